@@ -1,0 +1,67 @@
+"""Working precision, and telling concrete values from traced ones."""
+
+import dataclasses
+import functools
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array while it is concrete, so that it stays so under `jit`; else a JAX array.
+AnyArray = Any
+
+ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
+
+# The default is TF32 on recent GPUs and bfloat16 on TPUs.
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def real_dtype() -> np.dtype:
+    """float64 if JAX has x64 enabled, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """The spacing of the working precision at 1."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf of `tree` is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` as a NumPy array, or None while it is traced."""
+    return None if is_traced(value) else np.asarray(value)
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if a value is traced, else `numpy`."""
+    return jnp if is_traced(values) else np
+
+
+def to_working(value: Any) -> AnyArray:
+    """`value` in the working precision, real or complex as it is."""
+    dtype = real_dtype()
+    if np.iscomplexobj(value):
+        dtype = np.result_type(dtype, np.complex64)
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def static() -> Any:
+    """A `record` field that is part of the structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: _Class) -> _Class:
+    """Make `cls` a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

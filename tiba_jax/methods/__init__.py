@@ -1,0 +1,1 @@
+"""The two discretisations: grid, memory term, assembly and error estimate."""

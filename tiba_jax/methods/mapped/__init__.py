@@ -1,0 +1,1 @@
+"""Sine interpolation after a change of variable: the default method."""

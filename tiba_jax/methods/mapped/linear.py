@@ -1,0 +1,132 @@
+"""The linear system of a `VIDE` or a `LinearIDE`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import AnyArray, einsum, record, static
+from ...problems.equations import VIDE, LinearIDE
+from ...problems.sampling import common_shape
+from ..interface import Errors, Solved
+from ..settings import Mapped
+from .estimate import end_scale, estimate, missed_mass
+from .memory import at_check_rule, memory_at_checks, memory_matrix, times
+from .series import MappedSeries
+from .space import Sampler, Samples, Space
+
+
+def _as_matrix(values: AnyArray, axes: int, components: int) -> AnyArray:
+    """Scalars, diagonals or matrices, after `axes` leading axes, as matrices."""
+    if values.ndim == axes + 2:
+        return values
+    diagonal = values[..., None] if values.ndim == axes else values
+    if components == 1:
+        return diagonal[..., None]
+    return diagonal[..., None] * np.eye(components, dtype=values.dtype)[(None,) * axes]
+
+
+def _as_vector(values: AnyArray) -> AnyArray:
+    return values[..., None] if values.ndim == 2 else values
+
+
+@record
+class MappedSystem:
+    """Σ coefficients[j] y⁽ʲ⁾ + Σ factor · memory = sign · forcing, sampled."""
+
+    names: tuple[str, ...] = static()
+    sign: float = static()
+    space: Space
+    coefficients: tuple[Samples, ...]
+    forcing: Samples
+
+    def assemble(self) -> tuple[Array, Array]:
+        space, grid = self.space, self.space.grid
+        count, width, components = space.layout
+
+        def lifted(samples: Samples, level: int) -> Array:
+            return space.lift(_as_matrix(samples.nodes, 2, components), grid.nodes, level)
+
+        local = sum(
+            lifted(samples, level)[:, :, :, None, :] * levels[None, :, None, :, None]
+            for level, (samples, levels) in enumerate(zip(self.coefficients, grid.nodes.levels))
+        )
+        same_panel = np.eye(count, dtype=grid.series.dtype)[:, None, None, :, None, None]
+        matrix = jnp.expand_dims(local, 3) * same_panel
+        for memory, factor in zip(space.memories, space.factors):
+            integral = _as_matrix(memory_matrix(memory, grid, space.panels), 4, components)
+            weight = space.lift(_as_matrix(factor.nodes, 2, components), grid.nodes)
+            if components == 1:
+                matrix += weight[..., None, None] * jnp.moveaxis(integral, 4, 2)
+            else:
+                matrix += einsum("prac,prqncb->praqnb", weight, integral)
+
+        rhs = self.sign * space.lift(_as_vector(self.forcing.nodes), grid.nodes)
+        rhs = jnp.broadcast_to(rhs, (count, space.rows, components))
+        if grid.order:
+            rows, values = space.constraints()
+            matrix, rhs = jnp.concatenate([matrix, rows], 1), jnp.concatenate([rhs, values], 1)
+        size = count * width * components
+        return matrix.reshape(size, size), rhs.reshape(size)
+
+    def _at_checks(self, unknowns: Array) -> tuple[Array, list[Array]]:
+        """The left-hand side (P, checks, d) by the finer rules, and each integral in it."""
+        space, grid = self.space, self.space.grid
+        total = sum(
+            times(space.lift(samples.checks, grid.checks, level), values, 2)
+            for level, (samples, values) in enumerate(
+                zip(self.coefficients, space.levels(unknowns, grid.checks))
+            )
+        )
+        integrals = []
+        for memory, factor in zip(space.memories, space.factors):
+            integrands = [at_check_rule(piece, unknowns) for piece in memory.check_pieces]
+            integrals.append(memory_at_checks(memory, grid, space.panels, integrands))
+            total += space.lift(times(factor.checks, integrals[-1], 2), grid.checks)
+        return jnp.asarray(total), integrals
+
+    def errors(self, solved: Solved) -> Errors:
+        space, grid = self.space, self.space.grid
+        unknowns = solved.unknowns.reshape(space.layout)
+        total, integrals = self._at_checks(unknowns)
+        residual = total - self.sign * space.lift(_as_vector(self.forcing.checks), grid.checks)
+
+        levels = space.levels(unknowns, grid.nodes)
+        missed = missed_mass(space, self.forcing)
+        for level, samples in enumerate(self.coefficients):
+            missed += missed_mass(space, samples, level, levels[level])
+        for factor, integral in zip(space.factors, integrals):
+            missed += missed_mass(space, factor, 0, integral)
+        scale = 1.0
+        if any(memory.level == grid.order for memory in space.memories):
+            scale = end_scale(space, solved, lambda direction: self._at_checks(direction)[0])
+        return estimate(space, solved, residual, scale, missed)
+
+    def is_valid(self) -> Array:
+        return self.space.is_valid()
+
+    def probes(self) -> AnyArray:
+        return self.space.probes()
+
+    def series(self, unknowns: Array) -> MappedSeries:
+        return self.space.series(unknowns)
+
+    def named_samples(self) -> list[tuple[str, AnyArray]]:
+        own = [samples.nodes for samples in (*self.coefficients, self.forcing)]
+        return [*zip(self.names, own), *self.space.named_samples()]
+
+
+def sample_linear(problem: VIDE | LinearIDE, method: Mapped) -> MappedSystem:
+    """Call the functions of `problem` for a resolved `method`."""
+    sampler, form = Sampler(problem, method), problem._form()
+    coefficients = {name: sampler.sample(data, name) for name, data in form.coefficients}
+    forcing = sampler.sample(form.forcing.value, form.forcing.name)
+    memories, factors = sampler.sample_integrals()
+    matrices = {name: samples.value_shape for name, samples in coefficients.items()}
+    shape = common_shape(
+        problem._shape(),
+        vectors={form.forcing.name: forcing.value_shape},
+        matrices=matrices | sampler.integral_shapes(memories, factors),
+    )
+    space = sampler.space(shape, memories, factors)
+    names = (*coefficients, form.forcing.name)
+    return MappedSystem(names, form.sign, space, tuple(coefficients.values()), forcing)

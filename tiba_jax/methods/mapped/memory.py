@@ -1,0 +1,225 @@
+"""One integral term: sampling its kernel, and its matrix.
+
+Index letters: p a pair of panels, r a row, q a quadrature node, n an unknown, a and b components.
+"""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import AnyArray, einsum, matmul, namespace, record, static, to_working
+from ...problems.equations import NamedIntegral
+from ...problems.integrals import Fredholm
+from ...problems.kernels import Family, split
+from ...problems.sampling import sample
+from .. import quadrature
+from ..blocks import map_in_blocks
+from .grid import Grid, GridKey, Points, barycentric_weights, node_sigma
+from .panels import Panels
+from .rules import GaussWeights, MomentWeights, RefinedWeights, Rule, Stretch, make_rule
+
+
+@record
+class Piece:
+    """The integrals over one kind of stretch, for rows in `targets` and t in `sources`."""
+
+    targets: tuple[int, ...] = static()
+    sources: tuple[int, ...] = static()
+    rule: Rule
+    smooth: AnyArray  # (p, r, q) and the shape of a value; axes of length 1 for a constant
+
+
+@record
+class Memory:
+    """∫ kernel · (a level of y, or an integrand given at the nodes), without its factor."""
+
+    family: Family = static()
+    level: int | None = static()
+    gamma: AnyArray
+    pieces: tuple[Piece, ...]
+    check_pieces: tuple[Piece, ...]
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.pieces[0].smooth.shape[3:]
+
+
+def _pairs(panels: Panels, fredholm: bool) -> Iterator[tuple[Stretch, np.ndarray, np.ndarray]]:
+    """Each kind of stretch that occurs, with its target and source panels."""
+    target, source = np.indices((panels.count, panels.count))
+    mirrored, own = panels.mirrored[source], target == source
+    # Splitting at t = x also serves Fredholm kernels that have a kink there.
+    covered = {
+        Stretch("inner", False): own & (fredholm | ~mirrored),
+        Stretch("outer", False): own & (fredholm | mirrored),
+    }
+    others = (source < target) | (fredholm & ~own)
+    covered[Stretch("inner", True)] = others & ((source < target) != mirrored)
+    covered[Stretch("outer", True)] = others & ((source < target) == mirrored)
+    for stretch, chosen in covered.items():
+        if chosen.any():
+            yield stretch, target[chosen], source[chosen]
+
+
+def source_points(panels: Panels, rule: Rule, sources: np.ndarray) -> AnyArray:
+    """t (p, r or 1, q) at the nodes of `rule`."""
+    index = (sources, None, None)
+    t = panels.anchors[index] + panels.lengths[index] * rule.position[None]
+    return quadrature.strictly_inside(t, panels.edges[:-1][index], panels.edges[1:][index])
+
+
+def sample_memory(named: NamedIntegral, key: GridKey, grid: Grid, panels: Panels) -> Memory:
+    """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
+    family, gamma, smooth = split(named.term.kernel)
+    level = named.term.derivative if named.term.integrand is None else None
+
+    def pieces(rows: Points, checking: bool) -> Iterator[Piece]:
+        for stretch, targets, sources in _pairs(panels, isinstance(named.term, Fredholm)):
+            rule = make_rule(key, stretch, level, family != "plain", checking)
+            x = panels.points(rows.position)[targets, :, None]
+            t = source_points(panels, rule, sources) if callable(smooth) else x
+            if callable(smooth) and not stretch.whole:
+                before = ((stretch.side == "inner") != panels.mirrored[sources])[:, None, None]
+                xp = namespace(x)
+                low = xp.where(before, panels.edges[sources, None, None], x)
+                high = xp.where(before, x, panels.edges[sources + 1, None, None])
+                t = quadrature.strictly_inside(t, low, high)
+            values = sample(smooth, named.kernel_name, x, t)
+            yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, values)
+
+    main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
+    return Memory(family, level, to_working(gamma), main, checks)
+
+
+def _gaps(piece: Piece, panels: Panels, rows: Points) -> Array:
+    """(p, r): from each row's point to the source panel, formed without cancellation."""
+    targets, sources = np.array(piece.targets), np.array(piece.sources)
+    before = sources < targets
+    between = jnp.abs(panels.edges[targets + ~before] - panels.edges[sources + before])
+    faces_anchor = (before != panels.mirrored[targets])[:, None]
+    within = jnp.where(faces_anchor, rows.position[None, :], 1 - rows.position[None, :])
+    widths = jnp.abs(panels.lengths)
+    ratio = widths[targets] / widths[sources]
+    return (between / widths[sources])[:, None] + ratio[:, None] * within
+
+
+def _refined(weights: RefinedWeights, gamma: Array, log_width: Array, gap: Array | None) -> Array:
+    """(r, q): weights for (1+γ)|x−t|^γ on one source panel. `gap` (r,) is in its widths."""
+    log_distance, tip_share = weights.log_reach, 1.0
+    if gap is not None:
+        log_gap = jnp.log(gap)[:, None]
+        log_distance = jnp.logaddexp(log_gap, weights.log_reach)
+        growth = jnp.logaddexp(0, weights.log_reach[:, -1:] - log_gap)
+        tip_share = -jnp.expm1(-(1 + gamma) * growth)
+    exponent = (1 + gamma) * log_width + gamma * log_distance + weights.log_measure
+    cells = (1 + gamma) * jnp.exp(exponent[:, :-1])
+    tip = tip_share * jnp.exp(exponent[:, -1:] + log_distance[:, -1:])
+    return matmul(jnp.concatenate([cells, tip], axis=1), weights.to_nodes)
+
+
+def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tuple[Array, Array]:
+    """The quadrature weights as a product: (p, r) times (p, r, q), with axes of length 1."""
+    weights, lengths = piece.rule.weights, panels.lengths[np.array(piece.sources)]
+    to_derivative = lengths[:, None] ** -(memory.level or 0)
+    if isinstance(weights, GaussWeights):
+        widths = jnp.abs(lengths)[:, None]
+        return to_derivative * widths * weights.rows[None, :], weights.columns[None]
+    log_widths = jnp.log(jnp.abs(lengths))
+
+    if isinstance(weights, MomentWeights):
+
+        def by_row(gamma: Array) -> Array:
+            own = gamma * weights.log_reach + weights.log_rows
+            return jnp.exp((1 + gamma) * log_widths[:, None] + own[None, :])
+
+        def by_column(gamma: Array) -> Array:
+            smooth = weights.columns * jnp.exp(gamma * weights.log_ratio)
+            return (quadrature.power_weights(gamma, weights.to_legendre) * smooth)[None, None, :]
+
+        if memory.family != "log":  # whose weights are a sum of two such products
+            columns = quadrature.for_family(memory.family, memory.gamma, by_column)
+            return to_derivative * by_row(memory.gamma), columns
+
+        def scaled(gamma: Array) -> Array:
+            return by_row(gamma)[:, :, None] * by_column(gamma)
+    else:
+        gaps = _gaps(piece, panels, rows) if piece.rule.stretch.whole else None
+
+        def scaled(gamma: Array) -> Array:
+            entries = len(rows.position) * len(weights.to_nodes)
+            return map_in_blocks(
+                lambda width, gap: _refined(weights, gamma, width, gap),
+                log_widths,
+                gaps,
+                entries=entries,
+            )
+
+    return to_derivative, quadrature.for_family(memory.family, memory.gamma, scaled)
+
+
+def _interpolate_rows(integrand: Array, sigma: Array) -> Array:
+    """Σ_q integrand[p, r, q, c] W[r, q, node], forming W a few rows at a time."""
+    size = sigma.shape[0] + 1
+    nodes, weights = (to_working(table(size))[None] for table in (node_sigma, barycentric_weights))
+
+    def one_row(row_sigma: Array, row: Array) -> Array:
+        distance = row_sigma[:, None] - nodes
+        terms = weights / jnp.where(distance == 0, 1e-30, distance)
+        return einsum("pqc,qn->pnc", row / jnp.sum(terms, axis=1)[None, :, None], terms)
+
+    rows = jnp.broadcast_to(integrand, (len(integrand), *sigma.shape, integrand.shape[-1]))
+    return map_in_blocks(one_row, sigma, rows.swapaxes(0, 1), entries=size * size).swapaxes(0, 1)
+
+
+def memory_matrix(memory: Memory, grid: Grid, panels: Panels) -> Array:
+    """The integral at the nodes, with shape (P, M−1, P, n) followed by the kernel's value shape."""
+    blocks = []
+    for piece in memory.pieces:
+        by_row, by_node = _weights(memory, piece, panels, grid.nodes)
+        integrand = by_node[..., None] * piece.smooth.reshape(*piece.smooth.shape[:3], -1)
+        if piece.rule.tensor is not None:
+            block = einsum("prqc,rqn->prnc", integrand, piece.rule.tensor)
+        else:
+            block = _interpolate_rows(integrand, piece.rule.sigma)
+            if memory.level is not None:
+                block = einsum("prkc,kn->prnc", block, grid.nodes.levels[memory.level])
+        blocks.append(by_row[:, :, None, None] * block)
+    matrix = _place(memory.pieces, blocks, panels.count, len(grid.nodes.position)).swapaxes(1, 2)
+    return matrix.reshape(matrix.shape[:4] + memory.value_shape)
+
+
+def _place(pieces: tuple[Piece, ...], blocks: list[Array], count: int, rows: int) -> Array:
+    """(P, P, rows, ...): each piece's blocks (p, rows or 1, ...) at its pairs of panels."""
+    if count == 1:
+        return sum(blocks[1:], blocks[0])[None]
+    total = jnp.zeros((count, count, rows, *blocks[0].shape[2:]), jnp.result_type(*blocks))
+    for piece, block in zip(pieces, blocks):
+        full = jnp.broadcast_to(block, (len(piece.targets), *total.shape[2:]))
+        total = total.at[np.array(piece.targets), np.array(piece.sources)].add(full)
+    return total
+
+
+def at_check_rule(piece: Piece, values: Array) -> Array:
+    """(p, r or 1, q, ...): `values` (P, n, ...) carried to the nodes of a check piece."""
+    return einsum("rqn,pn...->prq...", piece.rule.tensor, values[np.array(piece.sources)])
+
+
+def times(coefficient: AnyArray, values: Array, axes: int) -> Array:
+    """A scalar, diagonal or matrix `coefficient` times `values` (…, d); `axes` lead both."""
+    if coefficient.ndim == axes + 2:
+        return jnp.sum(coefficient * values[..., None, :], axis=-1)
+    return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
+
+
+def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: list[Array]) -> Array:
+    """(P, checks, d): the integral by the finer rule, from its integrand (p, r, q, d) by piece."""
+    blocks = []
+    for piece, integrand in zip(memory.check_pieces, integrands):
+        by_row, by_node = _weights(memory, piece, panels, grid.checks)
+        values = jnp.moveaxis(times(piece.smooth, integrand, 3), 2, 3)
+        total = quadrature.with_layers(by_node[:, :, None, :], values, piece.rule.misfit)
+        blocks.append(by_row[:, :, None] * total)
+    rows = len(grid.checks.position)
+    return jnp.sum(_place(memory.check_pieces, blocks, panels.count, rows), axis=1)

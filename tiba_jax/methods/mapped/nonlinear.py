@@ -1,0 +1,219 @@
+"""The discrete equations of a `NonlinearIDE`.
+
+An integrand is evaluated at the nodes and interpolated, so each kernel is assembled only once.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import AnyArray, concrete, einsum, namespace, record, static
+from ...problems.equations import NonlinearIDE
+from ...problems.integrals import Fredholm
+from ...problems.programs import Program, make_program
+from ...problems.sampling import common_shape, sample
+from ...problems.states import Signature, find_signature
+from ..interface import Errors, Solved
+from ..settings import Mapped
+from .estimate import end_scale, estimate, missed_mass
+from .grid import Points, fitting_matrix
+from .memory import at_check_rule, memory_at_checks, memory_matrix, source_points, times
+from .space import Sampler, Samples, Space
+
+
+@record
+class Integrand:
+    """An integrand at the nodes, and at those of each check piece."""
+
+    nodes: Program
+    checks: tuple[Program, ...]
+
+
+@record
+class NonlinearSystem:
+    """A `NonlinearIDE` with its kernels sampled and its functions traced."""
+
+    signature: Signature = static()
+    has_fredholm: bool = static()
+    space: Space
+    rhs: Samples  # of programs; the scan begins with the nodes
+    integrands: tuple[Integrand | None, ...]
+    has_guess: AnyArray
+    guess: AnyArray  # (P, N, d)
+
+
+def sample_nonlinear(problem: NonlinearIDE, method: Mapped) -> NonlinearSystem:
+    """Call and trace the functions of `problem` for a resolved `method`."""
+    sampler = Sampler(problem, method)
+    grid, panels, scan = sampler.grid, sampler.panels, sampler.use_scan()
+    memories, factors = sampler.sample_integrals()
+    nodes = panels.points(grid.nodes.position)
+    guess = sample(0.0 if problem.guess is None else problem.guess, "guess", nodes)
+    known = concrete(guess)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError("`guess` must be finite on the whole interval, and it is not.")
+
+    shape, matrices = problem._shape(), sampler.integral_shapes(memories, factors)
+    if shape is not None or guess.ndim > 2 or any(matrices.values()):
+        shape = common_shape(shape, {"guess": guess.shape[2:]}, matrices)
+    weights = [(m.value_shape + f.value_shape)[:1] for m, f in zip(memories, factors)]
+    signature = find_signature(problem, shape, weights, nodes[0, :1])
+    space = sampler.space(signature.shape, memories, factors)
+    given = (guess, *(samples for _, samples in space.named_samples()))
+    dtype = jnp.result_type(signature.dtype, *given, *jax.tree.leaves(space.boundary_matrix))
+    signature = signature._replace(dtype=dtype)
+    y, memory = signature.example_y(), signature.example_memory()
+
+    def integrand(index: int) -> Integrand | None:
+        function = problem.integrals[index].integrand
+        if function is None:
+            return None
+        pieces = memories[index].check_pieces
+        sets = [nodes, *(source_points(panels, p.rule, np.array(p.sources)) for p in pieces)]
+        name = f"integrals[{index}].integrand"
+        at_nodes, *checks = (make_program(function, name, t.reshape(-1), y) for t in sets)
+        return Integrand(at_nodes, tuple(checks))
+
+    scanned = np.concatenate([grid.nodes.position, scan.position])
+    rhs = (
+        make_program(problem.rhs, "rhs", panels.points(position).reshape(-1), y, memory)
+        for position in (grid.nodes.position, grid.checks.position, scanned)
+    )
+    count, _, components = space.layout
+    guess = guess.reshape(*guess.shape[:2], -1)
+    guess = namespace(guess).broadcast_to(guess, (count, space.rows, components))
+    fit = np.einsum if known is not None else einsum
+    return NonlinearSystem(
+        signature=signature,
+        has_fredholm=any(isinstance(term, Fredholm) for term in problem.integrals),
+        space=space,
+        rhs=Samples(*rhs),
+        integrands=tuple(map(integrand, range(len(memories)))),
+        has_guess=np.asarray(problem.guess is not None),
+        guess=fit("nr,prd->pnd", fitting_matrix(sampler.key), guess).astype(dtype),
+    )
+
+
+class Equations:
+    """y⁽ⁿ⁾ − rhs at the nodes, and the constraints, as a function of the unknowns (P, N, d)."""
+
+    def __init__(self, system: NonlinearSystem) -> None:
+        self.system, self.signature = system, system.signature
+        self.space = space = system.space
+        self.matrices = [memory_matrix(m, space.grid, space.panels) for m in space.memories]
+        self.constraints = space.constraints() if space.grid.order else None
+        self.plain_start = jax.lax.stop_gradient(self._plain_start().astype(self.signature.dtype))
+
+    def _plain_start(self) -> Array:
+        """The polynomial of degree n−1 that best meets the constraints, or rhs without memory."""
+        if self.constraints is None:
+            zero = jnp.zeros(self.space.layout, self.signature.dtype)
+            memory = [zero[..., : int(np.prod(shape))] for shape in self.signature.memory_shapes]
+            values = self._rhs(self.system.rhs.nodes, zero[:, :, None], memory)
+            return jnp.where(jnp.isfinite(values), values, 1)
+        matrix, values = jax.lax.stop_gradient(self.constraints)
+        square = matrix[..., self.space.rows :, :].reshape(values.size, values.size)
+        size = jnp.max(jnp.abs(square), axis=1)
+        size = jnp.where(size > 0, size, 1)
+        with jax.default_matmul_precision("highest"):
+            starts = jnp.linalg.lstsq(square / size[:, None], values.reshape(-1) / size)[0]
+        return jnp.pad(starts.reshape(values.shape), ((0, 0), (self.space.rows, 0), (0, 0)))
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """(P, M−1): the place of each node from the left."""
+        panels, rows = self.space.panels, self.space.rows
+        ranks = np.arange(panels.count * rows, dtype=np.int32).reshape(-1, rows)
+        return np.where(panels.mirrored[:, None], ranks[:, ::-1], ranks)
+
+    def is_causal(self) -> Array:
+        """Whether y up to any x is decided by the data up to x."""
+        matrix = self.space.boundary_matrix
+        at_start = True if matrix is None else jnp.all(matrix[:, :, 1] == 0)
+        return jnp.logical_and(at_start, not self.system.has_fredholm)
+
+    def _derivatives(self, unknowns: Array, points: Points) -> Array:
+        """(P, points, depth, d): y, y', … at `points`."""
+        space, depth = self.space, self.signature.depth
+        levels = space.levels(unknowns, points)[:depth]
+        if depth > space.grid.order:
+            levels = levels.at[-1].divide(points.weight[None, :, None])
+        scale = jnp.stack([space.panels.lengths**level for level in range(depth)])
+        return jnp.moveaxis(levels / scale[:, :, None, None], 0, 2)
+
+    def _rhs(self, program: Program, y: Array, integrals: list[Array]) -> Array:
+        values = program(self.signature.as_y(y), self.signature.as_memory(integrals))
+        return values.reshape(*y.shape[:2], -1)
+
+    def _integrand(self, program: Program, index: int, y: Array) -> Array:
+        values = program(self.signature.as_y(y)).reshape(*y.shape[:-2], -1)
+        width = int(np.prod(self.signature.memory_shapes[index]))
+        return jnp.broadcast_to(values, (*y.shape[:-2], width))
+
+    def _state(self, unknowns: Array, active: AnyArray) -> tuple[Array, list[Array]]:
+        """The derivatives and the integrals at the nodes."""
+        y, integrals = self._derivatives(unknowns, self.space.grid.nodes), []
+        subscripts = {4: "prqn,qnb->prb", 5: "prqnb,qnb->prb", 6: "prqnab,qnb->pra"}
+        for index, (matrix, integrand) in enumerate(zip(self.matrices, self.system.integrands)):
+            values = unknowns
+            if integrand is not None:
+                values = jnp.where(active[..., None], self._integrand(integrand.nodes, index, y), 0)
+            integral = einsum(subscripts[matrix.ndim], matrix, values)
+            integrals.append(times(self.space.factors[index].nodes, integral, 2))
+        return y, integrals
+
+    def residual(self, unknowns: Array, active: AnyArray) -> Array:
+        """The equations (P, N, d). Nodes that are not `active` (P, M−1) keep their plain start."""
+        space = self.space
+        rhs = self._rhs(self.system.rhs.nodes, *self._state(unknowns, active))
+        held = self.plain_start[:, : space.rows]
+        target = jnp.where(active[..., None], space.lift(rhs, space.grid.nodes), held)
+        rows = unknowns[:, : space.rows] - target
+        if self.constraints is None:
+            return rows
+        matrix, values = self.constraints
+        return jnp.concatenate([rows, einsum("piaqnb,qnb->pia", matrix, unknowns) - values], axis=1)
+
+    def _at_checks(self, unknowns: Array) -> Array:
+        """The residual (P, checks, d) by the finer rules, with integrands evaluated on them."""
+        space, grid = self.space, self.space.grid
+        y, integrals = self._derivatives(unknowns, grid.nodes), []
+        for index, (memory, integrand) in enumerate(zip(space.memories, self.system.integrands)):
+            values = [
+                at_check_rule(piece, unknowns)
+                if integrand is None
+                else self._integrand(integrand.checks[place], index, at_check_rule(piece, y))
+                for place, piece in enumerate(memory.check_pieces)
+            ]
+            integral = memory_at_checks(memory, grid, space.panels, values)
+            integrals.append(times(space.factors[index].checks, integral, 2))
+        rhs = self._rhs(self.system.rhs.checks, self._derivatives(unknowns, grid.checks), integrals)
+        return space.levels(unknowns, grid.checks)[-1] - space.lift(rhs, grid.checks)
+
+    def _missed(self, unknowns: Array) -> AnyArray:
+        """The defect from features of `rhs` and the factors, as functions of x, between nodes."""
+        space, middle = self.space, self.space.rows * 2 // 3
+        assert space.scan is not None
+        state = self._state(unknowns, self.ranks >= 0)
+        count = space.rows + len(space.scan.position)
+        frozen = jax.tree.map(lambda v: jnp.repeat(v[:, middle : middle + 1], count, axis=1), state)
+        rhs = self._rhs(self.system.rhs.scan, *frozen)
+        missed = missed_mass(space, Samples(rhs[:, : space.rows], None, rhs[:, space.rows :]))
+        for factor, integral in zip(space.factors, state[1]):
+            if factor.scan is not None:
+                largest = jnp.maximum(jnp.max(jnp.abs(factor.nodes)), 1e-30)
+                missed += missed_mass(space, factor, 0, integral / largest)
+        return missed
+
+    def errors(self, solved: Solved) -> Errors:
+        unknowns = solved.unknowns.reshape(self.space.layout)
+
+        def linearised(direction: Array) -> Array:
+            return jax.jvp(self._at_checks, (unknowns,), (direction,))[1]
+
+        # The equation can be of the first kind only if `rhs` can cancel its left-hand side.
+        implicit = self.signature.depth > self.space.grid.order
+        scale = end_scale(self.space, solved, linearised) if implicit else 1.0
+        residual, missed = self._at_checks(unknowns), self._missed(unknowns)
+        return estimate(self.space, solved, residual, scale, missed)

@@ -1,0 +1,137 @@
+"""Evaluating a mapped solution, with derivatives in x that are right at the ends too."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ...arrays import AnyArray, einsum, epsilon, record
+from .grid import Grid, tail_window
+from .panels import Panels
+
+
+@record
+class Expansion:
+    """Coefficients of cos jθ, for each panel or, once gathered, for each point."""
+
+    lower: Array  # (P, n, M, d): Y … Y⁽ⁿ⁻¹⁾
+    top: Array  # (P, M, d): Y⁽ⁿ⁾ (dξ/dσ + floor), or Y at order 0
+    floor: Array  # (P, d)
+
+
+@record
+class MappedSeries:
+    """y on every panel."""
+
+    panels: Panels
+    grading: AnyArray
+    expansion: Expansion
+
+    @property
+    def interval(self) -> tuple[Array, Array]:
+        return self.panels.edges[..., 0], self.panels.edges[..., -1]
+
+    def evaluate(self, x: Array, derivative: int) -> Array:
+        panel: AnyArray = np.zeros(1, int)
+        if self.panels.count > 1:  # a breakpoint belongs to the panel that it ends
+            panel = jnp.sum(x[:, None] > self.panels.edges[None, 1:-1], axis=1)
+        lengths = self.panels.lengths[panel]
+        position = (x - self.panels.anchors[panel]) / lengths
+        expansion = jax.tree.map(lambda table: table[panel], self.expansion)
+        values = _derivative(derivative, expansion, position, self.grading)
+        return values / lengths[:, None] ** derivative
+
+
+def make_series(grid: Grid, panels: Panels, unknowns: Array) -> MappedSeries:
+    """The series for `unknowns` (P, N, d)."""
+    lower = einsum("jmn,pnd->pjmd", grid.series[:-1], unknowns)
+    rows = len(grid.nodes.weight)
+    to_cosines, weighted = grid.series[-1][:, :rows], unknowns[:, :rows]
+    top = einsum("mn,pnd->pmd", to_cosines, weighted)
+    floor = jnp.zeros((len(top), top.shape[-1]), to_cosines.dtype)
+    if grid.order:
+        # w is better resolved than Y⁽ⁿ⁾, but dividing it by dξ/dσ fails near the anchor. Mixing
+        # their interpolants in the ratio of their errors gives the better one at every point.
+        plain = einsum("mn,pnd->pmd", to_cosines, weighted / grid.nodes.weight[None, :, None])
+        floor = jax.lax.stop_gradient(_error(top)) / jax.lax.stop_gradient(_error(plain))
+        top = top + floor[:, None, :] * plain
+    return MappedSeries(panels, grid.grading, Expansion(lower, top, floor))
+
+
+def _error(coefficients: Array) -> Array:
+    sizes = jnp.abs(coefficients)
+    tail = jnp.max(sizes[:, -1 - tail_window(sizes.shape[1]) :], axis=1)
+    error = tail + epsilon() * jnp.max(sizes, axis=1)
+    return jnp.where(error > 0, error, 1)
+
+
+@jax.custom_jvp
+def _cosine_sum(coefficients: Array, sigma: Array) -> Array:
+    """Σⱼ coefficients[point or 1, j, d] cos jθ at σ (points,), as a polynomial in σ."""
+    degree = np.arange(coefficients.shape[1], dtype=sigma.dtype)[None, :]
+    theta = 2 * jnp.arctan2(jnp.sqrt(sigma), jnp.sqrt(1 - sigma))
+    return einsum("xm,xmd->xd", jnp.cos(degree * theta[:, None]), coefficients)
+
+
+@_cosine_sum.defjvp
+def _cosine_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (coefficients, sigma), (d_coefficients, d_sigma) = primals, tangents
+    identity = np.eye(coefficients.shape[1])
+    differentiate = np.polynomial.chebyshev.chebder(identity, scl=-2).astype(sigma.dtype)
+    slope = _cosine_sum(einsum("km,xmd->xkd", differentiate, coefficients), sigma)
+    change = _cosine_sum(d_coefficients, sigma) + slope * d_sigma[:, None]
+    return _cosine_sum(coefficients, sigma), change
+
+
+def _at_sigma(level: int, expansion: Expansion, sigma: Array, grading: AnyArray) -> Array:
+    order = expansion.lower.shape[1]
+    if level < order:
+        return _cosine_sum(expansion.lower[:, level], sigma)
+    values = _cosine_sum(expansion.top, sigma)
+    if not order:
+        return values
+    slope = jnp.where(grading == 1, 1, grading * jnp.where(grading == 1, 1, sigma) ** (grading - 1))
+    return values / (slope[:, None] + jax.lax.stop_gradient(expansion.floor))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _derivative(level: int, expansion: Expansion, position: Array, grading: AnyArray) -> Array:
+    """Y⁽ˡᵉᵛᵉˡ⁾ (points, d) at ξ. Its own rule avoids σ(ξ), whose slope at 0 is infinite."""
+    sigma = jnp.clip(position, 0, 1) ** (1 / grading)
+    order = expansion.lower.shape[1]
+    if level <= order:
+        return _at_sigma(level, expansion, sigma, grading)
+
+    # Past the order the series itself is differentiated, on a graded panel from the first node on.
+    first = np.sin(np.pi / (2 * expansion.top.shape[1])) ** 2
+    sigma = jnp.maximum(sigma, jnp.where(grading == 1, 0, float(first)))
+
+    def beyond(level: int, sigma: Array) -> Array:
+        if level == order:
+            return _at_sigma(level, expansion, sigma, grading)
+        d_sigma = jnp.where(grading == 1, 1, jnp.maximum(sigma, float(first)) ** (1 - grading))
+        return jax.jvp(partial(beyond, level - 1), (sigma,), (d_sigma / grading,))[1]
+
+    return beyond(level, sigma)
+
+
+def _derivative_jvp(level: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (expansion, position, grading), (d_expansion, d_position, _) = primals, tangents
+    values = _derivative(level, expansion, position, grading)
+    changes = []
+    if not isinstance(d_expansion.top, SymbolicZero):
+        lower = (
+            expansion.lower if isinstance(d_expansion.lower, SymbolicZero) else d_expansion.lower
+        )
+        linear = Expansion(lower, d_expansion.top, expansion.floor)
+        changes.append(_derivative(level, linear, position, grading))
+    if not isinstance(d_position, SymbolicZero):
+        changes.append(_derivative(level + 1, expansion, position, grading) * d_position[:, None])
+    return values, sum(changes, jnp.zeros_like(values))
+
+
+_derivative.defjvp(_derivative_jvp, symbolic_zeros=True)

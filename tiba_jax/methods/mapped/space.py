@@ -1,0 +1,169 @@
+"""What linear and nonlinear problems share: panels, integrals and boundary conditions."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import AnyArray, einsum, namespace, real_dtype, record, static
+from ...problems.boundary import expand
+from ...problems.equations import Problem
+from ...problems.kernels import is_admissible
+from ...problems.parts import Data
+from ...problems.sampling import sample
+from ..settings import Mapped
+from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
+from .memory import Memory, sample_memory
+from .panels import Panels, check_size, make_panels
+from .series import MappedSeries, make_series
+
+
+@record
+class Samples:
+    """A function of x on every panel: (P, points) and the shape of a value.
+
+    A constant has axes of length 1 there, and no `scan`.
+    """
+
+    nodes: AnyArray
+    checks: AnyArray
+    scan: AnyArray
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.nodes.shape[2:]
+
+
+class Sampler:
+    """Calls the functions of a problem at the points of a resolved method."""
+
+    def __init__(self, problem: Problem, method: Mapped) -> None:
+        check_size(method, problem, int(np.prod(problem._shape() or ())))
+        assert method.grading is not None
+        self.problem, self.method = problem, method
+        self.key = GridKey(method.size, method.grading, problem.order, real_dtype())
+        self.grid, self.panels = make_grid(self.key), make_panels(method, problem)
+        self.scan: Scan | None = None
+
+    def use_scan(self) -> Scan:
+        """The scan points, which only problems with functions of x need."""
+        self.scan = make_scan(self.key)
+        return self.scan
+
+    def sample(self, data: Data, name: str) -> Samples:
+        if not callable(data):
+            constant = sample(data, name, np.empty((1, 1)))
+            return Samples(constant, constant, None)
+        sets = [self.grid.nodes.position, self.grid.checks.position, self.use_scan().position]
+        values = sample(data, name, self.panels.points(np.concatenate(sets)))
+        first, second = np.cumsum([len(points) for points in sets[:2]])
+        return Samples(values[:, :first], values[:, first:second], values[:, second:])
+
+    def sample_integrals(self) -> tuple[tuple[Memory, ...], tuple[Samples, ...]]:
+        named = self.problem._named_integrals()
+        memories = tuple(sample_memory(term, self.key, self.grid, self.panels) for term in named)
+        return memories, tuple(self.sample(term.term.factor, term.factor_name) for term in named)
+
+    def integral_shapes(
+        self, memories: tuple[Memory, ...], factors: tuple[Samples, ...]
+    ) -> dict[str, tuple[int, ...]]:
+        shapes = {}
+        for named, memory, factor in zip(self.problem._named_integrals(), memories, factors):
+            shapes[named.kernel_name] = memory.value_shape
+            shapes[named.factor_name] = factor.value_shape
+        return shapes
+
+    def space(
+        self, shape: tuple[int, ...], memories: tuple[Memory, ...], factors: tuple[Samples, ...]
+    ) -> "Space":
+        components, problem = int(np.prod(shape)), self.problem
+        check_size(self.method, problem, components)
+        matrix = values = None
+        if problem.boundary is not None:
+            matrix, values = expand(problem.boundary, problem.order, components)
+        names = tuple(named[:2] for named in problem._named_integrals())
+        return Space(
+            shape, names, self.grid, self.scan, self.panels, memories, factors, matrix, values
+        )
+
+
+@record
+class Space:
+    """The unknowns have shape (P, N, d), and so have the equations.
+
+    On each panel, M−1 rows hold the equation at the nodes, multiplied so that they are in the
+    units of w. The other n hold the boundary conditions on the first panel, and continuity with
+    the panel before on the rest.
+    """
+
+    shape: tuple[int, ...] = static()
+    names: tuple[tuple[str, str], ...] = static()
+    grid: Grid
+    scan: Scan | None
+    panels: Panels
+    memories: tuple[Memory, ...]
+    factors: tuple[Samples, ...]
+    boundary_matrix: AnyArray  # (n, d, 2, n, d)
+    boundary_values: AnyArray  # (n, d)
+
+    @property
+    def layout(self) -> tuple[int, int, int]:
+        return self.panels.count, self.grid.series.shape[-1], int(np.prod(self.shape))
+
+    @property
+    def rows(self) -> int:
+        """The number of nodes on a panel."""
+        return len(self.grid.nodes.position)
+
+    def is_valid(self) -> Array:
+        edges = self.panels.edges
+        valid = jnp.all(jnp.isfinite(edges)) & jnp.all(edges[1:] > edges[:-1])
+        for memory in self.memories:
+            valid &= is_admissible(memory.family, memory.gamma)
+        return valid
+
+    def lift(self, values: AnyArray, points: Points, level: int = 0) -> Array:
+        """`values` (P, points, ...) that multiply a level, brought to the units of a row."""
+        order, spare = self.grid.order, (None,) * (values.ndim - 2)
+        scaled = values * (self.panels.lengths ** (order - level))[:, None, *spare]
+        return scaled if level == order else scaled * points.weight[None, :, *spare]
+
+    def levels(self, unknowns: Array, points: Points) -> Array:
+        """(n+1, P, points, d): every level at `points`."""
+        return einsum("jrn,pnd->jprd", points.levels, unknowns)
+
+    def constraints(self) -> tuple[Array, Array]:
+        """The last n rows of every panel: a matrix (P, n, d, P, N, d) and values (P, n, d)."""
+        (count, _, components), order = self.layout, self.grid.order
+        scale = self.panels.lengths[:, None] ** -np.arange(order, dtype=self.grid.ends.dtype)[None]
+        mirrored = self.panels.mirrored.astype(int)
+        left, right = (self.grid.ends[end] * scale[:, :, None] for end in (mirrored, 1 - mirrored))
+        start = einsum("iajb,jn->ianb", self.boundary_matrix[:, :, 0], left[0])
+        end = einsum("iajb,jn->ianb", self.boundary_matrix[:, :, 1], right[-1])
+        if count == 1:
+            return (start + end)[None, :, :, None], self.boundary_values[None]
+
+        unit = np.eye(count, dtype=left.dtype)
+        boundary = einsum("eianb,eq->iaqnb", jnp.stack([start, end]), unit[[0, -1]])
+        jumps = einsum("pin,pq->piqn", left[1:], unit[1:]) - einsum(
+            "pin,pq->piqn", right[:-1], unit[:-1]
+        )
+        jumps = einsum("piqn,ab->piaqnb", jumps, np.eye(components, dtype=left.dtype))
+        values = jnp.pad(self.boundary_values[None], ((0, count - 1), (0, 0), (0, 0)))
+        return jnp.concatenate([boundary[None], jumps]), values
+
+    def probes(self) -> AnyArray:
+        (count, _, components), probes = self.layout, self.grid.probes
+        if count == components == 1:
+            return probes
+        xp = namespace(probes)
+        panels, parts = (np.eye(size, dtype=probes.dtype) for size in (count, components))
+        return xp.kron(panels, xp.kron(probes, parts))
+
+    def series(self, unknowns: Array) -> MappedSeries:
+        return make_series(self.grid, self.panels, unknowns.reshape(self.layout))
+
+    def named_samples(self) -> list[tuple[str, AnyArray]]:
+        named = [] if self.boundary_values is None else [("boundary", self.boundary_values)]
+        for (kernel, name), memory, factor in zip(self.names, self.memories, self.factors):
+            named += [(name, factor.nodes), *((kernel, piece.smooth) for piece in memory.pieces)]
+        return named

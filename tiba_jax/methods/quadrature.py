@@ -1,0 +1,107 @@
+"""Rules on [0, 1] with fixed nodes, whose weights take up a singularity at u = 1.
+
+Fixed nodes make every weight a smooth function of γ, and let a batch share its tables.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre
+
+from ..arrays import AnyArray, epsilon, matmul, namespace, real_dtype
+from ..problems.kernels import Family
+
+# Distances from u = 1 and from u = 0 at which to look for layers too thin for any Gauss rule.
+_NEAR_PROBES = np.array([1e-6, 1e-8, 1e-10, 1e-12])
+_FAR_PROBES = np.array([1e-6, 1e-9])
+PROBE_COUNT = len(_NEAR_PROBES) + len(_FAR_PROBES)
+
+
+@functools.lru_cache(maxsize=32)
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss–Legendre nodes (count,), and the matrix from values there to Legendre coefficients.
+
+    Row 0 of the matrix holds the Gauss weights.
+    """
+    nodes = (legendre.leggauss(count)[0] + 1) / 2
+    return nodes, np.linalg.inv(legendre.legvander(2 * nodes - 1, count - 1))
+
+
+def lagrange(count: int, points: np.ndarray) -> np.ndarray:
+    """The matrix (points, count) that interpolates from the Gauss nodes."""
+    return legendre.legvander(2 * points - 1, count - 1) @ gauss(count)[1]
+
+
+def power_weights(gamma: AnyArray, to_legendre: AnyArray) -> Array:
+    """Weights (count,) for (1+γ) ∫ (1−u)^γ f du, from the shifted Legendre moments."""
+    degree = np.arange(len(to_legendre), dtype=to_legendre.dtype)
+    ratios = jnp.where(degree == 0, 1, (degree - 1 - gamma) / (np.maximum(degree, 1) + 1 + gamma))
+    return matmul(jnp.cumprod(ratios), to_legendre)
+
+
+def for_family(family: Family, gamma: AnyArray, scaled: Callable[[AnyArray], Array]) -> Array:
+    """Weights for a singular family, given those for (1+γ) |x−t|^γ as a function of γ."""
+    if family == "caputo":
+        return scaled(gamma) * jnp.exp(-jax.lax.lgamma(2 + gamma))
+    if family == "log":
+        zero = jnp.zeros((), real_dtype())
+        return jax.jvp(lambda g: scaled(g) / (1 + g), (zero,), (zero + 1,))[1]
+    return scaled(gamma) / (1 + gamma)
+
+
+TIP = 1e-14
+
+
+@functools.lru_cache(maxsize=32)
+def refined(count: int, ratio: int) -> tuple[np.ndarray, np.ndarray]:
+    """A rule on cells that shrink by `ratio` toward u = 1, for a singularity at or near there.
+
+    Returns distances 1−u (fine,), and the matrix (fine + 1, count) from a weight function at those
+    points to weights at the Gauss nodes. Its last row takes the integral over the last `TIP`.
+    """
+    edges = np.geomspace(1, TIP, round(np.log(1 / TIP) / np.log(ratio)) + 1)
+    distances, weights = [], []
+    for high, low in zip(edges, edges[1:]):
+        angle = 2 * (np.arcsin(np.sqrt(high)) - np.arcsin(np.sqrt(low)))
+        nodes, to_legendre = gauss(15 + int(count * angle / 3))
+        distances.append(low + (high - low) * nodes)
+        weights.append((high - low) * to_legendre[0])
+    distance, weight = np.concatenate(distances), np.concatenate([*weights, [1.0]])
+    return distance, weight[:, None] * lagrange(count, np.append(1 - distance, 1))
+
+
+@functools.lru_cache(maxsize=32)
+def layer_probes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss nodes followed by probes next to the ends, and the matrix for `with_layers`."""
+    nodes = gauss(count)[0]
+    probes = np.concatenate([1 - _NEAR_PROBES, _FAR_PROBES])
+    # A probe answers for the stretch up to the one before it, in units of the end weight.
+    share = 20 * np.concatenate([_NEAR_PROBES, _FAR_PROBES]) / (2.6 * nodes[0])
+    misfit = np.vstack([-lagrange(count, probes).T, np.eye(PROBE_COUNT)])
+    return np.concatenate([nodes, probes]), misfit * share[None, :]
+
+
+def with_layers(weights: Array, values: Array, misfit: AnyArray) -> Array:
+    """Σ weights · values over the last axis, plus what the probes show that the nodes missed.
+
+    `weights` has one entry for each Gauss node, and `values` one more for each probe.
+    """
+    near = len(_NEAR_PROBES)
+    missed = jnp.abs(matmul(values, misfit))
+    return (
+        jnp.sum(weights * values[..., :-PROBE_COUNT], axis=-1)
+        + jnp.abs(weights[..., -1]) * jnp.sum(missed[..., :near], axis=-1)
+        + jnp.abs(weights[..., 0]) * jnp.sum(missed[..., near:], axis=-1)
+    )
+
+
+def strictly_inside(points: AnyArray, low: AnyArray, high: AnyArray, steps: int = 1) -> AnyArray:
+    """`points`, kept `steps` floating-point numbers off the ends, where formulas often read 0/0."""
+    xp, tiny = namespace(points, low, high), float(np.finfo(real_dtype()).tiny)
+    low = low + steps * (epsilon() * abs(low) + tiny)
+    high = high - steps * (epsilon() * abs(high) + tiny)
+    return xp.where(points < low, low, xp.where(points > high, high, points))

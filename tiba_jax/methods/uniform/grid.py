@@ -1,0 +1,87 @@
+"""The uniform grid on the widened interval, and series on it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ... import operators
+from ...arrays import AnyArray, matmul, record, static, to_working
+
+
+@record
+class UniformGrid:
+    """M+1 points, of which number `start` is s and number M − `start` is e."""
+
+    size: int = static()
+    start: int = static()
+    edges: AnyArray  # s and e
+
+    @property
+    def cells(self) -> int:
+        """The number of steps from s to e, the paper's n."""
+        return self.size - 2 * self.start
+
+    @property
+    def step(self) -> AnyArray:
+        return (self.edges[1] - self.edges[0]) / self.cells
+
+    @property
+    def unit(self) -> AnyArray:
+        """dx/dθ, which is b/π."""
+        return self.step * (self.size / np.pi)
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """The inner nodes, in steps from s."""
+        return to_working(np.arange(1, self.size) - self.start)
+
+    @property
+    def check_offsets(self) -> np.ndarray:
+        """The nodes after s up to e, and the midpoints between them, in steps from s."""
+        return to_working(np.arange(1, 2 * self.cells + 1) / 2)
+
+    @property
+    def cutoff(self) -> Array:
+        return operators.cutoff(self.offsets, 0.0, float(self.cells), float(self.start))
+
+    def points(self, offsets: np.ndarray) -> AnyArray:
+        return self.edges[0] + self.step * to_working(offsets)
+
+    def basis(self, index: AnyArray, derivative: int) -> Array:
+        """(points, M+1): that derivative in x of 1, θ/π and each sin lθ, at θ = π index/M."""
+        index = to_working(index)[:, None]
+        frequency = to_working(np.arange(1, self.size))[None, :]
+        angle = np.pi / self.size * index * frequency
+        zero = jnp.zeros_like(index)
+        columns = [
+            lambda: [zero + 1, index / self.size, jnp.sin(angle)],
+            lambda: [zero, zero + 1 / np.pi, frequency * jnp.cos(angle)],
+            lambda: [zero, zero, -(frequency**2) * jnp.sin(angle)],
+        ][derivative]()
+        return jnp.concatenate(columns, axis=1) / self.unit**derivative
+
+    def detrend(self) -> np.ndarray:
+        """(M−1, M+1): from all grid values to the inner ones less the line through the ends."""
+        fraction = np.arange(1, self.size)[:, None] / self.size
+        return to_working(np.hstack([fraction - 1, np.eye(self.size - 1), -fraction]))
+
+    def to_coefficients(self, values: AnyArray) -> Array:
+        """From grid values (M+1, k) to the coefficients (M+1, k) of the basis."""
+        sines = matmul(operators.sine_matrix(self.size), matmul(self.detrend(), values))
+        return jnp.concatenate([values[:1], values[-1:] - values[:1], 2 / self.size * sines])
+
+
+@record
+class UniformSeries:
+    """A straight line plus a sine series."""
+
+    grid: UniformGrid
+    coefficients: Array  # (M+1, 1)
+
+    @property
+    def interval(self) -> tuple[Array, Array]:
+        return self.grid.edges[..., 0], self.grid.edges[..., 1]
+
+    def evaluate(self, x: Array, derivative: int) -> Array:
+        index = self.grid.start + (x - self.grid.edges[0]) / self.grid.step
+        return matmul(self.grid.basis(index, derivative), self.coefficients)

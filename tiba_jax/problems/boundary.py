@@ -1,0 +1,131 @@
+"""Two-point boundary conditions."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import AnyArray, concrete, namespace, to_working
+from .parts import Part, as_count, as_numbers
+
+
+class Boundary(Part):
+    """The conditions matrix · [y(s), y'(s), …, y(e), y'(e), …] = values.
+
+    For an equation of order n, `matrix` has shape (n, 2n) and rank n, and `values` has shape (n,).
+    For a system of d equations each entry is a block of d: shapes (nd, 2nd) and (nd,). A matrix
+    (n, 2n) with values (n, d) puts the same conditions on every component.
+    """
+
+    _fields = ("matrix", "values")
+
+    def __init__(self, matrix: Any, values: Any) -> None:
+        self.matrix = as_numbers(matrix, "boundary matrix")
+        self.values = as_numbers(values, "boundary values")
+        shape = np.shape(self.matrix)
+        if len(shape) != 2 or shape[1] != 2 * shape[0] or not shape[0]:
+            raise ValueError(
+                f"The `boundary` matrix must have shape (n, 2n), not {shape}: one row for each "
+                "condition, and columns for y(s), y'(s), ... and then y(e), y'(e), ..."
+            )
+        if np.ndim(self.values) == 0:
+            self.values = namespace(self.values).reshape(self.values, (1,))
+        if self.values.ndim > 2 or shape[0] not in (len(self.values), self.values.size):
+            raise ValueError(
+                f"The `boundary` values have shape {self.values.shape}, but the matrix has "
+                f"{shape[0]} rows. Give one value for each row."
+            )
+        _check_rank(concrete(self.matrix))
+
+    def _shape(self, order: int) -> tuple[int, ...] | None:
+        """The shape of y that these conditions imply, or None if they fit any."""
+        rows = len(self.matrix)
+        if rows == order:
+            return self.values.shape[1:]
+        if rows % order == 0 and self.values.size == rows:
+            return (rows // order,)
+        raise self._miscount(order)
+
+    def _miscount(self, order: int) -> ValueError:
+        return ValueError(
+            f"`boundary` has {len(self.matrix)} condition(s), but an equation of order {order} "
+            f"needs {order}. For a system, give each value as a vector: initial([1, 0])."
+        )
+
+
+class _Shorthand(Boundary):
+    """Conditions with one row for each derivative, whatever the number of components."""
+
+    def _shape(self, order: int) -> tuple[int, ...] | None:
+        if len(self.matrix) != order:
+            raise self._miscount(order)
+        return self.values.shape[1:]
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, "Boundary", 1)
+
+
+class _Periodic(_Shorthand):
+    def _shape(self, order: int) -> None:
+        super()._shape(order)
+
+
+def _check_rank(matrix: np.ndarray | None) -> None:
+    if matrix is None:
+        return
+    if not np.isfinite(matrix).all():
+        raise ValueError("The `boundary` matrix has an entry that is not finite.")
+    for axis in (1, 0):  # rows and columns carry units, which must not decide the rank
+        largest = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(largest > 0, largest, 1)
+    rank = np.linalg.matrix_rank(matrix)
+    if rank < len(matrix):
+        raise ValueError(
+            f"The `boundary` matrix has rank {rank}, but needs rank {len(matrix)}. "
+            "A condition is empty or repeats the others: replace it with an independent one."
+        )
+
+
+def expand(boundary: Boundary, order: int, count: int) -> tuple[AnyArray, AnyArray]:
+    """The matrix with shape (n, d, 2, n, d) and the values with shape (n, d), for d = `count`."""
+    matrix, values = to_working(boundary.matrix), to_working(boundary.values)
+    xp = namespace(matrix)
+    if len(matrix) != order * count:
+        matrix = xp.kron(matrix, np.eye(count, dtype=matrix.dtype))
+    values = namespace(values).broadcast_to(values.reshape(order, -1), (order, count))
+    return matrix.reshape(order, count, 2, order, count), values
+
+
+def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:
+    arrays = [as_numbers(value, "boundary values") for value in values]
+    shapes = {np.shape(array) for array in arrays} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+        raise ValueError(
+            "Each `boundary` value must be a number or, for a system, a vector with one entry for "
+            f"each equation. The shapes given are {[np.shape(array) for array in arrays]}."
+        )
+    xp, shape = namespace(arrays), next(iter(shapes), ())
+    stacked = xp.stack([xp.broadcast_to(array, shape) for array in arrays])
+    return _Shorthand(np.eye(2 * len(columns))[columns], stacked)
+
+
+def dirichlet(a: Any, b: Any) -> Boundary:
+    """y(s) = a and y(e) = b, for order 2. Each value has shape () or, for a system, (d,)."""
+    return _select([0, 2], (a, b))
+
+
+def neumann(a: Any, b: Any) -> Boundary:
+    """y'(s) = a and y'(e) = b, for order 2. Each value has shape () or, for a system, (d,)."""
+    return _select([1, 3], (a, b))
+
+
+def initial(*values: Any) -> Boundary:
+    """y(s), y'(s), …, as many as the order. Each value has shape () or, for a system, (d,)."""
+    if not values:
+        raise ValueError("`initial` needs y(s), y'(s), ... For order 0, leave `boundary` out.")
+    return _select(list(range(len(values))), values)
+
+
+def periodic(order: int = 2) -> Boundary:
+    """y, y', …, y⁽ᵒʳᵈᵉʳ⁻¹⁾ are equal at both ends, for one equation or a system."""
+    identity = np.eye(as_count(order, "order", least=1))
+    return _Periodic(np.hstack([identity, -identity]), np.zeros(order))

@@ -1,0 +1,258 @@
+"""The three kinds of equation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
+from .boundary import Boundary
+from .integrals import Integral, Volterra
+from .kernels import as_kernel
+from .parts import Data, Part, as_count, as_data, as_function, as_real
+
+
+class Named(NamedTuple):
+    """A piece of data with the name that error messages give it."""
+
+    name: str
+    value: Data
+
+
+class NamedIntegral(NamedTuple):
+    """An integral term with the names of its kernel and factor."""
+
+    kernel_name: str
+    factor_name: str
+    term: Integral
+
+
+class LinearForm(NamedTuple):
+    """Σ coefficients[i] y⁽ⁱ⁾ + Σ integrals = sign · forcing."""
+
+    coefficients: list[Named]
+    forcing: Named
+    sign: float
+
+
+class Problem(Part):
+    """What all equations share: an interval, its panels, integrals and boundary conditions."""
+
+    order: int
+    integrals: tuple[Integral, ...]
+
+    def _set_domain(self, interval: Any, breakpoints: Any, boundary: Boundary | None) -> None:
+        self.interval = _as_interval(interval)
+        self.breakpoints = _as_breakpoints(breakpoints, self.interval)
+        self.boundary = boundary
+        if self.order == 0 and boundary is not None:
+            raise ValueError(
+                "An equation of order 0 takes no `boundary`. Leave it out, or raise the order."
+            )
+        if self.order > 0 and not isinstance(boundary, Boundary):
+            raise TypeError(
+                f"An equation of order {self.order} needs `boundary`: a Boundary, or one made by "
+                f"initial, dirichlet, neumann or periodic. It is {boundary!r}."
+            )
+        self._shape()
+
+    def _shape(self) -> tuple[int, ...] | None:
+        """The shape of y(x) as the boundary conditions give it, or None if they do not."""
+        return None if self.boundary is None else self.boundary._shape(self.order)
+
+    def _edges(self) -> AnyArray:
+        """The ends and the breakpoints in order, shape (panels + 1,)."""
+        points = [self.interval[0], *self.breakpoints, self.interval[1]]
+        return namespace(points).stack([to_working(point) for point in points])
+
+    def _named_integrals(self) -> list[NamedIntegral]:
+        return [
+            NamedIntegral(f"integrals[{index}].kernel", f"integrals[{index}].factor", term)
+            for index, term in enumerate(self.integrals)
+        ]
+
+
+class VIDE(Problem):
+    """y'' = p y' + q y + r + mu(x) ∫ k(x, t) y(t) dt, with the integral from the left end to x.
+
+    `interval` is (s, e). `p`, `q`, `r` and `mu` are numbers or functions of one point x.
+    `kernel` is None, a number, a smooth function `k(x, t)`, a `PowerKernel` or a `LogKernel`.
+    `breakpoints` lists the points where the data jump or have a kink.
+    For a system of d equations `r` gives shape (d,), and the others (), (d,) or (d, d).
+    """
+
+    _fields = ("interval", "p", "q", "r", "mu", "kernel", "boundary", "breakpoints")
+    order = 2
+
+    def __init__(
+        self,
+        *,
+        interval: Any,
+        boundary: Boundary,
+        p: Data = 0,
+        q: Data = 0,
+        r: Data = 0,
+        mu: Data = 1,
+        kernel: Any = None,
+        breakpoints: Any = (),
+    ) -> None:
+        self.p, self.q = as_data(p, "p"), as_data(q, "q")
+        self.r, self.mu = as_data(r, "r"), as_data(mu, "mu")
+        self.kernel = None if kernel is None else as_kernel(kernel)
+        self._set_domain(interval, breakpoints, boundary)
+
+    def _named_integrals(self) -> list[NamedIntegral]:
+        if self.kernel is None:
+            return []
+        return [NamedIntegral("kernel", "mu", Volterra(self.kernel, factor=self.mu))]
+
+    def _form(self) -> LinearForm:
+        coefficients = [Named("q", self.q), Named("p", self.p), Named("y''", -1.0)]
+        return LinearForm(coefficients, Named("r", self.r), -1.0)
+
+
+class LinearIDE(Problem):
+    """Σᵢ coefficients[i] y⁽ⁱ⁾ + Σ integrals = forcing, of order len(coefficients) − 1.
+
+    Coefficients and forcing are numbers or functions of one point x, real or complex.
+    Order 0 has no `boundary`, and `coefficients=[0]` is an equation of the first kind.
+    For a system of d equations the forcing gives shape (d,), and a coefficient a scalar,
+    a (d,) diagonal or a (d, d) matrix. `interval` and `breakpoints` are as in `VIDE`.
+    """
+
+    _fields = ("interval", "coefficients", "integrals", "forcing", "boundary", "breakpoints")
+
+    def __init__(
+        self,
+        *,
+        interval: Any,
+        coefficients: Sequence[Data],
+        integrals: Sequence[Integral] = (),
+        forcing: Data = 0,
+        boundary: Boundary | None = None,
+        breakpoints: Any = (),
+    ) -> None:
+        listed = _as_list(coefficients)
+        if not listed:
+            raise ValueError(
+                "`coefficients` must list the coefficients of y, y', y'', ... "
+                "For an equation of the first kind it is [0]."
+            )
+        self.coefficients = tuple(
+            as_data(value, f"coefficients[{index}]") for index, value in enumerate(listed)
+        )
+        self.forcing = as_data(forcing, "forcing")
+        remedy = "Extend `coefficients` with zeros, and give a condition for each order."
+        self.integrals = _as_integrals(integrals, self.order, remedy)
+        if any(term.integrand is not None for term in self.integrals):
+            raise ValueError("An `integrand` makes the equation nonlinear. Use NonlinearIDE.")
+        self._set_domain(interval, breakpoints, boundary)
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        """The order of the highest derivative."""
+        return len(self.coefficients) - 1
+
+    def _form(self) -> LinearForm:
+        named = [Named(f"coefficients[{i}]", value) for i, value in enumerate(self.coefficients)]
+        return LinearForm(named, Named("forcing", self.forcing), 1.0)
+
+
+class NonlinearIDE(Problem):
+    """y⁽ⁿ⁾ = rhs(x, y, memory), with n = `order`.
+
+    `y[i]` is the i-th derivative at x and `memory[j]` the value of `integrals[j]`, each of shape
+    () or, for a system, (d,). `rhs` returns that shape, and uses `jax.numpy` on `y` and `memory`.
+    `guess` is a number, a function of x or an earlier `Solution`; it picks the branch of a
+    boundary-value problem. The other arguments are as in `LinearIDE`.
+    """
+
+    _fields = ("interval", "rhs", "integrals", "boundary", "guess", "breakpoints")
+    _static = ("order",)
+
+    def __init__(
+        self,
+        *,
+        interval: Any,
+        order: int,
+        rhs: Callable[[Any, Any, Any], Any],
+        integrals: Sequence[Integral] = (),
+        boundary: Boundary | None = None,
+        guess: Data = None,
+        breakpoints: Any = (),
+    ) -> None:
+        self.order = as_count(order, "order")
+        self.rhs = as_function(rhs, "rhs", "x, y, memory")
+        self.integrals = _as_integrals(integrals, self.order, "Raise `order`.")
+        self.guess = None if guess is None else as_data(guess, "guess")
+        self._set_domain(interval, breakpoints, boundary)
+
+
+def _as_list(values: Any) -> list[Any] | None:
+    try:
+        return list(values)
+    except TypeError:
+        return None
+
+
+def _as_interval(interval: Any) -> tuple[AnyArray, AnyArray]:
+    ends = _as_list(interval)
+    if ends is None or len(ends) != 2:
+        raise ValueError(f"`interval` must be a pair (start, end), not {interval!r}.")
+    start, end = (as_real(point, "interval") for point in ends)
+    known = [value for value in map(concrete, (start, end)) if value is not None]
+    if not np.isfinite(known).all():
+        raise ValueError(
+            "`interval` must be finite. Cut an infinite one off where the solution has settled."
+        )
+    if len(known) == 2 and not start < end:
+        raise ValueError(f"`interval` ({start}, {end}) is empty. It needs start < end.")
+    if len(known) == 2 and not _has_room(start, end):
+        remedy = f", or {ENABLE_X64}" if real_dtype() == np.float32 else ""
+        raise ValueError(
+            f"`interval` ({start}, {end}) holds too few {real_dtype()} numbers. "
+            f"Shift or rescale x so that it starts at zero{remedy}."
+        )
+    return start, end
+
+
+def _has_room(start: float, end: float) -> bool:
+    reach, limits = max(abs(start), abs(end)), np.finfo(real_dtype())
+    width = float(end) - float(start)
+    return float(reach) < float(limits.max) and width > 8 * float(limits.eps) * float(reach)
+
+
+def _as_breakpoints(breakpoints: Any, interval: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, ...]:
+    listed = _as_list(() if breakpoints is None else breakpoints)
+    points = [as_real(p, "breakpoints") for p in ([breakpoints] if listed is None else listed)]
+    known, ends = concrete(points), concrete(interval)
+    if known is None:
+        return tuple(points)
+    if ends is None:
+        return tuple(np.unique(known).tolist())
+    if not ((known >= ends[0]) & (known <= ends[1])).all():
+        raise ValueError(
+            f"`breakpoints` {known.tolist()} must lie inside the interval {tuple(ends.tolist())}."
+        )
+    # Repeats, and points on an end, would make panels with nothing in them.
+    kept = [ends[0]]
+    for point in np.sort(known).tolist():
+        if _has_room(kept[-1], point) and _has_room(point, ends[1]):
+            kept.append(point)
+    return tuple(kept[1:])
+
+
+def _as_integrals(integrals: Any, order: int, remedy: str) -> tuple[Integral, ...]:
+    terms = [integrals] if isinstance(integrals, Integral) else _as_list(integrals)
+    if terms is None or not all(isinstance(term, Integral) for term in terms):
+        raise TypeError(
+            "`integrals` must be a list of Volterra, Fredholm or caputo terms. "
+            "Wrap a kernel as Volterra(kernel)."
+        )
+    for index, term in enumerate(terms):
+        if term.derivative > order:
+            raise ValueError(
+                f"`integrals[{index}]` acts on derivative {term.derivative}, but the equation has "
+                f"order {order}. {remedy}"
+            )
+    return tuple(terms)

@@ -1,0 +1,79 @@
+"""The integral terms of an equation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import concrete
+from .kernels import CaputoKernel, as_kernel
+from .parts import Data, Part, as_count, as_data, as_function, as_real
+
+
+class Integral(Part):
+    """What `Volterra` and `Fredholm` share."""
+
+    _fields = ("kernel", "factor", "integrand")
+    _static = ("derivative",)
+
+    def __init__(
+        self,
+        kernel: Any,
+        *,
+        derivative: int = 0,
+        factor: Data = 1,
+        integrand: Callable[[Any, Any], Any] | None = None,
+    ) -> None:
+        self.kernel = as_kernel(kernel)
+        self.derivative = as_count(derivative, "derivative")
+        self.factor = as_data(factor, "factor")
+        self.integrand = None if integrand is None else as_function(integrand, "integrand", "t, y")
+        if integrand is not None and self.derivative:
+            raise ValueError(
+                "Give `derivative` or `integrand`, not both. "
+                f"Inside the integrand, that derivative is y[{self.derivative}]."
+            )
+
+
+class Volterra(Integral):
+    """The term factor(x) ∫ k(x, t) y⁽ᵈᵉʳⁱᵛᵃᵗⁱᵛᵉ⁾(t) dt, from the left end to x.
+
+    `kernel` is a number, a smooth function `k(x, t)`, a `PowerKernel` or a `LogKernel`.
+    It and `factor` give a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
+    In a `NonlinearIDE`, `integrand(t, y)` may stand in place of the derivative; `y[i]` is the
+    i-th derivative at t, and the result has shape () or (d,).
+    """
+
+
+class Fredholm(Integral):
+    """The same as `Volterra`, over the whole interval. The kernel may have a kink at t = x."""
+
+
+def caputo(alpha: Any, *, factor: Data = 1, derivative: int | None = None) -> Volterra:
+    """factor(x) times the Caputo derivative of scalar order `alpha` > 0, as a `Volterra` term.
+
+    `derivative` is ⌈alpha⌉. Give it when `alpha` is traced; an `alpha` outside
+    (derivative − 1, derivative] is invalid.
+    """
+    alpha = as_real(alpha, "alpha")
+    known = concrete(alpha)
+    if known is not None and not (np.isfinite(known) and known > 0):
+        raise ValueError(
+            f"`alpha` must be positive and finite, not {known}. For a fractional integral of "
+            "order a, use Volterra(PowerKernel(a - 1), factor=1 / math.gamma(a))."
+        )
+    if derivative is None:
+        if known is None:
+            raise TypeError(
+                "`alpha` is traced, so its ceiling is not known. Pass it as `derivative`: "
+                "caputo(alpha, derivative=1) for 0 < alpha <= 1."
+            )
+        derivative = math.ceil(known)
+    derivative = as_count(derivative, "derivative", least=1)
+    if known is not None and math.ceil(known) != derivative:
+        raise ValueError(
+            f"`derivative` must be {math.ceil(known)}, the ceiling of `alpha` = {known}, "
+            f"not {derivative}."
+        )
+    return Volterra(CaputoKernel(derivative - 1 - alpha), derivative=derivative, factor=factor)

@@ -1,0 +1,161 @@
+"""What all parts of a problem share: being a pytree, and taking input as people write it."""
+
+import copy
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import AnyArray, concrete, is_traced
+
+# A number, an array, or a function written for one point.
+Data = Any
+
+
+class Part:
+    """A pytree of the attributes in `_fields`, with those in `_static` as its structure."""
+
+    _fields: tuple[str, ...] = ()
+    _static: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields]
+        return children, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
+        # JAX also builds trees from placeholders, so the checks of `__init__` must not run.
+        part = object.__new__(cls)
+        vars(part).update(zip(cls._fields + cls._static, (*children, *structure)))
+        return part
+
+    def _replace(self, **fields: Any) -> Self:
+        part = copy.copy(self)
+        vars(part).update(fields)
+        return part
+
+    def __repr__(self) -> str:
+        pairs = ((name, getattr(self, name)) for name in self._fields + self._static)
+        shown = [f"{name}={describe(value)}" for name, value in pairs if not _is_empty(value)]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@jax.tree_util.register_static
+class Function:
+    """A plain callable as a pytree without leaves, so that a problem's leaves are its numbers."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function."""
+        return self.function(*arguments)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and other.function is self.function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        return f"<{name.strip('<>')}>"
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or (isinstance(value, tuple) and not value)
+
+
+def describe(value: Any) -> str:
+    """`value` in few characters, for a repr."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(describe, value))})"
+    if is_traced(value) and hasattr(value, "shape"):
+        return "<traced>"
+    if isinstance(value, np.ndarray | jax.Array | float | complex):
+        if np.size(value) > 16:
+            return f"<array {np.shape(value)}>"
+        short = {"all": lambda number: f"{number:.6g}"}
+        text = np.array2string(np.asarray(value), separator=", ", formatter=short)  # type: ignore[arg-type]
+        return text.replace("\n", "")
+    return repr(value)
+
+
+def as_numbers(value: Any, name: str) -> AnyArray:
+    """`value` as a floating-point scalar or array."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype == object and all(isinstance(n, numbers.Real) for n in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a number or a regular array of numbers.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"`{name}` must be a number or an array of numbers, not {value!r}. "
+            "For several functions, write one function that returns an array."
+        )
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.astype(float)
+    return array.item() if isinstance(array, np.ndarray) and array.ndim == 0 else array
+
+
+def as_real(value: Any, name: str) -> AnyArray:
+    """`value` as one real number."""
+    number = as_numbers(value, name)
+    if np.ndim(number) != 0:
+        raise ValueError(
+            f"`{name}` must be one number, but has shape {np.shape(number)}. "
+            "To solve for many values, use `sweep` or `jax.vmap`."
+        )
+    if np.iscomplexobj(number):
+        raise TypeError(f"`{name}` must be real, not complex.")
+    return number
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    """`value` as a Python integer of at least `least`."""
+    known = concrete(value)
+    if known is None:
+        raise TypeError(f"`{name}` sets array shapes, so it cannot be traced. Pass a Python int.")
+    if known.ndim != 0 or known.dtype.kind not in "iu":
+        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
+    if known < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+    return int(known)
+
+
+def as_function(function: Any, name: str, arguments: str) -> Any:
+    """`function` as a pytree, once it is seen to take `arguments`, such as "x, t"."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function of ({arguments}), not {function!r}.")
+    count = len(arguments.split(","))
+    if isinstance(function, np.ufunc):
+        fits = function.nin == count
+    else:
+        try:
+            signature = inspect.signature(function, follow_wrapped=False)
+            signature.bind(*range(count))
+            fits = True
+        except TypeError:
+            fits = False
+        except ValueError:  # some built-in functions have no signature
+            fits = True
+    if not fits:
+        raise TypeError(
+            f"`{name}` takes the wrong arguments. Write it as `lambda {arguments}: ...`."
+        )
+    return Function(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def as_data(value: Any, name: str, arguments: str = "x") -> Data:
+    """A coefficient as a function of `arguments`, or as numbers."""
+    if isinstance(value, Part) and not callable(value):
+        raise TypeError(f"`{name}` must be a number or a function, not a {type(value).__name__}.")
+    return as_function(value, name, arguments) if callable(value) else as_numbers(value, name)

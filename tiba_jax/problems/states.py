@@ -1,0 +1,156 @@
+"""The arguments `y` and `memory` of a nonlinear problem's functions, and their shapes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import AnyArray, real_dtype
+from .equations import NonlinearIDE
+from .parts import as_numbers
+from .programs import make_program
+
+_LARGEST_GUESSED_SYSTEM = 16
+
+
+class Signature(NamedTuple):
+    """The shapes that `rhs` and the integrands work with."""
+
+    shape: tuple[int, ...]  # of y at one point
+    depth: int  # how many derivatives `y` holds: n, or n+1 if y[n] is read
+    memory_shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    def example_y(self) -> np.ndarray:
+        """`y` at one point."""
+        return np.ones((self.depth, *self.shape), self.dtype)
+
+    def example_memory(self) -> Any:
+        """`memory` at one point."""
+        return _pack([np.ones(shape, self.dtype) for shape in self.memory_shapes], np)
+
+    def as_y(self, derivatives: Array) -> Array:
+        """`y` at a list of points, from the derivatives (…, n+1, d)."""
+        return derivatives[..., : self.depth, :].reshape(-1, self.depth, *self.shape)
+
+    def as_memory(self, integrals: list[Array]) -> Any:
+        """`memory` at a list of points, from the integrals (…, d or 1)."""
+        entries = [entry.reshape(-1, *shape) for entry, shape in zip(integrals, self.memory_shapes)]
+        return _pack([entry.astype(self.dtype) for entry in entries], jnp, axis=1)
+
+
+def _pack(memory: list[AnyArray], xp: Any, axis: int = 0) -> Any:
+    """One array if the integrals have one shape, as users expect; else a tuple."""
+    same = len({entry.shape for entry in memory}) == 1
+    return xp.stack(memory, axis=axis) if same else tuple(memory)
+
+
+class _PastEnd(Exception):
+    """An index that JAX would silently clamp."""
+
+    def __init__(self, argument: str, index: int) -> None:
+        self.argument, self.index = argument, index
+
+
+class _Strict(tuple):
+    """Stands in for `y` or `memory` in a trial call."""
+
+    argument = ""
+
+    def __getitem__(self, index: Any) -> Any:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        if not isinstance(first, int | np.integer):
+            return jnp.stack(tuple(self))[index]
+        if not -len(self) <= first < len(self):
+            raise _PastEnd(self.argument, int(first))
+        return super().__getitem__(first)[tuple(rest)]
+
+
+def _strict(argument: str, entries: Any) -> _Strict:
+    strict = _Strict(entries)
+    strict.argument = argument
+    return strict
+
+
+def _trial(function: Callable[..., Any], name: str, x: AnyArray, **states: Any) -> Any:
+    """A value of `function`, for its shape and type. Raises `_PastEnd` for a bad index."""
+    overruns, values = [], []
+
+    def checked(point: Any, *arguments: Any) -> float:
+        try:
+            function(point, *map(_strict, states, arguments))
+        except _PastEnd as overrun:
+            overruns.append(overrun)
+            return 0.0
+        except Exception:  # it may need real arrays; the next call reports a true fault
+            pass
+        value = as_numbers(function(point, *arguments), f"{name}(...)")
+        values.append(jax.ShapeDtypeStruct(np.shape(value), jnp.result_type(value)))
+        return 0.0
+
+    make_program(checked, name, x, *states.values())
+    if overruns:
+        raise overruns[0]
+    return values[0]
+
+
+def _try_signature(
+    problem: NonlinearIDE, signature: Signature, weights: list, x: AnyArray
+) -> Signature:
+    """`signature` with its memory shapes and type filled in."""
+    shape, y, shapes, dtype = signature.shape, signature.example_y(), [], signature.dtype
+    for index, (term, weight) in enumerate(zip(problem.integrals, weights)):
+        found = shape
+        if term.integrand is not None:
+            name = f"integrals[{index}].integrand"
+            value = _trial(term.integrand, name, x, y=y)
+            found, dtype = value.shape, jnp.result_type(dtype, value.dtype)
+            if found not in ((), shape):
+                raise ValueError(f"`{name}` returns shape {found}, but y has shape {shape}.")
+        shapes.append(found or weight)
+    signature = signature._replace(memory_shapes=tuple(shapes))
+    value = _trial(problem.rhs, "rhs", x, y=y, memory=signature.example_memory())
+    if value.shape != shape:
+        remedy = " For a system, give vectors as boundary values." if not shape else ""
+        raise ValueError(f"`rhs` returns shape {value.shape}, but y has shape {shape}.{remedy}")
+    return signature._replace(dtype=jnp.result_type(dtype, value.dtype))
+
+
+def _try_shape(
+    problem: NonlinearIDE, shape: tuple[int, ...], weights: list, x: AnyArray
+) -> Signature:
+    for depth in (max(problem.order, 1), problem.order + 1):
+        try:
+            return _try_signature(problem, Signature(shape, depth, (), real_dtype()), weights, x)
+        except _PastEnd as error:
+            overrun = error
+    count = problem.order + 1 if overrun.argument == "y" else len(problem.integrals)
+    meaning = "derivative up to the order" if overrun.argument == "y" else "integral"
+    raise ValueError(
+        f"`rhs` or an integrand reads {overrun.argument}[{overrun.index}], but "
+        f"`{overrun.argument}` has {count} entries, one for each {meaning}. "
+        "Component c of a system is y[0][c]."
+    )
+
+
+def find_signature(
+    problem: NonlinearIDE, shape: tuple[int, ...] | None, weights: list, x: AnyArray
+) -> Signature:
+    """Check the functions of `problem` at the point `x` (1,), and find their shapes.
+
+    `shape` is that of y, or None to take the smallest that works. `weights` has, for each
+    integral, (d,) if its kernel or factor is not a scalar and () otherwise.
+    """
+    if shape is not None:
+        return _try_shape(problem, shape, weights, x)
+    errors = []
+    for candidate in [(), *((count,) for count in range(1, _LARGEST_GUESSED_SYSTEM + 1))]:
+        try:
+            return _try_shape(problem, candidate, weights, x)
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+    errors[0].add_note("To state the size of a system, pass a vector as `guess`.")
+    raise errors[0]

@@ -1,0 +1,1 @@
+"""Linear solve, Newton iteration, adaptivity, and the `Solution` that they return."""

@@ -1,0 +1,138 @@
+"""Choosing the size, the grading and the panels until a tolerance is met."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import epsilon, is_traced, real_dtype
+from ..methods.mapped.grid import is_representable
+from ..methods.mapped.panels import count_unknowns, resolve
+from ..methods.settings import MAX_UNKNOWNS, Mapped
+from ..problems.equations import NonlinearIDE, Problem
+from ..problems.parts import as_count
+from .solution import Solution
+from .solve import Attempt, attempt, check_problem, report
+from .status import Status, as_tolerance, has_values
+
+_GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+# Each size is compiled once and a grading never, so the sizes are few.
+_SIZES = (48, 96, 192, 384, 768, 1536)
+_SPLITS = (4, 16)
+_NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP)
+_LARGEST_FAILING_SIZE = 192
+
+
+def _estimate(result: Attempt) -> float:
+    return float(result.solution.error_estimate)
+
+
+class _Search:
+    """The solves tried on one problem, and the best so far."""
+
+    def __init__(self, problem: Problem, tol: float, first: Mapped) -> None:
+        self.problem, self.tol = problem, tol
+        self.best = attempt(problem, first, tol)
+        if is_traced(self.best.solution.status):
+            raise TypeError(
+                "`solve_adaptive` chooses array shapes, so it cannot run under jit, vmap or grad. "
+                "Call it once outside, and pass the `.method` of its solution to `solve`."
+            )
+        self.estimates = {first: _estimate(self.best)}
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.best.solution.status))
+
+    @property
+    def method(self) -> Mapped:
+        assert isinstance(self.best.solution.method, Mapped)
+        return self.best.solution.method
+
+    def is_finished(self) -> bool:
+        """Whether the tolerance is met, or no grid can do better."""
+        at_rounding = (
+            self.status is Status.ILL_CONDITIONED and _estimate(self.best) < 100 * epsilon()
+        )
+        return at_rounding or self.status in (Status.OK, Status.INVALID, Status.NON_FINITE)
+
+    def _fits(self, method: Mapped) -> bool:
+        components = int(np.prod(self.best.solution.shape))
+        unknowns = count_unknowns(method, self.problem, components)
+        return unknowns <= MAX_UNKNOWNS and is_representable(
+            method.size, method.grading or 1, real_dtype()
+        )
+
+    def estimate(self, method: Mapped) -> float:
+        """Solve with `method` if that is still of use, and give its error estimate."""
+        if method not in self.estimates and not self.is_finished() and self._fits(method):
+            result = attempt(self._with_guess(), method, self.tol)
+            self.estimates[method] = _estimate(result)
+            # A problem can show itself singular only once it is resolved.
+            singular = result.solution.status == Status.SINGULAR and _estimate(self.best) > 1e-3
+            if _estimate(result) < _estimate(self.best) or singular:
+                self.best = result
+        return self.estimates.get(method, np.inf)
+
+    def _with_guess(self) -> Problem:
+        """A nonlinear problem starts from the best answer, which also keeps it on one branch."""
+        if not isinstance(self.problem, NonlinearIDE) or not _estimate(self.best) < 1e-2:
+            return self.problem
+        return self.problem._replace(guess=self.best.solution)
+
+    def climb(self, method: Mapped) -> None:
+        """From `method`, follow the gradings in each direction while that clearly helps."""
+        place = _GRADINGS.index(method.grading)
+        for direction in (_GRADINGS[place + 1 :], _GRADINGS[:place][::-1]):
+            least = self.estimate(method)
+            for grading in direction:
+                found = self.estimate(dataclasses.replace(method, grading=grading))
+                if not found < least / 1.5:
+                    break
+                least = found
+
+
+def _sizes(max_size: int) -> Iterator[int]:
+    yield from (size for size in _SIZES if size < max_size / 1.4)
+    yield max_size
+
+
+def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int = 512) -> Solution:
+    """Solve with `Mapped`, choosing its settings until the error estimate is within `tol`.
+
+    `tol` is relative to max |y| and defaults to √eps. If no size up to `max_size` meets it, the
+    best solution comes with an `AccuracyWarning`. This runs outside `jit`; pass the result's
+    `.method` to `solve` to repeat it inside.
+    """
+    check_problem(problem)
+    limit, max_size = as_tolerance(tol), as_count(max_size, "max_size", least=4)
+    sizes = list(_sizes(Mapped(max_size).size))
+    first = resolve(Mapped(sizes[0]), problem)
+    while first.size > 8 and count_unknowns(first, problem, 1) > MAX_UNKNOWNS / 4:
+        first = dataclasses.replace(first, size=first.size * 2 // 3)
+        sizes.insert(0, first.size)
+    search = _Search(problem, limit, first)
+    for size in sizes:
+        if search.status in _NEWTON_FAILURES and size > _LARGEST_FAILING_SIZE:
+            break
+        method = dataclasses.replace(search.method, size=size)
+        if size > _LARGEST_FAILING_SIZE:  # too dear to explore, so only the best grading goes on
+            search.estimate(method)
+            continue
+        if not has_values(search.status) or _estimate(search.best) > 1e-3:
+            for grading in (first.grading, 1):  # the estimates so far say little about the grading
+                search.estimate(dataclasses.replace(method, grading=grading))
+        search.climb(dataclasses.replace(search.method, size=size))
+        if search.status in (Status.ILL_CONDITIONED, Status.SINGULAR):
+            # If the cause is fast growth, panels cure it. Nothing else does.
+            before = _estimate(search.best)
+            for panels in _SPLITS:
+                search.climb(dataclasses.replace(search.method, size=sizes[0], panels=panels))
+            if not _estimate(search.best) < before / 10:
+                break
+        elif size == _LARGEST_FAILING_SIZE and has_values(search.status):
+            # Slow convergence can come from a singularity at the right end.
+            search.climb(dataclasses.replace(search.method, size=96, grading=4, both_ends=True))
+    return report(
+        search.best, limit, f"solve_adaptive found no better method than {search.method}. "
+    )

@@ -1,0 +1,34 @@
+"""The jitted core of a linear solve. It sees arrays only, never the user's functions."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import AnyArray
+from ..methods.interface import LinearSystem, Series, Solved
+from .factorisation import factorise, solve_factored
+from .status import Status, judge
+
+
+@jax.jit
+def assemble_system(system: LinearSystem) -> tuple[Array, Array]:
+    """The matrix and the right-hand side."""
+    return system.assemble()
+
+
+@jax.jit
+def solve_system(system: LinearSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
+    """The error estimate, the status and the series."""
+    matrix, rhs = system.assemble()
+    dtype = jnp.result_type(matrix, rhs)
+    matrix, rhs = matrix.astype(dtype), rhs.astype(dtype)
+    factors = factorise(matrix)
+    unknowns = solve_factored(matrix, factors, rhs)
+
+    frozen, *arrays = jax.lax.stop_gradient((system, matrix, rhs, unknowns))
+    errors = frozen.errors(Solved(*arrays, factors.solve_rows(frozen.probes())))
+    finite = jnp.all(jnp.isfinite(factors.row_size)) & jnp.all(jnp.isfinite(rhs))
+    estimate, status = judge(
+        errors, tol, (~finite, Status.NON_FINITE), (~frozen.is_valid(), Status.INVALID)
+    )
+    return estimate, status, system.series(unknowns)

@@ -1,0 +1,131 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import ENABLE_X64, AnyArray, concrete, epsilon, real_dtype
+from ..methods.interface import Errors
+
+NO_DIGITS = 0.1  # the relative error from which an answer is worthless
+
+
+class SolveError(RuntimeError):
+    """A solve that has no answer to give. `status` is its `Status`."""
+
+    def __init__(self, message: str, status: "Status | None" = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class AccuracyWarning(UserWarning):
+    """A result that was returned but is not `ok`."""
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Up to `ILL_CONDITIONED` the values stay; after it they are NaN."""
+
+    OK = 0
+    UNRESOLVED = 1
+    KERNEL_UNRESOLVED = 2
+    ILL_CONDITIONED = 3
+    SINGULAR = 4
+    NON_FINITE = 5
+    INVALID = 6
+    NOT_CONVERGED = 7
+    BLOW_UP = 8
+
+    @property
+    def message(self) -> str:
+        """The cause and a remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The error estimate is within the tolerance.",
+    Status.UNRESOLVED: (
+        "The solution is not resolved. Use solve_adaptive or a larger size. If the data have a "
+        "jump, a kink or a pulse, list where in `breakpoints`."
+    ),
+    Status.KERNEL_UNRESOLVED: (
+        "The kernel is not resolved. Use solve_adaptive or Mapped with a larger size, and declare "
+        "a singularity at t = x with PowerKernel or LogKernel. If the data jump, list where in "
+        "`breakpoints`."
+    ),
+    Status.ILL_CONDITIONED: (
+        "Rounding errors exceed the tolerance: the problem is nearly singular, or its solution "
+        "grows fast, or `tol` is too small. Loosen `tol`; for fast growth add `breakpoints`."
+    ),
+    Status.SINGULAR: (
+        "The system is singular to working precision: the problem has no solution or many. Check "
+        "the boundary conditions, and for resonance. If the solution only grows very fast, add "
+        "`breakpoints` or use solve_adaptive."
+    ),
+    Status.NON_FINITE: (
+        "The data are not finite. Check the coefficients, forcing, kernels and boundary values "
+        "for NaN and overflow. If `rhs` is undefined where Newton's method starts, pass a `guess`."
+    ),
+    Status.INVALID: (
+        "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
+        "order inside it, `gamma` > -1, and each Caputo `alpha` in (derivative - 1, derivative]."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method did not converge to a resolved solution, and there may be none. Pass a "
+        "`guess` near the solution you want, such as the solution of an easier problem, or raise "
+        "the size."
+    ),
+    Status.BLOW_UP: (
+        "Newton's method could not follow the solution to the end of the interval. If the "
+        "solution blows up, shorten `interval`. If it only changes fast, use solve_adaptive, a "
+        "larger size or `breakpoints`."
+    ),
+}
+
+# Statuses that a finer grid may cure.
+REFINABLE = (Status.UNRESOLVED, Status.KERNEL_UNRESOLVED, Status.NOT_CONVERGED, Status.BLOW_UP)
+
+
+def has_values(status: AnyArray) -> AnyArray:
+    """Whether a solve with this status returns numbers."""
+    return status <= Status.ILL_CONDITIONED.value
+
+
+def as_tolerance(tol: AnyArray) -> AnyArray:
+    """`tol`, or its default √eps."""
+    if tol is None:
+        return math.sqrt(epsilon())
+    known = concrete(tol)
+    if known is None:
+        return tol
+    if known.ndim or known.dtype.kind not in "fiu":
+        raise TypeError(f"`tol` must be one real number, not {tol!r}.")
+    if not known > 0:
+        raise ValueError(f"`tol` must be positive, not {tol}.")
+    return float(known)
+
+
+def precision_advice() -> str:
+    """How to get more digits, if that is possible."""
+    if real_dtype() == np.float64:
+        return ""
+    return f" This ran in float32, which holds 7 digits. For float64, {ENABLE_X64}."
+
+
+def judge(errors: Errors, tol: AnyArray, *failures: tuple[Array, AnyArray]) -> tuple[Array, Array]:
+    """The estimate and the status. `failures` pairs conditions with statuses; the last one wins."""
+    solution, kernel, rounding = (jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors)
+    estimate = solution + kernel + rounding
+    status = jnp.where(kernel > solution, Status.KERNEL_UNRESOLVED.value, Status.UNRESOLVED.value)
+    for condition, code in [
+        # Rounding noise also shows in the other two, at several times its own bound.
+        (20 * rounding > solution + kernel, Status.ILL_CONDITIONED),
+        (estimate <= tol, Status.OK),
+        # The discretisation moves an eigenvalue too, so its errors count once the system is this bad.
+        ((estimate > NO_DIGITS) & (rounding > epsilon() ** 0.4), Status.SINGULAR),
+        *failures,
+    ]:
+        status = jnp.where(condition, jnp.int32(code), status)
+    return jnp.where(has_values(status), estimate, jnp.inf), status.astype(jnp.int32)
