@@ -38,10 +38,11 @@ class Solved(NamedTuple):
     green: Array
 
     def magnitude(self) -> Array:
-        """The size of the terms in each row, shape (N,)."""
+        """The size of the terms in each row, shape (N,). It is finite if the system is."""
         sizes = jnp.abs(self.unknowns)
-        # Unit unknowns stand in for a zero answer, which says nothing about uniqueness.
-        sizes = jnp.where(jnp.any(sizes != 0), sizes, 1)
+        # Unit unknowns also stand in for a zero answer, which says nothing about uniqueness.
+        largest = jnp.max(sizes)
+        sizes = jnp.where((largest > 0) & (largest < jnp.inf), sizes, 1)
         return matmul(jnp.abs(self.matrix), sizes) + jnp.abs(self.rhs)
 
     def rounding_defect(self) -> Array:

@@ -1,5 +1,6 @@
 """Dense linear solves with implicit derivatives."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,52 +9,68 @@ from jax import Array
 from jax.lax.linalg import triangular_solve
 
 from ..arrays import matmul
+from .exchange import Exchanged, exchange
 
-_REFINE_FROM = 100  # past this size a step of refinement costs little beside the factorisation
+_EXCHANGE_UP_TO = 22  # the size up to which it beats LAPACK on a batch
+_REFINE_FROM = 64  # from this size a step of refinement costs little beside the factorisation
 
 
-class Factors(NamedTuple):
-    """The LU factors of a matrix whose rows were scaled to a largest entry of 1."""
+class TransposedLU(NamedTuple):
+    """Aᵀ[permutation] = L U.
+
+    Factoring the transpose spares a copy into LAPACK's layout, and takes each pivot from within
+    a row of A, so that the units of an equation do not matter.
+    """
 
     lu: Array
     permutation: Array
-    row_size: Array
 
     def solve(self, rhs: Array) -> Array:
         """A⁻¹ rhs, for a vector."""
-        column = (rhs / self.row_size)[self.permutation, None]
-        column = triangular_solve(self.lu, column, left_side=True, lower=True, unit_diagonal=True)
-        return triangular_solve(self.lu, column, left_side=True)[:, 0]
+        column = self._triangle(rhs[:, None], lower=False, transpose=True)
+        column = self._triangle(column, lower=True, transpose=True)[:, 0]
+        index = jnp.arange(len(rhs), dtype=self.permutation.dtype)
+        return column[index.at[self.permutation].set(index, unique_indices=True)]
 
     def solve_rows(self, rows: Array) -> Array:
         """rows A⁻¹, for rows (k, N)."""
-        rows = triangular_solve(self.lu, rows.astype(self.lu.dtype))
-        rows = triangular_solve(self.lu, rows, lower=True, unit_diagonal=True)
-        index = jnp.arange(len(self.permutation), dtype=self.permutation.dtype)
-        inverse = index.at[self.permutation].set(index, unique_indices=True)
-        return rows[:, inverse] / self.row_size[None, :]
+        columns = rows.T.astype(self.lu.dtype)[self.permutation]
+        return self._triangle(self._triangle(columns, lower=True), lower=False).T
+
+    def _triangle(self, columns: Array, lower: bool, transpose: bool = False) -> Array:
+        return triangular_solve(
+            self.lu, columns, left_side=True, lower=lower, transpose_a=transpose, unit_diagonal=lower
+        )
+
+
+Factors = TransposedLU | Exchanged
 
 
 def factorise(matrix: Array) -> Factors:
-    """Factor `matrix`. Scaling the rows makes the pivots independent of the problem's units."""
+    """Factor `matrix` (N, N), outside differentiation."""
     matrix = jax.lax.stop_gradient(matrix)
-    row_size = jnp.max(jnp.abs(matrix), axis=1)
-    lu, _, permutation = jax.lax.linalg.lu(matrix / row_size[:, None])
-    return Factors(lu, permutation, row_size)
+    if len(matrix) <= _EXCHANGE_UP_TO and jax.default_backend() == "cpu":
+        return exchange(matrix)
+    lu, _, permutation = jax.lax.linalg.lu(matrix.T)
+    return TransposedLU(lu, permutation)
 
 
 def solve_factored(matrix: Array, factors: Factors, rhs: Array) -> Array:
     """matrix⁻¹ rhs. Derivatives of every order and mode reuse `factors`."""
 
-    def solve(apply: jax.tree_util.Partial, rhs: Array) -> Array:
-        unknowns = factors.solve(rhs)
-        if len(rhs) > _REFINE_FROM:
-            unknowns += factors.solve(rhs - apply(unknowns))
-        return unknowns
+    def refined(solve: Callable[[Array], Array]) -> Callable[..., Array]:
+        def run(apply: Callable[[Array], Array], rhs: Array) -> Array:
+            unknowns = solve(rhs)
+            # A product with an inverse is not backward stable until it is refined.
+            if len(rhs) >= _REFINE_FROM or isinstance(factors, Exchanged):
+                unknowns += solve(rhs - apply(unknowns))
+            return unknowns
 
-    def solve_transposed(_: jax.tree_util.Partial, rhs: Array) -> Array:
-        return factors.solve_rows(rhs[None, :])[0]
+        return run
 
     return jax.lax.custom_linear_solve(
-        lambda unknowns: matmul(matrix, unknowns), rhs, solve, solve_transposed
+        lambda unknowns: matmul(matrix, unknowns),
+        rhs,
+        refined(factors.solve),
+        refined(lambda row: factors.solve_rows(row[None, :])[0]),
     )

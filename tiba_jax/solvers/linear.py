@@ -17,8 +17,8 @@ def assemble_system(system: LinearSystem) -> tuple[Array, Array]:
 
 
 @jax.jit
-def solve_system(system: LinearSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
-    """The error estimate, the status and the series."""
+def solve_system(system: LinearSystem, tol: AnyArray | None) -> tuple[Array, Array, Series]:
+    """The error estimate, the status and the series. Without `tol`, errors are not estimated."""
     matrix, rhs = system.assemble()
     dtype = jnp.result_type(matrix, rhs)
     matrix, rhs = matrix.astype(dtype), rhs.astype(dtype)
@@ -26,8 +26,10 @@ def solve_system(system: LinearSystem, tol: AnyArray) -> tuple[Array, Array, Ser
     unknowns = solve_factored(matrix, factors, rhs)
 
     frozen, *arrays = jax.lax.stop_gradient((system, matrix, rhs, unknowns))
-    errors = frozen.errors(Solved(*arrays, factors.solve_rows(frozen.probes())))
-    finite = jnp.all(jnp.isfinite(factors.row_size)) & jnp.all(jnp.isfinite(rhs))
+    errors, finite = None, jnp.asarray(True)
+    if tol is not None:
+        solved = Solved(*arrays, factors.solve_rows(frozen.probes()))
+        errors, finite = frozen.errors(solved), jnp.all(jnp.isfinite(solved.magnitude()))
     estimate, status = judge(
         errors, tol, (~finite, Status.NON_FINITE), (~frozen.is_valid(), Status.INVALID)
     )

@@ -53,8 +53,8 @@ def _linearised(equations: Equations, root: Array) -> Solved:
 
 
 @jax.jit
-def solve_nonlinear(system: NonlinearSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
-    """The error estimate, the status and the series."""
+def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Array, Array, Series]:
+    """The error estimate, the status and the series. Without `tol`, errors are not estimated."""
     equations, frozen = Equations(system), Equations(jax.lax.stop_gradient(system))
     nodes, causal, start = frozen.ranks.size, frozen.is_causal(), _to_real(frozen.plain_start)
     guess = jnp.where(system.has_guess, _to_real(frozen.system.guess), start)
@@ -74,9 +74,11 @@ def solve_nonlinear(system: NonlinearSystem, tol: AnyArray) -> tuple[Array, Arra
         _solve_tangent,
     )
 
-    errors = frozen.errors(_linearised(frozen, progress.unknowns))
-    # Discrete equations can have a root where the true one has none. It is far from resolved.
-    spurious = ~(errors.solution + errors.kernel < NO_DIGITS) & (errors.rounding < NO_DIGITS)
+    errors, spurious = None, jnp.asarray(False)
+    if tol is not None:
+        errors = frozen.errors(_linearised(frozen, progress.unknowns))
+        # Discrete equations can have a root where the true one has none. It is far from resolved.
+        spurious = ~(errors.solution + errors.kernel < NO_DIGITS) & (errors.rounding < NO_DIGITS)
     failure = jnp.where(causal, Status.BLOW_UP.value, Status.NOT_CONVERGED.value)
     # A failure with `rhs` not finite from the very start points at the data.
     finite = jnp.all(jnp.isfinite(_residual(frozen, guess))) | (progress.reached == nodes)

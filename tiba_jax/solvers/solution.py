@@ -84,7 +84,8 @@ class Solution:
         )
 
 
-def _is_inside(x: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
+def is_inside(x: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
+    """Which points lie in the interval."""
     slack = 2 * np.finfo(start.dtype).eps * (abs(start) + abs(end))  # as `linspace` can leave
     return (x >= start - slack) & (x <= end + slack)
 
@@ -92,7 +93,7 @@ def _is_inside(x: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
 def check_inside(x: AnyArray, start: AnyArray, end: AnyArray, name: str) -> None:
     """Raise ValueError if a concrete point lies outside the interval."""
     x, start, end = (np.asarray(to_working(value)) for value in (x, start, end))
-    outside = x[~_is_inside(x, start, end)]
+    outside = x[~is_inside(x, start, end)]
     if outside.size:
         raise ValueError(
             f"`{name}` = {outside[0]} lies outside the interval [{start}, {end}]. "
@@ -102,6 +103,6 @@ def check_inside(x: AnyArray, start: AnyArray, end: AnyArray, name: str) -> None
 
 @partial(jax.jit, static_argnames="derivative")
 def _evaluate(series: Series, status: Array, x: Array, derivative: int) -> Array:
-    usable = has_values(status) & _is_inside(x, *series.interval)
+    usable = has_values(status) & is_inside(x, *series.interval)
     # A product, not a `where`, so that gradients of a failed solve are NaN too.
     return series.evaluate(x, derivative) * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)

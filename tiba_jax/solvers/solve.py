@@ -67,8 +67,8 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
 
 
 def attempt(problem: Problem, method: Method | None, tol: AnyArray) -> Attempt:
-    """Solve, leaving any failure in the status."""
-    method, tol = _prepare(problem, method), to_working(tol)
+    """Solve, leaving any failure in the status. A `tol` of None skips the error estimate."""
+    method, tol = _prepare(problem, method), None if tol is None else to_working(tol)
     if isinstance(problem, NonlinearIDE) and isinstance(method, Mapped):
         nonlinear = sample_nonlinear(problem, method)
         shape, result = nonlinear.space.shape, solve_nonlinear(nonlinear, tol)

@@ -70,7 +70,8 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
-        "order inside it, `gamma` > -1, and each Caputo `alpha` in (derivative - 1, derivative]."
+        "order inside it, `gamma` > -1, each Caputo `alpha` in (derivative - 1, derivative], and "
+        "in a sweep all of `at` inside the interval."
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge to a resolved solution, and there may be none. Pass a "
@@ -114,8 +115,10 @@ def precision_advice() -> str:
     return f" This ran in float32, which holds 7 digits. For float64, {ENABLE_X64}."
 
 
-def judge(errors: Errors, tol: AnyArray, *failures: tuple[Array, AnyArray]) -> tuple[Array, Array]:
+def judge(errors: Errors | None, tol: AnyArray, *failures: tuple[Array, AnyArray]) -> tuple[Array, Array]:
     """The estimate and the status. `failures` pairs conditions with statuses; the last one wins."""
+    if errors is None:
+        errors, tol = Errors(*jnp.zeros(3)), 0
     solution, kernel, rounding = (jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors)
     estimate = solution + kernel + rounding
     status = jnp.where(kernel > solution, Status.KERNEL_UNRESOLVED.value, Status.UNRESOLVED.value)

@@ -159,6 +159,14 @@ def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tupl
     return to_derivative, quadrature.for_family(memory.family, memory.gamma, scaled)
 
 
+def _contract(integrand: Array, tensor: Array) -> Array:
+    """Σ_q integrand[p, r, q, c] W[r, q, n], with shape (p, r, n, c)."""
+    if integrand.shape[1] != len(tensor):
+        return einsum("prqc,rqn->prnc", integrand, tensor)
+    # einsum would swap the operands, and under vmap transpose the whole batch twice.
+    return matmul(integrand.transpose(1, 0, 3, 2), tensor[:, None]).transpose(1, 0, 3, 2)
+
+
 def _interpolate_rows(integrand: Array, sigma: Array) -> Array:
     """Σ_q integrand[p, r, q, c] W[r, q, node], forming W a few rows at a time."""
     size = sigma.shape[0] + 1
@@ -180,7 +188,7 @@ def memory_matrix(memory: Memory, grid: Grid, panels: Panels) -> Array:
         by_row, by_node = _weights(memory, piece, panels, grid.nodes)
         integrand = by_node[..., None] * piece.smooth.reshape(*piece.smooth.shape[:3], -1)
         if piece.rule.tensor is not None:
-            block = einsum("prqc,rqn->prnc", integrand, piece.rule.tensor)
+            block = _contract(integrand, piece.rule.tensor)
         else:
             block = _interpolate_rows(integrand, piece.rule.sigma)
             if memory.level is not None:

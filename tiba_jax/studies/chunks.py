@@ -1,0 +1,137 @@
+"""Running a function over a long batch, in bounded memory, on all local devices."""
+
+import collections
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
+_CPU_BLOCKS = 16  # for each call, to spread Python's overhead
+_CPU_BLOCK_BYTES = 2**19  # of the largest array, so that a block stays in a core's cache
+_SHARED_BLOCK_BYTES = 2**23
+_LARGEST_BLOCK = 8192
+_MOST_THREADS = 16
+
+
+def _steps(jaxpr: Any) -> Iterator[Any]:
+    for step in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield step
+        for parameter in step.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(inner, "eqns"):
+                    yield from _steps(inner)
+
+
+def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int, int]:
+    """In bytes, the largest array of one member and the largest matrix that members share."""
+    batch = [jax.ShapeDtypeStruct((_MARKER, *row.shape), row.dtype) for row in rows]
+    own, common = 1, 0
+    for step in _steps(jax.make_jaxpr(jax.vmap(member, (0, None)))(batch, shared)):
+        for output in (variable.aval for variable in step.outvars):
+            if not hasattr(output, "shape"):
+                continue
+            size = math.prod(output.shape) * output.dtype.itemsize
+            if size % _MARKER == 0:
+                own = max(own, size // _MARKER)
+            elif step.primitive.name in ("lu", "custom_vmap_call"):
+                common = max(common, size)
+    return own, common
+
+
+def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
+    """How many members a device solves at once, and how many such blocks make a call."""
+    if device.platform != "cpu":
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+        budget, blocks = memory // 64, 1  # a solve holds a dozen arrays of the largest size
+    elif common:  # one factorisation serves the whole block, so the larger the better
+        budget, blocks = max(_SHARED_BLOCK_BYTES, 4 * common), 1
+    else:
+        return max(1, min(_CPU_BLOCK_BYTES // own, 64)), _CPU_BLOCKS
+    return max(1, min(budget // own, _LARGEST_BLOCK)), blocks
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Chunked:
+    """`member(rows, shared)` compiled once, for any number of members.
+
+    `rows` is a list of arrays for one member, and `shared` a pytree that all members get.
+    """
+
+    def __init__(
+        self,
+        member: Callable[..., Any],
+        rows: list[jax.ShapeDtypeStruct],
+        shared: Any,
+        devices: Sequence[Any],
+        chunk_size: int | None,
+    ) -> None:
+        member = jax.jit(member)  # so that the model is traced only once
+        self.outputs = jax.eval_shape(member, rows, shared)
+        if chunk_size is None:
+            block, self.blocks = _block_layout(devices[0], *_footprint(member, rows, shared))
+        else:
+            block, self.blocks = math.ceil(chunk_size / len(devices)), 1
+        self.width = block * len(devices)
+        # XLA runs a batch of small factorisations on one core, so the others get calls of their own.
+        on_cpu = devices[0].platform == "cpu"
+        self.threads = min(math.ceil(_cores() / len(devices)), _MOST_THREADS) if on_cpu else 2
+
+        def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
+            def solve_block(index: jax.Array, outputs: Any) -> Any:
+                solved = jax.vmap(member, (0, None))([row[index] for row in rows], shared)
+                return jax.tree.map(lambda all, new: all.at[index].set(new), outputs, solved)
+
+            empty = jax.tree.map(
+                lambda one: jnp.zeros((self.blocks, block, *one.shape), one.dtype), self.outputs
+            )
+            return jax.lax.fori_loop(0, count, solve_block, empty)
+
+        mesh, split, whole = Mesh(devices, ("members",)), PartitionSpec(None, "members"), PartitionSpec()
+        specs = (split, whole, whole)
+        self.shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+        sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        example = self._arguments([np.zeros((1, *row.shape), row.dtype) for row in rows], shared)
+        self.compiled = jax.jit(sharded).lower(*example).compile()
+
+    def _arguments(self, rows: list[np.ndarray], shared: Any) -> Any:
+        count = len(rows[0])
+        # The last member fills the last block, and the blocks after that are skipped.
+        padded = np.minimum(np.arange(self.blocks * self.width), count - 1)
+        blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
+        used = np.int32(math.ceil(count / self.width))
+        return jax.device_put((blocks, used, shared), self.shardings)
+
+    def __call__(
+        self, rows: list[np.ndarray], shared: Any, advance: Callable[[int], Any]
+    ) -> list[np.ndarray]:
+        """The outputs for all members. `advance` is told how many more are done."""
+        count = len(rows[0])
+        results = [np.empty((count, *one.shape), one.dtype) for one in self.outputs]
+        blocks = min(self.blocks, math.ceil(count / self.width / self.threads)) or 1
+
+        def run(arguments: Any, start: int, stop: int) -> int:
+            for result, output in zip(results, self.compiled(*arguments)):
+                result[start:stop] = np.asarray(output).reshape(-1, *result.shape[1:])[: stop - start]
+            return stop - start
+
+        pending: collections.deque[Future[int]] = collections.deque()
+        with ThreadPoolExecutor(self.threads) as pool:
+            for start in range(0, count, blocks * self.width):
+                stop = min(start + blocks * self.width, count)
+                arguments = self._arguments([row[start:stop] for row in rows], shared)
+                pending.append(pool.submit(run, arguments, start, stop))
+                if len(pending) > 2 * self.threads:
+                    advance(pending.popleft().result())
+            for future in pending:
+                advance(future.result())
+        return results

@@ -1,0 +1,29 @@
+"""The larger sizes that a study turns to when no method is given."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..methods.settings import MAX_UNKNOWNS, Mapped
+from ..solvers.solution import Solution
+from ..solvers.status import REFINABLE, Status
+
+_SIZES = (96, 192, 384)
+_LARGEST_AFTER_FAILURE = 192
+
+
+def unknowns_per_node(solution: Solution) -> int:
+    """The number of panels times the number of components, for a `Mapped` solution."""
+    panels, _, components = solution._series.expansion.top.shape[-3:]  # type: ignore[attr-defined]
+    return panels * components
+
+
+def larger_methods(per_node: int) -> Iterator[Mapped]:
+    """The methods to try after the default, as far as the size limit allows."""
+    return (Mapped(size) for size in _SIZES if (size + 8) * per_node <= MAX_UNKNOWNS)
+
+
+def may_improve(status: np.ndarray, method: Mapped) -> np.ndarray:
+    """Which of the solves with this status are worth repeating with `method`."""
+    unresolved = (Status.UNRESOLVED, Status.KERNEL_UNRESOLVED)
+    return np.isin(status, REFINABLE if method.size <= _LARGEST_AFTER_FAILURE else unresolved)
