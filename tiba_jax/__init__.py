@@ -15,4 +15,37 @@ from .studies.fit import Fit, FitStatus
 from .studies.plots import plot_convergence, plot_fit, plot_solution, plot_sweep
 from .studies.sweep import Sweep, sweep
 
-__all__ = ['AccuracyWarning', 'Boundary', 'Fit', 'FitStatus', 'Fredholm', 'LinearIDE', 'LogKernel', 'Mapped', 'NonlinearIDE', 'PowerKernel', 'Solution', 'SolveError', 'Status', 'Sweep', 'Uniform', 'VIDE', 'Volterra', 'assemble', 'calibrate', 'caputo', 'dirichlet', 'initial', 'neumann', 'operators', 'periodic', 'plot_convergence', 'plot_fit', 'plot_solution', 'plot_sweep', 'solve', 'solve_adaptive', 'sweep']
+__all__ = [
+    "AccuracyWarning",
+    "Boundary",
+    "Fit",
+    "FitStatus",
+    "Fredholm",
+    "LinearIDE",
+    "LogKernel",
+    "Mapped",
+    "NonlinearIDE",
+    "PowerKernel",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Sweep",
+    "Uniform",
+    "VIDE",
+    "Volterra",
+    "assemble",
+    "calibrate",
+    "caputo",
+    "dirichlet",
+    "initial",
+    "neumann",
+    "operators",
+    "periodic",
+    "plot_convergence",
+    "plot_fit",
+    "plot_solution",
+    "plot_sweep",
+    "solve",
+    "solve_adaptive",
+    "sweep",
+]

@@ -48,7 +48,7 @@ class Solved(NamedTuple):
     def rounding_defect(self) -> Array:
         """A bound on what rounding, in the entries and in the solve, leaves in each row."""
         residual = matmul(self.matrix, self.unknowns) - self.rhs
-        return epsilon() * self.magnitude() + jnp.abs(residual)
+        return 2 * epsilon() * self.magnitude() + jnp.abs(residual)
 
     def response(self, defect: Array) -> Array:
         """The largest change in y that row defects of these sizes can cause."""

@@ -91,11 +91,11 @@ def with_layers(weights: Array, values: Array, misfit: AnyArray) -> Array:
     `weights` has one entry for each Gauss node, and `values` one more for each probe.
     """
     near = len(_NEAR_PROBES)
-    missed = jnp.abs(matmul(values, misfit))
+    missed = matmul(values, misfit)
     return (
         jnp.sum(weights * values[..., :-PROBE_COUNT], axis=-1)
-        + jnp.abs(weights[..., -1]) * jnp.sum(missed[..., :near], axis=-1)
-        + jnp.abs(weights[..., 0]) * jnp.sum(missed[..., near:], axis=-1)
+        + weights[..., -1] * jnp.sum(missed[..., :near], axis=-1)
+        + weights[..., 0] * jnp.sum(missed[..., near:], axis=-1)
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,16 @@ from ..problems.equations import NonlinearIDE, Problem
 from ..problems.parts import as_count
 from .solution import Solution
 from .solve import Attempt, attempt, check_problem, report
-from .status import Status, as_tolerance, has_values
+from .status import NO_DIGITS, Status, as_tolerance
 
 _GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 # Each size is compiled once and a grading never, so the sizes are few.
 _SIZES = (48, 96, 192, 384, 768, 1536)
 _SPLITS = (4, 16)
 _NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP)
-_LARGEST_FAILING_SIZE = 192
+_LARGEST_EXPLORED = (
+    192  # past this size a solve is too dear to try gradings, or a failed Newton again
+)
 
 
 def _estimate(result: Attempt) -> float:
@@ -31,7 +34,7 @@ class _Search:
     """The solves tried on one problem, and the best so far."""
 
     def __init__(self, problem: Problem, tol: float, first: Mapped) -> None:
-        self.problem, self.tol = problem, tol
+        self.problem, self.tol, self.first = problem, tol, first
         self.best = attempt(problem, first, tol)
         if is_traced(self.best.solution.status):
             raise TypeError(
@@ -70,6 +73,7 @@ class _Search:
             self.estimates[method] = _estimate(result)
             # A problem can show itself singular only once it is resolved.
             singular = result.solution.status == Status.SINGULAR and _estimate(self.best) > 1e-3
+            singular &= method.grading == self.first.grading
             if _estimate(result) < _estimate(self.best) or singular:
                 self.best = result
         return self.estimates.get(method, np.inf)
@@ -90,6 +94,36 @@ class _Search:
                 if not found < least / 1.5:
                     break
                 least = found
+
+    def _vary(self, **changes: Any) -> Mapped:
+        return dataclasses.replace(self.method, **changes)
+
+    def _try_size(self, size: int) -> None:
+        if _estimate(self.best) > 1e-3:  # too rough to say much about the grading
+            for grading in (self.first.grading, 1):
+                self.estimate(self._vary(size=size, grading=grading))
+        if size > _LARGEST_EXPLORED:
+            self.estimate(self._vary(size=size))
+        else:
+            self.climb(self._vary(size=size))
+
+    def run(self, sizes: list[int]) -> None:
+        """Go through `sizes` until the tolerance is met, or more size is of no use."""
+        limited_by_rounding = False
+        for size in sizes:
+            if self.status in _NEWTON_FAILURES and size > _LARGEST_EXPLORED:
+                return
+            before = _estimate(self.best)
+            self._try_size(size)
+            if limited_by_rounding and not _estimate(self.best) < before / 2:
+                return
+            limited_by_rounding = self.status in (Status.ILL_CONDITIONED, Status.SINGULAR)
+            if limited_by_rounding:  # if the cause is fast growth, panels cure it
+                for panels in _SPLITS:
+                    self.estimate(dataclasses.replace(self.first, panels=panels))
+            elif size == _LARGEST_EXPLORED and _estimate(self.best) < NO_DIGITS:
+                # Slow convergence can come from a singularity at the right end.
+                self.climb(self._vary(size=size // 2, grading=4, both_ends=True))
 
 
 def _sizes(max_size: int) -> Iterator[int]:
@@ -112,27 +146,6 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
         first = dataclasses.replace(first, size=first.size * 2 // 3)
         sizes.insert(0, first.size)
     search = _Search(problem, limit, first)
-    for size in sizes:
-        if search.status in _NEWTON_FAILURES and size > _LARGEST_FAILING_SIZE:
-            break
-        method = dataclasses.replace(search.method, size=size)
-        if size > _LARGEST_FAILING_SIZE:  # too dear to explore, so only the best grading goes on
-            search.estimate(method)
-            continue
-        if not has_values(search.status) or _estimate(search.best) > 1e-3:
-            for grading in (first.grading, 1):  # the estimates so far say little about the grading
-                search.estimate(dataclasses.replace(method, grading=grading))
-        search.climb(dataclasses.replace(search.method, size=size))
-        if search.status in (Status.ILL_CONDITIONED, Status.SINGULAR):
-            # If the cause is fast growth, panels cure it. Nothing else does.
-            before = _estimate(search.best)
-            for panels in _SPLITS:
-                search.climb(dataclasses.replace(search.method, size=sizes[0], panels=panels))
-            if not _estimate(search.best) < before / 10:
-                break
-        elif size == _LARGEST_FAILING_SIZE and has_values(search.status):
-            # Slow convergence can come from a singularity at the right end.
-            search.climb(dataclasses.replace(search.method, size=96, grading=4, both_ends=True))
-    return report(
-        search.best, limit, f"solve_adaptive found no better method than {search.method}. "
-    )
+    search.run(sizes)
+    preface = f"The best method up to `max_size` = {max_size} was {search.method}. "
+    return report(search.best, limit, preface)

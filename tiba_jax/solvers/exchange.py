@@ -14,7 +14,6 @@ from jax import Array
 from jax.lax import dynamic_index_in_dim
 
 
-
 class Exchanged(NamedTuple):
     """A⁻¹[columns[k], rows[j]] = table[k, j], where the pivot of row k was in `columns[k]`."""
 

@@ -34,12 +34,17 @@ class TransposedLU(NamedTuple):
 
     def solve_rows(self, rows: Array) -> Array:
         """rows A⁻¹, for rows (k, N)."""
-        columns = rows.T.astype(self.lu.dtype)[self.permutation]
+        columns = jnp.asarray(rows.T, self.lu.dtype)[self.permutation]
         return self._triangle(self._triangle(columns, lower=True), lower=False).T
 
     def _triangle(self, columns: Array, lower: bool, transpose: bool = False) -> Array:
         return triangular_solve(
-            self.lu, columns, left_side=True, lower=lower, transpose_a=transpose, unit_diagonal=lower
+            self.lu,
+            columns,
+            left_side=True,
+            lower=lower,
+            transpose_a=transpose,
+            unit_diagonal=lower,
         )
 
 

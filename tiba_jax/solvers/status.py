@@ -115,7 +115,9 @@ def precision_advice() -> str:
     return f" This ran in float32, which holds 7 digits. For float64, {ENABLE_X64}."
 
 
-def judge(errors: Errors | None, tol: AnyArray, *failures: tuple[Array, AnyArray]) -> tuple[Array, Array]:
+def judge(
+    errors: Errors | None, tol: AnyArray, *failures: tuple[Array, AnyArray]
+) -> tuple[Array, Array]:
     """The estimate and the status. `failures` pairs conditions with statuses; the last one wins."""
     if errors is None:
         errors, tol = Errors(*jnp.zeros(3)), 0

@@ -84,10 +84,13 @@ class _Fitter:
         rows, measured = sum(e.measured().size for e in data), sum(e.measured().sum() for e in data)
         found = uncertainty(best, starts[choice], rows, measured, data_norm, self.absolute)
         penalised = self.penalty is not None
-        poor = is_poor(data, weighted(solutions), found.freedom, data_norm, self.absolute, penalised)
+        poor = is_poor(
+            data, weighted(solutions), found.freedom, data_norm, self.absolute, penalised
+        )
         faults = {
             FitStatus.AT_BOUND: jnp.any((best.params <= box[0]) | (best.params >= box[1])),
-            FitStatus.NOT_IDENTIFIABLE: ~found.identifiable | has_rival(minima, best, found, data_norm),
+            FitStatus.NOT_IDENTIFIABLE: ~found.identifiable
+            | has_rival(minima, best, found, data_norm),
             FitStatus.POOR_FIT: poor,
             FitStatus.NOT_CONVERGED: ~best.converged,
             FitStatus.UNRESOLVED: ~jnp.stack([solution.ok for solution in solutions]).all(),
@@ -107,7 +110,9 @@ class _Fitter:
             status=jnp.where(failed, FitStatus.FAILED.value, status),
         )
 
-    def _run(self, data: list[Experiment], starts: Array, box: Any, tol: Array, batched: bool) -> Fit:
+    def _run(
+        self, data: list[Experiment], starts: Array, box: Any, tol: Array, batched: bool
+    ) -> Fit:
         def fit(measurements: list[tuple[Array, Array]]) -> Fit:
             one = [dataclasses.replace(e, y=y, weight=w) for e, (y, w) in zip(data, measurements)]
             return self._fit(one, starts, box, tol)
@@ -121,7 +126,9 @@ class _Fitter:
             blocks = -(-count * len(starts) // _FITS_AT_ONCE)
             block = -(-count // blocks)
             index = np.minimum(np.arange(-(-count // block) * block), count - 1)
-            fits = jax.lax.map(fit, jax.tree.map(lambda v: v[index], measurements), batch_size=block)
+            fits = jax.lax.map(
+                fit, jax.tree.map(lambda v: v[index], measurements), batch_size=block
+            )
             return jax.tree.map(lambda part: part[:count], fits)
 
 

@@ -96,7 +96,11 @@ class Chunked:
             )
             return jax.lax.fori_loop(0, count, solve_block, empty)
 
-        mesh, split, whole = Mesh(devices, ("members",)), PartitionSpec(None, "members"), PartitionSpec()
+        mesh, split, whole = (
+            Mesh(devices, ("members",)),
+            PartitionSpec(None, "members"),
+            PartitionSpec(),
+        )
         specs = (split, whole, whole)
         self.shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
         sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
@@ -121,7 +125,9 @@ class Chunked:
 
         def run(arguments: Any, start: int, stop: int) -> int:
             for result, output in zip(results, self.compiled(*arguments)):
-                result[start:stop] = np.asarray(output).reshape(-1, *result.shape[1:])[: stop - start]
+                result[start:stop] = np.asarray(output).reshape(-1, *result.shape[1:])[
+                    : stop - start
+                ]
             return stop - start
 
         pending: collections.deque[Future[int]] = collections.deque()

@@ -52,7 +52,9 @@ def as_measurements(values: Any, name: str) -> AnyArray:
             array = np.where(np.isnan(array), np.nan, array)
             array = array if array.imag.any() else array.real
     except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be a regular array of numbers, with NaN for gaps.") from error
+        raise TypeError(
+            f"`{name}` must be a regular array of numbers, with NaN for gaps."
+        ) from error
     if np.isinf(array).any() and name != "sigma":
         raise ValueError(f"`{name}` holds an infinite value. Mark a missing one with NaN.")
     return to_working(array)
@@ -82,7 +84,9 @@ def _as_experiment(x: Any, y: Any, sigma: Any, derivative: int, like: Any) -> Ex
     weight = xp.where(present, 1 / xp.where(present & (sigma > 0), sigma, np.nan), 0)
     x = xp.where(placed, x, x[xp.argmax(placed)]) if len(x) else x
     y = xp.where(present, y, 0)
-    return Experiment(derivative, x, y.astype(np.result_type(y.dtype, like.dtype)), to_working(weight))
+    return Experiment(
+        derivative, x, y.astype(np.result_type(y.dtype, like.dtype)), to_working(weight)
+    )
 
 
 def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any]:

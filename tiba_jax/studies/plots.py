@@ -48,7 +48,11 @@ def _curves(values: Any, name: str) -> list[tuple[str, np.ndarray]]:
     if values.ndim > 1:
         curves = [(f"{name}[{index}]", column) for index, column in enumerate(values.T)]
     if np.iscomplexobj(values):
-        return [(f"{p} {n}", part(c)) for n, c in curves for p, part in [("Re", np.real), ("Im", np.imag)]]
+        return [
+            (f"{p} {n}", part(c))
+            for n, c in curves
+            for p, part in [("Re", np.real), ("Im", np.imag)]
+        ]
     return curves
 
 

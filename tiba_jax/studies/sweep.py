@@ -150,7 +150,9 @@ def sweep(
         own = [row[jax.process_index() :: jax.process_count()] for row in batch.rows]
         results, per_node = run(own, method)
         if method is None:
-            _refine(results, per_node, lambda chosen, larger: run([r[chosen] for r in own], larger)[0])
+            _refine(
+                results, per_node, lambda chosen, larger: run([r[chosen] for r in own], larger)[0]
+            )
 
     result = Sweep(*(jax.device_put(_gather(part, len(batch.rows[0]))) for part in results))
     if np.any(np.asarray(result.status) != Status.OK):

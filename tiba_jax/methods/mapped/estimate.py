@@ -13,9 +13,8 @@ from .space import Samples, Space
 
 # Safety factors, set on the families of `benchmarks/trust.py`.
 _SLOW_DECAY = 8.0
-_FAST_DECAY = 1.0
 _QUADRATURE = 2.0
-_ENDS = 1.0
+_LEAK = 0.25
 _NOISE = 16  # relative defects below this many eps are rounding
 
 
@@ -30,7 +29,7 @@ def _truncated_mass(tails: Array, size: int) -> Array:
     last = jnp.max(sizes[..., window:, :], axis=-2)
     ratio = jnp.where(last < before, last / before, 1)
     final = jnp.max(sizes[..., -2:, :], axis=-2)
-    return _SLOW_DECAY * last * ratio**3 + _FAST_DECAY * final / size
+    return _SLOW_DECAY * last * ratio**3 + final / size
 
 
 def missed_mass(
@@ -94,17 +93,25 @@ def estimate(
     kernel = response(_QUADRATURE * einsum("rc,pcd->prd", grid.spread, relative) * magnitude)
 
     masses = _truncated_mass(einsum("jtn,pnd->jptd", grid.tails, unknowns), size)
-    masses = jnp.maximum(masses - epsilon() * jnp.max(jnp.abs(unknowns), axis=1)[None], 0)
+    grain = epsilon() * jnp.max(jnp.abs(unknowns[:, :rows]), axis=1)
+    masses = jnp.maximum(masses - 4 * grain[None], 0)
     panel, node = np.indices((space.panels.count, rows))
     own = jnp.abs(solved.matrix.reshape(space.layout * 2)[panel, node, :, panel, node, :])
-    defect = jnp.sum(own * masses[0][:, None, None, :], axis=3) + jnp.reshape(missed, (-1, 1, 1))
+
+    def from_change(change: Array) -> Array:
+        """The defect (P, M−1, d) that stands for an error of this size (P, d) in w."""
+        return jnp.sum(own * change[:, None, None, :], axis=3)
+
+    defect = from_change(masses[0]) + jnp.reshape(missed, (-1, 1, 1))
     # Aliasing hides a singularity at an end from the coefficients, but not from the residual.
     first, last = (np.arange(rows)[None, :, None] == index for index in (0, rows - 1))
-    defect += _ENDS * (first * (scale * residual[:, 0])[:, None] + last * residual[:, -1:])
+    defect += first * (scale * residual[:, 0])[:, None] + last * residual[:, -1:]
     # Each integration up to y divides what is left out by about M.
     gain = float(size) ** (np.arange(len(masses)) + 1 - grid.order)
     direct = 2 * jnp.max(masses * gain.astype(masses.dtype)[:, None, None])
 
     norm = norm_or_one(einsum("rn,pnd->prd", grid.nodes.levels[0], unknowns))
-    rounding = solved.response(solved.rounding_defect())
+    # Rounding in the tables passes a trace of the largest w to every row, which growth amplifies.
+    leak = jnp.pad(from_change(_LEAK * grain), ((0, 0), (0, grid.order), (0, 0)))
+    rounding = solved.response(solved.rounding_defect() + leak.reshape(-1))
     return Errors((response(defect) + direct) / norm, kernel / norm, rounding / norm)

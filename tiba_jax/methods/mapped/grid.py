@@ -115,8 +115,10 @@ def interpolation(size: int, sigma: np.ndarray) -> np.ndarray:
     return terms / terms.sum(axis=-1, keepdims=True)
 
 
-def _cosines(size: int, sigma: np.ndarray) -> np.ndarray:
-    return np.cos(np.outer(2 * np.arctan2(np.sqrt(sigma), np.sqrt(1 - sigma)), np.arange(size)))
+def _rises(size: int, sigma: np.ndarray) -> np.ndarray:
+    """1 − cos jθ for j from 1, in a form that keeps its digits near θ = 0."""
+    half_angle = np.arctan2(np.sqrt(sigma), np.sqrt(1 - sigma))
+    return 2 * np.sin(np.outer(half_angle, np.arange(1, size))) ** 2
 
 
 def _to_sines(size: int) -> np.ndarray:
@@ -136,21 +138,20 @@ def exact_grid(key: GridKey) -> Grid:
     """The tables in float64."""
     size, order = key.size, key.order
     sigma, to_sines = node_sigma(size), _to_sines(size)
-    cosines, unit = _cosines(size, sigma), np.eye(size - 1 + order)
+    unit = np.eye(size - 1 + order)
+    top, starts = unit[: size - 1], unit[size - 1 :]
     antiderivative = to_sines / np.arange(1, size)[:, None]  # ∫ sin jθ = (1 − cos jθ)/j
-    antiderivative = np.vstack([antiderivative.sum(axis=0), -antiderivative])
 
-    top = unit[: size - 1]
-    series = [np.vstack([np.linalg.solve(cosines[:, :-1], top), 0 * unit[0]])]
-    integrands = [top]
-    for level in reversed(range(order)):
-        coefficients = antiderivative @ integrands[-1]
-        coefficients[0] += unit[size - 1 + level]
-        series.insert(0, coefficients)
-        integrands.append(_weight(key, sigma)[:, None] * (cosines @ coefficients))
+    integrands, rises = [top], []
+    for start in starts[::-1]:
+        rises.insert(0, antiderivative @ integrands[-1])
+        integrands.append(_weight(key, sigma)[:, None] * (start + _rises(size, sigma) @ rises[0]))
+    series = [np.vstack([start + rise.sum(axis=0), -rise]) for start, rise in zip(starts, rises)]
+    cosines = np.cos(np.outer(angles(size), np.arange(size - 1)))
+    series.append(np.vstack([np.linalg.solve(cosines, top), 0 * unit[0]]))
 
     def points(at: np.ndarray) -> Points:
-        lower = [_cosines(size, at) @ coefficients for coefficients in series[:-1]]
+        lower = [start + _rises(size, at) @ rise for start, rise in zip(starts, rises)]
         levels = np.stack([*lower, interpolation(size, at) @ top])
         return Points(at**key.grading, _weight(key, at), levels)
 
@@ -165,7 +166,7 @@ def exact_grid(key: GridKey) -> Grid:
         nodes=points(sigma),
         checks=points(check_sigma(key)),
         series=np.stack(series),
-        ends=np.stack([unit[size - 1 :], points(np.ones(1)).levels[:order, 0]]),
+        ends=np.stack([starts, points(np.ones(1)).levels[:order, 0]]),
         probes=points(probed).levels[0],
         tails=np.stack([to_sines[last] @ integrand for integrand in integrands[: max(order, 1)]]),
         spread=np.stack(spread, axis=1),

@@ -1,0 +1,51 @@
+"""Peak memory of whole processes: `python -m benchmarks.memory`."""
+
+import resource
+import subprocess
+import sys
+
+import jax
+
+import tiba_jax as tiba
+
+from . import models
+from .timing import once, print_table, show
+
+
+def _one(method):
+    member = {name: column[0] for name, column in models.five_parameters().items()}
+    return tiba.solve(models.tempered(member), method, tol=1)(2.0)
+
+
+JOBS = {
+    "a million members at size 32": lambda: tiba.sweep(
+        models.tempered, models.five_parameters(10**6), at=2.0, method=tiba.Mapped(32), tol=1e-5
+    ),
+    "Uniform(1024)": lambda: _one(tiba.Uniform(1024)),
+    "Mapped(512)": lambda: _one(tiba.Mapped(512)),
+}
+
+
+def _peak_bytes():
+    if sys.platform == "linux":  # where getrusage also counts the parent process
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def report():
+    def run(name):
+        command = [sys.executable, "-m", __spec__.name, name]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split(",")
+
+    rows = ([name, *map(str.strip, run(name))] for name in JOBS)
+    print_table("Peak memory of the process", ["job", "memory", "time with compilation"], rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if len(sys.argv) == 1:
+        report()
+    else:
+        seconds, _ = once(JOBS[sys.argv[1]])
+        print(f"{_peak_bytes() / 1e9:.2f} GB, {show(seconds)}")

@@ -1,0 +1,116 @@
+"""Reference answers, computed without tiba_jax."""
+
+import mpmath as mp
+import numpy as np
+
+DIRICHLET = [[1, 0, 0, 0], [0, 0, 1, 0]]
+INITIAL = [[1, 0, 0, 0], [0, 1, 0, 0]]
+
+
+def _meet_boundary(ends, matrix, values):
+    """The weights of a particular solution and two free ones, from their y, y' at both ends."""
+    rows = mp.matrix(np.asarray(matrix, float).tolist()) * mp.matrix(ends).T
+    free = mp.lu_solve(rows[:, 1:], mp.matrix(list(values)) - rows[:, 0])
+    return [1, free[0], free[1]]
+
+
+def _as_floats(function):
+    return np.vectorize(lambda x, derivative=0: float(function(float(x), int(derivative))))
+
+
+def power_series(gamma, p=0.1, q=1, r=1, mu=1, interval=(1, 3), matrix=DIRICHLET, values=(1, 0.5)):
+    """y(x, derivative) in mpmath for y'' = p y' + q y + r + mu ∫ (x−t)^γ y.
+
+    It is a series in (x−s)^(i + j(3+γ)).
+    """
+    with mp.workdps(40):
+        gamma, start = mp.mpf(gamma), mp.mpf(interval[0])
+        length = interval[1] - start
+        powers = {(i, j): i + j * (3 + gamma) for j in range(18) for i in range(42)}
+        beta = {}
+        for (i, j), power in powers.items():
+            step = power / (power + gamma + 1)
+            beta[i, j] = beta[i - 1, j] * step if i else mp.beta(1 + gamma, power + 1)
+
+    def series(y0, y1, forcing):
+        c = {(0, 0): mp.mpf(y0), (1, 0): mp.mpf(y1)}
+        for (i, j), power in powers.items():
+            if (i, j) not in c:
+                total = p * (power - 1) * c.get((i - 1, j), 0) + q * c.get((i - 2, j), 0)
+                total += mu * beta[i, j - 1] * c[i, j - 1] if j else forcing * (i == 2)
+                c[i, j] = total / (power * (power - 1))
+        return c
+
+    def evaluate(c, distance, derivative):
+        if distance == 0:
+            return c[derivative, 0] * mp.factorial(derivative)
+        factor = [lambda a: 1, lambda a: a, lambda a: a * (a - 1)][derivative]
+        rows = (
+            mp.polyval([c[i, j] * factor(powers[i, j]) for i in range(41, -1, -1)], distance)
+            for j in range(18)
+        )
+        return sum(row * distance ** (powers[0, j] - derivative) for j, row in enumerate(rows))
+
+    with mp.workdps(40):
+        parts = [series(0, 0, r), series(1, 0, 0), series(0, 1, 0)]
+        ends = [[evaluate(c, at, k) for at in (0, length) for k in (0, 1)] for c in parts]
+        weights = _meet_boundary(ends, matrix, values)
+        total = {key: sum(w * c[key] for w, c in zip(weights, parts)) for key in powers}
+    return mp.workdps(40)(lambda x, derivative=0: evaluate(total, x - start, derivative))
+
+
+def power_solution(*arguments, **options):
+    """`power_series` on arrays of floats."""
+    return _as_floats(power_series(*arguments, **options))
+
+
+def fading_solution(
+    rate, frequency=0, p=0.1, q=1, r=1, mu=1, length=2, matrix=INITIAL, values=(1, 0.5)
+):
+    """y(x) on [0, length] for y'' = p y' + q y + r + mu ∫ e^(−rate(x−t)) cos(frequency(x−t)) y.
+
+    The memory obeys an ODE, so y is a sum of exponentials.
+    """
+    digits = 50 + int(length * (abs(p) + abs(q) ** 0.5 + abs(mu / max(rate, 1)) ** 0.5))
+    with mp.workdps(digits):
+        system = [
+            [0, 1, 0, 0, 0],
+            [q, p, mu, 0, r],
+            [1, 0, -rate, -frequency, 0],
+            [0, 0, frequency, -rate, 0],
+            [0, 0, 0, 0, 0],
+        ]
+        roots, vectors = mp.eig(mp.matrix(system))
+        inverse = vectors**-1
+
+        def state(amplitudes, x, row):
+            terms = (vectors[row, k] * amplitudes[k] * mp.exp(roots[k] * x) for k in range(5))
+            return mp.re(sum(terms))
+
+        parts = [inverse[:, column] for column in (4, 0, 1)]
+        ends = [[state(part, x, row) for x in (0, length) for row in (0, 1)] for part in parts]
+        weights = _meet_boundary(ends, matrix, values)
+        total = parts[0] + parts[1] * weights[1] + parts[2] * weights[2]
+    return _as_floats(mp.workdps(digits)(lambda x, derivative: state(total, x, derivative)))
+
+
+def laplace_inverse(transform, points):
+    """The function with this Laplace transform, at positive points, by Talbot's contour."""
+    with mp.workdps(30):
+        return np.array([float(mp.invertlaplace(transform, x, method="talbot")) for x in points])
+
+
+_STEPS = np.arange(-5.8, 5.8, 1 / 48)
+_FROM_START = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
+_FROM_END = 1 / (1 + np.exp(np.pi * np.sinh(_STEPS)))
+_WEIGHTS = np.pi / 48 * np.cosh(_STEPS) * _FROM_START * _FROM_END
+
+
+def integral_to(x, start, integrand):
+    """∫ integrand(t, |x−t|) dt from `start` to each `x`, by the tanh-sinh rule.
+
+    The distance comes without cancellation, so the integrand may be singular at t = x.
+    """
+    reach = np.asarray(x - start, float)[..., None]
+    distance = np.maximum(np.abs(reach) * _FROM_END, 1e-300)
+    return np.sum(reach * _WEIGHTS * integrand(start + reach * _FROM_START, distance), axis=-1)

@@ -1,0 +1,98 @@
+"""The library beside JAX's own linear solve, a NumPy loop, and itself."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tiba_jax as tiba
+from tiba_jax.solvers.solve import attempt
+
+from . import models
+from .numpy_loop import solve_fading
+from .timing import best_times, once, print_table, show
+
+
+def _value(model, method=None):
+    def solve(params):
+        solution = tiba.solve(model(params), method, tol=1)
+        return solution(2.0), solution.error_estimate
+
+    return solve
+
+
+def _sweep(model, params, size=48):
+    return functools.partial(tiba.sweep, model, params, at=2.0, method=tiba.Mapped(size), tol=1)
+
+
+def _batched(function, *arguments):
+    return functools.partial(jax.jit(jax.vmap(function)), *jax.device_put(arguments))
+
+
+def ratios():
+    params, rng = models.five_parameters(), np.random.default_rng(0)
+    matrices = np.eye(49) + 0.03 * rng.normal(size=(models.MEMBERS, 49, 49))
+    value = _value(models.tempered)
+    runs = {
+        "jit(vmap(jnp.linalg.solve)), size 49": _batched(
+            jnp.linalg.solve, matrices, matrices[:, 0]
+        ),
+        "sweep over five parameters, size 48": _sweep(models.tempered, params),
+        "jit(vmap(solve)), the same": _batched(value, params),
+        "jit(vmap(solve)), without the estimate": _batched(
+            lambda p: attempt(models.tempered(p), None, None).solution(2.0), params
+        ),
+        "jit(vmap(grad(solve))), the same": _batched(jax.grad(value, has_aux=True), params),
+        "sweep over q: one kernel": _sweep(lambda q: models.power_law(q=q), params["q"]),
+        "sweep over r: one factorisation": _sweep(lambda r: models.power_law(r=r), params["q"]),
+    }
+    times = [seconds / models.MEMBERS for seconds in best_times(*runs.values())]
+    rows = [[name, show(t), f"{t / times[0]:.2f}"] for name, t in zip(runs, times)]
+    header = ["run", "for each member", "ratio to the first row"]
+    print_table(f"{models.MEMBERS} members", header, rows)
+    print(f"\nBatched gradient / batched solve: {times[4] / times[2]:.2f}")
+    print(f"Solve with its estimate / without: {times[2] / times[3]:.2f}")
+
+
+def latency():
+    jax.clear_caches()
+    first = once(lambda: tiba.solve(models.power_law(-0.4))(2.0))[0]
+    jitted = functools.partial(jax.jit(_value(models.power_law)), np.float64(-0.5))
+    member = {name: column[0] for name, column in models.five_parameters().items()}
+    plain, with_function, compiled = best_times(
+        lambda: tiba.solve(models.power_law(-0.5))(2.0),
+        lambda: tiba.solve(models.tempered(member))(2.0),
+        jitted,
+        rounds=30,
+    )
+    first_sweep = once(_sweep(lambda params: models.tempered(params), models.five_parameters(2)))[0]
+    uniform = functools.partial(jax.jit(_value(models.fading, tiba.Uniform(128))), np.float64(1))
+    np.testing.assert_allclose(uniform()[0], solve_fading(1.0, 128), rtol=1e-9)
+    ours, loop = best_times(uniform, lambda: solve_fading(1.0, 128))
+    rows = [
+        ["first solve, with compilation", show(first)],
+        ["first sweep, with compilation", show(first_sweep)],
+        ["un-jitted solve, constant data", show(plain)],
+        ["un-jitted solve, a new lambda", show(with_function)],
+        ["jitted solve", show(compiled)],
+        [
+            "jitted `Uniform(128)`, with its estimate",
+            f"{show(ours)} (1/{loop / ours:.0f} of the next)",
+        ],
+        ["the same as a NumPy loop over k, with none", show(loop)],
+    ]
+    print_table("One call", ["call", "time"], rows)
+
+
+def growth():
+    def for_each(size, count):
+        run = _sweep(models.tempered, models.five_parameters(count), size)
+        return show(best_times(run, rounds=2)[0] / count)
+
+    sizes = {16: 4096, 32: 4096, 48: 4096, 96: 512, 192: 128}
+    row = ["for each member", *(for_each(size, count) for size, count in sizes.items())]
+    print_table("Growth with size", ["size", *map(str, sizes)], [row])
+    counts = (1, 16, 256, 4096, 65536)
+    row = ["for each member", *(for_each(48, count) for count in counts)]
+    print_table("Growth with the batch, at size 48", ["members", *map(str, counts)], [row])

@@ -1,0 +1,68 @@
+"""How far the error estimate can be trusted: `python -m benchmarks.trust`."""
+
+import argparse
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import tiba_jax as tiba
+
+from . import families
+
+TOLERANCES = (1e-4, 1e-6, np.finfo(float).eps ** 0.5, 1e-10, 1e-12)
+_FRACTIONS = np.concatenate([[1e-9, 1e-6], np.sin(np.linspace(0, np.pi / 2, 48)) ** 2])
+
+
+class Figures(NamedTuple):
+    passed: int  # answers called ok
+    worst: float  # the largest error / tolerance among them
+    good: int  # answers 100 times better than the tolerance
+    recognised: float  # the share of those called ok
+
+
+def measure(cases, method=None):
+    """The true errors and the estimates. A refused problem has infinite ones."""
+    errors, estimates = np.full((2, len(cases)), np.inf)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tiba.AccuracyWarning)
+        for index, case in enumerate(cases):
+            try:
+                solution = tiba.solve(case.problem, method)
+            except tiba.SolveError:
+                continue
+            x = case.problem.interval[1] * _FRACTIONS
+            exact = case.exact(x)
+            errors[index] = np.abs(np.asarray(solution(x)) - exact).max() / np.abs(exact).max()
+            estimates[index] = solution.error_estimate
+    return errors, estimates
+
+
+def figures(errors, estimates, tol):
+    ok, good = estimates <= tol, errors <= tol / 100
+    return Figures(ok.sum(), errors[ok].max(initial=0) / tol, good.sum(), ok[good].mean())
+
+
+def _report(title, errors, estimates):
+    print(f"\n{title}: {len(errors)} problems, {np.isinf(errors).sum()} refused\n")
+    print("| tol | ok | worst error / tol among them | 100 times better than tol | of those, ok |")
+    print("|---|---|---|---|---|")
+    for tol in TOLERANCES:
+        row = figures(errors, estimates, tol)
+        print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} | {row.good} | {row.recognised:.1%} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=2026)
+    seed = parser.parse_args().seed
+    jax.config.update("jax_enable_x64", True)
+    _report("Second order", *measure(families.second_order_family(1000, seed)))
+    rng = np.random.default_rng(seed)
+    structures = families.STRUCTURES + [families.random_structure(rng) for _ in range(12)]
+    _report("General linear", *measure(families.general_family(structures, 15, seed)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""A short tour: `python -m tiba_jax`."""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+
+import tiba_jax as tiba
+
+# y(2) and its derivative in γ at γ = −0.5, from the power series summed to 50 digits.
+_VALUE, _SLOPE = -0.01787294185334635, 0.09469202288354069
+
+
+def _model(gamma: float) -> tiba.VIDE:
+    kernel, boundary = tiba.PowerKernel(gamma), tiba.dirichlet(1, 0.5)
+    return tiba.VIDE(interval=(1, 3), p=0.1, q=1, r=1, kernel=kernel, boundary=boundary)
+
+
+def _first_equation(members: int) -> None:
+    print("\ny'' = 0.1 y' + y + 1 + int (x-t)^gamma y dt on [1, 3], y(1) = 1, y(3) = 0.5")
+    y = tiba.solve(_model(-0.5))
+    error = abs(float(y(2)) - _VALUE)
+    print(f"solve      y(2) = {y(2):.12f}, error {error:.1e}, estimate {y.error_estimate:.1e}")
+
+    slope = jax.jit(jax.grad(lambda gamma: tiba.solve(_model(gamma))(2)))(-0.5)
+    print(f"gradient   dy(2)/dgamma = {slope:.12f}, error {abs(float(slope) - _SLOPE):.1e}")
+
+    gammas = np.linspace(-0.9, 0.5, members)
+    tiba.sweep(_model, gammas[:1], at=2)  # compiles
+    start = time.perf_counter()
+    result = tiba.sweep(_model, gammas, at=2)
+    rate = members / (time.perf_counter() - start)
+    print(
+        f"sweep      {int(result.ok.sum())} of {members} values of gamma ok, {rate:,.0f} solves/s"
+    )
+
+    x = np.linspace(1, 3, 41)
+    noisy = y(x) + 1e-4 * np.random.default_rng(0).normal(size=len(x))
+    fit = tiba.calibrate(_model, -0.1, x, noisy, bounds=(-1, 2))
+    print(f"calibrate  gamma = {fit.params:.5f} +- {fit.stderr:.5f} from synthetic data at -0.5")
+
+
+def _population() -> None:
+    print("\n0.5 u' = u - u^2 - u int u dt on [0, 5], u(0) = 0.1")
+    problem = tiba.NonlinearIDE(
+        interval=(0, 5),
+        order=1,
+        rhs=lambda x, u, memory: 2 * u[0] * (1 - u[0] - memory[0]),
+        integrals=[tiba.Volterra(1)],
+        boundary=tiba.initial(0.1),
+    )
+    peak = float(tiba.solve(problem)(np.linspace(1, 2, 100_001)).max())
+    print(f"nonlinear  peak {peak:.9f}, error {abs(peak - 1 - 0.5 * np.log(0.5 / 1.4)):.1e}")
+
+
+def main() -> None:
+    """Solve, differentiate, sweep and calibrate, and print accuracy and throughput."""
+    parser = argparse.ArgumentParser(prog="python -m tiba_jax", description=main.__doc__)
+    parser.add_argument("--float32", action="store_true", help="leave x64 off, as on a TPU")
+    arguments = parser.parse_args()
+    device = jax.devices()[0]
+    double = not arguments.float32 and device.platform != "tpu"
+    jax.config.update("jax_enable_x64", double)
+    precision = "float64" if double else "float32"
+    print(f"tiba_jax on {jax.local_device_count()} x {device.device_kind}, {precision}")
+    print("Each step compiles first, which takes some seconds.")
+    _first_equation(members=4096)
+    _population()
+
+
+if __name__ == "__main__":
+    main()
