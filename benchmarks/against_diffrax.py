@@ -41,8 +41,15 @@ def _dopri8(rate, tolerance=None, steps=None, adjoint=None):
     return solution.ys[0][0]
 
 
-def _batched(function):
-    return functools.partial(jax.jit(jax.vmap(function)), jnp.asarray(RATES))
+def _batched(function, block=models.MEMBERS):
+    run = jax.jit(lambda rates: jax.lax.map(function, rates, batch_size=block))
+    return functools.partial(run, jnp.asarray(RATES))
+
+
+def _tuned(function):
+    """The fastest way to batch `function`: at once, or in blocks that fit the cache."""
+    runs = [_batched(function, block) for block in (128, 512, models.MEMBERS)]
+    return runs[np.argmin(best_times(*runs))]
 
 
 def _sweep(size):
@@ -65,12 +72,12 @@ def report(ax):
         return setting, run, error
 
     size, ours, our_error = cheapest("tiba_jax, sweep", (8, 10, 12, 13, 14, 16), _sweep)
-    tolerance, adaptive, adaptive_error = cheapest(
+    tolerance, adaptive, peer_error = cheapest(
         "diffrax, adaptive",
         (1e-7, 1e-8, 3e-9, 1e-9, 5e-10, 2e-10, 1e-10),
         lambda tolerance: _batched(functools.partial(_dopri8, tolerance=tolerance)),
     )
-    steps, fixed, fixed_error = cheapest(
+    steps, _, fixed_error = cheapest(
         "diffrax, fixed steps",
         (2, 4, 5, 6, 7, 8, 10),
         lambda steps: _batched(functools.partial(_dopri8, steps=steps)),
@@ -83,22 +90,32 @@ def report(ax):
 
     forward = diffrax.ForwardMode()
     peer = functools.partial(_dopri8, tolerance=tolerance)
+    gradient = jax.grad(with_estimate, has_aux=True)
     contests = {
-        f"sweep / adaptive (tolerance {tolerance:g}, error {adaptive_error:.0e})": (ours, adaptive),
-        "jit(vmap(solve)) / adaptive": (_batched(with_estimate), adaptive),
-        f"sweep / {steps} fixed steps (error {fixed_error:.0e}, no control)": (ours, fixed),
-        "reverse-mode gradient / adaptive": (
-            _batched(jax.grad(with_estimate, has_aux=True)),
+        "solve: `sweep` / `jit(vmap)`": (ours, adaptive),
+        "solve: `sweep` / its best blocks": (ours, _tuned(peer)),
+        "solve: `jit(vmap)` for both": (_batched(with_estimate), adaptive),
+        f"solve: `sweep` / {steps} fixed steps, no error control ({fixed_error:.0e})": (
+            ours,
+            _tuned(functools.partial(_dopri8, steps=steps)),
+        ),
+        "gradient: best blocks / `jit(vmap)`": (
+            ours_tuned := _tuned(gradient),
             _batched(jax.grad(peer)),
         ),
-        "forward-mode gradient / adaptive": (
-            _batched(jax.jacfwd(with_estimate, has_aux=True)),
-            _batched(jax.jacfwd(functools.partial(peer, adjoint=forward))),
+        "gradient: best blocks for both": (ours_tuned, _tuned(jax.grad(peer))),
+        "gradient: `jit(vmap)` for both": (_batched(gradient), _batched(jax.grad(peer))),
+        "gradient: best blocks, diffrax in forward mode": (
+            ours_tuned,
+            _tuned(jax.jacfwd(functools.partial(peer, adjoint=forward))),
         ),
     }
     rows = []
     for name, pair in contests.items():
         first, second = (t / models.MEMBERS for t in best_times(*pair, rounds=15))
         rows.append([name, show(first), show(second), f"{first / second:.2f}"])
-    title = f"Beside diffrax's Dopri8, for each member (size {size}, error {our_error:.0e})"
+    title = (
+        f"Beside diffrax's Dopri8, for each member (size {size}, error {our_error:.0e}; "
+        f"tolerance {tolerance:g}, error {peer_error:.0e})"
+    )
     print_table(title, ["comparison", "tiba_jax", "diffrax", "ratio"], rows)

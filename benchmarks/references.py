@@ -46,7 +46,7 @@ def power_series(gamma, p=0.1, q=1, r=1, mu=1, interval=(1, 3), matrix=DIRICHLET
             return c[derivative, 0] * mp.factorial(derivative)
         factor = [lambda a: 1, lambda a: a, lambda a: a * (a - 1)][derivative]
         rows = (
-            mp.polyval([c[i, j] * factor(powers[i, j]) for i in range(41, -1, -1)], distance)
+            mp.polyval([c[i, j] * factor(powers[i, j]) for i in range(42)], distance, asc=True)
             for j in range(18)
         )
         return sum(row * distance ** (powers[0, j] - derivative) for j, row in enumerate(rows))

@@ -23,7 +23,9 @@ def _value(model, method=None):
 
 
 def _sweep(model, params, size=48):
-    return functools.partial(tiba.sweep, model, params, at=2.0, method=tiba.Mapped(size), tol=1)
+    return functools.partial(
+        tiba.sweep, model, params, at=2.0, method=tiba.Mapped(size), tol=1, progress=False
+    )
 
 
 def _batched(function, *arguments):

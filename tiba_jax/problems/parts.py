@@ -92,7 +92,7 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     """`value` as a floating-point scalar or array."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if array.dtype == object and all(isinstance(n, numbers.Real) for n in array.flat):
+        if array.dtype == object and all(isinstance(n, numbers.Real) for n in array.ravel()):
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a number or a regular array of numbers.") from error

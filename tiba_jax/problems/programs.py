@@ -6,7 +6,7 @@ compiled core, and a changed closure is never missed.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class _Operations:
         def hoist(atom: Any) -> core.Var:
             if not isinstance(atom, core.Literal):
                 return atom
-            self.literals.append(np.asarray(atom.val, atom.aval.dtype))
+            self.literals.append(np.asarray(atom.val, cast(Any, atom.aval).dtype))
             hoisted.append(core.Var(atom.aval))
             return hoisted[-1]
 

@@ -63,19 +63,19 @@ def factorise(matrix: Array) -> Factors:
 def solve_factored(matrix: Array, factors: Factors, rhs: Array) -> Array:
     """matrix⁻¹ rhs. Derivatives of every order and mode reuse `factors`."""
 
-    def refined(solve: Callable[[Array], Array]) -> Callable[..., Array]:
-        def run(apply: Callable[[Array], Array], rhs: Array) -> Array:
-            unknowns = solve(rhs)
-            # A product with an inverse is not backward stable until it is refined.
-            if len(rhs) >= _REFINE_FROM or isinstance(factors, Exchanged):
-                unknowns += solve(rhs - apply(unknowns))
-            return unknowns
+    def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
+        unknowns = factors.solve(rhs)
+        # A product with an inverse leaves a small residual only once it is refined.
+        if len(rhs) >= _REFINE_FROM or isinstance(factors, Exchanged):
+            unknowns += factors.solve(rhs - apply(unknowns))
+        return unknowns
 
-        return run
+    def solve_transposed(apply: Callable[[Array], Array], row: Array) -> Array:
+        adjoint = factors.solve_rows(row[None, :])[0]
+        if len(row) >= _REFINE_FROM:
+            adjoint += factors.solve_rows((row - apply(adjoint))[None, :])[0]
+        return adjoint
 
     return jax.lax.custom_linear_solve(
-        lambda unknowns: matmul(matrix, unknowns),
-        rhs,
-        refined(factors.solve),
-        refined(lambda row: factors.solve_rows(row[None, :])[0]),
+        lambda unknowns: matmul(matrix, unknowns), rhs, solve, solve_transposed
     )

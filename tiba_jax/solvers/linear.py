@@ -25,7 +25,7 @@ def solve_system(system: LinearSystem, tol: AnyArray | None) -> tuple[Array, Arr
     factors = factorise(matrix)
     unknowns = solve_factored(matrix, factors, rhs)
 
-    frozen, *arrays = jax.lax.stop_gradient((system, matrix, rhs, unknowns))
+    frozen, arrays = jax.lax.stop_gradient((system, (matrix, rhs, unknowns)))
     errors, finite = None, jnp.asarray(True)
     if tol is not None:
         solved = Solved(*arrays, factors.solve_rows(frozen.probes()))

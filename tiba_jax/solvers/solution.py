@@ -68,7 +68,7 @@ class Solution:
         if np.ndim(self.status):
             return jax.vmap(lambda member: member(points, derivative))(self)
         if not is_traced((points, self._series.interval)):
-            check_inside(points, *self._series.interval, name="x")
+            check_inside(points, self.interval, "x")
         values = _evaluate(self._series, self.status, points.reshape(-1), derivative)
         return values.reshape(points.shape + self.shape)
 
@@ -90,9 +90,9 @@ def is_inside(x: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
     return (x >= start - slack) & (x <= end + slack)
 
 
-def check_inside(x: AnyArray, start: AnyArray, end: AnyArray, name: str) -> None:
+def check_inside(x: AnyArray, interval: tuple[AnyArray, AnyArray], name: str) -> None:
     """Raise ValueError if a concrete point lies outside the interval."""
-    x, start, end = (np.asarray(to_working(value)) for value in (x, start, end))
+    x, start, end = (np.asarray(to_working(value)) for value in (x, *interval))
     outside = x[~is_inside(x, start, end)]
     if outside.size:
         raise ValueError(

@@ -66,7 +66,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The data are not finite. Check the coefficients, forcing, kernels and boundary values "
-        "for NaN and overflow. If `rhs` is undefined where Newton's method starts, pass a `guess`."
+        "for NaN and overflow. If `rhs` is undefined where Newton starts, pass a `guess`."
     ),
     Status.INVALID: (
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
@@ -128,7 +128,7 @@ def judge(
         # Rounding noise also shows in the other two, at several times its own bound.
         (20 * rounding > solution + kernel, Status.ILL_CONDITIONED),
         (estimate <= tol, Status.OK),
-        # The discretisation moves an eigenvalue too, so its errors count once the system is this bad.
+        # Discretisation moves an eigenvalue too, so in a system this bad its errors also count.
         ((estimate > NO_DIGITS) & (rounding > epsilon() ** 0.4), Status.SINGULAR),
         *failures,
     ]:

@@ -110,7 +110,8 @@ _entries: collections.OrderedDict[tuple, _Entry] = collections.OrderedDict()
 def compiled_for(*functions: Callable[..., Any] | None) -> Iterator[dict[Hashable, Any]]:
     """A dictionary for compiled work, kept while these functions read the same values."""
     key = tuple(f if isinstance(f, types.MethodType) else _Same(f) for f in functions)
-    entry = _entries[key] = _entries.pop(key, None) or _Entry()
+    entry = _entries.setdefault(key, _Entry())
+    _entries.move_to_end(key)
     while len(_entries) > _MODELS:
         _entries.popitem(last=False)
     before = _snapshot(functions)

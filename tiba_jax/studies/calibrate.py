@@ -217,7 +217,7 @@ def _explain_failure(
     """Repeat the first solve on concrete values, where its fault raises an error."""
     problems, _ = _problems(model, jax.tree.map(jnp.asarray, initial))
     for problem, experiment, solution in zip(problems, data, solutions):
-        check_inside(experiment.x, *problem.interval, name="x")
+        check_inside(experiment.x, problem.interval, "x")
         if not np.any(has_values(solution.status)):
             preface = "The model cannot be solved at `initial`. "
             report(attempt(problem, solution.method, tol), tol, preface)

@@ -14,7 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
 _CPU_BLOCKS = 16  # for each call, to spread Python's overhead
-_CPU_BLOCK_BYTES = 2**19  # of the largest array, so that a block stays in a core's cache
+# These three limit the largest array of a block.
+_CACHE_BYTES = 2**19
+_CPU_BLOCK_BYTES = 2**25
 _SHARED_BLOCK_BYTES = 2**23
 _LARGEST_BLOCK = 8192
 _MOST_THREADS = 16
@@ -53,7 +55,9 @@ def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
     elif common:  # one factorisation serves the whole block, so the larger the better
         budget, blocks = max(_SHARED_BLOCK_BYTES, 4 * common), 1
     else:
-        return max(1, min(_CPU_BLOCK_BYTES // own, 64)), _CPU_BLOCKS
+        # Few enough to stay in a core's cache, but enough to share the work on the tables.
+        block = max(1, min(max(_CACHE_BYTES // own, 24), 64, _CPU_BLOCK_BYTES // own))
+        return block, max(1, min(_CPU_BLOCKS, _CPU_BLOCK_BYTES // (own * block)))
     return max(1, min(budget // own, _LARGEST_BLOCK)), blocks
 
 
@@ -82,7 +86,7 @@ class Chunked:
         else:
             block, self.blocks = math.ceil(chunk_size / len(devices)), 1
         self.width = block * len(devices)
-        # XLA runs a batch of small factorisations on one core, so the others get calls of their own.
+        # XLA runs a batch of small factorisations on one core, so each core gets its own calls.
         on_cpu = devices[0].platform == "cpu"
         self.threads = min(math.ceil(_cores() / len(devices)), _MOST_THREADS) if on_cpu else 2
 

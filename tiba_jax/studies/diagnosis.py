@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 
-from ..arrays import epsilon, matmul
+from ..arrays import AnyArray, epsilon, matmul
 from .least_squares import Minimum, directions
 from .observations import Experiment
 
@@ -25,7 +25,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    minimum: Minimum, start: Array, rows: int, measured: Array, data_norm: Array, absolute: bool
+    minimum: Minimum, start: Array, rows: int, measured: AnyArray, data_norm: Array, absolute: bool
 ) -> Uncertainty:
     """From the Jacobian, whose first `rows` rows are data and the others the penalty."""
     typical = jnp.maximum(jnp.abs(minimum.params), jnp.abs(start))

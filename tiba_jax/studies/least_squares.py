@@ -5,7 +5,7 @@ each round clips the parameters to the box, holds those that press against it, a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def minimise(
     import optimistix  # here, since only calibration needs it and it is slow to import
 
     lower, upper = box
-    solver = optimistix.LevenbergMarquardt(rtol=0, atol=epsilon() ** 0.45)
+    solver: Any = optimistix.LevenbergMarquardt(rtol=0, atol=epsilon() ** 0.45)
 
     def clip(params: Array) -> Array:
         return jnp.where(params < lower, lower, jnp.where(params > upper, upper, params))
@@ -87,7 +87,7 @@ def minimise(
             # A failed solve must look like a very bad step, which NaN does not.
             return jnp.where(jnp.all(jnp.isfinite(values)), values, 1e12)
 
-        found = optimistix.least_squares(
+        found: Any = optimistix.least_squares(
             scaled, solver, jnp.zeros_like(start), max_steps=max_steps, throw=False
         )
         params = clip(last.params + scale * jnp.where(jnp.isfinite(found.value), found.value, 0))

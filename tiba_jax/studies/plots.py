@@ -34,7 +34,8 @@ def _subplots(*rows: int, **options: Any) -> Any:
 def _points(solution: Solution, count: int = 401) -> np.ndarray:
     if np.ndim(solution.status):
         raise ValueError("Plot one member of a batch: jax.tree.map(lambda a: a[i], batch).")
-    return np.linspace(*map(float, solution.interval), count)
+    start, end = solution.interval
+    return np.linspace(float(start), float(end), count)
 
 
 def _label(derivative: int) -> str:

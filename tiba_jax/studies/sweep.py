@@ -143,7 +143,7 @@ def sweep(
                 store[key] = member, Chunked(member, shapes, shared, local, chunk_size)
             member, chunked = store[key]
             if member.fixed_interval is not None:
-                check_inside(shared[1], *member.fixed_interval, name="at")
+                check_inside(shared[1], member.fixed_interval, "at")
             with _progress_bar(len(rows[0]), method, progress) as bar:
                 return chunked(rows, shared, bar.update), member.per_node
 

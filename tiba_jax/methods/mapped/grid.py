@@ -142,7 +142,8 @@ def exact_grid(key: GridKey) -> Grid:
     top, starts = unit[: size - 1], unit[size - 1 :]
     antiderivative = to_sines / np.arange(1, size)[:, None]  # ∫ sin jθ = (1 − cos jθ)/j
 
-    integrands, rises = [top], []
+    integrands = [top]
+    rises: list[np.ndarray] = []
     for start in starts[::-1]:
         rises.insert(0, antiderivative @ integrands[-1])
         integrands.append(_weight(key, sigma)[:, None] * (start + _rises(size, sigma) @ rises[0]))

@@ -107,7 +107,7 @@ def _gaps(piece: Piece, panels: Panels, rows: Points) -> Array:
 
 def _refined(weights: RefinedWeights, gamma: Array, log_width: Array, gap: Array | None) -> Array:
     """(r, q): weights for (1+γ)|x−t|^γ on one source panel. `gap` (r,) is in its widths."""
-    log_distance, tip_share = weights.log_reach, 1.0
+    log_distance, tip_share = weights.log_reach, jnp.ones((1, 1), log_width.dtype)
     if gap is not None:
         log_gap = jnp.log(gap)[:, None]
         log_distance = jnp.logaddexp(log_gap, weights.log_reach)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ... import operators
-from ...arrays import AnyArray, matmul, record, static, to_working
+from ...arrays import AnyArray, matmul, namespace, record, static, to_working
 
 
 @record
@@ -52,11 +52,12 @@ class UniformGrid:
         index = to_working(index)[:, None]
         frequency = to_working(np.arange(1, self.size))[None, :]
         angle = np.pi / self.size * index * frequency
-        zero = jnp.zeros_like(index)
+        xp = namespace(index)
+        zero = xp.zeros_like(index)
         columns = [
-            lambda: [zero + 1, index / self.size, jnp.sin(angle)],
-            lambda: [zero, zero + 1 / np.pi, frequency * jnp.cos(angle)],
-            lambda: [zero, zero, -(frequency**2) * jnp.sin(angle)],
+            lambda: [zero + 1, index / self.size, xp.sin(angle)],
+            lambda: [zero, zero + 1 / np.pi, frequency * xp.cos(angle)],
+            lambda: [zero, zero, -(frequency**2) * xp.sin(angle)],
         ][derivative]()
         return jnp.concatenate(columns, axis=1) / self.unit**derivative
 

@@ -2,22 +2,22 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ... import operators
-from ...arrays import AnyArray, einsum, epsilon, matmul, record, to_working
+from ...arrays import AnyArray, epsilon, matmul, record, to_working
 from ...problems.boundary import expand
 from ...problems.equations import VIDE, Problem
 from ...problems.kernels import is_admissible, split
 from ...problems.sampling import sample
 from .. import quadrature
-from ..blocks import map_in_blocks
 from ..interface import Errors, Solved, norm_or_one
 from ..settings import Uniform
 from .grid import UniformGrid, UniformSeries
-from .memory import PARTS_NODES, Kernel, memory_matrix, power_rule, sine_factors
+from .memory import PARTS_NODES, Kernel, memory_matrix, power_rule
 
 _SAFETY = 2.0
 
@@ -55,16 +55,9 @@ class UniformSystem:
         """The integral at the check points, by a rule that stays at t < x."""
         grid, count = self.grid, _check_count(self.grid)
         nodes, misfit = map(to_working, quadrature.layer_probes(count))
-        block = math.isqrt(grid.size - 1) + 1
-        sines = jnp.pad(coefficients[2:], (1, block**2 - grid.size)).reshape(block, block)
-
-        def along_row(offset: Array) -> Array:
-            fraction = (grid.start + offset * nodes) / grid.size
-            coarse, fine = sine_factors(np.pi * fraction, grid.size)
-            wave = jnp.sum(einsum("qca,ab->qcb", coarse, sines) * fine, axis=(1, 2))
-            return coefficients[0] + coefficients[1] * fraction + wave
-
-        y = map_in_blocks(along_row, grid.check_offsets, entries=8 * count * block)
+        fraction = (grid.start + grid.check_offsets[:, None] * nodes[None, :]) / grid.size
+        wave = _sine_sum(coefficients[2:], np.pi * jnp.asarray(fraction))
+        y = coefficients[0] + coefficients[1] * fraction + wave
         weights = power_rule(kernel, grid.step * grid.check_offsets, count)
         return quadrature.with_layers(weights, kernel.check_samples * y, misfit)
 
@@ -113,6 +106,18 @@ class UniformSystem:
     def named_samples(self) -> list[tuple[str, AnyArray]]:
         kernel = [] if self.kernel is None else [("kernel", self.kernel.samples)]
         return [*self.data.items(), *kernel, ("boundary", self.boundary_values)]
+
+
+def _sine_sum(coefficients: Array, theta: Array) -> Array:
+    """Σ coefficients[l−1] sin lθ, by Clenshaw's recurrence."""
+    twice_cosine = 2 * jnp.cos(theta)
+
+    def step(state: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
+        return (coefficient + twice_cosine * state[0] - state[1], state[0]), None
+
+    zero = jnp.zeros(theta.shape, coefficients.dtype)
+    (total, _), _ = jax.lax.scan(step, (zero, zero), coefficients, reverse=True, unroll=4)
+    return total * jnp.sin(theta)
 
 
 def _check_count(grid: UniformGrid) -> int:

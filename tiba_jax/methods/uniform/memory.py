@@ -50,7 +50,7 @@ def _power(distance: Array, gamma: Array) -> Array:
     return jnp.exp(gamma * jnp.log(jnp.where(distance == 0, 1, jnp.abs(distance))))
 
 
-def sine_factors(theta: Array, size: int) -> tuple[Array, Array]:
+def _sine_factors(theta: Array, size: int) -> tuple[Array, Array]:
     """(..., 2, A) and (..., 2, B) whose product, summed over the 2, is sin((aB + b)θ).
 
     This takes about 4√M sines for each θ, in place of M.
@@ -71,7 +71,7 @@ def _by_moments(kernel: Kernel, grid: UniformGrid) -> Array:
 
     def one_row(offset: Array, weight: Array) -> Array:
         fraction = (grid.start + offset * nodes) / size
-        coarse, fine = sine_factors(np.pi * fraction, size)
+        coarse, fine = _sine_factors(np.pi * fraction, size)
         sines = einsum("qca,qcb->ab", weight[:, None, None] * coarse, fine).reshape(-1)[1:size]
         return jnp.concatenate([jnp.stack([jnp.sum(weight), jnp.sum(weight * fraction)]), sines])
 

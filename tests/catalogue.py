@@ -1,0 +1,193 @@
+"""Named problems with known answers. Decimals come from 50-digit series or Laplace inversion."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import erfc, jv
+
+import tiba_jax as tiba
+from benchmarks.models import fading, power_law
+from tiba_jax import VIDE, Fredholm, LinearIDE, NonlinearIDE, PowerKernel, Volterra, caputo, initial
+
+# γ: y(2) and its derivative in γ
+POWER_LAW = {
+    -0.9: (-0.05483441180342037, -0.06980284150425682),
+    -0.5: (-0.01787294185334635, 0.09469202288354069),
+    0.0: (0.01628076060122619, 0.04749706020529351),
+    0.5: (0.03358385341449984, 0.02420528386895207),
+}
+FADING = {
+    1: 11.03743995506771,
+    20: 9.215982664052633,
+    100: 8.999600496859154,
+    1000: 8.94718187369154,
+}
+
+
+class Known(NamedTuple):
+    problem: object
+    answer: object  # a function, or a dict from x to y
+    tolerance: float = 1e-9
+
+
+def error(solution, answer):
+    """The max error relative to max |y|, against a function or a dict from x to y."""
+    x = np.linspace(*map(float, solution.interval), 101)
+    norm = np.abs(solution(x)).max()
+    if isinstance(answer, dict):
+        return max(abs(solution(point) - value) for point, value in answer.items()) / norm
+    return np.abs(np.asarray(solution(x)) - answer(x)).max() / norm
+
+
+def square_root(kernel):
+    forcing = lambda x: 3.75 * np.sqrt(x) - 5 * np.pi / 128 * x**4  # noqa: E731
+    return VIDE(interval=(0, 1), r=forcing, kernel=kernel, boundary=tiba.dirichlet(0, 1))
+
+
+def resonant(end=1):
+    return VIDE(interval=(0, 1), q=-(np.pi**2), boundary=tiba.dirichlet(0, end))
+
+
+def fractional_spring(alpha=0.5):
+    return LinearIDE(
+        interval=(0, 2),
+        coefficients=[1, 0, 1],
+        integrals=[caputo(alpha, derivative=1)],
+        boundary=tiba.dirichlet(1, 0),
+    )
+
+
+def bagley_torvik(breakpoints=(1,)):
+    return LinearIDE(
+        interval=(0, 30),
+        coefficients=[1, 0, 1],
+        integrals=[caputo(1.5)],
+        forcing=lambda x: 8 if x <= 1 else 0,
+        boundary=initial(0, 0),
+        breakpoints=breakpoints,
+    )
+
+
+def abel(alpha=0.5, coefficient=1, forcing=1):
+    integral = Volterra(PowerKernel(alpha - 1), factor=1 / math.gamma(alpha))
+    return LinearIDE(
+        interval=(0, 2), coefficients=[coefficient], integrals=[integral], forcing=forcing
+    )
+
+
+def first_order(a, b, forcing=1, start=0, end=5):
+    """y' + a y + b ∫ y = forcing."""
+    terms = dict(coefficients=[a, 1], integrals=[Volterra(b)], forcing=forcing)
+    return LinearIDE(interval=(0, end), boundary=initial(start), **terms)
+
+
+def rotation(start=1.0):
+    """A system whose answer is (cos x, −sin x) when `start` is 1."""
+    return LinearIDE(
+        interval=(0, 2),
+        coefficients=[[[0, -1], [1, 0]], 1],
+        integrals=[Volterra(-1)],
+        forcing=lambda x: [-jnp.sin(x), 1 - jnp.cos(x)],
+        boundary=initial([start, 0]),
+    )
+
+
+def population(kappa):
+    return NonlinearIDE(
+        interval=(0, 5),
+        order=1,
+        rhs=lambda x, u, memory: (u[0] - u[0] ** 2 - u[0] * memory[0]) / kappa,
+        integrals=[Volterra(1)],
+        boundary=initial(0.1),
+    )
+
+
+_ROOT = np.sqrt(25 - 12j)
+
+LINEAR = {
+    "power law": Known(power_law(-0.9), {2: POWER_LAW[-0.9][0]}),
+    **{f"fading {rate}": Known(fading(rate), {2: value}) for rate, value in FADING.items()},
+    "Bessel (N. Hale)": Known(
+        VIDE(
+            interval=(0, 1),
+            q=-400,
+            r=lambda x: jv(5, 20 * x) + (jv(2, 20 * x) + 10 * jv(4, 20 * x)) / x**2,
+            mu=-20,
+            kernel=lambda x, t: jv(2, 20 * (x - t)),
+            boundary=initial(0, 0),
+        ),
+        lambda x: (jv(2, 20 * x) + jv(4, 20 * x)) / 2,
+    ),
+    "square root": Known(square_root(PowerKernel(0.5)), lambda x: x**2.5),
+    "cosh (T. Gutleb)": Known(
+        VIDE(interval=(0, 1), r=1, kernel=lambda x, t: x - t, boundary=initial(1, 0)), np.cosh
+    ),
+    "logarithm": Known(
+        VIDE(interval=(0, 1), q=-4, r=1, kernel=tiba.LogKernel(), boundary=initial(0, 0)),
+        {1: 0.3389225851925758},
+    ),
+    "weak damping": Known(
+        LinearIDE(
+            interval=(0, 10),
+            coefficients=[6.25, 0, 16],
+            integrals=[Volterra(PowerKernel(-0.5), derivative=1, factor=-1.2e-7)],
+            forcing=0.01,
+            boundary=initial(0, 0),
+        ),
+        {10: 8.808247737905209e-7},
+    ),
+    "Basset": Known(
+        LinearIDE(
+            interval=(0, 1),
+            coefficients=[1, 1],
+            integrals=[caputo(0.5)],
+            forcing=1,
+            boundary=initial(0),
+        ),
+        {1: 0.406761200862176},
+    ),
+    "fractional spring": Known(fractional_spring(), {1: 0.3649891422450564}),
+    "Bagley-Torvik": Known(
+        bagley_torvik(),
+        {1: 2.315525822792576, 5: -0.4556413405384094, 30: 0.03587938288263848},
+        1e-8,
+    ),
+    "Abel": Known(abel(), lambda x: np.exp(x) * erfc(np.sqrt(x))),
+    "circuit": Known(first_order(2, 5), lambda x: np.exp(-x) * np.sin(2 * x) / 2),
+    "third order": Known(
+        LinearIDE(
+            interval=(0, 1),
+            coefficients=[0, 0, 0, 1],
+            integrals=[Volterra(lambda x, t: (x - t) ** 2, factor=-0.5)],
+            forcing=lambda x: 1 + x + x**2 / 2 - x**4 / 24,
+            boundary=initial(1, 2, 1),
+        ),
+        lambda x: x + np.exp(x),
+    ),
+    "complex": Known(
+        first_order(-5, 3j, end=1), lambda x: 2 * np.exp(2.5 * x) * np.sinh(_ROOT * x / 2) / _ROOT
+    ),
+    "Fredholm": Known(
+        LinearIDE(
+            interval=(0, 1),
+            coefficients=[0, 0, 1],
+            integrals=[Fredholm(lambda x, t: t, factor=lambda x: -x)],
+            forcing=lambda x: math.exp(x) - x,
+            boundary=tiba.dirichlet(1, math.e),
+        ),
+        np.exp,
+    ),
+    "first kind": Known(
+        LinearIDE(
+            interval=(0, 2),
+            coefficients=[0],
+            integrals=[Volterra(lambda x, t: jnp.exp(x - t))],
+            forcing=jnp.sin,
+        ),
+        lambda x: np.cos(x) - np.sin(x),
+        1e-8,
+    ),
+    "system": Known(rotation(), lambda x: np.stack([np.cos(x), -np.sin(x)], axis=-1)),
+}

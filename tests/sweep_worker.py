@@ -1,0 +1,34 @@
+"""One process of `test_devices.py`: sweep_worker OUTPUT DEVICES [ADDRESS RANK]."""
+
+import sys
+
+import jax
+import numpy as np
+
+import tiba_jax as tiba
+from benchmarks.models import fading
+
+RATES = np.linspace(0.5, 2, 11)
+
+
+def run():
+    return tiba.sweep(fading, RATES, at=[1, 2], method=tiba.Mapped(24), chunk_size=3)
+
+
+if __name__ == "__main__":
+    output, devices, *cluster = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    if cluster:
+        address, rank = cluster
+        # The defaults would listen on every interface, and may query cloud metadata.
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(rank),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    result = run()
+    np.savez(output, values=result.values, ok=result.ok, devices=jax.device_count())

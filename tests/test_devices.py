@@ -1,0 +1,41 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.references import fading_solution
+
+from . import sweep_worker
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.mark.parametrize("processes, devices", [(1, 3), (2, 2)])
+def test_the_result_does_not_depend_on_the_devices(processes, devices, tmp_path):
+    address, outputs = free_address(), [tmp_path / f"{rank}.npz" for rank in range(processes)]
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-m", sweep_worker.__name__, output, str(devices)]
+            + ([address, str(rank)] if processes > 1 else []),
+            cwd=Path(__file__).parents[1],
+        )
+        for rank, output in enumerate(outputs)
+    ]
+    try:
+        assert [worker.wait(timeout=240) for worker in workers] == [0] * processes
+    finally:
+        for worker in workers:
+            worker.kill()
+    single = sweep_worker.run().values
+    np.testing.assert_allclose(single[-1], fading_solution(2.0)([1, 2]), rtol=1e-12)
+    for output in outputs:
+        with np.load(output) as result:
+            assert result["devices"] == processes * devices and result["ok"].all()
+            np.testing.assert_allclose(result["values"], single, rtol=1e-13)
