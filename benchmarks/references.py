@@ -1,5 +1,8 @@
 """Reference answers, computed without tiba_jax."""
 
+import math
+from typing import NamedTuple
+
 import mpmath as mp
 import numpy as np
 
@@ -18,6 +21,25 @@ def _as_floats(function):
     return np.vectorize(lambda x, derivative=0: float(function(float(x), int(derivative))))
 
 
+class PowerSeries(NamedTuple):
+    """Σ coefficients[j][i] (x − start)^(i + j·stride), in mpmath or any other type of number."""
+
+    coefficients: list
+    stride: object
+    start: object
+
+    def __call__(self, x, derivative=0):
+        with mp.workdps(40):
+            distance, total = x - self.start, 0
+            for j, row in enumerate(self.coefficients):
+                skipped, value = derivative if j == 0 else 0, 0
+                for i in reversed(range(skipped, len(row))):
+                    falling = math.prod(i + j * self.stride - k for k in range(derivative))
+                    value = value * distance + row[i] * falling
+                total += value * distance ** (j * self.stride + skipped - derivative)
+            return total
+
+
 def power_series(gamma, p=0.1, q=1, r=1, mu=1, interval=(1, 3), matrix=DIRICHLET, values=(1, 0.5)):
     """y(x, derivative) in mpmath for y'' = p y' + q y + r + mu ∫ (x−t)^γ y.
 
@@ -25,7 +47,6 @@ def power_series(gamma, p=0.1, q=1, r=1, mu=1, interval=(1, 3), matrix=DIRICHLET
     """
     with mp.workdps(40):
         gamma, start = mp.mpf(gamma), mp.mpf(interval[0])
-        length = interval[1] - start
         powers = {(i, j): i + j * (3 + gamma) for j in range(18) for i in range(42)}
         beta = {}
         for (i, j), power in powers.items():
@@ -41,27 +62,26 @@ def power_series(gamma, p=0.1, q=1, r=1, mu=1, interval=(1, 3), matrix=DIRICHLET
                 c[i, j] = total / (power * (power - 1))
         return c
 
-    def evaluate(c, distance, derivative):
-        if distance == 0:
-            return c[derivative, 0] * mp.factorial(derivative)
-        factor = [lambda a: 1, lambda a: a, lambda a: a * (a - 1)][derivative]
-        rows = (
-            mp.polyval([c[i, j] * factor(powers[i, j]) for i in range(42)], distance, asc=True)
-            for j in range(18)
-        )
-        return sum(row * distance ** (powers[0, j] - derivative) for j, row in enumerate(rows))
+    def as_series(coefficient):
+        rows = [[coefficient((i, j)) for i in range(42)] for j in range(18)]
+        return PowerSeries(rows, 3 + gamma, start)
 
     with mp.workdps(40):
         parts = [series(0, 0, r), series(1, 0, 0), series(0, 1, 0)]
-        ends = [[evaluate(c, at, k) for at in (0, length) for k in (0, 1)] for c in parts]
+        ends = [[as_series(c.get)(mp.mpf(x), k) for x in interval for k in (0, 1)] for c in parts]
         weights = _meet_boundary(ends, matrix, values)
-        total = {key: sum(w * c[key] for w, c in zip(weights, parts)) for key in powers}
-    return mp.workdps(40)(lambda x, derivative=0: evaluate(total, x - start, derivative))
+        return as_series(lambda key: sum(w * c[key] for w, c in zip(weights, parts)))
 
 
 def power_solution(*arguments, **options):
-    """`power_series` on arrays of floats."""
-    return _as_floats(power_series(*arguments, **options))
+    """`power_series` on arrays of floats, summed in extended precision."""
+
+    def extended(number):
+        return np.longdouble(float(number)) + float(number - float(number))
+
+    rows, stride, start = power_series(*arguments, **options)
+    series = PowerSeries([list(map(extended, row)) for row in rows], extended(stride), float(start))
+    return lambda x, derivative=0: np.float64(series(np.asarray(x, np.longdouble), derivative))
 
 
 def fading_solution(

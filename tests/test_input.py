@@ -79,6 +79,13 @@ def test_units_do_not_matter(start, length):
     assert error(solution, {start + length / 2: catalogue.POWER_LAW[-0.5][0]}) < 1e-13
 
 
+@pytest.mark.parametrize("ratio", [1e-20, 1e12])
+def test_the_components_of_a_system_may_have_different_units(ratio):
+    terms = dict(coefficients=[[[0, -ratio], [1 / ratio, 0]], 1], boundary=tiba.initial([1, 0]))
+    u, v = tiba.solve(tiba.LinearIDE(interval=(0, 2), **terms))(2)
+    np.testing.assert_allclose([u, v * ratio], [np.cos(2), -np.sin(2)], rtol=1e-13)
+
+
 @pytest.mark.parametrize("x64", [True, False])
 def test_functions_are_called_strictly_inside(x64):
     calls = []

@@ -46,7 +46,7 @@ def test_the_peak_of_the_population_model(kappa):
 def test_a_new_rhs_does_not_compile_again(compilations):
     first = tiba.solve(population(0.5))(1.0)
     compilations.clear()
-    assert tiba.solve(population(0.6))(1.0) != first and not compilations
+    assert float(tiba.solve(population(0.6))(1.0)) != float(first) and not compilations
 
 
 def test_batched_derivatives_in_both_modes():
@@ -169,3 +169,13 @@ def test_calibrate_recovers_kappa():
     x = np.linspace(0, 5, 21)
     fit = tiba.calibrate(population, 1.0, x, population_reference(0.5, x)[0], bounds=(0.1, 5))
     assert fit.ok and fit.params == pytest.approx(0.5, abs=1e-9)
+
+
+def test_adaptive_follows_a_relaxation_oscillator_over_a_long_interval():
+    def acceleration(x, y, _=None):
+        return 2 * (1 - y[0] ** 2) * y[1] - y[0]
+
+    problem = NonlinearIDE(interval=(0, 30), order=2, rhs=acceleration, boundary=initial(2, 0))
+    field = lambda x, y: [y[1], acceleration(x, y)]  # noqa: E731
+    exact = solve_ivp(field, (0, 30), [2, 0], "DOP853", dense_output=True, rtol=1e-12, atol=1e-12)
+    assert error(tiba.solve_adaptive(problem, tol=1e-6), lambda x: exact.sol(x)[0]) < 1e-6

@@ -21,7 +21,8 @@ def test_one_compilation_serves_every_batch_size(compilations, capsys):
         return power_law(params["gamma"], params["q"])
 
     def run(gammas, q=1.0, **options):
-        return tiba.sweep(model, {"gamma": gammas, "q": q}, at=[2, 3], chunk_size=3, **options)
+        params = {"gamma": gammas, "q": q}
+        return jax.device_get(tiba.sweep(model, params, at=[2, 3], chunk_size=3, **options))
 
     result = run(GAMMAS)
     np.testing.assert_allclose(result.values, np.stack([VALUES, [0.5] * 4], 1), atol=1e-13)

@@ -112,12 +112,12 @@ def test_new_numbers_and_new_lambdas_do_not_trace_the_core_again(monkeypatch, co
     monkeypatch.setattr(
         MappedSystem, "assemble", chex.assert_max_traces(MappedSystem.assemble, n=1)
     )
-    first = tiba.solve(fading(1), tiba.Mapped(19))(2)
+    first = tiba.solve(fading(1.0), tiba.Mapped(19))(2)
     assert compilations
     compilations.clear()
     second = tiba.solve(fading(2.5), tiba.Mapped(19))(2)
-    tiba.solve(fading(np.float64(3)), tiba.Mapped(19, grading=2), tol=1e-3)
-    assert first != second and not compilations
+    tiba.solve(fading(3.0), tiba.Mapped(19, grading=2), tol=1e-3)
+    assert float(first) != float(second) and not compilations
 
 
 def test_batched_gradients_finish_ten_times():

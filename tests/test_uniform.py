@@ -66,7 +66,7 @@ def test_hessian_matches_differences():
         return tiba.solve(power_law(gamma), tiba.Uniform(16), tol=1)(2.0)
 
     second = (value(0.301) - 2 * value(0.3) + value(0.299)) / 1e-6
-    assert jax.jit(jax.hessian(value))(0.3) == pytest.approx(second, rel=1e-5)
+    assert jax.jit(jax.hessian(value))(0.3) == pytest.approx(float(second), rel=1e-5)
 
 
 def test_the_estimate_passes_a_good_answer_and_flags_bad_ones():

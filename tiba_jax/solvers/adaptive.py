@@ -14,12 +14,15 @@ from ..problems.equations import NonlinearIDE, Problem
 from ..problems.parts import as_count
 from .solution import Solution
 from .solve import Attempt, attempt, check_problem, report
-from .status import NO_DIGITS, Status, as_tolerance
+from .status import NO_DIGITS, Status, as_tolerance, has_values
 
 _GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 # Each size is compiled once and a grading never, so the sizes are few.
 _SIZES = (48, 96, 192, 384, 768, 1536)
+_SMALL_SIZES = (24, 12)
 _SPLITS = (4, 16)
+_LONG_PANELS = 13
+_LIMITED_BY_ROUNDING = (Status.ILL_CONDITIONED, Status.SINGULAR)
 _NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP)
 _LARGEST_EXPLORED = (
     192  # past this size a solve is too dear to try gradings, or a failed Newton again
@@ -117,13 +120,27 @@ class _Search:
             self._try_size(size)
             if limited_by_rounding and not _estimate(self.best) < before / 2:
                 return
-            limited_by_rounding = self.status in (Status.ILL_CONDITIONED, Status.SINGULAR)
+            limited_by_rounding = self.status in _LIMITED_BY_ROUNDING
             if limited_by_rounding:  # if the cause is fast growth, panels cure it
                 for panels in _SPLITS:
                     self.estimate(dataclasses.replace(self.first, panels=panels))
+                if self.problem.order == 0:  # the first kind loses digits with every node
+                    for smaller in _SMALL_SIZES:
+                        self.climb(dataclasses.replace(self.first, size=min(smaller, size)))
             elif size == _LARGEST_EXPLORED and _estimate(self.best) < NO_DIGITS:
                 # Slow convergence can come from a singularity at the right end.
                 self.climb(self._vary(size=size // 2, grading=4, both_ends=True))
+
+    def run_on_panels(self) -> None:
+        """A last resort for a long interval, on which one panel cannot follow the solution."""
+        if self.status in _LIMITED_BY_ROUNDING:
+            return
+        previous = np.inf
+        for size in (size for size in _SIZES if size <= _LARGEST_EXPLORED):
+            found = self.estimate(dataclasses.replace(self.first, size=size, panels=_LONG_PANELS))
+            if not found < previous / 10:
+                return
+            previous = found
 
 
 def _sizes(max_size: int) -> Iterator[int]:
@@ -135,7 +152,8 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
     """Solve with `Mapped`, choosing its settings until the error estimate is within `tol`.
 
     `tol` is relative to max |y| and defaults to √eps. If no size up to `max_size` meets it, the
-    best solution comes with an `AccuracyWarning`. This runs outside `jit`; pass the result's
+    best solution comes with an `AccuracyWarning`. Panels are added for fast growth and, if
+    `max_size` is over 192, for long intervals. This runs outside `jit`; pass the result's
     `.method` to `solve` to repeat it inside.
     """
     check_problem(problem)
@@ -147,5 +165,7 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
         sizes.insert(0, first.size)
     search = _Search(problem, limit, first)
     search.run(sizes)
+    if max_size > _LARGEST_EXPLORED:
+        search.run_on_panels()
     preface = f"The best method up to `max_size` = {max_size} was {search.method}. "
-    return report(search.best, limit, preface)
+    return report(search.best, limit, preface if has_values(search.status) else "")

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
@@ -79,10 +80,13 @@ class Chunked:
         devices: Sequence[Any],
         chunk_size: int | None,
     ) -> None:
-        member = jax.jit(member)  # so that the model is traced only once
-        self.outputs = jax.eval_shape(member, rows, shared)
+        traced, self.outputs = jax.make_jaxpr(member, return_shape=True)(rows, shared)
+
+        def replay(*arguments: Any) -> Any:  # so that the model is traced only once
+            return tuple(jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)))
+
         if chunk_size is None:
-            block, self.blocks = _block_layout(devices[0], *_footprint(member, rows, shared))
+            block, self.blocks = _block_layout(devices[0], *_footprint(replay, rows, shared))
         else:
             block, self.blocks = math.ceil(chunk_size / len(devices)), 1
         self.width = block * len(devices)
@@ -92,7 +96,7 @@ class Chunked:
 
         def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
             def solve_block(index: jax.Array, outputs: Any) -> Any:
-                solved = jax.vmap(member, (0, None))([row[index] for row in rows], shared)
+                solved = jax.vmap(replay, (0, None))([row[index] for row in rows], shared)
                 return jax.tree.map(lambda all, new: all.at[index].set(new), outputs, solved)
 
             empty = jax.tree.map(

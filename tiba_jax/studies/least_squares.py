@@ -69,6 +69,7 @@ def minimise(
     import optimistix  # here, since only calibration needs it and it is slow to import
 
     lower, upper = box
+    evaluate = jax.jit(lambda params: linearise(residuals, params))
     solver: Any = optimistix.LevenbergMarquardt(rtol=0, atol=epsilon() ** 0.45)
 
     def clip(params: Array) -> Array:
@@ -82,16 +83,19 @@ def minimise(
         typical = jnp.where(last.params == 0, 1, jnp.abs(last.params))
         scale = jnp.where(norms > 0, unit / norms, typical) * ~last.held
 
-        def scaled(step: Array, _: None) -> Array:
-            values = _GAIN / unit * residuals(clip(last.params + scale * step))
+        def scaled(step: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+            params = clip(last.params + scale * step)
+            point = jax.lax.stop_gradient(params)
+            jacobian, values = evaluate(point)
+            # The same value and slope, in a form that optimistix traces without the solver in it.
+            linear = _GAIN / unit * (values + matmul(jacobian, params - point))
             # A failed solve must look like a very bad step, which NaN does not.
-            return jnp.where(jnp.all(jnp.isfinite(values)), values, 1e12)
+            return jnp.where(jnp.all(jnp.isfinite(linear)), linear, 1e12), (point, jacobian, values)
 
         found: Any = optimistix.least_squares(
-            scaled, solver, jnp.zeros_like(start), max_steps=max_steps, throw=False
+            scaled, solver, jnp.zeros_like(start), has_aux=True, max_steps=max_steps, throw=False
         )
-        params = clip(last.params + scale * jnp.where(jnp.isfinite(found.value), found.value, 0))
-        jacobian, values = linearise(residuals, params)
+        params, jacobian, values = found.aux
         gradient = matmul(values, jacobian)
         held = ((params <= lower) & (gradient >= 0)) | ((params >= upper) & (gradient <= 0))
         converged = _is_stationary(values, jacobian * ~held[None, :], data_norm)
@@ -103,7 +107,7 @@ def minimise(
         usable = jnp.all(jnp.isfinite(last.residuals)) & (last.steps < max_steps)
         return ~last.converged & usable & (round_ < _ROUNDS)
 
-    zeros = jnp.zeros(jax.eval_shape(residuals, start).shape, start.dtype)
+    zeros = jnp.zeros(jax.eval_shape(evaluate, start)[1].shape, start.dtype)
     nothing = jnp.zeros(start.shape, bool)
     first = Minimum(clip(start), zeros, jnp.outer(zeros, start), nothing, nothing[0], jnp.int32(0))
     return jax.lax.while_loop(going, one_round, (first, jnp.int32(0)))[0]

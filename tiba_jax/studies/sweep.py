@@ -125,7 +125,7 @@ def sweep(
     check_method(method)
     batch, derivative = as_batch(params, "params"), as_count(derivative, "derivative")
     shared = (batch.scalars, to_working(as_numbers(at, "at")), to_working(as_tolerance(tol)))
-    if is_traced((batch.rows, shared, jnp.zeros(()))):  # any new array is traced under `jit`
+    if is_traced((batch.rows, shared, jax.device_put(0))):  # any new array is traced under `jit`
         member = _Member(model, batch, method, derivative)
         return Sweep(*jax.vmap(member, (0, None))(batch.rows, shared))
     if chunk_size is not None:

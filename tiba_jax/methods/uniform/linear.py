@@ -74,7 +74,7 @@ class UniformSystem:
 
         theta = operators.theta_matrix(grid.size)[:, grid.start - 1 : grid.size - grid.start]
         green = matmul(solved.green[:, 1:-1], theta)  # the response to a defect at each node
-        kernel = jnp.max(matmul(jnp.abs(green[:, 1:]), jnp.abs(at_nodes)))
+        kernel = jnp.max(jnp.abs(matmul(green[:, 1:], at_nodes)))
         # Between nodes the residual alternates in sign, and only what fails to cancel is amplified.
         parts = (green[:, 1:] + green[:, :-1]) / 2 * between[None, :]
         amplified = jnp.max(jnp.abs(jnp.sum(parts, axis=1)) + jnp.abs(parts[:, 0]) / 2)
