@@ -82,7 +82,7 @@ def report(ax):
         (2, 4, 5, 6, 7, 8, 10),
         lambda steps: _batched(functools.partial(_dopri8, steps=steps)),
     )
-    ax.set(title="fading memory, for each member", xlabel="seconds")
+    ax.set(title="fading memory", xlabel="seconds for each member", xlim=(1e-6, 1e-4))
 
     def with_estimate(rate):
         solution = tiba.solve(models.fading(rate), tiba.Mapped(size))

@@ -142,8 +142,21 @@ def report(figure_axes):
                 f"1/{peer_time / member:,.0f}",
             ]
         )
-        ax.loglog([r[1] for r in theirs], [r[0] for r in theirs], "s", label="voles", markersize=3)
-        ax.loglog([r[1] for r in ours], [r[0] for r in ours], "o-", label="tiba_jax, one solve")
+        ax.loglog(
+            [r[1] for r in theirs],
+            [r[0] for r in theirs],
+            "s",
+            label="voles",
+            markersize=3,
+            color="C1",
+        )
+        ax.loglog(
+            [r[1] for r in ours],
+            [r[0] for r in ours],
+            "o-",
+            label="tiba_jax, one solve",
+            color="C0",
+        )
         ax.set(title=contest.name, xlabel="seconds")
     header = ["equation", "voles (error; settings)", "one jitted solve", "ratio", "sweep member"]
     print_table(f"Beside voles, at an error under {TARGET}", [*header, "ratio"], rows)

@@ -20,15 +20,19 @@ def float32():
         yield
 
 
+_compilations = []
+
+
+def _listen(name, _duration, **details):
+    if name.endswith("backend_compile_duration"):
+        _compilations.append(details)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
 @pytest.fixture
 def compilations():
     """A list that gains an entry for each XLA compilation."""
-    events = []
-
-    def listen(name, _duration, **details):
-        if name.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _compilations.clear()
+    return _compilations

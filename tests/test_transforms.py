@@ -43,6 +43,12 @@ def test_derivatives_in_every_number_in_both_modes(gamma):
         np.testing.assert_allclose(gradient, expected, rtol=1e-9)
 
 
+def test_vmap_of_grad_without_jit():
+    slopes = jax.vmap(jax.grad(lambda gamma: tiba.solve(power_law(gamma))(2.0)))
+    expected = [slope for _, slope in catalogue.POWER_LAW.values()]
+    np.testing.assert_allclose(slopes(jnp.array(list(catalogue.POWER_LAW))), expected, rtol=1e-9)
+
+
 def test_hessian_in_gamma():
     with mp.workdps(40):
         values = [power_series(-0.5 + step * mp.mpf("1e-10"))(2) for step in (-1, 0, 1)]

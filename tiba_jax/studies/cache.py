@@ -6,6 +6,7 @@ an edited model with the old model's results.
 
 import collections
 import contextlib
+import dis
 import functools
 import hashlib
 import types
@@ -34,11 +35,11 @@ class _Same:
         return id(self.value)
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> frozenset[str]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return frozenset(own).union(*map(_global_names, inner))
 
 
 def _members(value: Any) -> dict[Any, Any]:
@@ -58,7 +59,9 @@ def _members(value: Any) -> dict[Any, Any]:
         return dict(getattr(value, "__dict__", {}))
     if value.__globals__.get("__name__", "").startswith("tiba_jax."):
         return {}
-    read: dict[Any, Any] = {n: value.__globals__.get(n) for n in _names(value.__code__)}
+    read: dict[Any, Any] = {
+        n: value.__globals__.get(n) for n in sorted(_global_names(value.__code__))
+    }
     for name, cell in zip(value.__code__.co_freevars, value.__closure__ or ()):
         with contextlib.suppress(ValueError):  # a variable that is not assigned yet
             read[name] = cell.cell_contents

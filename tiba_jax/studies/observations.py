@@ -93,7 +93,8 @@ def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any
     """The entry of `value` for each experiment, given in the structure of the model's result."""
     if jax.tree_util.treedef_is_leaf(structure):
         return [value]
-    if isinstance(value, list | tuple) and structure.node_data()[0] in (list, tuple):
+    listed = isinstance(value, list | tuple) or (name == "y" and hasattr(value, "ndim"))
+    if listed and structure.node_data()[0] in (list, tuple):
         value = structure.node_data()[0](value)
     try:
         entries = structure.flatten_up_to(value)

@@ -156,6 +156,7 @@ def plot_fit(
         color = top.plot(dense, line, label=f"fitted {label}, 95% band")[0].get_color()
         top.fill_between(dense, line - band, line + band, color=color, alpha=0.3, linewidth=0)
         top.plot(x, data, ".", color=color, alpha=0.6, label=f"measured {label}")
+        bottom.fill_between(dense, -band, band, color=color, alpha=0.3, linewidth=0)
         bottom.plot(x, residuals, ".", color=color)
     bottom.axhline(0, color="gray", linewidth=0.8)
     top.set(ylabel=name, title="" if fit.ok else "not ok")

@@ -123,11 +123,13 @@ def _derivative_jvp(level: int, primals: Any, tangents: Any) -> tuple[Array, Arr
     (expansion, position, grading), (d_expansion, d_position, _) = primals, tangents
     values = _derivative(level, expansion, position, grading)
     changes = []
-    if not isinstance(d_expansion.top, SymbolicZero):
-        lower = (
-            expansion.lower if isinstance(d_expansion.lower, SymbolicZero) else d_expansion.lower
+    parts = d_expansion.lower, d_expansion.top
+    if not all(isinstance(part, SymbolicZero) for part in parts):
+        lower, top = (
+            jnp.zeros(part.shape, part.dtype) if isinstance(part, SymbolicZero) else part
+            for part in parts
         )
-        linear = Expansion(lower, d_expansion.top, expansion.floor)
+        linear = Expansion(lower, top, expansion.floor)
         changes.append(_derivative(level, linear, position, grading))
     if not isinstance(d_position, SymbolicZero):
         changes.append(_derivative(level + 1, expansion, position, grading) * d_position[:, None])
