@@ -61,14 +61,14 @@ class UniformGrid:
         ][derivative]()
         return jnp.concatenate(columns, axis=1) / self.unit**derivative
 
-    def detrend(self) -> np.ndarray:
-        """(M−1, M+1): from all grid values to the inner ones less the line through the ends."""
-        fraction = np.arange(1, self.size)[:, None] / self.size
-        return to_working(np.hstack([fraction - 1, np.eye(self.size - 1), -fraction]))
+    def detrend(self, values: AnyArray) -> AnyArray:
+        """From grid values (M+1, k) to the inner ones (M−1, k) less the line through the ends."""
+        fraction = to_working(np.arange(1, self.size)[:, None] / self.size)
+        return values[1:-1] - (1 - fraction) * values[:1] - fraction * values[-1:]
 
     def to_coefficients(self, values: AnyArray) -> Array:
         """From grid values (M+1, k) to the coefficients (M+1, k) of the basis."""
-        sines = matmul(operators.sine_matrix(self.size), matmul(self.detrend(), values))
+        sines = matmul(operators.sine_matrix(self.size), self.detrend(values))
         return jnp.concatenate([values[:1], values[-1:] - values[:1], 2 / self.size * sines])
 
 

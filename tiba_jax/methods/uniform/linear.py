@@ -43,7 +43,7 @@ class UniformSystem:
             memory = matmul(memory_matrix(self.kernel, grid), grid.to_coefficients(values))
             terms += mu[:, None] * memory
         theta = operators.theta_matrix(size)
-        inner = grid.detrend() / grid.unit**2 + matmul(theta, terms)
+        inner = grid.detrend(values) / grid.unit**2 + matmul(theta, terms)
 
         s, e = grid.start, size - grid.start
         ends = matmul(self.boundary_matrix, jnp.stack([values[s], slopes[s], values[e], slopes[e]]))
