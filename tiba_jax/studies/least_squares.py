@@ -83,7 +83,8 @@ def minimise(
         typical = jnp.where(last.params == 0, 1, jnp.abs(last.params))
         scale = jnp.where(norms > 0, unit / norms, typical) * ~last.held
 
-        def scaled(step: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        def scaled(step: Array, _: Any) -> Any:
+            """The scaled residuals, with the point, its Jacobian and its residuals as extras."""
             params = clip(last.params + scale * step)
             point = jax.lax.stop_gradient(params)
             jacobian, values = evaluate(point)
