@@ -14,7 +14,7 @@ from ..problems.equations import NonlinearIDE, Problem
 from ..problems.parts import as_count
 from .solution import Solution
 from .solve import Attempt, attempt, check_problem, report
-from .status import NO_DIGITS, Status, as_tolerance, has_values
+from .status import NEWTON_FAILURES, NO_DIGITS, Status, as_tolerance, has_values
 
 _GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 # Each size is compiled once and a grading never, so the sizes are few.
@@ -23,10 +23,8 @@ _SMALL_SIZES = (24, 12)
 _SPLITS = (4, 16)
 _LONG_PANELS = 13
 _LIMITED_BY_ROUNDING = (Status.ILL_CONDITIONED, Status.SINGULAR)
-_NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP)
-_LARGEST_EXPLORED = (
-    192  # past this size a solve is too dear to try gradings, or a failed Newton again
-)
+# Past this size a solve is too dear to try gradings, or a failed Newton again.
+LARGEST_EXPLORED = 192
 
 
 def _estimate(result: Attempt) -> float:
@@ -105,7 +103,7 @@ class _Search:
         if _estimate(self.best) > 1e-3:  # too rough to say much about the grading
             for grading in (self.first.grading, 1):
                 self.estimate(self._vary(size=size, grading=grading))
-        if size > _LARGEST_EXPLORED:
+        if size > LARGEST_EXPLORED:
             self.estimate(self._vary(size=size))
         else:
             self.climb(self._vary(size=size))
@@ -114,7 +112,7 @@ class _Search:
         """Go through `sizes` until the tolerance is met, or more size is of no use."""
         limited_by_rounding = False
         for size in sizes:
-            if self.status in _NEWTON_FAILURES and size > _LARGEST_EXPLORED:
+            if self.status in NEWTON_FAILURES and size > LARGEST_EXPLORED:
                 return
             before = _estimate(self.best)
             self._try_size(size)
@@ -127,7 +125,7 @@ class _Search:
                 if self.problem.order == 0:  # the first kind loses digits with every node
                     for smaller in _SMALL_SIZES:
                         self.climb(dataclasses.replace(self.first, size=min(smaller, size)))
-            elif size == _LARGEST_EXPLORED and _estimate(self.best) < NO_DIGITS:
+            elif size == LARGEST_EXPLORED and _estimate(self.best) < NO_DIGITS:
                 # Slow convergence can come from a singularity at the right end.
                 self.climb(self._vary(size=size // 2, grading=4, both_ends=True))
 
@@ -136,7 +134,7 @@ class _Search:
         if self.status in _LIMITED_BY_ROUNDING:
             return
         previous = np.inf
-        for size in (size for size in _SIZES if size <= _LARGEST_EXPLORED):
+        for size in (size for size in _SIZES if size <= LARGEST_EXPLORED):
             found = self.estimate(dataclasses.replace(self.first, size=size, panels=_LONG_PANELS))
             if not found < previous / 10:
                 return
@@ -165,7 +163,7 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
         sizes.insert(0, first.size)
     search = _Search(problem, limit, first)
     search.run(sizes)
-    if max_size > _LARGEST_EXPLORED:
+    if max_size > LARGEST_EXPLORED:
         search.run_on_panels()
     preface = f"The best method up to `max_size` = {max_size} was {search.method}. "
     return report(search.best, limit, preface if has_values(search.status) else "")

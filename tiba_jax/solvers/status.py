@@ -85,8 +85,7 @@ _MESSAGES = {
     ),
 }
 
-# Statuses that a finer grid may cure.
-REFINABLE = (Status.UNRESOLVED, Status.KERNEL_UNRESOLVED, Status.NOT_CONVERGED, Status.BLOW_UP)
+NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP)
 
 
 def has_values(status: AnyArray) -> AnyArray:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..methods.settings import MAX_UNKNOWNS, Mapped
+from ..solvers.adaptive import LARGEST_EXPLORED
 from ..solvers.solution import Solution
-from ..solvers.status import REFINABLE, Status
+from ..solvers.status import NEWTON_FAILURES, Status
 
 _SIZES = (96, 192, 384)
-_LARGEST_AFTER_FAILURE = 192
 
 
 def unknowns_per_node(solution: Solution) -> int:
@@ -26,4 +26,5 @@ def larger_methods(per_node: int) -> Iterator[Mapped]:
 def may_improve(status: np.ndarray, method: Mapped) -> np.ndarray:
     """Which of the solves with this status are worth repeating with `method`."""
     unresolved = (Status.UNRESOLVED, Status.KERNEL_UNRESOLVED)
-    return np.isin(status, REFINABLE if method.size <= _LARGEST_AFTER_FAILURE else unresolved)
+    failures = NEWTON_FAILURES if method.size <= LARGEST_EXPLORED else ()
+    return np.isin(status, unresolved + failures)
