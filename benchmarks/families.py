@@ -217,3 +217,35 @@ def general_family(structures, each, seed):
     """`each` manufactured problems for every structure."""
     rng = np.random.default_rng(seed)
     return [manufactured(structure, rng) for structure in structures for _ in range(each)]
+
+
+def _fast_part(rng):
+    """c y + ∫ (1 + b e^(−(x−t))) y = f on a long interval, with y made of e^(−kx) terms."""
+    length, weight = _log_uniform(rng, 1, 1e16), _log_uniform(rng, 1e-9, 10)
+    lead = rng.integers(2) * _log_uniform(rng, 1e-2, 1e2)
+    # With f = x, the transform of y is (s + 1) / (s · denominator).
+    denominator = np.trim_zeros([lead, lead + 1 + weight, 1], "f")
+    roots = np.roots(denominator)
+    amplitudes = (roots + 1) / (roots * np.polyval(np.polyder(denominator), roots))
+    kernel = tiba.Volterra(lambda x, t: 1 + weight * np.exp(t - x))
+    problem = tiba.LinearIDE(
+        interval=(0, length), coefficients=[lead], integrals=[kernel], forcing=lambda x: x
+    )
+    return Case("fast part", problem, lambda x: 1 + np.exp(np.outer(x, roots)) @ amplitudes)
+
+
+def _rough_factor(rng):
+    """A power kernel with part of its exponent left in the factor that should be smooth."""
+    data, gamma = _constants(rng), _log_uniform(rng, 2e-3, 0.7) - 1
+    hidden = _log_uniform(rng, 1e-9, 0.5) * (1 + gamma) * rng.choice([-1, 1])
+    data["mu"] *= 1 + gamma
+    constants = {name: value for name, value in data.items() if name != "length"}
+    exact = power_solution(gamma + hidden, interval=(0, data["length"]), **constants)
+    kernel = tiba.PowerKernel(gamma, lambda x, t: (x - t) ** hidden)
+    return _second_order("rough factor", exact, kernel, **data)
+
+
+def near_diagonal_family(count, seed):
+    """Kernels that do something very near t = x, where no node sees it."""
+    rng = np.random.default_rng(seed)
+    return [(_fast_part, _rough_factor)[index % 2](rng) for index in range(count)]

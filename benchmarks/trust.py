@@ -12,7 +12,9 @@ import tiba_jax as tiba
 from . import families
 
 TOLERANCES = (1e-4, 1e-6, np.finfo(float).eps ** 0.5, 1e-10, 1e-12)
-_FRACTIONS = np.concatenate([[1e-9, 1e-6], np.sin(np.linspace(0, np.pi / 2, 48)) ** 2])
+_FRACTIONS = np.concatenate(
+    [[1e-18, 1e-15, 1e-12, 1e-9, 1e-6], np.sin(np.linspace(0, np.pi / 2, 48)) ** 2]
+)
 
 
 class Figures(NamedTuple):
@@ -41,7 +43,9 @@ def measure(cases, method=None):
 
 def figures(errors, estimates, tol):
     ok, good = estimates <= tol, errors <= tol / 100
-    return Figures(ok.sum(), errors[ok].max(initial=0) / tol, good.sum(), ok[good].mean())
+    return Figures(
+        ok.sum(), errors[ok].max(initial=0) / tol, good.sum(), ok[good].sum() / max(good.sum(), 1)
+    )
 
 
 def _report(title, errors, estimates):
@@ -62,6 +66,7 @@ def main():
     rng = np.random.default_rng(seed)
     structures = families.STRUCTURES + [families.random_structure(rng) for _ in range(12)]
     _report("General linear", *measure(families.general_family(structures, 15, seed)))
+    _report("Near the diagonal", *measure(families.near_diagonal_family(300, seed)))
 
 
 if __name__ == "__main__":

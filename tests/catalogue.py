@@ -191,3 +191,49 @@ LINEAR = {
     ),
     "system": Known(rotation(), lambda x: np.stack([np.cos(x), -np.sin(x)], axis=-1)),
 }
+
+
+def josephson(end=50):
+    def kernel(x, t):
+        return (x - t) / (1 + (x - t) ** 2) ** 2
+
+    return NonlinearIDE(
+        interval=(0, end),
+        order=1,
+        rhs=lambda x, y, memory: 1 + 2 * jnp.cos(y[0] / 2) * memory[0],
+        integrals=[Volterra(kernel, integrand=lambda t, y: jnp.sin(y[0] / 2))],
+        boundary=initial(0),
+    )
+
+
+def generation_time(u, mean=2.6, deviation=1.5):
+    shape, scale = (mean / deviation) ** 2, deviation**2 / mean
+    return jnp.exp((shape - 1) * jnp.log(u / scale) - u / scale - math.lgamma(shape)) / scale
+
+
+def renewal(reproduction=2.5, population=6e5, first=1.0, density=generation_time, **options):
+    def rhs(x, y, memory):
+        return reproduction * (1 - memory[0] / population) * (first * density(x) + memory[1])
+
+    integrals = [Volterra(1), Volterra(lambda x, t: density(x - t))]
+    return NonlinearIDE(interval=(0, 92), order=0, rhs=rhs, integrals=integrals, **options)
+
+
+def with_caputo(field, orders, start, end):
+    """Dᵅy = field(y), with an order for each component, as a `NonlinearIDE`."""
+    unit = np.eye(len(orders))
+    return NonlinearIDE(
+        interval=(0, end),
+        order=1,
+        rhs=lambda x, y, memory: y[1] - sum(memory) + jnp.array(field(*y[0])),
+        integrals=[caputo(order, factor=row) for order, row in zip(orders, unit)],
+        boundary=initial(start),
+    )
+
+
+def brusselator(u, v):
+    return [1 - 4 * u + u**2 * v, 3 * u - u**2 * v]
+
+
+def epidemic(s, i, _):
+    return [-0.4 * s * i, 0.4 * s * i - 0.04 * i, 0.04 * i]

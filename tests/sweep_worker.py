@@ -30,5 +30,12 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    result = run()
-    np.savez(output, values=result.values, ok=result.ok, devices=jax.device_count())
+    result, refusal = run(), ""
+    if cluster:
+        try:
+            tiba.sweep(fading, RATES + int(rank), at=1)
+        except ValueError as error:
+            refusal = str(error)
+    np.savez(
+        output, values=result.values, ok=result.ok, devices=jax.device_count(), refusal=refusal
+    )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy.optimize import brentq
 
 import tiba_jax as tiba
 from benchmarks.references import laplace_inverse, power_solution
@@ -46,6 +47,8 @@ def test_data_as_people_hold_them(compilations):
     x.iloc[3], y.iloc[5] = np.nan, pd.NA
     fits = [
         tiba.calibrate(model, START | dict(mu=2), x, y),
+        tiba.calibrate(model, START, x.values, y.values),
+        tiba.calibrate(model, START, x, y.to_frame().astype(object).values[:, 0]),
         tiba.calibrate(model, START, X.tolist(), [None, *Y[1:]], bounds=(dict(gamma=-1), 10)),
     ]
     assert not compilations
@@ -169,3 +172,44 @@ def test_a_fractional_order_comes_back():
     y = released - released[-1] / pushed[-1] * pushed
     fit = tiba.calibrate(catalogue.fractional_spring, 0.85, x, y, bounds=(0, 1))
     assert fit.ok and fit.params == pytest.approx(0.5, abs=1e-8)
+
+
+def test_a_fit_is_differentiable_in_its_data_and_in_what_the_model_closes_over():
+    x = np.linspace(0, 1, 8)
+    y = np.exp(-2 * x) + 0.05 * np.random.default_rng(0).normal(size=8)
+
+    def fit(y, start, pull):
+        def decay(rate):
+            terms = dict(coefficients=[rate, 1], boundary=tiba.initial(start))
+            return tiba.LinearIDE(interval=(0, 1), **terms)
+
+        found = tiba.calibrate(decay, 1.0, x, y, penalty=lambda r: pull * r, method=tiba.Mapped(16))
+        return jnp.stack([found.params, found.stderr, found.cost, found.solution(1.0)])
+
+    def reference(numbers):
+        y, (start, pull) = numbers[:8], numbers[8:]
+        curve = lambda rate: start * np.exp(-rate * x)  # noqa: E731
+        rate = brentq(lambda r: (y - curve(r)) @ (x * curve(r)) + pull**2 * r, 1, 3, xtol=1e-15)
+        squares, curvature = np.sum((y - curve(rate)) ** 2), np.sum((x * curve(rate)) ** 2)
+        inverse = 1 / (curvature + pull**2)
+        stderr = np.sqrt(squares / (8 - curvature * inverse) * inverse)
+        return np.array([rate, stderr, squares + (pull * rate) ** 2, curve(rate)[-1]])
+
+    numbers = np.append(y, [1.0, 0.05])
+    expected = [(reference(numbers + h) - reference(numbers - h)) / 2e-6 for h in 1e-6 * np.eye(10)]
+    jacobian = jax.jacrev(lambda numbers: fit(numbers[:8], *numbers[8:]))(numbers)
+    np.testing.assert_allclose(jacobian.T, expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_parameter_on_a_bound_moves_with_the_bound_alone():
+    def fit(numbers):
+        data = numbers[0] * np.cos(2 * (X - 1))
+        options = dict(bounds=(None, [numbers[1], None]), method=tiba.Mapped(24))
+        found = tiba.calibrate(lambda p: oscillator([*p, 1]), [1.5, 1.0], X, data, **options)
+        return jnp.stack(found.params)
+
+    wave = np.cos(1.9 * (X - 1))
+    jacobian = jax.jit(jax.jacfwd(fit))(np.array([1.0, 1.9]))
+    np.testing.assert_allclose(jacobian[0], [0, 1], atol=1e-9)
+    assert jacobian[1, 0] == pytest.approx(np.cos(2 * (X - 1)) @ wave / (wave @ wave))

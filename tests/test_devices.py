@@ -39,3 +39,4 @@ def test_the_result_does_not_depend_on_the_devices(processes, devices, tmp_path)
         with np.load(output) as result:
             assert result["devices"] == processes * devices and result["ok"].all()
             np.testing.assert_allclose(result["values"], single, rtol=1e-13)
+            assert ("process 1 differ" in str(result["refusal"])) == (processes > 1)

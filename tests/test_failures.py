@@ -125,3 +125,43 @@ def test_an_unresolved_answer_warns_and_keeps_its_values():
 def test_an_undeclared_jump_suggests_breakpoints():
     with pytest.warns(tiba.AccuracyWarning, match="breakpoints"):
         tiba.solve(catalogue.bagley_torvik(breakpoints=()), tol=1e-4)
+
+
+def late_generation_time(u):
+    return jnp.where(u > 1, catalogue.generation_time(jnp.abs(u - 1), 1.6), 0)
+
+
+BOUNDED = {
+    "Josephson": catalogue.josephson(),
+    "renewal": catalogue.renewal(),
+    "Brusselator": catalogue.with_caputo(catalogue.brusselator, [0.8, 0.7], [1.2, 2.8], 100),
+    "epidemic": catalogue.with_caputo(catalogue.epidemic, [0.9, 0.8, 1], [0.999, 0.001, 0], 100),
+    "late renewal": catalogue.renewal(1.4, 12000, 3, late_generation_time),
+    "flame": nonlinear(
+        interval=(0, 2e3), rhs=lambda x, y, m: y[0] ** 2 - y[0] ** 3, boundary=tiba.initial(1e-3)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [16, 48])
+@pytest.mark.parametrize("name", BOUNDED)
+def test_a_grid_that_is_too_coarse_is_no_blow_up(name, size):
+    status = jax.jit(lambda: tiba.solve(BOUNDED[name], tiba.Mapped(size)).status)()
+    assert status not in (tiba.Status.BLOW_UP, tiba.Status.OK)
+
+
+def test_only_solve_advises_solve_adaptive():
+    with pytest.raises(tiba.SolveError, match="too coarse.*solve_adaptive"):
+        tiba.solve(BOUNDED["flame"], tiba.Mapped(8))
+    with pytest.raises(tiba.SolveError, match="too coarse") as raised:
+        tiba.solve_adaptive(BOUNDED["flame"], max_size=8)
+    assert "solve_adaptive" not in str(raised.value)
+
+
+def test_nan_on_a_trial_value_is_named():
+    with pytest.raises(tiba.SolveError, match="NaN on a trial value") as raised:
+        tiba.solve(
+            nonlinear(interval=(0, 3), rhs=lambda x, y, m: -1 - y[0] ** 1.5), tiba.Mapped(16)
+        )
+    assert raised.value.status is tiba.Status.RHS_UNDEFINED

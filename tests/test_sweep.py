@@ -1,11 +1,15 @@
+import signal
+import threading
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
 from benchmarks.references import fading_solution, power_solution
-from tiba_jax.studies.cache import compiled_for
+from tiba_jax.studies.chunks import Chunked
 
 from . import catalogue
 
@@ -14,10 +18,7 @@ VALUES, SLOPES = np.array(list(catalogue.POWER_LAW.values())).T
 
 
 def test_one_compilation_serves_every_batch_size(compilations, capsys):
-    traces = []
-
     def model(params):
-        traces.append(None)
         return power_law(params["gamma"], params["q"])
 
     def run(gammas, q=1.0, **options):
@@ -26,7 +27,7 @@ def test_one_compilation_serves_every_batch_size(compilations, capsys):
 
     result = run(GAMMAS)
     np.testing.assert_allclose(result.values, np.stack([VALUES, [0.5] * 4], 1), atol=1e-13)
-    assert len(traces) == len(compilations) == 1 and "4 OK" in repr(result)
+    assert len(compilations) == 1 and "4 OK" in repr(result)
     assert not capsys.readouterr().err
 
     assert run(np.full(11, 0.5), 2.0, progress=True).values[10, 0] == pytest.approx(
@@ -39,7 +40,7 @@ def test_one_compilation_serves_every_batch_size(compilations, capsys):
     np.testing.assert_allclose(result.values[:, 0], [VALUES[2], np.nan, VALUES[3]], atol=1e-13)
     with pytest.raises(ValueError, match="`at`.*outside"):
         tiba.sweep(model, {"gamma": GAMMAS, "q": 1.0}, at=[2, 4], chunk_size=3)
-    assert len(traces) == len(compilations) == 1
+    assert len(compilations) == 1
 
 
 def test_unresolved_members_are_solved_again_only_without_a_method():
@@ -64,11 +65,96 @@ def test_under_jit_and_grad():
     np.testing.assert_allclose(gradient(np.array(GAMMAS)), SLOPES, rtol=1e-9)
 
 
-def test_a_model_may_close_over_a_traced_value():
-    def total(q):
-        return tiba.sweep(lambda gamma: power_law(gamma, q), GAMMAS, at=2).values
+def ramp(slope):
+    """y(1) is `slope`."""
+    terms = dict(coefficients=[0, 1], forcing=slope, boundary=tiba.initial(0))
+    return tiba.LinearIDE(interval=(0, 1), **terms)
 
-    assert jax.eval_shape(jax.vmap(total), np.ones(3)).shape == (3, 4)
+
+def swept(model, params):
+    result = tiba.sweep(model, params, at=1, method=tiba.Mapped(8), chunk_size=4)
+    return jnp.where(result.ok, result.values, jnp.nan)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f))])
+def test_a_model_may_close_over_a_traced_value(transform):
+    def total(q):
+        return swept(lambda slope: ramp(slope * q**2), [1.0, 2.0]).sum()
+
+    assert total(2.0) == pytest.approx(12)  # a concrete call first must not be reused
+    assert transform(total)(2.0) == pytest.approx(12)
+
+
+TABLE = jnp.array([2.0, 3.0, 5.0, 7.0], np.float32)
+INTEGERS = {
+    "negative power": (lambda k: 10**-k, [1, 2, 3]),
+    "product": (lambda k: k * 10**9, [210, 70]),
+    "large": (lambda k: k / 7, [210 * 10**9, 3]),
+    "past 64 bits": (lambda k: k / 7, [10**30, 3]),
+    "remainder": (lambda k: k % 2 + 1, [2**55, 2**55 + 1]),
+    "index": (lambda k: TABLE[2 * k - 1], [1, 2, 1]),
+    "index of a list": (lambda k: [2.0, 3.0, 5.0][k], [2, 0, 2]),
+    "index and power": (lambda k: 10**-k * TABLE[k], [3, 1, 2, 1]),
+    "seed": (lambda k: jax.random.uniform(jax.random.key(k)), [1, 2]),
+}
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("name", INTEGERS)
+def test_integers_give_what_a_python_loop_gives(name, x64):
+    slope, integers = INTEGERS[name]
+    with jax.enable_x64(x64):
+        expected = [float(slope(k)) for k in integers]
+        np.testing.assert_allclose(swept(lambda k: ramp(slope(k)), integers), expected, rtol=1e-5)
+
+
+def test_integers_with_different_uses_and_shared_ones():
+    params = {"row": np.array([3, 0], np.uint8), "digits": [1, 2], "shared": 3}
+    model = lambda p: ramp(TABLE[p["row"]] * 10 ** -p["digits"] * 2 ** -p["shared"])  # noqa: E731
+    np.testing.assert_allclose(swept(model, params), [0.7 / 8, 0.02 / 8], rtol=1e-6)
+
+
+def test_traced_integers_are_right_or_refused():
+    def under_jit(slope):
+        return jax.jit(lambda ks: swept(lambda k: ramp(slope(k)), ks))(np.array([1, 2]))
+
+    np.testing.assert_allclose(under_jit(lambda k: 10**-k), [0.1, 0.01])
+    np.testing.assert_allclose(under_jit(lambda k: TABLE[k]), [3, 5])
+    with pytest.raises(TypeError, match="astype"):
+        under_jit(lambda k: TABLE[k] * 10**-k)
+
+
+@pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
+def test_prng_keys_are_parameters(make):
+    keys = jax.random.split(make(0), 3)
+    values = swept(lambda key: ramp(jax.random.normal(key)), keys)
+    np.testing.assert_allclose(values, [jax.random.normal(key) for key in keys])
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_under_a_mesh_of_the_user(kind):
+    with jax.set_mesh(jax.make_mesh((1,), ("data",), axis_types=(kind,))):
+        values = swept(ramp, jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(values, [1, 2])
+
+
+def test_an_interrupt_does_not_wait_for_chunks():
+    rows = [jax.ShapeDtypeStruct((), float)]
+    chunked = Chunked(lambda row, _: (row[0],), rows, (), jax.local_devices()[:1], 1)
+    release, started, finished = threading.Event(), [], []
+
+    def blocked(*_):
+        started.append(None)
+        if len(started) == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        finished.append(release.wait(30))
+        return (np.zeros((1, 1)),)
+
+    chunked.compiled = blocked
+    with pytest.raises(KeyboardInterrupt):
+        chunked(100, [np.zeros(100)], (), lambda _: None)
+    assert not finished and len(started) <= chunked.threads
+    release.set()
 
 
 def test_shared_work_is_not_repeated():
@@ -79,31 +165,6 @@ def test_shared_work_is_not_repeated():
         assert "77,49,49]" not in program(model)
     assert "77,49,49]" in program(lambda q: power_law(q=q))
     assert "77,48]" in program(power_law) and "77,48]" not in program(lambda q: power_law(q=q))
-
-
-def test_compiled_work_is_dropped_when_the_model_reads_new_values():
-    settings, table, calls = {"q": 1}, np.zeros(3), [0]
-
-    def helper():
-        return settings["q"] + table.sum()
-
-    def model(_):
-        calls[0] += 1
-        return helper()
-
-    def is_kept():
-        with compiled_for(model) as store:
-            kept = bool(store)
-            store["compiled"] = model(None)
-            return kept
-
-    assert [is_kept(), is_kept()] == [False, True]
-    calls[0] = 0
-    assert is_kept()
-    settings["q"] = 2
-    assert [is_kept(), is_kept()] == [False, True]
-    table[1] = 5
-    assert not is_kept()
 
 
 @pytest.mark.parametrize(

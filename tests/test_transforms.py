@@ -149,3 +149,13 @@ def test_solve_and_gradient_export_for_accelerators(model, method, float32):
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
     assert "callback" not in text
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.grad])
+def test_a_constant_exponent_has_no_tangent(transform):
+    def value(k, exponent):
+        rhs = lambda x, y, _: -k * (y[0] ** 3.0 + y[0] ** exponent) / 2  # noqa: E731
+        problem = tiba.NonlinearIDE(interval=(0, 1), order=1, rhs=rhs, boundary=tiba.initial(-1))
+        return tiba.solve(problem, tiba.Mapped(32))(1.0)
+
+    assert jax.jit(transform(value))(1.0, 3.0) == pytest.approx(3**-1.5, rel=1e-9)

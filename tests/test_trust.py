@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -40,3 +42,49 @@ def test_a_pulse_between_the_nodes_is_noticed(centre):
     )
     with pytest.warns(tiba.AccuracyWarning, match="breakpoints"):
         assert not tiba.solve(problem).ok
+
+
+@pytest.mark.parametrize("length", [1e6, 1e9, 1e13, 1e22])
+@pytest.mark.parametrize("coefficient", [0, 1], ids=["first kind", "second kind"])
+def test_a_layer_at_the_start_of_a_long_interval_is_noticed(length, coefficient):
+    """y is 1 but for a layer of width 1, which starts from ½ or from 0."""
+    memory = tiba.Volterra(lambda x, t: 1 + (1 - coefficient) * np.exp(t - x))
+    terms = dict(coefficients=[coefficient], integrals=[memory], forcing=lambda x: x)
+    with pytest.warns(tiba.AccuracyWarning):
+        solution = tiba.solve(tiba.LinearIDE(interval=(0, length), **terms), tol=1e-3)
+    assert solution.error_estimate > abs(solution(0) - (1 - coefficient) / 2)
+
+
+@pytest.mark.parametrize("start", [0, 1, 1000])
+def test_a_formula_that_cancels_at_the_start_is_no_alarm(start):
+    def solve(coefficient, kernel, forcing):
+        terms = dict(integrals=[tiba.Volterra(kernel)], forcing=lambda x: forcing(x - start))
+        problem = tiba.LinearIDE(interval=(start, start + 1), coefficients=[coefficient], **terms)
+        return tiba.solve(problem, tiba.Mapped(16), tol=1e-7)
+
+    first_kind = solve(0, lambda x, t: 1.0, lambda u: np.exp(u) - 1)
+    assert error(first_kind, lambda x: np.exp(x - start)) < 1e-7
+    kernel = lambda x, t: np.exp(-(x - start) * (t - start))  # noqa: E731
+    assert error(solve(1, kernel, lambda u: 1 + (1 - np.exp(-u * u)) / u), np.ones_like) < 1e-7
+
+
+def test_a_variable_order_hidden_in_the_smooth_factor_is_noticed():
+    order = lambda x: 0.99 - x / 10000  # noqa: E731
+    smooth = lambda x, t: (x - t) ** (0.99 - order(x)) / math.gamma(1 - order(x))  # noqa: E731
+    problem = tiba.LinearIDE(
+        interval=(0, 1),
+        coefficients=[1, 0],
+        integrals=[tiba.Volterra(tiba.PowerKernel(-0.99, smooth), derivative=1)],
+        forcing=lambda x: 1 + x**2 + 2 * x ** (2 - order(x)) / math.gamma(3 - order(x)),
+        boundary=tiba.initial(1),
+    )
+    with pytest.warns(tiba.AccuracyWarning, match="kernel"):
+        solution = tiba.solve(problem)
+    assert 1 < solution.error_estimate / error(solution, lambda x: 1 + x**2) < 30
+
+
+def test_kernels_with_a_fast_part_or_a_rough_factor():
+    errors, estimates = trust.measure(families.near_diagonal_family(40, seed=7))
+    for tol in (1e-2, 1e-3, *trust.TOLERANCES):
+        assert errors[estimates <= tol].max(initial=0) <= 10 * tol
+    assert np.sum(estimates <= 1e-3) >= 10

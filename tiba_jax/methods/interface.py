@@ -26,6 +26,13 @@ class Errors(NamedTuple):
     rounding: Array
 
 
+class Soundness(NamedTuple):
+    """The checks on the input that have to wait for traced values."""
+
+    valid: AnyArray  # the interval and the exponents are admissible
+    pointwise: AnyArray  # kernels that were called on arrays agree with single points
+
+
 class Solved(NamedTuple):
     """A linear system of size N with its answer.
 
@@ -61,8 +68,7 @@ class LinearSystem(Protocol):
     def assemble(self) -> tuple[Array, Array]:
         """The matrix (N, N) and the right-hand side (N,)."""
 
-    def is_valid(self) -> Array:
-        """Whether the traced interval and exponents are admissible."""
+    def soundness(self) -> Soundness: ...
 
     def probes(self) -> AnyArray:
         """Rows (probes, N) that give y at a few points from the unknowns."""

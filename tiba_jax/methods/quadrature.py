@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..arrays import AnyArray, epsilon, matmul, namespace, real_dtype
+from ..arrays import AnyArray, epsilon, matmul, namespace, real_dtype, to_working
 from ..problems.kernels import Family
 
 # Distances from u = 1 and from u = 0 at which to look for layers too thin for any Gauss rule.
@@ -77,21 +77,33 @@ def refined(count: int, ratio: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=32)
 def layer_probes(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss nodes followed by probes next to the ends, and the matrix for `with_layers`."""
-    nodes = gauss(count)[0]
     probes = np.concatenate([1 - _NEAR_PROBES, _FAR_PROBES])
-    # A probe answers for the stretch up to the one before it, in units of the end weight.
-    share = 20 * np.concatenate([_NEAR_PROBES, _FAR_PROBES]) / (2.6 * nodes[0])
     misfit = np.vstack([-lagrange(count, probes).T, np.eye(PROBE_COUNT)])
-    return np.concatenate([nodes, probes]), misfit * share[None, :]
+    return np.concatenate([gauss(count)[0], probes]), misfit
 
 
-def with_layers(weights: Array, values: Array, misfit: AnyArray) -> Array:
+def layer_shares(family: Family, gamma: AnyArray, count: int) -> AnyArray:
+    """(probes,): the kernel's mass for which each probe answers, in units of the end weight."""
+    near, far = (20 * d / (2.6 * gauss(count)[0][0]) for d in (_NEAR_PROBES, _FAR_PROBES))
+    near, far = to_working(near), to_working(far)
+    if family in ("plain", "log"):
+        return np.concatenate([near * (1 if family == "plain" else 2), far])
+    # Near γ = −1 most of the mass lies past the last probe, on average by 1/(1+γ) in log(lag).
+    # The misfit is carried there along its trend.
+    power = jnp.clip(1 + gamma, 1e-6, 1)
+    masses = jnp.exp(power * np.log(near))
+    trend = masses[-1] / (power * float(np.log(_NEAR_PROBES[0] / _NEAR_PROBES[-1])))
+    cells = masses - jnp.append(masses[1:], 0)
+    return jnp.concatenate([cells.at[0].add(-trend).at[-1].add(trend), far])
+
+
+def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArray) -> Array:
     """Σ weights · values over the last axis, plus what the probes show that the nodes missed.
 
     `weights` has one entry for each Gauss node, and `values` one more for each probe.
     """
     near = len(_NEAR_PROBES)
-    missed = matmul(values, misfit)
+    missed = matmul(values, misfit * shares[None, :])
     return (
         jnp.sum(weights * values[..., :-PROBE_COUNT], axis=-1)
         + weights[..., -1] * jnp.sum(missed[..., :near], axis=-1)

@@ -131,6 +131,25 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
     return int(known)
 
 
+def _needs_one_argument(function: Any) -> bool:
+    """Whether `function` asks for one argument, and a second would fill an optional one."""
+    for follow in (False, True):
+        try:
+            parameters = list(
+                inspect.signature(function, follow_wrapped=follow).parameters.values()
+            )
+        except (TypeError, ValueError):
+            return False
+        if parameters and parameters[0].kind is not inspect.Parameter.VAR_POSITIONAL:
+            second = parameters[1] if len(parameters) > 1 else None
+            if second is None:  # a wrapper that takes two, around a function that takes one
+                return False
+            optional = second.default is not second.empty or second.kind is second.VAR_POSITIONAL
+            return optional and second.name != "t"
+        function = getattr(function, "pyfunc", function)  # np.vectorize
+    return False
+
+
 def as_function(function: Any, name: str, arguments: str) -> Any:
     """`function` as a pytree, once it is seen to take `arguments`, such as "x, t"."""
     if not callable(function):
@@ -150,6 +169,11 @@ def as_function(function: Any, name: str, arguments: str) -> Any:
     if not fits:
         raise TypeError(
             f"`{name}` takes the wrong arguments. Write it as `lambda {arguments}: ...`."
+        )
+    if arguments == "x, t" and _needs_one_argument(function):
+        raise TypeError(
+            f"`{name}` is a function of one argument, and t would be taken for one of its options. "
+            "For a function f of the lag, write `lambda x, t: f(x - t)`."
         )
     return Function(function) if jax.tree_util.all_leaves([function]) else function
 

@@ -1,133 +1,153 @@
-"""A user's function of x and of the solution, as data that a jitted core can take.
+"""A user's function of x, and perhaps of the solution, traced at a list of points."""
 
-Such a function cannot be sampled in advance. It is traced instead, and split into its operations,
-which are structure, and its numbers, which are leaves. So a new lambda or a new number reuses the
-compiled core, and a changed closure is never missed.
-"""
-
-from collections.abc import Callable
-from typing import Any, cast
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from ..arrays import AnyArray, is_traced, namespace, real_dtype, record, static
+from .jaxprs import Traced, check_indices, trace, trace_apart
 from .parts import as_numbers
-from .sampling import explain
+from .watch import TRACER_ERRORS, SwallowedError, watched
 
 
-class _Operations:
-    """A jaxpr that takes its literals as inputs, equal to any other with the same operations."""
+class OutOfRange(ValueError):
+    """A function read past the end of an array."""
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.literals: list[np.ndarray] = []
-        hoisted: list[core.Var] = []
 
-        def hoist(atom: Any) -> core.Var:
-            if not isinstance(atom, core.Literal):
-                return atom
-            self.literals.append(np.asarray(atom.val, cast(Any, atom.aval).dtype))
-            hoisted.append(core.Var(atom.aval))
-            return hoisted[-1]
+@contextlib.contextmanager
+def calling(name: str) -> Iterator[None]:
+    """The setting for calls of the user's function `name`. Its errors leave with that name."""
+    try:
+        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"), watched():
+            yield
+    except SwallowedError as error:
+        raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
+    except TRACER_ERRORS as error:
+        raise TypeError(
+            f"`{name}` applies NumPy, SciPy, `math` or a Python `if` to a traced value. Write it "
+            "with jax.numpy (jnp.where for `if`), or keep what it depends on, the interval "
+            "included, out of jit, vmap and grad."
+        ) from error
+    except Exception as error:
+        kind: type = TypeError if isinstance(error, TypeError) else ValueError
+        kind = OutOfRange if isinstance(error, IndexError) else kind
+        message = f"`{name}` failed when called on one point. {type(error).__name__}: {error}"
+        raise kind(message) from error
 
-        steps = [step.replace(invars=[hoist(atom) for atom in step.invars]) for step in jaxpr.eqns]
-        outputs = [hoist(atom) for atom in jaxpr.outvars]
-        inputs = [*jaxpr.constvars, *hoisted, *jaxpr.invars]
-        unnamed = jaxpr.debug_info._replace(arg_names=None)
-        self.jaxpr = core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, unnamed)
 
-        defined = [*inputs, *(output for step in steps for output in step.outvars)]
-        number = {variable: index for index, variable in enumerate(defined)}
-        self.key = (
-            tuple(variable.aval for variable in inputs),
-            # Nested jaxprs among the parameters compare by identity, which errs toward compiling.
-            tuple((s.primitive, *map(number.get, s.invars), *s.params.items()) for s in steps),
-            tuple(map(number.get, outputs)),
-        )
-        self._hash = hash(tuple(step.primitive for step in steps))
+def trace_everywhere(
+    function: Callable[..., Any], name: str, coordinates: int, *states: Any
+) -> Traced:
+    """function(*point, *states) for any point. Raises if it needs a concrete one."""
+    with calling(name):
+        point = np.zeros(coordinates, real_dtype())
+        traced = trace(lambda *given: as_numbers(function(*given), f"{name}(...)"), *point, *states)
+        if states:
+            check_indices(traced)
+    return traced
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Operations) and self.key == other.key
 
-    def __hash__(self) -> int:
-        return self._hash
+def trace_at(
+    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+) -> list[Traced]:
+    """function(*point, *states) as a function of the states, at each concrete point."""
+
+    def at_points(*state: Any) -> list[AnyArray]:
+        with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
+            values = (at_concrete_point(function, point, *state) for point in zip(*columns))
+            return [as_numbers(value, f"{name}(...)") for value in values]
+
+    with watched():
+        traces = trace_apart(at_points, *states)
+    for traced in {traced.form: traced for traced in traces}.values() if states else ():
+        check_indices(traced)
+    return traces
+
+
+def at_concrete_point(function: Callable[..., Any], point: tuple, *states: Any) -> Any:
+    """function(*point, *states), with the results of NumPy where `math` would raise."""
+    try:
+        return function(*point, *states)
+    except OverflowError:
+        return np.inf
+    except ZeroDivisionError:
+        return np.nan
 
 
 @record
 class _Branch:
     """The operations that run at some of the points, with numbers shared (None) or by point (0)."""
 
-    operations: _Operations = static()
     axes: tuple[int | None, ...] = static()
-    points: tuple[int, ...] | None = static()
-    numbers: tuple[AnyArray, ...]
+    points: tuple[int, ...] = static()
+    traced: Traced
 
-    def __call__(self, states: list[Array]) -> Array:
-        if self.points is not None:
-            states = [state[np.array(self.points)] for state in states]
+    def __call__(self, states: Any) -> Array:
+        def at_point(numbers: tuple[Array, ...], state: Any) -> Array:
+            return Traced(self.traced.operations, self.traced.result, numbers)(state)
 
-        def at_point(*inputs: Array) -> Array:
-            return jax.core.eval_jaxpr(self.operations.jaxpr, [], *inputs)[0]
-
-        return jax.vmap(at_point, self.axes + (0,) * len(states))(*self.numbers, *states)
+        own = jax.tree.map(lambda state: state[np.array(self.points)], states)
+        return jax.vmap(at_point, (self.axes, 0), axis_size=len(self.points))(
+            self.traced.numbers, own
+        )
 
 
 @record
-class Program:
-    """A function with its x fixed at a list of points."""
+class _Branches:
+    """A function that was traced at each point."""
 
     branches: tuple[_Branch, ...]
 
     def __call__(self, *states: Any) -> Array:
-        """The values, from states with one entry for each point along their leading axis."""
-        values = [branch(jax.tree.leaves(states)) for branch in self.branches]
-        if len(values) == 1:
-            return values[0]
-        order = np.argsort(np.concatenate([branch.points or () for branch in self.branches]))
-        return jnp.concatenate(values)[order]
+        order = np.argsort(np.concatenate([branch.points for branch in self.branches]))
+        return jnp.concatenate([branch(states) for branch in self.branches])[order]
 
 
-def _trace(function: Callable[..., Any], *arguments: Any) -> tuple[_Operations, list[AnyArray]]:
-    traced = jax.make_jaxpr(function)(*arguments)
-    operations = _Operations(traced.jaxpr)
-    return operations, [*traced.consts, *operations.literals]
+@record
+class _Whole:
+    """A function that was traced once for all points."""
+
+    traced: Traced
+    x: AnyArray
+
+    def __call__(self, *states: Any) -> Array:
+        return jax.vmap(self.traced)(self.x, *states)
+
+
+# The values at all points, from states with one entry for each point along their leading axis.
+Program = _Whole | _Branches
 
 
 def make_program(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -> Program:
     """function(x, *states) at the points `x` (n,), for states like these at one point."""
-
-    def at_point(*arguments: Any) -> AnyArray:
-        return as_numbers(function(*arguments), f"{name}(...)")
-
-    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
-        try:
-            operations, numbers = _trace(at_point, np.zeros((), real_dtype()), *states)
-            axes = (None,) * len(numbers) + (0,)
-            return Program((_Branch(operations, axes, None, (*numbers, x)),))
-        except Exception as error:  # it may need a concrete x, for NumPy or a Python `if`
-            if is_traced(x):
-                raise explain(error, name) from error
-        try:
-            return _trace_each_point(at_point, np.asarray(x, np.float64), states)
-        except Exception as error:
-            raise explain(error, name) from error
+    try:
+        return _Whole(trace_everywhere(function, name, 1, *states), x)
+    except (TypeError, ValueError) as error:  # it may need a concrete x, for NumPy or an `if`
+        if is_traced(x) or isinstance(error, OutOfRange):
+            raise
+    with calling(name):
+        return trace_each_point(function, name, [np.asarray(x, np.float64)], *states)
 
 
-def _trace_each_point(function: Callable[..., Any], x: np.ndarray, states: tuple) -> Program:
-    groups: dict[_Operations, dict[int, list[AnyArray]]] = {}
-    for index, point in enumerate(x):
-        operations, numbers = _trace(lambda *state, point=point: function(point, *state), *states)
-        groups.setdefault(operations, {})[index] = numbers
+def trace_each_point(
+    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+) -> Program:
+    """Points with the same operations share them, so the program stays small."""
+    groups: dict[Any, dict[int, Traced]] = {}
+    for index, traced in enumerate(trace_at(function, name, columns, *states)):
+        groups.setdefault(traced.form, {})[index] = traced
     branches = []
-    for operations, members in groups.items():
-        columns = list(zip(*members.values()))
-        axes = tuple(None if all(n is column[0] for n in column) else 0 for column in columns)
+    for form, members in groups.items():
+        numbers = list(zip(*(traced.numbers for traced in members.values())))
+        axes = tuple(None if all(n is column[0] for n in column) else 0 for column in numbers)
         stacked = tuple(
             column[0] if axis is None else namespace(column).stack(column)
-            for axis, column in zip(axes, columns)
+            for axis, column in zip(axes, numbers)
         )
-        branches.append(_Branch(operations, axes, tuple(members), stacked))
-    return Program(tuple(branches))
+        branches.append(_Branch(axes, tuple(members), Traced(*form, stacked)))
+    return _Branches(tuple(branches))

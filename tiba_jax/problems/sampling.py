@@ -1,98 +1,143 @@
-"""Calling the user's functions, which are written for one point, on many points."""
+"""Calling the user's functions, which are written for one point, on many points.
+
+No result is taken on trust: a function is mapped by JAX, or called on each point, or its call on
+whole arrays is compared with calls on single points.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, is_traced, namespace, to_working
+from ..arrays import AnyArray, epsilon, is_traced, namespace, to_working
 from .parts import Data, as_numbers
+from .programs import at_concrete_point, calling, trace_each_point
+from .watch import watched
 
-_TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_MOST_SINGLE_CALLS = 4096  # of a kernel, before a call on whole arrays is tried
+_TRACED_CHECKS = 96  # single points, each of which costs a trace
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def sample(data: Data, name: str, *points: AnyArray) -> AnyArray:
-    """`data` at `points`, with their broadcast shape followed by the shape of one value.
+class Sampled(NamedTuple):
+    """The values of a kernel, and whether they are those that it gives for single points."""
+
+    values: AnyArray
+    pointwise: AnyArray = np.True_
+
+
+def sample(data: Data, name: str, x: AnyArray) -> AnyArray:
+    """`data` at the points `x`, with their shape followed by the shape of one value.
 
     A constant gets axes of length 1 in place of the points, so that no work is spent on copies.
     """
+    return sample_kernel(data, name, x).values
+
+
+def sample_kernel(data: Data, name: str, *points: AnyArray) -> Sampled:
+    """As `sample`, for any number of coordinates. Values that fail their check are NaN."""
     shape = np.broadcast_shapes(*(point.shape for point in points))
     if not callable(data):
-        return to_working(data)[(None,) * len(shape)]
+        return Sampled(to_working(data)[(None,) * len(shape)])
     flat = [namespace(point).broadcast_to(point, shape).reshape(-1) for point in points]
-    values = _call_on_points(data, name, flat)
-    return values.reshape(shape + values.shape[1:])
+    values, pointwise = _call_on_points(data, name, flat)
+    values = to_working(values)
+    return Sampled(values.reshape(shape + values.shape[1:]), pointwise)
 
 
-def _call_on_points(function: Callable[..., Any], name: str, points: list[AnyArray]) -> AnyArray:
+def _call_on_points(function: Callable[..., Any], name: str, points: list[AnyArray]) -> Sampled:
     """JAX functions go through `vmap`, and others get concrete points."""
-
-    def at_point(*arguments: Any) -> AnyArray:
-        return as_numbers(function(*arguments), f"{name}(...)")
-
-    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
+    if is_traced(points) or _may_use_jax(function, name, points):
         try:
-            return to_working(jax.vmap(at_point)(*points))
-        except Exception as error:  # libraries wrap JAX's complaint in errors of their own
+            with calling(name):
+                mapped = jax.vmap(lambda *point: as_numbers(function(*point), f"{name}(...)"))
+                return Sampled(mapped(*points))
+        except (TypeError, ValueError):  # libraries wrap JAX's complaint in errors of their own
             if is_traced(points):
-                raise explain(error, name) from error
-        try:
-            with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
-                return to_working(_call_concretely(at_point, points))
-        except Exception as error:
-            raise explain(error, name) from error
+                raise
+    with calling(name):
+        return call_concretely(function, name, [np.asarray(p, np.float64) for p in points])
 
 
-def _call_concretely(function: Callable[..., Any], points: list[AnyArray]) -> AnyArray:
-    columns = [np.asarray(point, np.float64) for point in points]
-    count = len(columns[0])
+def _may_use_jax(function: Callable[..., Any], name: str, points: list[AnyArray]) -> bool:
+    results = []
+    try:
+        with calling(name):  # in a trace, so that nothing is compiled for one point
+            jax.eval_shape(lambda: results.append(function(*(np.float64(p[0]) for p in points))))
+    except (TypeError, ValueError):
+        return True
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results))
 
-    def at_index(index: int) -> AnyArray:
-        try:
-            return function(*(column[index] for column in columns))
-        except OverflowError:
-            return np.inf
-        except ZeroDivisionError:
-            return np.nan
 
-    checked = np.array([0, count // 3, count - 1])
-    values = _call_at_once(function, columns, checked, [at_index(index) for index in checked])
+def scattered(total: int, count: int) -> np.ndarray:
+    """Up to `count` indices below `total`, spread so as to share no period with a grid."""
+    spread = (np.arange(count - 1) * _GOLDEN % 1 * total).astype(int)
+    return np.unique(np.append(spread, total - 1))
+
+
+def call_concretely(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Sampled:
+    """The values at concrete points, given as one array (n,) for each coordinate."""
+    count, is_kernel = len(columns[0]), len(columns) > 1
+    many = is_kernel and count > _MOST_SINGLE_CALLS
+    checked = scattered(count, _MOST_SINGLE_CALLS) if many else np.arange(count)
+    expected = _plain_values(function, name, [column[checked] for column in columns])
+    if expected is not None and len(checked) == count:
+        return Sampled(expected)
+
+    values = _call_at_once(function, name, columns) if is_kernel else None
+    if values is not None and is_traced(values):
+        checked = scattered(count, _TRACED_CHECKS)
+        single = _call_on_each(function, name, [column[checked] for column in columns])
+        if single.ndim == 1:
+            agrees = _agree(*jax.lax.stop_gradient((values[checked], single)))
+            return Sampled(values * jnp.where(agrees, 1, jnp.nan), agrees)
+    elif values is not None and np.ndim(expected) == 1 and _agree(values[checked], expected):
+        return Sampled(values)
+    return Sampled(_call_on_each(function, name, columns))
+
+
+def _plain_values(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
+    """The value at each point, or None at the first that is traced."""
+    listed = []
+    with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
+        for point in zip(*columns):
+            listed.append(at_concrete_point(function, point))
+            if not isinstance(listed[-1], float) and is_traced(listed[-1]):
+                return None
+        as_numbers(listed[0], f"{name}(...)")
+        return as_numbers(listed, f"{name}(...)")
+
+
+def _call_on_each(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> AnyArray:
+    values = _plain_values(function, name, columns)
     if values is not None:
         return values
-    listed = [at_index(index) for index in range(count)]
-    return jnp.stack(listed) if is_traced(listed) else np.asarray(listed)
-
-
-def _call_at_once(
-    function: Callable[..., Any], columns: list[np.ndarray], checked: np.ndarray, expected: list
-) -> AnyArray | None:
-    """One call on whole arrays, or None unless it agrees with the calls on single points."""
-    if np.ndim(expected[0]) != 0:
-        return None
     try:
-        values = function(*(column.copy() for column in columns))
+        return trace_each_point(function, name, columns)()
+    except Exception:  # under `grad` alone, it may still compare a parameter in a Python `if`
+        with jax.ensure_compile_time_eval():
+            listed = [at_concrete_point(function, point) for point in zip(*columns)]
+            return jnp.stack([as_numbers(value, f"{name}(...)") for value in listed])
+
+
+def _call_at_once(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
+    """One call on whole arrays, or None unless it gives a number for each point."""
+    try:
+        with watched(), jax.ensure_compile_time_eval():
+            values = as_numbers(function(*(column.copy() for column in columns)), name)
     except Exception:  # it takes one point only
         return None
-    if np.shape(values) != columns[0].shape:
-        return None
-    if is_traced((values, expected)):
-        return values
-    agrees = np.allclose(np.asarray(values)[checked], expected, rtol=1e-6, atol=0, equal_nan=True)
-    return values if agrees else None
+    return values if np.shape(values) == columns[0].shape else None
 
 
-def explain(error: Exception, name: str) -> Exception:
-    """The error to raise for one from the user's function `name`."""
-    if isinstance(error, _TRACER_ERRORS):
-        return TypeError(
-            f"`{name}` applies NumPy, SciPy, `math` or a Python `if` to a traced value. Write it "
-            "with jax.numpy (jnp.where for `if`), or keep what it depends on, the interval "
-            "included, out of jit, vmap and grad."
-        )
-    kind = TypeError if isinstance(error, TypeError) else ValueError
-    return kind(f"`{name}` failed when called on one point. {type(error).__name__}: {error}")
+def _agree(values: AnyArray, expected: AnyArray) -> AnyArray:
+    xp = namespace(values, expected)
+    sizes = xp.where(xp.isfinite(expected), abs(expected), 0)
+    slack = epsilon() ** 0.7 * (sizes + xp.median(sizes))
+    both_fail = ~xp.isfinite(values) & ~xp.isfinite(expected)
+    return xp.all((abs(values - expected) <= slack) | both_fail)
 
 
 def common_shape(

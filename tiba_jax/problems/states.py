@@ -10,8 +10,7 @@ from jax import Array
 
 from ..arrays import AnyArray, real_dtype
 from .equations import NonlinearIDE
-from .parts import as_numbers
-from .programs import make_program
+from .programs import OutOfRange, make_program
 
 _LARGEST_GUESSED_SYSTEM = 16
 
@@ -48,53 +47,11 @@ def _pack(memory: list[AnyArray], xp: Any, axis: int = 0) -> Any:
     return xp.stack(memory, axis=axis) if same else tuple(memory)
 
 
-class _PastEnd(Exception):
-    """An index that JAX would silently clamp."""
-
-    def __init__(self, argument: str, index: int) -> None:
-        self.argument, self.index = argument, index
-
-
-class _Strict(tuple):
-    """Stands in for `y` or `memory` in a trial call."""
-
-    argument = ""
-
-    def __getitem__(self, index: Any) -> Any:
-        first, *rest = index if isinstance(index, tuple) else (index,)
-        if not isinstance(first, int | np.integer):
-            return jnp.stack(tuple(self))[index]
-        if not -len(self) <= first < len(self):
-            raise _PastEnd(self.argument, int(first))
-        return super().__getitem__(first)[tuple(rest)]
-
-
-def _strict(argument: str, entries: Any) -> _Strict:
-    strict = _Strict(entries)
-    strict.argument = argument
-    return strict
-
-
-def _trial(function: Callable[..., Any], name: str, x: AnyArray, **states: Any) -> Any:
-    """A value of `function`, for its shape and type. Raises `_PastEnd` for a bad index."""
-    overruns, values = [], []
-
-    def checked(point: Any, *arguments: Any) -> float:
-        try:
-            function(point, *map(_strict, states, arguments))
-        except _PastEnd as overrun:
-            overruns.append(overrun)
-            return 0.0
-        except Exception:  # it may need real arrays; the next call reports a true fault
-            pass
-        value = as_numbers(function(point, *arguments), f"{name}(...)")
-        values.append(jax.ShapeDtypeStruct(np.shape(value), jnp.result_type(value)))
-        return 0.0
-
-    make_program(checked, name, x, *states.values())
-    if overruns:
-        raise overruns[0]
-    return values[0]
+def _trial(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -> Any:
+    """The shape and type of a value of `function`."""
+    program = make_program(function, name, x, *states)
+    value = jax.eval_shape(lambda: program(*jax.tree.map(lambda state: state[None], states)))
+    return jax.ShapeDtypeStruct(value.shape[1:], value.dtype)
 
 
 def _try_signature(
@@ -106,13 +63,13 @@ def _try_signature(
         found = shape
         if term.integrand is not None:
             name = f"integrals[{index}].integrand"
-            value = _trial(term.integrand, name, x, y=y)
+            value = _trial(term.integrand, name, x, y)
             found, dtype = value.shape, jnp.result_type(dtype, value.dtype)
             if found not in ((), shape):
                 raise ValueError(f"`{name}` returns shape {found}, but y has shape {shape}.")
         shapes.append(found or weight)
     signature = signature._replace(memory_shapes=tuple(shapes))
-    value = _trial(problem.rhs, "rhs", x, y=y, memory=signature.example_memory())
+    value = _trial(problem.rhs, "rhs", x, y, signature.example_memory())
     if value.shape != shape:
         remedy = " For a system, give vectors as boundary values." if not shape else ""
         raise ValueError(f"`rhs` returns shape {value.shape}, but y has shape {shape}.{remedy}")
@@ -125,15 +82,14 @@ def _try_shape(
     for depth in (max(problem.order, 1), problem.order + 1):
         try:
             return _try_signature(problem, Signature(shape, depth, (), real_dtype()), weights, x)
-        except _PastEnd as error:
+        except OutOfRange as error:
             overrun = error
-    count = problem.order + 1 if overrun.argument == "y" else len(problem.integrals)
-    meaning = "derivative up to the order" if overrun.argument == "y" else "integral"
+    components = f"y[0][c] for c below {shape[0]}" if shape else "y[0][c]"
     raise ValueError(
-        f"`rhs` or an integrand reads {overrun.argument}[{overrun.index}], but "
-        f"`{overrun.argument}` has {count} entries, one for each {meaning}. "
-        "Component c of a system is y[0][c]."
-    )
+        f"{overrun}. `y` has an entry for each derivative up to the order and `memory` one for "
+        f"each integral, so y[{problem.order + 1}] and memory[{len(problem.integrals)}] are past "
+        f"their ends. Component c of a system is {components}."
+    ) from overrun
 
 
 def find_signature(

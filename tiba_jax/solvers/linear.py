@@ -7,7 +7,7 @@ from jax import Array
 from ..arrays import AnyArray
 from ..methods.interface import LinearSystem, Series, Solved
 from .factorisation import factorise, solve_factored
-from .status import Status, judge
+from .status import Status, input_failures, judge
 
 
 @jax.jit
@@ -31,6 +31,6 @@ def solve_system(system: LinearSystem, tol: AnyArray | None) -> tuple[Array, Arr
         solved = Solved(*arrays, factors.solve_rows(frozen.probes()))
         errors, finite = frozen.errors(solved), jnp.all(jnp.isfinite(solved.magnitude()))
     estimate, status = judge(
-        errors, tol, (~finite, Status.NON_FINITE), (~frozen.is_valid(), Status.INVALID)
+        errors, tol, (~finite, Status.NON_FINITE), *input_failures(frozen.soundness())
     )
     return estimate, status, system.series(unknowns)

@@ -14,15 +14,11 @@ from jax import Array
 
 from ..arrays import AnyArray, epsilon
 from .factorisation import Factors, factorise
+from .implicit import linearise
 
 _MAX_STEPS = 50  # for one Newton iteration
 _MAX_TOTAL_STEPS = 600  # for a whole continuation
 _LEAST_DAMPING = 1e-4
-
-
-def linearise(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
-    """The Jacobian and the value."""
-    return jax.jacfwd(lambda vector: (function(vector),) * 2, has_aux=True)(at)
 
 
 def _correction(factors: Factors, residual: Array) -> tuple[Array, Array]:
@@ -39,6 +35,7 @@ class _Iterate(NamedTuple):
     unknowns: Array
     converged: Array
     stuck: Array
+    met_nan: Array
     steps: Array
 
 
@@ -46,6 +43,7 @@ class _Trial(NamedTuple):
     damping: Array
     correction: Array  # the next one, with the old Jacobian
     accepted: Array
+    met_nan: Array
 
 
 def _newton(residual: Callable[[Array], Array], start: Array, damped: Array) -> _Iterate:
@@ -61,12 +59,14 @@ def _newton(residual: Callable[[Array], Array], start: Array, damped: Array) -> 
 
         def halve(trial: _Trial) -> _Trial:
             damping = trial.damping / 2
-            correction, size = _correction(factors, residual(state.unknowns + damping * direction))
-            return _Trial(
-                damping, correction, size <= jnp.where(small, 1, 1 - damping / 2) * length
-            )
+            tried = residual(state.unknowns + damping * direction)
+            correction, size = _correction(factors, tried)
+            accepted = size <= jnp.where(small, 1, 1 - damping / 2) * length
+            met_nan = trial.met_nan | (jnp.isfinite(length) & jnp.any(jnp.isnan(tried)))
+            return _Trial(damping, correction, accepted, met_nan)
 
-        first = _Trial(jnp.full((), 2, start.dtype), direction, jnp.asarray(False))
+        met_nan = state.met_nan | jnp.any(jnp.isnan(jacobian))
+        first = _Trial(jnp.full((), 2, start.dtype), direction, jnp.asarray(False), met_nan)
         trial = jax.lax.while_loop(
             lambda trial: ~trial.accepted & (trial.damping / 2 > jnp.where(small, 0.9, least)),
             halve,
@@ -74,12 +74,12 @@ def _newton(residual: Callable[[Array], Array], start: Array, damped: Array) -> 
         )
         change = trial.damping * direction + jnp.where(small, trial.correction, 0)
         unknowns = jnp.where(trial.accepted, state.unknowns + change, state.unknowns)
-        return _Iterate(unknowns, small | solved, ~trial.accepted, state.steps + 1)
+        return _Iterate(unknowns, small | solved, ~trial.accepted, trial.met_nan, state.steps + 1)
 
     return jax.lax.while_loop(
         lambda state: ~state.converged & ~state.stuck & (state.steps < _MAX_STEPS),
         step,
-        _Iterate(start, jnp.asarray(False), jnp.asarray(False), jnp.int32(0)),
+        _Iterate(start, *jnp.zeros(3, bool), jnp.int32(0)),
     )
 
 
@@ -90,6 +90,7 @@ class Progress(NamedTuple):
     reached: Array
     stride: Array
     steps: Array
+    met_nan: Array  # whether the last Newton iteration did
 
 
 def find_root(
@@ -119,6 +120,7 @@ def find_root(
             reached=jnp.where(result.converged, target, state.reached),
             stride=jnp.where(result.converged, tried + (tried + 1) // 2, retry),
             steps=state.steps + result.steps,
+            met_nan=result.met_nan,
         )
 
     return jax.lax.while_loop(
@@ -126,5 +128,5 @@ def find_root(
             (state.reached < nodes) & (state.stride > 0) & (state.steps < _MAX_TOTAL_STEPS)
         ),
         advance,
-        Progress(plain_start, jnp.int32(0), jnp.int32(nodes), jnp.int32(0)),
+        Progress(plain_start, jnp.int32(0), jnp.int32(nodes), jnp.int32(0), jnp.asarray(False)),
     )

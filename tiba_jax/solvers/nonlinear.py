@@ -1,7 +1,5 @@
 """The jitted core of a nonlinear solve: the root, its implicit derivatives, and its status."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +7,10 @@ from jax import Array
 from ..arrays import AnyArray, matmul
 from ..methods.interface import Series, Solved
 from ..methods.mapped.nonlinear import Equations, NonlinearSystem
-from .factorisation import factorise, solve_factored
-from .newton import find_root, linearise
-from .status import NO_DIGITS, Status, judge
+from .factorisation import factorise
+from .implicit import implicit_root, linearise, solve_dense
+from .newton import find_root
+from .status import NO_DIGITS, Status, input_failures, judge
 
 
 def _to_real(values: Array) -> Array:
@@ -32,9 +31,8 @@ def _residual(equations: Equations, vector: Array, reached: AnyArray = None) -> 
     return _to_real(equations.residual(_from_real(vector, equations.plain_start), active))
 
 
-def _solve_tangent(apply: Callable[[Array], Array], rhs: Array) -> Array:
-    matrix = jax.jacfwd(apply)(jnp.zeros_like(rhs))
-    return solve_factored(matrix, factorise(matrix), rhs)
+def _full_residual(system: NonlinearSystem, vector: Array) -> Array:
+    return _residual(Equations(system), vector)
 
 
 def _linearised(equations: Equations, root: Array) -> Solved:
@@ -55,7 +53,7 @@ def _linearised(equations: Equations, root: Array) -> Solved:
 @jax.jit
 def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Array, Array, Series]:
     """The error estimate, the status and the series. Without `tol`, errors are not estimated."""
-    equations, frozen = Equations(system), Equations(jax.lax.stop_gradient(system))
+    frozen = Equations(jax.lax.stop_gradient(system))
     nodes, causal, start = frozen.ranks.size, frozen.is_causal(), _to_real(frozen.plain_start)
     guess = jnp.where(system.has_guess, _to_real(frozen.system.guess), start)
     progress = find_root(
@@ -67,26 +65,25 @@ def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Arra
         causal,
     )
     # The iterations stay out of the derivatives, which come from the equations at the root.
-    root = jax.lax.custom_root(
-        lambda vector: _residual(equations, vector),
-        progress.unknowns,
-        lambda _, found: found,
-        _solve_tangent,
-    )
+    root = implicit_root(_full_residual, solve_dense, system, progress.unknowns)
 
     errors, spurious = None, jnp.asarray(False)
     if tol is not None:
         errors = frozen.errors(_linearised(frozen, progress.unknowns))
         # Discrete equations can have a root where the true one has none. It is far from resolved.
         spurious = ~(errors.solution + errors.kernel < NO_DIGITS) & (errors.rounding < NO_DIGITS)
-    failure = jnp.where(causal, Status.BLOW_UP.value, Status.NOT_CONVERGED.value)
+    failed = (progress.reached < nodes) | spurious
+    found = _from_real(progress.unknowns, frozen.plain_start)
+    runs_away = causal & frozen.runs_away(found, frozen.ranks < progress.reached)
     # A failure with `rhs` not finite from the very start points at the data.
     finite = jnp.all(jnp.isfinite(_residual(frozen, guess))) | (progress.reached == nodes)
     estimate, status = judge(
         errors,
         tol,
-        ((progress.reached < nodes) | spurious, failure),
+        (failed, Status.NOT_CONVERGED),
+        ((progress.reached < nodes) & progress.met_nan, Status.RHS_UNDEFINED),
+        (failed & runs_away, Status.BLOW_UP),
         (~finite, Status.NON_FINITE),
-        (~frozen.space.is_valid(), Status.INVALID),
+        *input_failures(frozen.space.soundness()),
     )
     return estimate, status, system.space.series(_from_real(root, frozen.plain_start))

@@ -7,18 +7,40 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..arrays import AnyArray, concrete, to_working
-from ..methods.interface import LinearSystem
+from ..arrays import AnyArray, concrete, record, static, to_working
 from ..methods.mapped.linear import sample_linear
-from ..methods.mapped.nonlinear import sample_nonlinear
+from ..methods.mapped.nonlinear import NonlinearSystem, sample_nonlinear
 from ..methods.mapped.panels import resolve
 from ..methods.settings import Mapped, Method, Uniform
 from ..methods.uniform.linear import sample_uniform
-from ..problems.equations import VIDE, LinearIDE, NonlinearIDE, Problem
+from ..problems.equations import NonlinearIDE, Problem
 from .linear import assemble_system, solve_system
 from .nonlinear import solve_nonlinear
 from .solution import Solution
 from .status import AccuracyWarning, SolveError, Status, as_tolerance, has_values, precision_advice
+
+_GRID_MAY_HELP = (
+    Status.UNRESOLVED,
+    Status.KERNEL_UNRESOLVED,
+    Status.SINGULAR,
+    Status.NOT_CONVERGED,
+)
+
+
+@record
+class Discrete:
+    """A problem with its functions sampled or traced: all that a jitted core needs."""
+
+    method: Method = static()
+    order: int = static()
+    shape: tuple[int, ...] = static()
+    system: Any
+
+    def solve(self, tol: AnyArray | None) -> Solution:
+        """Solve, leaving any failure in the status. A `tol` of None skips the error estimate."""
+        core = solve_nonlinear if isinstance(self.system, NonlinearSystem) else solve_system
+        result = core(self.system, None if tol is None else to_working(tol))
+        return Solution(self.method, self.order, self.shape, *result)
 
 
 class Attempt(NamedTuple):
@@ -42,19 +64,16 @@ def check_method(method: Any) -> None:
         raise TypeError(f"`method` must be Mapped(...), Uniform(...) or None, not {method!r}.")
 
 
-def _prepare(problem: Problem, method: Method | None) -> Method:
+def discretise(problem: Problem, method: Method | None) -> Discrete:
+    """Call the functions of `problem`. Nothing after this does."""
     check_problem(problem)
     check_method(method)
-    return method if isinstance(method, Uniform) else resolve(method or Mapped(), problem)
-
-
-def _sample(problem: Problem, method: Method) -> tuple[LinearSystem, tuple[int, ...]]:
     if isinstance(method, Uniform):
-        return sample_uniform(problem, method), ()
-    if not isinstance(problem, VIDE | LinearIDE):
-        raise TypeError("`problem` is nonlinear, so it has no matrix to assemble. Use `solve`.")
-    system = sample_linear(problem, method)
-    return system, system.space.shape
+        return Discrete(method, problem.order, (), sample_uniform(problem, method))
+    method = resolve(method or Mapped(), problem)
+    sampler: Any = sample_nonlinear if isinstance(problem, NonlinearIDE) else sample_linear
+    system = sampler(problem, method)
+    return Discrete(method, problem.order, system.space.shape, system)
 
 
 def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Array]:
@@ -63,42 +82,38 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
     For `Uniform`, N = M+1 and the unknowns are the grid values. For `Mapped`, each panel has
     M−1 weighted values of the highest derivative, then the lower derivatives at its start.
     """
-    return assemble_system(_sample(problem, _prepare(problem, method))[0])
+    system = discretise(problem, method).system
+    if isinstance(system, NonlinearSystem):
+        raise TypeError("`problem` is nonlinear, so it has no matrix to assemble. Use `solve`.")
+    return assemble_system(system)
 
 
 def attempt(problem: Problem, method: Method | None, tol: AnyArray) -> Attempt:
-    """Solve, leaving any failure in the status. A `tol` of None skips the error estimate."""
-    method, tol = _prepare(problem, method), None if tol is None else to_working(tol)
-    if isinstance(problem, NonlinearIDE) and isinstance(method, Mapped):
-        nonlinear = sample_nonlinear(problem, method)
-        shape, result = nonlinear.space.shape, solve_nonlinear(nonlinear, tol)
-        samples = nonlinear.space.named_samples()
-    else:
-        system, shape = _sample(problem, method)
-        result, samples = solve_system(system, tol), system.named_samples()
-    return Attempt(Solution(method, problem.order, shape, *result), samples)
+    """Solve, leaving any failure in the status."""
+    discrete = discretise(problem, method)
+    return Attempt(discrete.solve(tol), discrete.system.named_samples())
 
 
-def report(result: Attempt, tol: AnyArray, preface: str = "") -> Solution:
-    """Raise or warn if the status is known and not `OK`."""
+def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") -> Solution:
+    """Raise or warn if the status is known and not `OK`. `hint` follows if finer grids may help."""
     solution = result.solution
     try:
         status = Status(int(solution.status))
     except jax.errors.ConcretizationTypeError:
         return solution
-    if status is Status.INVALID:
+    advice = status.message + (hint if status in _GRID_MAY_HELP else "") + precision_advice()
+    if status in (Status.INVALID, Status.NOT_POINTWISE):
         raise ValueError(status.message)
     if status is Status.NON_FINITE:
         raise SolveError(_name_non_finite(result), status)
     if not has_values(status):
-        raise SolveError(preface + status.message + precision_advice(), status)
+        raise SolveError(preface + advice, status)
     if status is not Status.OK:
         estimate, limit = concrete(solution.error_estimate), concrete(tol)
         figures = "The error estimate exceeds `tol`. "
         if estimate is not None and limit is not None:
             figures = f"The error estimate {estimate:.1e} exceeds tol = {limit:.1e}. "
-        message = preface + figures + status.message + precision_advice()
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(preface + figures + advice, AccuracyWarning, stacklevel=3)
     return solution
 
 
@@ -124,4 +139,4 @@ def solve(problem: Problem, method: Method | None = None, *, tol: float | None =
     estimate above `tol` gives an `AccuracyWarning`. Under `jit` or `vmap`, read `ok` and `status`.
     """
     tol = as_tolerance(tol)
-    return report(attempt(problem, method, tol), tol)
+    return report(attempt(problem, method, tol), tol, hint=" solve_adaptive searches for a grid.")

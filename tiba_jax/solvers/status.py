@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import ENABLE_X64, AnyArray, concrete, epsilon, real_dtype
-from ..methods.interface import Errors
+from ..methods.interface import Errors, Soundness
 
 NO_DIGITS = 0.1  # the relative error from which an answer is worthless
 
@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     INVALID = 6
     NOT_CONVERGED = 7
     BLOW_UP = 8
+    RHS_UNDEFINED = 9
+    NOT_POINTWISE = 10
 
     @property
     def message(self) -> str:
@@ -47,11 +49,11 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "The error estimate is within the tolerance.",
     Status.UNRESOLVED: (
-        "The solution is not resolved. Use solve_adaptive or a larger size. If the data have a "
+        "The solution is not resolved. Use a larger size. If the data have a "
         "jump, a kink or a pulse, list where in `breakpoints`."
     ),
     Status.KERNEL_UNRESOLVED: (
-        "The kernel is not resolved. Use solve_adaptive or Mapped with a larger size, and declare "
+        "The kernel is not resolved. Use Mapped with a larger size, and declare "
         "a singularity at t = x with PowerKernel or LogKernel. If the data jump, list where in "
         "`breakpoints`."
     ),
@@ -62,7 +64,7 @@ _MESSAGES = {
     Status.SINGULAR: (
         "The system is singular to working precision: the problem has no solution or many. Check "
         "the boundary conditions, and for resonance. If the solution only grows very fast, add "
-        "`breakpoints` or use solve_adaptive."
+        "`breakpoints`."
     ),
     Status.NON_FINITE: (
         "The data are not finite. Check the coefficients, forcing, kernels and boundary values "
@@ -74,18 +76,35 @@ _MESSAGES = {
         "in a sweep all of `at` inside the interval."
     ),
     Status.NOT_CONVERGED: (
-        "Newton's method did not converge to a resolved solution, and there may be none. Pass a "
-        "`guess` near the solution you want, such as the solution of an easier problem, or raise "
-        "the size."
+        "Newton's method did not converge to a resolved solution: the grid is too coarse for it, "
+        "or there is none. Raise the size or add `breakpoints`. With conditions at both ends, pass "
+        "a `guess` near the solution you want, such as the solution of an easier problem."
     ),
     Status.BLOW_UP: (
-        "Newton's method could not follow the solution to the end of the interval. If the "
-        "solution blows up, shorten `interval`. If it only changes fast, use solve_adaptive, a "
-        "larger size or `breakpoints`."
+        "The solution blows up: it grows, and the equation drives it ever faster. End `interval` "
+        "before that point."
+    ),
+    Status.RHS_UNDEFINED: (
+        "`rhs`, an integrand or its slope gave NaN on a trial value of y, and Newton's method "
+        "could not go on. Trial values can leave the domain of a root, a logarithm or a power: "
+        "guard it, as in jnp.abs(y[0]) ** 1.5, or pass a `guess` inside the domain."
+    ),
+    Status.NOT_POINTWISE: (
+        "A kernel gives other values for arrays of points than for single points, as np.sum or "
+        "np.linalg.norm over a list does. Write it with jax.numpy, or pass its traced multiplier "
+        "as `factor` or `mu`."
     ),
 }
 
-NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP)
+NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
+
+
+def input_failures(soundness: Soundness) -> list[tuple[Array, Status]]:
+    """The failures for `judge` that lie in the input."""
+    return [
+        (jnp.logical_not(soundness.pointwise), Status.NOT_POINTWISE),
+        (jnp.logical_not(soundness.valid), Status.INVALID),
+    ]
 
 
 def has_values(status: AnyArray) -> AnyArray:

@@ -1,21 +1,50 @@
 """Pytrees of parameters with a leading axis of members."""
 
+import hashlib
 import numbers
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import AnyArray, is_traced
 
 
 class Batch(NamedTuple):
-    """A pytree taken apart: leaves with a row for each member, and scalars that all share."""
+    """A pytree taken apart. Concrete leaves keep their own type, and PRNG keys are their data."""
 
     structure: Any
-    varies: tuple[bool, ...]
-    rows: list[AnyArray]
-    scalars: list[AnyArray]
+    leaves: list[AnyArray]
+    varies: list[bool]  # whether a leaf has a row for each member, or all share it
+    key_kinds: list[Any]  # the implementation, for a leaf that is a PRNG key
+
+    @property
+    def count(self) -> int:
+        """The number of members."""
+        return len(self.leaves[self.varies.index(True)])
+
+    def take(self, members: Any) -> "Batch":
+        """The batch of some of the members."""
+        pairs = zip(self.leaves, self.varies)
+        return self._replace(leaves=[leaf[members] if varies else leaf for leaf, varies in pairs])
+
+    def one_member(self, entries: list[Any]) -> Any:
+        """The pytree of one member, from its entry of each leaf."""
+        return self.structure.unflatten(
+            entry if kind is None else jax.random.wrap_key_data(entry, impl=kind)
+            for entry, kind in zip(entries, self.key_kinds)
+        )
+
+    def digest(self) -> bytes:
+        """A hash of the concrete contents."""
+        contents = [
+            (leaf.shape, leaf.tolist() if leaf.dtype == object else "") for leaf in self.leaves
+        ]
+        digest = hashlib.sha256(repr((self.structure, contents)).encode())
+        for leaf in self.leaves:
+            digest.update(b"" if leaf.dtype == object else leaf.tobytes())
+        return digest.digest()
 
 
 def _is_listed_array(node: Any) -> bool:
@@ -25,31 +54,31 @@ def _is_listed_array(node: Any) -> bool:
     )
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _as_array(leaf: Any, name: str) -> AnyArray:
     if is_traced(leaf):
         return leaf
     array = np.asarray(leaf)
+    if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.flat):
+        # Python's integers may be past 64 bits.
+        return array if all(isinstance(n, int) for n in array.flat) else array.astype(float)
     if array.dtype.kind in "OSUMm":
         raise TypeError(f"`{name}` must hold numbers only, not {leaf!r:.60}.")
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    return array
 
 
 def as_batch(params: Any, name: str) -> Batch:
     """Take `params` apart, once its leaves are seen to agree on the number of members."""
     leaves, structure = jax.tree.flatten(params, is_leaf=_is_listed_array)
-    arrays = [_as_array(leaf, name) for leaf in leaves]
-    rows = [array for array in arrays if array.ndim]
-    if len({len(row) for row in rows}) != 1:
+    kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
+    arrays = [_as_array(jax.random.key_data(a) if _is_key(a) else a, name) for a in leaves]
+    shapes = [leaf.shape if _is_key(leaf) else array.shape for leaf, array in zip(leaves, arrays)]
+    if len({shape[0] for shape in shapes if shape}) != 1:
         raise ValueError(
             f"The arrays in `{name}` need one leading axis of the same length, with an entry for "
-            f"each member. Their shapes are {[array.shape for array in arrays]}. For a grid, "
-            "flatten a meshgrid."
+            f"each member. Their shapes are {shapes}. For a grid, flatten a meshgrid."
         )
-    varies = tuple(array.ndim > 0 for array in arrays)
-    return Batch(structure, varies, rows, [array for array in arrays if not array.ndim])
-
-
-def one_member(structure: Any, varies: tuple[bool, ...], rows: list, scalars: list) -> Any:
-    """The pytree of one member, from its entries of the rows."""
-    own, shared = iter(rows), iter(scalars)
-    return structure.unflatten([next(own if differs else shared) for differs in varies])
+    return Batch(structure, arrays, [bool(shape) for shape in shapes], kinds)

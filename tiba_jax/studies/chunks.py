@@ -3,15 +3,16 @@
 import collections
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..problems.jaxprs import all_steps
 
 _MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
 _CPU_BLOCKS = 16  # for each call, to spread Python's overhead
@@ -23,20 +24,13 @@ _LARGEST_BLOCK = 8192
 _MOST_THREADS = 16
 
 
-def _steps(jaxpr: Any) -> Iterator[Any]:
-    for step in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield step
-        for parameter in step.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from _steps(inner)
-
-
 def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int, int]:
     """In bytes, the largest array of one member and the largest matrix that members share."""
     batch = [jax.ShapeDtypeStruct((_MARKER, *row.shape), row.dtype) for row in rows]
     own, common = 1, 0
-    for step in _steps(jax.make_jaxpr(jax.vmap(member, (0, None)))(batch, shared)):
+    for step in all_steps(
+        jax.make_jaxpr(jax.vmap(member, (0, None), axis_size=_MARKER))(batch, shared)
+    ):
         for output in (variable.aval for variable in step.outvars):
             if not hasattr(output, "shape"):
                 continue
@@ -80,13 +74,10 @@ class Chunked:
         devices: Sequence[Any],
         chunk_size: int | None,
     ) -> None:
-        traced, self.outputs = jax.make_jaxpr(member, return_shape=True)(rows, shared)
-
-        def replay(*arguments: Any) -> Any:  # so that the model is traced only once
-            return tuple(jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)))
-
+        member = jax.jit(member)  # so that it is traced once
+        self.outputs = jax.eval_shape(member, rows, shared)
         if chunk_size is None:
-            block, self.blocks = _block_layout(devices[0], *_footprint(replay, rows, shared))
+            block, self.blocks = _block_layout(devices[0], *_footprint(member, rows, shared))
         else:
             block, self.blocks = math.ceil(chunk_size / len(devices)), 1
         self.width = block * len(devices)
@@ -96,7 +87,9 @@ class Chunked:
 
         def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
             def solve_block(index: jax.Array, outputs: Any) -> Any:
-                solved = jax.vmap(replay, (0, None))([row[index] for row in rows], shared)
+                solved = jax.vmap(member, (0, None), axis_size=block)(
+                    [row[index] for row in rows], shared
+                )
                 return jax.tree.map(lambda all, new: all.at[index].set(new), outputs, solved)
 
             empty = jax.tree.map(
@@ -112,40 +105,41 @@ class Chunked:
         specs = (split, whole, whole)
         self.shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
         sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-        example = self._arguments([np.zeros((1, *row.shape), row.dtype) for row in rows], shared)
-        self.compiled = jax.jit(sharded).lower(*example).compile()
+        shapes = [jax.ShapeDtypeStruct((self.blocks, self.width, *r.shape), r.dtype) for r in rows]
+        jitted = jax.jit(sharded, in_shardings=self.shardings)
+        self.compiled = jitted.lower(shapes, np.int32(0), shared).compile()
 
-    def _arguments(self, rows: list[np.ndarray], shared: Any) -> Any:
-        count = len(rows[0])
+    def _blocks(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
         # The last member fills the last block, and the blocks after that are skipped.
-        padded = np.minimum(np.arange(self.blocks * self.width), count - 1)
+        padded = np.minimum(start + np.arange(self.blocks * self.width), stop - 1)
         blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
-        used = np.int32(math.ceil(count / self.width))
-        return jax.device_put((blocks, used, shared), self.shardings)
+        used = np.int32(math.ceil((stop - start) / self.width))
+        return jax.device_put((blocks, used), self.shardings[:2])
 
     def __call__(
-        self, rows: list[np.ndarray], shared: Any, advance: Callable[[int], Any]
+        self, count: int, rows: list[np.ndarray], shared: Any, advance: Callable[[int], Any]
     ) -> list[np.ndarray]:
-        """The outputs for all members. `advance` is told how many more are done."""
-        count = len(rows[0])
+        """The outputs for all `count` members. `advance` is told how many more are done."""
         results = [np.empty((count, *one.shape), one.dtype) for one in self.outputs]
         blocks = min(self.blocks, math.ceil(count / self.width / self.threads)) or 1
+        shared = jax.device_put(shared, self.shardings[2])
 
         def run(arguments: Any, start: int, stop: int) -> int:
-            for result, output in zip(results, self.compiled(*arguments)):
-                result[start:stop] = np.asarray(output).reshape(-1, *result.shape[1:])[
-                    : stop - start
-                ]
+            for result, output in zip(results, self.compiled(*arguments, shared)):
+                members = np.asarray(output).reshape(self.blocks * self.width, *result.shape[1:])
+                result[start:stop] = members[: stop - start]
             return stop - start
 
         pending: collections.deque[Future[int]] = collections.deque()
-        with ThreadPoolExecutor(self.threads) as pool:
+        pool = ThreadPoolExecutor(self.threads)
+        try:
             for start in range(0, count, blocks * self.width):
                 stop = min(start + blocks * self.width, count)
-                arguments = self._arguments([row[start:stop] for row in rows], shared)
-                pending.append(pool.submit(run, arguments, start, stop))
+                pending.append(pool.submit(run, self._blocks(rows, start, stop), start, stop))
                 if len(pending) > 2 * self.threads:
                     advance(pending.popleft().result())
             for future in pending:
                 advance(future.result())
+        finally:  # Ctrl-C must not wait for the chunks in the queue, or for those that run
+            pool.shutdown(wait=False, cancel_futures=True)
         return results

@@ -1,7 +1,9 @@
 """Standard errors, and the tests that keep a wrong fit from looking confident."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
@@ -24,6 +26,25 @@ class Uncertainty(NamedTuple):
     variance: Array  # of one weighted residual
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _inverse_normal(rows: int, jacobian: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+    """`known`: (JᵀJ)⁻¹ and the leverage of the first `rows`, with derivatives in J.
+
+    Those of the singular value decomposition would be NaN where two singular values meet.
+    """
+    return known
+
+
+@_inverse_normal.defjvp
+def _inverse_normal_jvp(rows: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    jacobian, change = primals[0], tangents[0]
+    inverse, _ = known = _inverse_normal(rows, *primals)
+    half = -matmul(matmul(inverse, matmul(jacobian.T, change)), inverse)
+    data = jacobian[:rows]
+    leverage = 2 * jnp.sum(data * (matmul(change[:rows], inverse) + matmul(data, half)))
+    return known, (half + half.T, leverage)
+
+
 def uncertainty(
     minimum: Minimum, start: Array, rows: int, measured: AnyArray, data_norm: Array, absolute: bool
 ) -> Uncertainty:
@@ -32,10 +53,13 @@ def uncertainty(
     typical = jnp.where(typical > 0, typical, 1)
     # A column of mere rounding noise would look independent once it is normalised.
     acts = jnp.linalg.norm(minimum.jacobian, axis=0) * typical > 100 * epsilon() * data_norm
-    found = directions(minimum.jacobian * acts[None, :])
+    jacobian = minimum.jacobian * acts[None, :]
+    found = directions(jax.lax.stop_gradient(jacobian))
     root = found.right * jnp.where(found.determined, 1 / found.values, 0)[:, None]
-    inflation = matmul(root.T, root)
-    freedom = measured - jnp.sum(found.left[:rows] ** 2 * found.determined[None, :])
+    leverage = jnp.sum(found.left[:rows] ** 2 * found.determined[None, :])
+    known = (matmul(root.T, root), leverage)
+    inflation, leverage = _inverse_normal(rows, jacobian / found.norms[None, :], known)
+    freedom = measured - leverage
     enough = absolute | (freedom > 0.5)
     variance = jnp.ones(()) if absolute else jnp.sum(minimum.residuals[:rows] ** 2) / freedom
     covariance = variance * inflation / jnp.outer(found.norms, found.norms)

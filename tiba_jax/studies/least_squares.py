@@ -5,14 +5,14 @@ each round clips the parameters to the box, holds those that press against it, a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import epsilon, matmul
-from ..solvers.newton import linearise
+from ..solvers.implicit import change_of, linearise
 
 _ROUNDS = 5
 _GAIN = 10.0  # on the residuals, which makes the first damping about 1% of the curvature
@@ -112,3 +112,46 @@ def minimise(
     nothing = jnp.zeros(start.shape, bool)
     first = Minimum(clip(start), zeros, jnp.outer(zeros, start), nothing, nothing[0], jnp.int32(0))
     return jax.lax.while_loop(going, one_round, (first, jnp.int32(0)))[0]
+
+
+class _Objective(Protocol):
+    @property
+    def box(self) -> tuple[Array, Array]: ...
+
+    def residuals(self, params: Array) -> Array: ...
+
+
+def differentiable(objective: _Objective, minimum: Minimum) -> Minimum:
+    """`minimum`, with the derivatives in the pytree `objective` that keep it stationary."""
+    moving = (minimum.params, minimum.jacobian, minimum.residuals)
+    params, jacobian, residuals = _stationary(objective, minimum.held, moving)
+    return minimum._replace(params=params, jacobian=jacobian, residuals=residuals)
+
+
+@jax.custom_jvp
+def _stationary(objective: _Objective, held: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+    return found
+
+
+def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    objective, held, _ = primals
+    params, jacobian, _ = found = _stationary(*primals)
+
+    def terms(objective: _Objective, params: Array) -> tuple[Array, Array, Array]:
+        """The Jacobian, the residuals, and what is zero at the minimum."""
+        jacobian, residuals = linearise(objective.residuals, params)
+        lower, upper = objective.box
+        bound = jnp.where(jnp.abs(params - lower) < jnp.abs(params - upper), lower, upper)
+        return jacobian, residuals, jnp.where(held, params - bound, matmul(residuals, jacobian))
+
+    direct = change_of(lambda moved: terms(moved, params), objective, tangents[0])
+    by_params = jax.jacfwd(lambda moved: terms(objective, moved))(params)
+    norms = jnp.linalg.norm(jacobian, axis=0)
+    rows = jnp.where(held, norms, 1 / norms)  # with these the Hessian has a diagonal near 1
+    step = (
+        -jnp.linalg.solve(rows[:, None] * by_params[2] / norms[None, :], rows * direct[2]) / norms
+    )
+    return found, (step, *(direct[part] + matmul(by_params[part], step) for part in (0, 1)))
+
+
+_stationary.defjvp(_stationary_jvp, symbolic_zeros=True)

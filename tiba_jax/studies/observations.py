@@ -35,19 +35,24 @@ class Experiment:
         return self.series(ones * self.weight) != 0
 
 
+def _is_gap(entry: Any) -> bool:
+    return entry is None or type(entry).__name__ == "NAType"  # pandas's own missing value
+
+
 def as_measurements(values: Any, name: str) -> AnyArray:
     """A list, an array or a pandas column as an array, with NaN for whatever marks a gap."""
     if is_traced(values):
         return to_working(jnp.asarray(values))
     try:
-        if hasattr(values, "to_numpy"):  # pandas, whose own missing value is not NaN
-            values = values.astype(object).where(values.notna(), None).to_numpy().tolist()
+        if hasattr(values, "isna"):  # pandas: a column, a frame, or the `.values` of a column
+            values = np.where(np.asarray(values.isna()), None, np.asarray(values, object))
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values * 1.0, np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "SUMm":
             raise TypeError(array.dtype)
         if array.dtype == object:
+            array = np.where(np.vectorize(_is_gap, otypes=[bool])(array), np.nan, array)
             array = array.astype(complex)
             array = np.where(np.isnan(array), np.nan, array)
             array = array if array.imag.any() else array.real

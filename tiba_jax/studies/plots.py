@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from ..methods.settings import Mapped, Method
 from ..problems.equations import Problem
 from ..solvers.solution import Solution
-from ..solvers.solve import attempt
+from ..solvers.solve import attempt, discretise
 from ..solvers.status import as_tolerance
 from .fit import Fit
 from .observations import as_measurements
@@ -140,8 +140,8 @@ def plot_fit(
     params, unflatten = ravel_pytree(fit.params)
 
     def curve(params: jax.Array) -> jax.Array:
-        solved = attempt(pick(model(unflatten(params))), solution.method, None)
-        return solved.solution(dense, derivative)
+        problem = pick(model(unflatten(params)))
+        return discretise(problem, solution.method).solve(None)(dense, derivative)
 
     slopes = np.moveaxis(np.asarray(jax.jit(jax.jacfwd(curve))(params)), -1, 0)
     by_curve = np.array([[line for _, line in _curves(slope, name)] for slope in slopes])

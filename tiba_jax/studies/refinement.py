@@ -6,15 +6,15 @@ import numpy as np
 
 from ..methods.settings import MAX_UNKNOWNS, Mapped
 from ..solvers.adaptive import LARGEST_EXPLORED
-from ..solvers.solution import Solution
+from ..solvers.solve import Discrete
 from ..solvers.status import NEWTON_FAILURES, Status
 
 _SIZES = (96, 192, 384)
 
 
-def unknowns_per_node(solution: Solution) -> int:
-    """The number of panels times the number of components, for a `Mapped` solution."""
-    panels, _, components = solution._series.expansion.top.shape[-3:]  # type: ignore[attr-defined]
+def unknowns_per_node(discrete: Discrete) -> int:
+    """The number of panels times the number of components, for `Mapped`."""
+    panels, _, components = discrete.system.space.layout
     return panels * components
 
 

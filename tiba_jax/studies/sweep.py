@@ -1,27 +1,31 @@
 """Solving one model for many sets of parameters."""
 
+import contextlib
+import dataclasses
+import functools
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
-from ..arrays import AnyArray, is_traced, real_dtype, record, to_working
+from ..arrays import AnyArray, is_traced, record, to_working
 from ..methods.settings import Method
 from ..problems.equations import Problem
 from ..problems.parts import as_count, as_numbers
 from ..solvers.solution import check_inside, is_inside
-from ..solvers.solve import attempt, check_method, check_problem
+from ..solvers.solve import Discrete, check_method, check_problem, discretise
 from ..solvers.status import AccuracyWarning, Status, as_tolerance, precision_advice
-from .batches import Batch, as_batch, one_member
-from .cache import compiled_for
+from . import processes
+from .batches import Batch, as_batch
 from .chunks import Chunked
+from .members import Group, trace_members
+from .models import KEPT_PROGRAMS, call_model
 from .refinement import larger_methods, may_improve, unknowns_per_node
 
 _PROGRESS_AFTER = 2.0  # seconds
@@ -65,30 +69,95 @@ class Sweep:
         return f"Sweep(values of shape {self.values.shape}{tally})"
 
 
-class _Member:
-    """The solve of one member, as a function of arrays."""
+def _solve_member(derivative: int, rows: list[Array], shared: Any) -> tuple[Array, Array, Array]:
+    traced, scalars, at, tol = shared
+    solution = traced(rows, scalars).solve(tol)
+    inside = jnp.all(is_inside(at, *solution.interval))
+    status = jnp.where(inside, solution.status, Status.INVALID.value)
+    return solution(at, derivative), solution.error_estimate, status
 
-    def __init__(
-        self, model: Callable[[Any], Problem], batch: Batch, method: Method | None, derivative: int
-    ) -> None:
-        self.model, self.method, self.derivative = model, method, derivative
-        self.structure, self.varies = batch.structure, batch.varies
-        # Both are learnt in tracing.
-        self.fixed_interval: Any = None
-        self.per_node = 1
 
-    def __call__(self, rows: list[Array], shared: Any) -> tuple[Array, Array, Array]:
-        scalars, at, tol = shared
-        problem = self.model(one_member(self.structure, self.varies, rows, scalars))
-        check_problem(problem, "The result of `model`")
-        solution = attempt(problem, self.method, tol).solution
-        if not is_traced(problem.interval):
-            self.fixed_interval = problem.interval
-        if self.method is None:
-            self.per_node = unknowns_per_node(solution)
-        inside = jnp.all(is_inside(at, *solution.interval))
-        status = jnp.where(inside, solution.status, Status.INVALID.value)
-        return solution(at, self.derivative), solution.error_estimate, status
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _compiled(
+    inputs: tuple, structure: Any, derivative: int, devices: tuple, chunk_size: int | None
+) -> Chunked:
+    """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
+    rows, shared = structure.unflatten(inputs)
+    return Chunked(functools.partial(_solve_member, derivative), rows, shared, devices, chunk_size)
+
+
+@dataclasses.dataclass
+class _Runner:
+    """Solves batches of one model's members."""
+
+    model: Callable[[Any], Problem]
+    at: AnyArray
+    tol: AnyArray
+    derivative: int
+    chunk_size: int | None
+    devices: tuple
+    progress: bool | None
+    per_node: int = 1
+
+    def trace(self, batch: Batch, method: Method | None) -> list[Group]:
+        """Trace the model as it is now."""
+
+        def prepare(member: Any) -> Discrete:
+            problem = call_model(self.model, member)
+            check_problem(problem, "The result of `model`")
+            if not is_traced((problem.interval, self.at)):
+                intervals.append(problem.interval)
+            discrete = discretise(problem, method)
+            if method is None:
+                self.per_node = max(self.per_node, unknowns_per_node(discrete))
+            return discrete
+
+        intervals: list[Any] = []
+        groups = list(trace_members(prepare, batch))
+        if len(groups) == 1 and intervals:  # else it is a fault of some members only
+            check_inside(self.at, intervals[-1], "at")
+        return groups
+
+    def _shared(self, group: Group) -> Any:
+        return group.traced, group.scalars, self.at, self.tol
+
+    def at_once(self, groups: list[Group]) -> list[Array]:
+        """The results by a plain `vmap`."""
+        solve = functools.partial(_solve_member, self.derivative)
+        parts = [
+            jax.vmap(solve, (0, None), axis_size=len(g.members))(g.rows, self._shared(g))
+            for g in groups
+        ]
+        return _joined(groups, parts, jnp)
+
+    def _compile(self, group: Group) -> Chunked:
+        entries = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in group.rows]
+        leaves, structure = jax.tree.flatten((entries, self._shared(group)))
+        canonical = jax.dtypes.canonicalize_dtype
+        inputs = tuple(
+            jax.ShapeDtypeStruct(leaf.shape, canonical(leaf.dtype, allow_extended_dtype=True))
+            for leaf in leaves
+        )
+        return _compiled(inputs, structure, self.derivative, self.devices, self.chunk_size)
+
+    def in_chunks(self, groups: list[Group], method: Method | None) -> list[np.ndarray]:
+        """The results on the host, from compiled chunks."""
+        runs = list(map(self._compile, groups))
+        with _progress_bar(sum(len(g.members) for g in groups), method, self.progress) as bar:
+            parts = [
+                run(len(group.members), group.rows, self._shared(group), bar.update)
+                for run, group in zip(runs, groups)
+            ]
+        return _joined(groups, parts, np)
+
+
+def _joined(groups: list[Group], parts: list[Any], xp: Any) -> list[AnyArray]:
+    if len(parts) == 1:
+        return list(parts[0])
+    if len({part[0].shape[1:] for part in parts}) > 1:
+        raise ValueError("Every member must give a problem with the same number of components.")
+    order = np.argsort(np.concatenate([group.members for group in groups]))
+    return [xp.concatenate(column)[order] for column in zip(*parts)]
 
 
 def sweep(
@@ -124,37 +193,30 @@ def sweep(
         raise TypeError("`model` must be a function from parameters to a problem.")
     check_method(method)
     batch, derivative = as_batch(params, "params"), as_count(derivative, "derivative")
-    shared = (batch.scalars, to_working(as_numbers(at, "at")), to_working(as_tolerance(tol)))
-    if is_traced((batch.rows, shared, jax.device_put(0))):  # any new array is traced under `jit`
-        member = _Member(model, batch, method, derivative)
-        return Sweep(*jax.vmap(member, (0, None))(batch.rows, shared))
+    at, tol = to_working(as_numbers(at, "at")), to_working(as_tolerance(tol))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
     local = tuple(devices or jax.local_devices())
-    shapes = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in batch.rows]
+    runner = _Runner(model, at, tol, derivative, chunk_size, local, progress)
+    if is_traced((batch.leaves, at, tol, jax.device_put(0))):  # any new array is traced under `jit`
+        return Sweep(*runner.at_once(runner.trace(batch, method)))
 
-    with compiled_for(model) as store:
+    with _without_mesh():
+        own = processes.own_share(batch)
+        groups = runner.trace(own, method)
+        if is_traced([group.traced for group in groups]):  # the model closes over a traced value
+            return Sweep(*runner.at_once(groups if own is batch else runner.trace(batch, method)))
+        processes.check_agreement(batch, at, tol)
+        results = runner.in_chunks(groups, method)
 
-        def run(rows: list[np.ndarray], method: Method | None) -> tuple[list[np.ndarray], int]:
-            inputs = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves((shapes, shared)))
-            key: Hashable = (batch[:2], inputs, method, derivative, local, chunk_size, real_dtype())
-            if key not in store:
-                member = _Member(model, batch, method, derivative)
-                store[key] = member, Chunked(member, shapes, shared, local, chunk_size)
-            member, chunked = store[key]
-            if member.fixed_interval is not None:
-                check_inside(shared[1], member.fixed_interval, "at")
-            with _progress_bar(len(rows[0]), method, progress) as bar:
-                return chunked(rows, shared, bar.update), member.per_node
+        def again(chosen: np.ndarray, larger: Method) -> list[np.ndarray]:
+            return runner.in_chunks(runner.trace(own.take(chosen), larger), larger)
 
-        own = [row[jax.process_index() :: jax.process_count()] for row in batch.rows]
-        results, per_node = run(own, method)
         if method is None:
-            _refine(
-                results, per_node, lambda chosen, larger: run([r[chosen] for r in own], larger)[0]
-            )
+            _refine(results, runner.per_node, again)
+        results = [processes.gather(part, batch.count) for part in results]
 
-    result = Sweep(*(jax.device_put(_gather(part, len(batch.rows[0]))) for part in results))
+    result = Sweep(*jax.device_put(results))
     if np.any(np.asarray(result.status) != Status.OK):
         warnings.warn(result.message + precision_advice(), AccuracyWarning, stacklevel=2)
     return result
@@ -187,12 +249,8 @@ def _refine(results: list[np.ndarray], per_node: int, solve: Callable[..., list]
             result[chosen[better]] = new[better]
 
 
-def _gather(part: np.ndarray, count: int) -> AnyArray:
-    """The rows of all processes, back in the order of the members."""
-    processes = jax.process_count()
-    if processes == 1:
-        return part
-    padded = np.zeros((-(-count // processes), *part.shape[1:]), part.dtype)
-    padded[: len(part)] = part
-    gathered = np.asarray(multihost_utils.process_allgather(padded))
-    return gathered.swapaxes(0, 1).reshape(-1, *part.shape[1:])[:count]
+def _without_mesh() -> Any:
+    """A context that hides the user's mesh, since a sweep shards over a mesh of its own."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, matmul
+from ...arrays import AnyArray, einsum, epsilon, matmul, to_working
 from ..interface import Errors, Solved, norm_or_one
-from .grid import checked_nodes
+from .grid import checked_nodes, deep_positions
 from .space import Samples, Space
 
 # Safety factors, set on the families of `benchmarks/trust.py`.
@@ -59,30 +59,61 @@ def missed_mass(
     return missed * jnp.max(jnp.abs(multiplied).reshape(count, -1), axis=1)
 
 
-def end_scale(space: Space, solved: Solved, at_checks: Callable[[Array], Array]) -> AnyArray:
-    """(P, d): how much larger the first row is than the equation at the check point before it.
+def _unit_direction(space: Space, dtype: np.dtype) -> np.ndarray:
+    """Unknowns of order one, unequal so that no row of a system's matrix cancels them."""
+    direction = np.zeros(space.layout, dtype)
+    direction[:, : space.rows] = 1 + (np.arange(space.layout[2]) * 0.618 % 1)[None, None] / 2
+    return direction
 
-    In an equation of the first kind both shrink toward the anchor, and so does a defect.
-    `at_checks` applies the linear operator at the check points.
+
+def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
+    """The error in a layer before the first node, from the deep check points (P, points, d).
+
+    There the residual over the size of the operator is the error itself. A formula like eˣ − 1
+    loses its digits there too. So a residual counts only as far as the operator has a scale of
+    its own at that depth, and is not a power of x − s times a smooth function.
     """
-    direction = np.zeros(space.layout, solved.matrix.dtype)
-    direction[:, : space.rows] = 1
-    at_node = jnp.abs(matmul(solved.matrix, direction.reshape(-1)).reshape(space.layout)[:, 0])
-    at_check = jnp.abs(at_checks(jnp.asarray(direction))[:, 0])
-    return jnp.where((at_node > at_check) & (at_check > 0), at_node / at_check, 1)
+    panels, xi = space.panels, to_working(deep_positions(0, space.grid.series.dtype))
+    grain = 100 * epsilon() * (1 + jnp.abs(panels.anchors / panels.lengths)[:, None] / xi[None])
+    grain = grain[..., None]
+    ratios = operator[:, :-1] / operator[:, 1:]
+    bends, step = jnp.log(ratios[:, :-1] / ratios[:, 1:]), xi[1] / xi[0]
+    bends = jnp.abs(bends[:, 1:] - step * bends[:, :-1]) - 10 * grain[:, 3:]
+    bend = jnp.max(jnp.where((bends > 0) & jnp.isfinite(bends), bends, 0), axis=1)
+    errors = jnp.where((operator > 0) & (grain < 1e-3), residual / operator, 0)
+    error = jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
+    return 2 * jnp.max(jnp.minimum(error, bend / step))
 
 
 def estimate(
-    space: Space, solved: Solved, residual: Array, scale: AnyArray, missed: AnyArray
+    space: Space,
+    solved: Solved,
+    residual: Array,
+    missed: AnyArray,
+    operator: Callable[[Array], Array] | None,
 ) -> Errors:
     """The errors, given the equation's `residual` (P, checks, d) at the check points.
 
-    `scale` comes from `end_scale`, and `missed` from `missed_mass`.
+    `missed` comes from `missed_mass`. `operator` applies the linearised equation at the check
+    points. It is needed at order 0, and where an integral can outweigh the highest derivative.
     """
     grid, rows, size = space.grid, space.rows, space.rows + 1
     unknowns = solved.unknowns.reshape(space.layout)
     magnitude = solved.magnitude().reshape(space.layout)[:, :rows]
-    residual, noise = jnp.abs(residual), _NOISE * epsilon()
+    norm = norm_or_one(einsum("rn,pnd->prd", grid.nodes.levels[0], unknowns))
+    shallow, noise = len(checked_nodes(size)) + 2, _NOISE * epsilon()
+    residual, deep = jnp.split(jnp.abs(residual), [shallow], axis=1)
+
+    scale: AnyArray = 1.0
+    layer: AnyArray = 0.0
+    if operator is not None:
+        # In an equation of the first kind, rows shrink toward the anchor, and so does a defect.
+        direction = _unit_direction(space, solved.matrix.dtype)
+        at_node = jnp.abs(matmul(solved.matrix, direction.reshape(-1)).reshape(space.layout)[:, 0])
+        sizes = jnp.abs(operator(jnp.asarray(direction)))
+        scale = jnp.where((at_node > sizes[:, 0]) & (sizes[:, 0] > 0), at_node / sizes[:, 0], 1)
+        if not grid.order:
+            layer = _start_layer(space, deep / norm, sizes[:, shallow:])
 
     def response(defect: Array) -> Array:
         return solved.response(jnp.pad(defect, ((0, 0), (0, grid.order), (0, 0))))
@@ -110,8 +141,7 @@ def estimate(
     gain = float(size) ** (np.arange(len(masses)) + 1 - grid.order)
     direct = 2 * jnp.max(masses * gain.astype(masses.dtype)[:, None, None])
 
-    norm = norm_or_one(einsum("rn,pnd->prd", grid.nodes.levels[0], unknowns))
     # Rounding in the tables passes a trace of the largest w to every row, which growth amplifies.
     leak = jnp.pad(from_change(_LEAK * grain), ((0, 0), (0, grid.order), (0, 0)))
     rounding = solved.response(solved.rounding_defect() + leak.reshape(-1))
-    return Errors((response(defect) + direct) / norm, kernel / norm, rounding / norm)
+    return Errors((response(defect) + direct) / norm + layer, kernel / norm, rounding / norm)

@@ -49,7 +49,7 @@ class Grid:
     order: int = static()
     grading: AnyArray
     nodes: Points
-    checks: Points  # one point next to each end, and between them the nodes of `checked_nodes`
+    checks: Points  # next to the anchor, `checked_nodes`, next to the end, `deep_positions`
     series: AnyArray  # (n+1, M, N): the coefficients of cos jθ of each level
     ends: AnyArray  # (2, n, N): the lower levels at ξ = 0 and ξ = 1
     probes: AnyArray  # (4, N): Y at the points where errors are judged
@@ -95,7 +95,17 @@ def check_sigma(key: GridKey) -> np.ndarray:
     """σ at the check points."""
     sigma = node_sigma(key.size)
     first = max(sigma[0] / 16, _lowest_sigma(key.grading, key.dtype))
-    return np.array([first, *sigma[checked_nodes(key.size)], 1 - sigma[0] / 16])
+    deep = deep_positions(key.order, key.dtype) ** (1 / key.grading)
+    return np.array([first, *sigma[checked_nodes(key.size)], 1 - sigma[0] / 16, *deep])
+
+
+def deep_positions(order: int, dtype: np.dtype) -> np.ndarray:
+    """ξ at the further check points of an integral equation, on a logarithmic scale.
+
+    Its y can have a layer of any width at the start. With a derivative, a thin one hardly moves y.
+    """
+    count = 0 if order else 8 if dtype == np.float64 else 5
+    return 1e-6 / 1e3 ** np.arange(count)
 
 
 def tail_window(size: int) -> int:

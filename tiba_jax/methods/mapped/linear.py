@@ -7,9 +7,9 @@ from jax import Array
 from ...arrays import AnyArray, einsum, record, static
 from ...problems.equations import VIDE, LinearIDE
 from ...problems.sampling import common_shape
-from ..interface import Errors, Solved
+from ..interface import Errors, Solved, Soundness
 from ..settings import Mapped
-from .estimate import end_scale, estimate, missed_mass
+from .estimate import estimate, missed_mass
 from .memory import at_check_rule, memory_at_checks, memory_matrix, times
 from .series import MappedSeries
 from .space import Sampler, Samples, Space
@@ -96,13 +96,12 @@ class MappedSystem:
             missed += missed_mass(space, samples, level, levels[level])
         for factor, integral in zip(space.factors, integrals):
             missed += missed_mass(space, factor, 0, integral)
-        scale = 1.0
-        if any(memory.level == grid.order for memory in space.memories):
-            scale = end_scale(space, solved, lambda direction: self._at_checks(direction)[0])
-        return estimate(space, solved, residual, scale, missed)
+        if grid.order and all(memory.level != grid.order for memory in space.memories):
+            return estimate(space, solved, residual, missed, None)
+        return estimate(space, solved, residual, missed, lambda step: self._at_checks(step)[0])
 
-    def is_valid(self) -> Array:
-        return self.space.is_valid()
+    def soundness(self) -> Soundness:
+        return self.space.soundness()
 
     def probes(self) -> AnyArray:
         return self.space.probes()

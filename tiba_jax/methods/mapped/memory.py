@@ -13,7 +13,7 @@ from ...arrays import AnyArray, einsum, matmul, namespace, record, static, to_wo
 from ...problems.equations import NamedIntegral
 from ...problems.integrals import Fredholm
 from ...problems.kernels import Family, split
-from ...problems.sampling import sample
+from ...problems.sampling import sample_kernel
 from .. import quadrature
 from ..blocks import map_in_blocks
 from .grid import Grid, GridKey, Points, barycentric_weights, node_sigma
@@ -29,6 +29,7 @@ class Piece:
     sources: tuple[int, ...] = static()
     rule: Rule
     smooth: AnyArray  # (p, r, q) and the shape of a value; axes of length 1 for a constant
+    pointwise: AnyArray
 
 
 @record
@@ -86,8 +87,8 @@ def sample_memory(named: NamedIntegral, key: GridKey, grid: Grid, panels: Panels
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)
-            values = sample(smooth, named.kernel_name, x, t)
-            yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, values)
+            sampled = sample_kernel(smooth, named.kernel_name, x, t)
+            yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled)
 
     main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
     return Memory(family, level, to_working(gamma), main, checks)
@@ -227,7 +228,8 @@ def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: lis
     for piece, integrand in zip(memory.check_pieces, integrands):
         by_row, by_node = _weights(memory, piece, panels, grid.checks)
         values = jnp.moveaxis(times(piece.smooth, integrand, 3), 2, 3)
-        total = quadrature.with_layers(by_node[:, :, None, :], values, piece.rule.misfit)
+        shares = quadrature.layer_shares(memory.family, memory.gamma, by_node.shape[-1])
+        total = quadrature.with_layers(by_node[:, :, None, :], values, piece.rule.misfit, shares)
         blocks.append(by_row[:, :, None] * total)
     rows = len(grid.checks.position)
     return jnp.sum(_place(memory.check_pieces, blocks, panels.count, rows), axis=1)

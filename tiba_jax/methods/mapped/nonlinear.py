@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, concrete, einsum, namespace, record, static
+from ...arrays import AnyArray, concrete, einsum, namespace, record, static, to_working
 from ...problems.equations import NonlinearIDE
 from ...problems.integrals import Fredholm
 from ...problems.programs import Program, make_program
@@ -16,7 +16,7 @@ from ...problems.sampling import common_shape, sample
 from ...problems.states import Signature, find_signature
 from ..interface import Errors, Solved
 from ..settings import Mapped
-from .estimate import end_scale, estimate, missed_mass
+from .estimate import estimate, missed_mass
 from .grid import Points, fitting_matrix
 from .memory import at_check_rule, memory_at_checks, memory_matrix, source_points, times
 from .space import Sampler, Samples, Space
@@ -41,6 +41,9 @@ class NonlinearSystem:
     integrands: tuple[Integrand | None, ...]
     has_guess: AnyArray
     guess: AnyArray  # (P, N, d)
+
+    def named_samples(self) -> list[tuple[str, AnyArray]]:
+        return self.space.named_samples()
 
 
 def sample_nonlinear(problem: NonlinearIDE, method: Mapped) -> NonlinearSystem:
@@ -214,6 +217,24 @@ class Equations:
 
         # The equation can be of the first kind only if `rhs` can cancel its left-hand side.
         implicit = self.signature.depth > self.space.grid.order
-        scale = end_scale(self.space, solved, linearised) if implicit else 1.0
         residual, missed = self._at_checks(unknowns), self._missed(unknowns)
-        return estimate(self.space, solved, residual, scale, missed)
+        return estimate(self.space, solved, residual, missed, linearised if implicit else None)
+
+    def runs_away(self, unknowns: Array, active: Array) -> Array:
+        """Whether y has grown on the `active` nodes, and nothing in the equation holds it back.
+
+        That is so if, with everything scaled up, `rhs` pushes some component outward faster than
+        linearly and pulls none inward so.
+        """
+        y = self._derivatives(unknowns, self.space.grid.nodes)[:, :, 0]
+        sizes = jnp.where(active, jnp.max(jnp.abs(y), axis=2), 0)
+        peak = jnp.unravel_index(jnp.argmax(sizes), sizes.shape)
+
+        def outward(scale: Array) -> Array:
+            rhs = self._rhs(self.system.rhs.nodes, *self._state(scale * unknowns, active))
+            return jnp.real(rhs[peak] * jnp.conj(jnp.sign(y[peak])))
+
+        near, far = jax.vmap(outward)(to_working(np.array([1e2, 1e5])))
+        fast = (jnp.abs(far) > 1.2e3 * jnp.abs(near)) | jnp.isinf(far)
+        grown = sizes[peak] > 2 * sizes[0, 0]
+        return grown & jnp.any(fast & (far > 0)) & ~jnp.any(fast & (far < 0))

@@ -10,6 +10,7 @@ from ...problems.equations import Problem
 from ...problems.kernels import is_admissible
 from ...problems.parts import Data
 from ...problems.sampling import sample
+from ..interface import Soundness
 from ..settings import Mapped
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
 from .memory import Memory, sample_memory
@@ -114,12 +115,14 @@ class Space:
         """The number of nodes on a panel."""
         return len(self.grid.nodes.position)
 
-    def is_valid(self) -> Array:
-        edges = self.panels.edges
+    def soundness(self) -> Soundness:
+        edges, pointwise = self.panels.edges, jnp.asarray(True)
         valid = jnp.all(jnp.isfinite(edges)) & jnp.all(edges[1:] > edges[:-1])
         for memory in self.memories:
             valid &= is_admissible(memory.family, memory.gamma)
-        return valid
+            for piece in memory.pieces + memory.check_pieces:
+                pointwise &= piece.pointwise
+        return Soundness(valid, pointwise)
 
     def lift(self, values: AnyArray, points: Points, level: int = 0) -> Array:
         """`values` (P, points, ...) that multiply a level, brought to the units of a row."""

@@ -12,9 +12,9 @@ from ...arrays import AnyArray, epsilon, matmul, record, to_working
 from ...problems.boundary import expand
 from ...problems.equations import VIDE, Problem
 from ...problems.kernels import is_admissible, split
-from ...problems.sampling import sample
+from ...problems.sampling import Sampled, sample_kernel
 from .. import quadrature
-from ..interface import Errors, Solved, norm_or_one
+from ..interface import Errors, Solved, Soundness, norm_or_one
 from ..settings import Uniform
 from .grid import UniformGrid, UniformSeries
 from .memory import PARTS_NODES, Kernel, memory_matrix, power_rule
@@ -59,7 +59,8 @@ class UniformSystem:
         wave = _sine_sum(coefficients[2:], np.pi * jnp.asarray(fraction))
         y = coefficients[0] + coefficients[1] * fraction + wave
         weights = power_rule(kernel, grid.step * grid.check_offsets, count)
-        return quadrature.with_layers(weights, kernel.check_samples * y, misfit)
+        shares = quadrature.layer_shares(kernel.family, kernel.gamma, count)
+        return quadrature.with_layers(weights, kernel.check_samples * y, misfit, shares)
 
     def errors(self, solved: Solved) -> Errors:
         """The residual of the true equation inside the interval, carried through the system."""
@@ -89,11 +90,11 @@ class UniformSystem:
         kernel, rounding = jnp.where(ruined, kernel + rounding, kernel), rounding * ~ruined
         return Errors(_SAFETY * (amplified + direct) / norm, kernel, rounding)
 
-    def is_valid(self) -> Array:
-        valid = jnp.isfinite(self.grid.step) & (self.grid.step > 0)
-        if self.kernel is not None:
-            valid &= is_admissible(self.kernel.family, self.kernel.gamma)
-        return valid
+    def soundness(self) -> Soundness:
+        valid, kernel = jnp.isfinite(self.grid.step) & (self.grid.step > 0), self.kernel
+        if kernel is None:
+            return Soundness(valid, True)
+        return Soundness(valid & is_admissible(kernel.family, kernel.gamma), kernel.pointwise)
 
     def probes(self) -> AnyArray:
         grid = self.grid
@@ -128,12 +129,12 @@ def _refuse(what: str) -> ValueError:
     return ValueError(f"`method` Uniform does not cover {what}. Use Mapped, the default method.")
 
 
-def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> AnyArray:
-    values = sample(data, name, *points)
-    shape = values.shape[points[0].ndim :]
+def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> Sampled:
+    sampled = sample_kernel(data, name, *points)
+    shape = sampled.values.shape[points[0].ndim :]
     if shape:
         raise _refuse(f"systems, and `{name}` has shape {shape} at one point")
-    return values
+    return sampled
 
 
 def _sample_kernel(problem: VIDE, method: Uniform, grid: UniformGrid) -> Kernel:
@@ -153,7 +154,8 @@ def _sample_kernel(problem: VIDE, method: Uniform, grid: UniformGrid) -> Kernel:
     x = grid.points(rows)
     t = grid.points(rows * quadrature.layer_probes(_check_count(grid))[0])
     checks = _sample_scalar(smooth, "kernel", x, quadrature.strictly_inside(t, grid.edges[0], x))
-    return Kernel(treatment, family, to_working(gamma), samples, checks)
+    pointwise = samples.pointwise & checks.pointwise
+    return Kernel(treatment, family, to_working(gamma), samples.values, checks.values, pointwise)
 
 
 def sample_uniform(problem: Problem, method: Uniform) -> UniformSystem:
@@ -166,7 +168,10 @@ def sample_uniform(problem: Problem, method: Uniform) -> UniformSystem:
         raise _refuse("systems")
     grid = UniformGrid(method.size, method._start, problem._edges())
     data, check_data = (
-        {name: _sample_scalar(getattr(problem, name), name, x) for name in ("p", "q", "r", "mu")}
+        {
+            name: _sample_scalar(getattr(problem, name), name, x).values
+            for name in ("p", "q", "r", "mu")
+        }
         for x in (grid.points(grid.offsets), grid.points(grid.check_offsets))
     )
     kernel = None if problem.kernel is None else _sample_kernel(problem, method, grid)

@@ -30,6 +30,7 @@ class Kernel:
     gamma: AnyArray
     samples: AnyArray
     check_samples: AnyArray
+    pointwise: AnyArray
 
 
 def power_rule(kernel: Kernel, reach: Array, count: int) -> Array:

@@ -1,0 +1,139 @@
+"""The jitted core of a calibration. It sees a traced model, never the user's functions."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import AnyArray, record, static, to_working
+from ..problems.jaxprs import Traced
+from ..solvers.solution import Solution
+from ..solvers.solve import Discrete
+from .diagnosis import has_rival, is_poor, uncertainty
+from .fit import Fit, FitStatus
+from .least_squares import differentiable, minimise
+from .models import KEPT_PROGRAMS
+from .observations import Experiment
+from .parameters import Layout
+
+_FITS_AT_ONCE = 32
+
+
+@record
+class Prepared:
+    """What a model gives for one vector of parameters."""
+
+    structure: Any = static()  # of the model's result
+    problems: list[Discrete]
+    penalty: list[Array] | None
+
+
+@record
+class Objective:
+    """Everything that a fit depends on."""
+
+    model: Traced  # from the vector of parameters to `Prepared`
+    data: list[Experiment]
+    box: tuple[AnyArray, AnyArray]
+    tol: AnyArray
+
+    def weighted(self, solutions: list[Solution]) -> list[Array]:
+        """The weighted misfit of each experiment, as series."""
+        return [e.series(e.weight * e.misfit(y)) for e, y in zip(self.data, solutions)]
+
+    def residuals(self, params: Array) -> Array:
+        """The vector whose squares sum to the cost."""
+        prepared = self.model(params)
+        misfits = self.weighted([problem.solve(None) for problem in prepared.problems])
+        return jnp.concatenate([part.reshape(-1) for part in misfits] + (prepared.penalty or []))
+
+
+class Fitter:
+    """The compiled fit, for models that have the same operations."""
+
+    def __init__(self, layout: Layout, absolute: bool, max_steps: int) -> None:
+        self.layout, self.absolute, self.max_steps = layout, absolute, max_steps
+        self.run = jax.jit(self._run, static_argnames="batched")
+        self._first_values = jax.jit(self._at_start)
+
+    def _at_start(self, model: Traced, params: Array) -> list[Array]:
+        solutions = [problem.solve(to_working(1.0)) for problem in model(params).problems]
+        return [solution(solution.interval[0]) for solution in solutions]
+
+    def values(self, model: Traced, params: AnyArray) -> list[Any]:
+        """The shape and type of each problem's y at one point."""
+        return self._first_values.eval_shape(model, params)
+
+    def _fit(self, objective: Objective, starts: Array) -> Fit:
+        data, box = objective.data, objective.box
+        frozen, starts = jax.lax.stop_gradient((objective, starts))
+        data_norm = jnp.sqrt(sum(jnp.sum(jnp.abs(e.weight * e.y) ** 2) for e in frozen.data))
+        minima = jax.lax.map(
+            lambda start: minimise(frozen.residuals, start, frozen.box, data_norm, self.max_steps),
+            starts,
+            batch_size=min(len(starts), _FITS_AT_ONCE) if len(starts) > 1 else None,
+        )
+        costs = jnp.sum(minima.residuals**2, axis=1)
+        choice = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
+        best = differentiable(objective, jax.tree.map(lambda part: part[choice], minima))
+
+        prepared = objective.model(best.params)
+        solutions = [problem.solve(objective.tol) for problem in prepared.problems]
+        rows, measured = sum(e.measured().size for e in data), sum(e.measured().sum() for e in data)
+        found = uncertainty(best, starts[choice], rows, measured, data_norm, self.absolute)
+        weighted, penalised = objective.weighted(solutions), prepared.penalty is not None
+        poor = is_poor(data, weighted, found.freedom, data_norm, self.absolute, penalised)
+        faults = {
+            FitStatus.AT_BOUND: jnp.any((best.params <= box[0]) | (best.params >= box[1])),
+            FitStatus.NOT_IDENTIFIABLE: ~found.identifiable
+            | has_rival(minima, best, found, data_norm),
+            FitStatus.POOR_FIT: poor,
+            FitStatus.NOT_CONVERGED: ~best.converged,
+            FitStatus.UNRESOLVED: ~jnp.stack([solution.ok for solution in solutions]).all(),
+        }
+        failed = ~jnp.isfinite(costs[choice]) | (measured == 0)
+        status = sum(jnp.int32(flag.value) * holds for flag, holds in faults.items())
+        blank = jnp.where(failed, jnp.nan, 1)
+        misfits = [jnp.where(e.weight > 0, e.misfit(y), jnp.nan) for e, y in zip(data, solutions)]
+        return Fit(
+            params=self.layout.unflatten(best.params * blank),
+            stderr=self.layout.unflatten(found.stderr * blank),
+            covariance=found.covariance * blank,
+            residuals=prepared.structure.unflatten(misfits),
+            solution=prepared.structure.unflatten(solutions),
+            cost=jnp.sum(best.residuals**2),
+            steps=best.steps,
+            status=jnp.where(failed, FitStatus.FAILED.value, status),
+        )
+
+    def _run(self, objective: Objective, starts: Array, batched: bool) -> Fit:
+        data = objective.data
+
+        def fit(measurements: list[tuple[Array, Array]]) -> Fit:
+            one = [dataclasses.replace(e, y=y, weight=w) for e, (y, w) in zip(data, measurements)]
+            return self._fit(dataclasses.replace(objective, data=one), starts)
+
+        measurements = [(e.y, e.weight) for e in data]
+        with jax.default_matmul_precision("highest"):
+            if not batched:
+                return fit(measurements)
+            # Blocks of equal size, since a remainder would be compiled a second time.
+            count = len(data[0].y)
+            blocks = -(-count * len(starts) // _FITS_AT_ONCE)
+            block = -(-count // blocks)
+            index = np.minimum(np.arange(-(-count // block) * block), count - 1)
+            fits = jax.lax.map(
+                fit, jax.tree.map(lambda v: v[index], measurements), batch_size=block
+            )
+            return jax.tree.map(lambda part: part[:count], fits)
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def fitter(form: Hashable, layout: Layout, absolute: bool, max_steps: int) -> Fitter:
+    """The `Fitter` for models of this `form`. Dropping it frees its compiled code."""
+    return Fitter(layout, absolute, max_steps)
