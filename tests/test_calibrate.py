@@ -9,10 +9,8 @@ from matplotlib import pyplot
 from scipy.optimize import brentq
 
 import tiba_jax as tiba
-from benchmarks.references import laplace_inverse, power_solution
+from benchmarks.references import catalogue, laplace_inverse, power_solution
 from tiba_jax import FitStatus
-
-from . import catalogue
 
 TRUTH, START = dict(gamma=-0.5, mu=1.0, q=1.0), dict(gamma=-0.1, mu=2.5, q=0.4)
 X = np.linspace(1, 3, 41)

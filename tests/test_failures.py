@@ -5,8 +5,7 @@ import pytest
 
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
-
-from . import catalogue
+from benchmarks.references import catalogue
 
 
 def vide(**changes):

@@ -8,10 +8,8 @@ from scipy.interpolate import CubicSpline
 
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
-from benchmarks.references import power_solution
-
-from . import catalogue
-from .catalogue import error
+from benchmarks.references import catalogue, power_solution
+from benchmarks.references.catalogue import error
 
 SQUARES = {
     "arithmetic": lambda x: x**2,

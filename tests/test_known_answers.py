@@ -7,10 +7,8 @@ from hypothesis import strategies as st
 
 import tiba_jax as tiba
 from benchmarks.models import power_law
-from benchmarks.references import laplace_inverse, power_solution
-
-from . import catalogue
-from .catalogue import error
+from benchmarks.references import catalogue, laplace_inverse, power_solution
+from benchmarks.references.catalogue import error
 
 
 @pytest.mark.parametrize("name", catalogue.LINEAR)

@@ -9,21 +9,9 @@ from scipy.optimize import brentq
 from scipy.special import beta
 
 import tiba_jax as tiba
-from benchmarks.references import laplace_inverse
+from benchmarks.references import catalogue, laplace_inverse, population_solution
+from benchmarks.references.catalogue import error, population
 from tiba_jax import NonlinearIDE, Volterra, initial
-
-from . import catalogue
-from .catalogue import error, population
-
-
-def population_reference(kappa, x):
-    """u and its derivative in κ, from the ODE for u and its integral, by a complex step."""
-
-    def field(_, state):
-        return [state[0] * (1 - state[0] - state[1]) / (kappa + 1e-30j), state[0]]
-
-    u = solve_ivp(field, (0, 5), [0.1 + 0j, 0], "DOP853", t_eval=x, rtol=1e-13, atol=1e-15).y[0]
-    return u.real, u.imag / 1e-30
 
 
 def test_a_cubic_integral_equation_on_the_defaults():
@@ -57,7 +45,7 @@ def test_batched_derivatives_in_both_modes():
     reverse, forward = jax.jit(jax.vmap(lambda k: (jax.grad(value)(k), jax.jacfwd(value)(k))))(
         kappas
     )
-    expected = [*(population_reference(kappa, [1.0])[1][0] for kappa in kappas[:2]), np.nan]
+    expected = [*(population_solution(kappa, [1.0])[1][0] for kappa in kappas[:2]), np.nan]
     np.testing.assert_allclose([reverse, forward], [expected] * 2, rtol=1e-9)
 
 
@@ -167,7 +155,7 @@ def test_sweep_flags_only_the_members_that_fail():
 
 def test_calibrate_recovers_kappa():
     x = np.linspace(0, 5, 21)
-    fit = tiba.calibrate(population, 1.0, x, population_reference(0.5, x)[0], bounds=(0.1, 5))
+    fit = tiba.calibrate(population, 1.0, x, population_solution(0.5, x)[0], bounds=(0.1, 5))
     assert fit.ok and fit.params == pytest.approx(0.5, abs=1e-9)
 
 

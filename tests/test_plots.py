@@ -5,9 +5,7 @@ from matplotlib import pyplot
 
 import tiba_jax as tiba
 from benchmarks.models import power_law
-from benchmarks.references import power_solution
-
-from . import catalogue
+from benchmarks.references import catalogue, power_solution
 
 
 @pytest.fixture(autouse=True)

@@ -8,10 +8,8 @@ import pytest
 
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
-from benchmarks.references import fading_solution, power_solution
+from benchmarks.references import catalogue, fading_solution, power_solution
 from tiba_jax.studies.chunks import Chunked
-
-from . import catalogue
 
 GAMMAS = list(catalogue.POWER_LAW)
 VALUES, SLOPES = np.array(list(catalogue.POWER_LAW.values())).T

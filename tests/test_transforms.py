@@ -7,10 +7,8 @@ import pytest
 
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
-from benchmarks.references import laplace_inverse, power_series, power_solution
+from benchmarks.references import catalogue, laplace_inverse, power_series, power_solution
 from tiba_jax.methods.mapped.linear import MappedSystem
-
-from . import catalogue
 
 
 def value_at_two(params):

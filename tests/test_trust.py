@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 import tiba_jax as tiba
 from benchmarks import families, trust
-
-from .catalogue import error
+from benchmarks.references.catalogue import error
 
 
 def assert_trustworthy(cases):

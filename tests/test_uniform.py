@@ -7,9 +7,7 @@ import tiba_jax as tiba
 from benchmarks import paper
 from benchmarks.models import fading, power_law
 from benchmarks.numpy_loop import solve_fading
-from benchmarks.references import integral_to
-
-from . import catalogue
+from benchmarks.references import catalogue, integral_to
 
 
 @pytest.mark.parametrize("row", paper.ROWS, ids=str)

@@ -1,7 +1,7 @@
 """Integro-differential equations by trigonometric interpolation, in JAX."""
 
 from . import operators
-from .methods.settings import Mapped, Uniform
+from .methods import Mapped, Uniform
 from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
 from .problems.integrals import Fredholm, Volterra, caputo

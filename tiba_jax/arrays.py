@@ -56,6 +56,19 @@ def to_working(value: Any) -> AnyArray:
         return np.asarray(value, dtype)
 
 
+def to_real(values: jax.Array) -> jax.Array:
+    """A flat real vector, for functions that need not be holomorphic."""
+    flat = values.reshape(-1)
+    return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
+
+
+def from_real(vector: jax.Array, like: jax.Array) -> jax.Array:
+    """The inverse of `to_real`, to the shape and type of `like`."""
+    if jnp.iscomplexobj(like):
+        vector = jax.lax.complex(vector[: like.size], vector[like.size :])
+    return vector.reshape(like.shape)
+
+
 def static() -> Any:
     """A `record` field that is part of the structure, not a leaf."""
     return dataclasses.field(metadata={"static": True})

@@ -1,11 +1,14 @@
 """What a method hands to the solvers."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..arrays import AnyArray, epsilon, matmul
+from ..arrays import AnyArray, concrete, epsilon, matmul
 
 
 class Series(Protocol):
@@ -62,23 +65,88 @@ class Solved(NamedTuple):
         return jnp.max(matmul(jnp.abs(self.green), defect.reshape(-1)))
 
 
-class LinearSystem(Protocol):
-    """A linear problem with its functions sampled, a pytree of arrays."""
+class System(ABC):
+    """An equation with its functions sampled or traced, a pytree of arrays.
 
+    Each kind below has one solver, whichever method made it.
+    """
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of y at one point."""
+
+    @abstractmethod
+    def soundness(self) -> Soundness: ...
+
+    @abstractmethod
+    def explain_non_finite(self) -> str | None:
+        """Which of the user's data are not finite, with a remedy, if that can be told."""
+
+
+class LinearSystem(System):
+    """One dense linear system."""
+
+    @abstractmethod
     def assemble(self) -> tuple[Array, Array]:
         """The matrix (N, N) and the right-hand side (N,)."""
 
-    def soundness(self) -> Soundness: ...
-
+    @abstractmethod
     def probes(self) -> AnyArray:
         """Rows (probes, N) that give y at a few points from the unknowns."""
 
+    @abstractmethod
     def errors(self, solved: Solved) -> Errors: ...
 
+    @abstractmethod
     def series(self, unknowns: Array) -> Series: ...
 
-    def named_samples(self) -> list[tuple[str, AnyArray]]:
-        """The samples that enter the system, for naming one that is not finite."""
+
+class Equations(Protocol):
+    """Nonlinear equations in one array of unknowns. `active` and `ranks` have an entry by node."""
+
+    plain_start: Array
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """The place of each node from the left."""
+
+    def first_guess(self) -> tuple[AnyArray, Array]:
+        """Whether the user gave a guess, and the unknowns to start from."""
+
+    def is_causal(self) -> Array:
+        """Whether y up to any x is decided by the data up to x."""
+
+    def residual(self, unknowns: Array, active: AnyArray) -> Array: ...
+
+    def probes(self) -> AnyArray: ...
+
+    def errors(self, solved: Solved) -> Errors: ...
+
+    def runs_away(self, unknowns: Array, active: AnyArray) -> Array:
+        """Whether there is evidence of a blow-up."""
+
+
+class NonlinearSystem(System):
+    """One dense nonlinear system."""
+
+    @abstractmethod
+    def equations(self) -> Equations: ...
+
+    @abstractmethod
+    def series(self, unknowns: Array) -> Series: ...
+
+
+def first_non_finite(samples: Iterable[tuple[str, AnyArray]], remedy: str = "") -> str | None:
+    """A message about the first of the named `samples` that is known not to be finite."""
+    for name, values in samples:
+        known = concrete(values)
+        if known is not None and not np.isfinite(known).all():
+            if "kernel" in name:
+                remedy = remedy or "Declare a singularity at t = x with PowerKernel or LogKernel."
+            remedy = remedy or "It must be finite everywhere inside the interval."
+            return f"`{name}` is not finite: it holds NaN or infinity. {remedy}"
+    return None
 
 
 def norm_or_one(values: Array) -> Array:

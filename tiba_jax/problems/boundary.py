@@ -1,6 +1,6 @@
 """Two-point boundary conditions."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,14 +85,27 @@ def _check_rank(matrix: np.ndarray | None) -> None:
         )
 
 
-def expand(boundary: Boundary, order: int, count: int) -> tuple[AnyArray, AnyArray]:
-    """The matrix with shape (n, d, 2, n, d) and the values with shape (n, d), for d = `count`."""
-    matrix, values = to_working(boundary.matrix), to_working(boundary.values)
-    xp = namespace(matrix)
-    if len(matrix) != order * count:
-        matrix = xp.kron(matrix, np.eye(count, dtype=matrix.dtype))
-    values = namespace(values).broadcast_to(values.reshape(order, -1), (order, count))
-    return matrix.reshape(order, count, 2, order, count), values
+class Conditions(NamedTuple):
+    """The boundary conditions of an equation of known order."""
+
+    order: int
+    shape: tuple[int, ...] | None  # of y, or None if they fit any
+    matrix: AnyArray
+    values: AnyArray
+
+    def expand(self, count: int) -> tuple[AnyArray, AnyArray]:
+        """The matrix (n, d, 2, n, d) and the values (n, d), for d = `count`."""
+        order, matrix, values = self.order, self.matrix, self.values
+        if len(matrix) != order * count:
+            matrix = namespace(matrix).kron(matrix, np.eye(count, dtype=matrix.dtype))
+        values = namespace(values).broadcast_to(values.reshape(order, -1), (order, count))
+        return matrix.reshape(order, count, 2, order, count), values
+
+
+def as_conditions(boundary: Boundary, order: int) -> Conditions:
+    """`boundary` in the working precision, once it is seen to fit the order."""
+    shape = boundary._shape(order)
+    return Conditions(order, shape, to_working(boundary.matrix), to_working(boundary.values))
 
 
 def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:

@@ -1,38 +1,16 @@
 """The three kinds of equation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
-from .boundary import Boundary
-from .integrals import Integral, Volterra
-from .kernels import as_kernel
+from .boundary import Boundary, as_conditions
+from .integrals import Integral
+from .kernels import as_kernel, split
+from .normal import Equation, Linear, Named, Nonlinear, Term
 from .parts import Data, Part, as_count, as_data, as_function, as_real
-
-
-class Named(NamedTuple):
-    """A piece of data with the name that error messages give it."""
-
-    name: str
-    value: Data
-
-
-class NamedIntegral(NamedTuple):
-    """An integral term with the names of its kernel and factor."""
-
-    kernel_name: str
-    factor_name: str
-    term: Integral
-
-
-class LinearForm(NamedTuple):
-    """Σ coefficients[i] y⁽ⁱ⁾ + Σ integrals = sign · forcing."""
-
-    coefficients: list[Named]
-    forcing: Named
-    sign: float
 
 
 class Problem(Part):
@@ -54,22 +32,27 @@ class Problem(Part):
                 f"An equation of order {self.order} needs `boundary`: a Boundary, or one made by "
                 f"initial, dirichlet, neumann or periodic. It is {boundary!r}."
             )
-        self._shape()
+        if boundary is not None:
+            as_conditions(boundary, self.order)
 
-    def _shape(self) -> tuple[int, ...] | None:
-        """The shape of y(x) as the boundary conditions give it, or None if they do not."""
-        return None if self.boundary is None else self.boundary._shape(self.order)
+    def _terms(self) -> list[Term]:
+        return [term._lower(f"integrals[{index}].") for index, term in enumerate(self.integrals)]
 
-    def _edges(self) -> AnyArray:
-        """The ends and the breakpoints in order, shape (panels + 1,)."""
-        points = [self.interval[0], *self.breakpoints, self.interval[1]]
-        return namespace(points).stack([to_working(point) for point in points])
+    def _law(self) -> Linear | Nonlinear:
+        raise NotImplementedError
 
-    def _named_integrals(self) -> list[NamedIntegral]:
-        return [
-            NamedIntegral(f"integrals[{index}].kernel", f"integrals[{index}].factor", term)
-            for index, term in enumerate(self.integrals)
-        ]
+
+def lower(problem: Any, name: str = "`problem`") -> Equation:
+    """The normal form of `problem`. Raises TypeError unless it is an equation."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"{name} must be a VIDE, LinearIDE or NonlinearIDE, not {type(problem).__name__}."
+        )
+    points = [problem.interval[0], *problem.breakpoints, problem.interval[1]]
+    edges = namespace(points).stack([to_working(point) for point in points])
+    boundary, order = problem.boundary, problem.order
+    conditions = None if boundary is None else as_conditions(boundary, order)
+    return Equation(edges, order, conditions, problem._terms(), problem._law())
 
 
 class VIDE(Problem):
@@ -101,14 +84,14 @@ class VIDE(Problem):
         self.kernel = None if kernel is None else as_kernel(kernel)
         self._set_domain(interval, breakpoints, boundary)
 
-    def _named_integrals(self) -> list[NamedIntegral]:
+    def _terms(self) -> list[Term]:
         if self.kernel is None:
             return []
-        return [NamedIntegral("kernel", "mu", Volterra(self.kernel, factor=self.mu))]
+        return [Term("kernel", split(self.kernel), Named("mu", self.mu))]
 
-    def _form(self) -> LinearForm:
+    def _law(self) -> Linear:
         coefficients = [Named("q", self.q), Named("p", self.p), Named("y''", -1.0)]
-        return LinearForm(coefficients, Named("r", self.r), -1.0)
+        return Linear(coefficients, Named("r", self.r), -1.0)
 
 
 class LinearIDE(Problem):
@@ -153,9 +136,9 @@ class LinearIDE(Problem):
         """The order of the highest derivative."""
         return len(self.coefficients) - 1
 
-    def _form(self) -> LinearForm:
+    def _law(self) -> Linear:
         named = [Named(f"coefficients[{i}]", value) for i, value in enumerate(self.coefficients)]
-        return LinearForm(named, Named("forcing", self.forcing), 1.0)
+        return Linear(named, Named("forcing", self.forcing), 1.0)
 
 
 class NonlinearIDE(Problem):
@@ -186,6 +169,9 @@ class NonlinearIDE(Problem):
         self.integrals = _as_integrals(integrals, self.order, "Raise `order`.")
         self.guess = None if guess is None else as_data(guess, "guess")
         self._set_domain(interval, breakpoints, boundary)
+
+    def _law(self) -> Nonlinear:
+        return Nonlinear(self.rhs, self.guess)
 
 
 def _as_list(values: Any) -> list[Any] | None:

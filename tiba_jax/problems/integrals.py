@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import concrete
-from .kernels import CaputoKernel, as_kernel
+from .kernels import CaputoKernel, as_kernel, split
+from .normal import Named, Term
 from .parts import Data, Part, as_count, as_data, as_function, as_real
 
 
@@ -34,6 +35,18 @@ class Integral(Part):
                 "Give `derivative` or `integrand`, not both. "
                 f"Inside the integrand, that derivative is y[{self.derivative}]."
             )
+
+    def _lower(self, prefix: str) -> Term:
+        return Term(
+            kernel_name=f"{prefix}kernel",
+            kernel=split(self.kernel),
+            factor=Named(f"{prefix}factor", self.factor),
+            derivative=self.derivative,
+            integrand=None
+            if self.integrand is None
+            else Named(f"{prefix}integrand", self.integrand),
+            whole_interval=isinstance(self, Fredholm),
+        )
 
 
 class Volterra(Integral):

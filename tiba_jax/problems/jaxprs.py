@@ -258,7 +258,8 @@ def has_integer_arithmetic(traced: Traced, index: int) -> bool:
     """
     jaxpr = traced.operations.jaxpr
     source = jaxpr.invars[len(traced.numbers) + index]
-    derived, wrapped = {source}, set()
+    derived = {source}
+    wrapped: set[Any] = set()
     for step in jaxpr.eqns:
         operands = {atom for atom in step.invars if not isinstance(atom, core.Literal)}
         if not operands & derived:

@@ -1,6 +1,5 @@
 """What all parts of a problem share: being a pytree, and taking input as people write it."""
 
-import copy
 import inspect
 import numbers
 from collections.abc import Callable
@@ -34,11 +33,6 @@ class Part:
         # JAX also builds trees from placeholders, so the checks of `__init__` must not run.
         part = object.__new__(cls)
         vars(part).update(zip(cls._fields + cls._static, (*children, *structure)))
-        return part
-
-    def _replace(self, **fields: Any) -> Self:
-        part = copy.copy(self)
-        vars(part).update(fields)
         return part
 
     def __repr__(self) -> str:

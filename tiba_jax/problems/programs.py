@@ -142,12 +142,12 @@ def trace_each_point(
     for index, traced in enumerate(trace_at(function, name, columns, *states)):
         groups.setdefault(traced.form, {})[index] = traced
     branches = []
-    for form, members in groups.items():
+    for (operations, result), members in groups.items():
         numbers = list(zip(*(traced.numbers for traced in members.values())))
         axes = tuple(None if all(n is column[0] for n in column) else 0 for column in numbers)
         stacked = tuple(
             column[0] if axis is None else namespace(column).stack(column)
             for axis, column in zip(axes, numbers)
         )
-        branches.append(_Branch(axes, tuple(members), Traced(*form, stacked)))
+        branches.append(_Branch(axes, tuple(members), Traced(operations, result, stacked)))
     return _Branches(tuple(branches))

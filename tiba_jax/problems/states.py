@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, real_dtype
-from .equations import NonlinearIDE
+from .normal import Equation, Nonlinear
 from .programs import OutOfRange, make_program
 
 _LARGEST_GUESSED_SYSTEM = 16
@@ -55,57 +55,56 @@ def _trial(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -
 
 
 def _try_signature(
-    problem: NonlinearIDE, signature: Signature, weights: list, x: AnyArray
+    equation: Equation, signature: Signature, weights: list, x: AnyArray
 ) -> Signature:
     """`signature` with its memory shapes and type filled in."""
     shape, y, shapes, dtype = signature.shape, signature.example_y(), [], signature.dtype
-    for index, (term, weight) in enumerate(zip(problem.integrals, weights)):
+    for term, weight in zip(equation.terms, weights):
         found = shape
         if term.integrand is not None:
-            name = f"integrals[{index}].integrand"
-            value = _trial(term.integrand, name, x, y)
+            name, function = term.integrand
+            value = _trial(function, name, x, y)
             found, dtype = value.shape, jnp.result_type(dtype, value.dtype)
             if found not in ((), shape):
                 raise ValueError(f"`{name}` returns shape {found}, but y has shape {shape}.")
         shapes.append(found or weight)
     signature = signature._replace(memory_shapes=tuple(shapes))
-    value = _trial(problem.rhs, "rhs", x, y, signature.example_memory())
+    assert isinstance(equation.law, Nonlinear)
+    value = _trial(equation.law.rhs, "rhs", x, y, signature.example_memory())
     if value.shape != shape:
         remedy = " For a system, give vectors as boundary values." if not shape else ""
         raise ValueError(f"`rhs` returns shape {value.shape}, but y has shape {shape}.{remedy}")
     return signature._replace(dtype=jnp.result_type(dtype, value.dtype))
 
 
-def _try_shape(
-    problem: NonlinearIDE, shape: tuple[int, ...], weights: list, x: AnyArray
-) -> Signature:
-    for depth in (max(problem.order, 1), problem.order + 1):
+def _try_shape(equation: Equation, shape: tuple[int, ...], weights: list, x: AnyArray) -> Signature:
+    for depth in (max(equation.order, 1), equation.order + 1):
         try:
-            return _try_signature(problem, Signature(shape, depth, (), real_dtype()), weights, x)
+            return _try_signature(equation, Signature(shape, depth, (), real_dtype()), weights, x)
         except OutOfRange as error:
             overrun = error
     components = f"y[0][c] for c below {shape[0]}" if shape else "y[0][c]"
     raise ValueError(
         f"{overrun}. `y` has an entry for each derivative up to the order and `memory` one for "
-        f"each integral, so y[{problem.order + 1}] and memory[{len(problem.integrals)}] are past "
+        f"each integral, so y[{equation.order + 1}] and memory[{len(equation.terms)}] are past "
         f"their ends. Component c of a system is {components}."
     ) from overrun
 
 
 def find_signature(
-    problem: NonlinearIDE, shape: tuple[int, ...] | None, weights: list, x: AnyArray
+    equation: Equation, shape: tuple[int, ...] | None, weights: list, x: AnyArray
 ) -> Signature:
-    """Check the functions of `problem` at the point `x` (1,), and find their shapes.
+    """Check the functions of `equation` at the point `x` (1,), and find their shapes.
 
     `shape` is that of y, or None to take the smallest that works. `weights` has, for each
     integral, (d,) if its kernel or factor is not a scalar and () otherwise.
     """
     if shape is not None:
-        return _try_shape(problem, shape, weights, x)
+        return _try_shape(equation, shape, weights, x)
     errors = []
     for candidate in [(), *((count,) for count in range(1, _LARGEST_GUESSED_SYSTEM + 1))]:
         try:
-            return _try_shape(problem, candidate, weights, x)
+            return _try_shape(equation, candidate, weights, x)
         except (TypeError, ValueError) as error:
             errors.append(error)
     errors[0].add_note("To state the size of a system, pass a vector as `guess`.")

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import epsilon, is_traced, real_dtype
+from ..methods import Mapped
 from ..methods.mapped.grid import is_representable
 from ..methods.mapped.panels import count_unknowns, resolve
-from ..methods.settings import MAX_UNKNOWNS, Mapped
-from ..problems.equations import NonlinearIDE, Problem
+from ..methods.settings import MAX_UNKNOWNS
+from ..problems.equations import Problem, lower
+from ..problems.normal import Equation, Nonlinear
 from ..problems.parts import as_count
 from .solution import Solution
-from .solve import Attempt, attempt, check_problem, report
+from .solve import Attempt, attempt, report
 from .status import NEWTON_FAILURES, NO_DIGITS, Status, as_tolerance, has_values
 
 _GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -34,9 +36,9 @@ def _estimate(result: Attempt) -> float:
 class _Search:
     """The solves tried on one problem, and the best so far."""
 
-    def __init__(self, problem: Problem, tol: float, first: Mapped) -> None:
-        self.problem, self.tol, self.first = problem, tol, first
-        self.best = attempt(problem, first, tol)
+    def __init__(self, equation: Equation, tol: float, first: Mapped) -> None:
+        self.equation, self.tol, self.first = equation, tol, first
+        self.best = attempt(equation, first, tol)
         if is_traced(self.best.solution.status):
             raise TypeError(
                 "`solve_adaptive` chooses array shapes, so it cannot run under jit, vmap or grad. "
@@ -62,7 +64,7 @@ class _Search:
 
     def _fits(self, method: Mapped) -> bool:
         components = int(np.prod(self.best.solution.shape))
-        unknowns = count_unknowns(method, self.problem, components)
+        unknowns = count_unknowns(method, self.equation, components)
         return unknowns <= MAX_UNKNOWNS and is_representable(
             method.size, method.grading or 1, real_dtype()
         )
@@ -79,11 +81,12 @@ class _Search:
                 self.best = result
         return self.estimates.get(method, np.inf)
 
-    def _with_guess(self) -> Problem:
+    def _with_guess(self) -> Equation:
         """A nonlinear problem starts from the best answer, which also keeps it on one branch."""
-        if not isinstance(self.problem, NonlinearIDE) or not _estimate(self.best) < 1e-2:
-            return self.problem
-        return self.problem._replace(guess=self.best.solution)
+        law = self.equation.law
+        if not isinstance(law, Nonlinear) or not _estimate(self.best) < 1e-2:
+            return self.equation
+        return self.equation._replace(law=law._replace(guess=self.best.solution))
 
     def climb(self, method: Mapped) -> None:
         """From `method`, follow the gradings in each direction while that clearly helps."""
@@ -122,7 +125,7 @@ class _Search:
             if limited_by_rounding:  # if the cause is fast growth, panels cure it
                 for panels in _SPLITS:
                     self.estimate(dataclasses.replace(self.first, panels=panels))
-                if self.problem.order == 0:  # the first kind loses digits with every node
+                if self.equation.order == 0:  # the first kind loses digits with every node
                     for smaller in _SMALL_SIZES:
                         self.climb(dataclasses.replace(self.first, size=min(smaller, size)))
             elif size == LARGEST_EXPLORED and _estimate(self.best) < NO_DIGITS:
@@ -154,14 +157,14 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
     `max_size` is over 192, for long intervals. This runs outside `jit`; pass the result's
     `.method` to `solve` to repeat it inside.
     """
-    check_problem(problem)
+    equation = lower(problem)
     limit, max_size = as_tolerance(tol), as_count(max_size, "max_size", least=4)
     sizes = list(_sizes(Mapped(max_size).size))
-    first = resolve(Mapped(sizes[0]), problem)
-    while first.size > 8 and count_unknowns(first, problem, 1) > MAX_UNKNOWNS / 4:
+    first = resolve(Mapped(sizes[0]), equation)
+    while first.size > 8 and count_unknowns(first, equation, 1) > MAX_UNKNOWNS / 4:
         first = dataclasses.replace(first, size=first.size * 2 // 3)
         sizes.insert(0, first.size)
-    search = _Search(problem, limit, first)
+    search = _Search(equation, limit, first)
     search.run(sizes)
     if max_size > LARGEST_EXPLORED:
         search.run_on_panels()

@@ -31,6 +31,7 @@ def solve_dense(residual: Residual, data: Any, root: Array, rhs: Array) -> Array
 
 def change_of(function: Callable[[Any], Any], data: Any, tangents: Any) -> Any:
     """The change in function(data), for `tangents` in which constants are symbolic zeros."""
+    structure: Any
     leaves, structure = jax.tree.flatten(data)
     moving = {
         index: tangent

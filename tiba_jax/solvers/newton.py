@@ -48,7 +48,7 @@ class _Trial(NamedTuple):
 
 def _newton(residual: Callable[[Array], Array], start: Array, damped: Array) -> _Iterate:
     """Iterate from `start`. Unless `damped`, give up at the first step that contracts poorly."""
-    least = jnp.where(damped, _LEAST_DAMPING, 0.9)
+    least, no = jnp.where(damped, _LEAST_DAMPING, 0.9), jnp.asarray(False)
 
     def step(state: _Iterate) -> _Iterate:
         jacobian, values = linearise(residual, state.unknowns)
@@ -79,7 +79,7 @@ def _newton(residual: Callable[[Array], Array], start: Array, damped: Array) -> 
     return jax.lax.while_loop(
         lambda state: ~state.converged & ~state.stuck & (state.steps < _MAX_STEPS),
         step,
-        _Iterate(start, *jnp.zeros(3, bool), jnp.int32(0)),
+        _Iterate(start, no, no, no, jnp.int32(0)),
     )
 
 

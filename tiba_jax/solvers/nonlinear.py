@@ -4,42 +4,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import AnyArray, matmul
-from ..methods.interface import Series, Solved
-from ..methods.mapped.nonlinear import Equations, NonlinearSystem
+from ..arrays import AnyArray, from_real, matmul, to_real
+from ..methods.interface import Equations, NonlinearSystem, Series, Solved
 from .factorisation import factorise
 from .implicit import implicit_root, linearise, solve_dense
 from .newton import find_root
 from .status import NO_DIGITS, Status, input_failures, judge
 
 
-def _to_real(values: Array) -> Array:
-    """A flat real vector, since `rhs` need not be holomorphic."""
-    flat = values.reshape(-1)
-    return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
-
-
-def _from_real(vector: Array, like: Array) -> Array:
-    if jnp.iscomplexobj(like):
-        vector = jax.lax.complex(vector[: like.size], vector[like.size :])
-    return vector.reshape(like.shape)
-
-
 def _residual(equations: Equations, vector: Array, reached: AnyArray = None) -> Array:
     ranks = equations.ranks
     active = ranks < (ranks.size if reached is None else reached)
-    return _to_real(equations.residual(_from_real(vector, equations.plain_start), active))
+    return to_real(equations.residual(from_real(vector, equations.plain_start), active))
 
 
 def _full_residual(system: NonlinearSystem, vector: Array) -> Array:
-    return _residual(Equations(system), vector)
+    return _residual(system.equations(), vector)
 
 
 def _linearised(equations: Equations, root: Array) -> Solved:
     """The linear system that `root` solves, up to its residual."""
     jacobian, values = linearise(lambda vector: _residual(equations, vector), root)
-    unknowns, values = (_from_real(v, equations.plain_start).reshape(-1) for v in (root, values))
-    size, factors, probes = len(unknowns), factorise(jacobian), equations.space.probes()
+    unknowns, values = (from_real(v, equations.plain_start).reshape(-1) for v in (root, values))
+    size, factors, probes = len(unknowns), factorise(jacobian), equations.probes()
     if jnp.iscomplexobj(unknowns):
         # The real and imaginary part of y each respond to both parts of a defect.
         both = factors.solve_rows(jnp.kron(jnp.eye(2, dtype=probes.dtype), probes))
@@ -53,13 +40,14 @@ def _linearised(equations: Equations, root: Array) -> Solved:
 @jax.jit
 def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Array, Array, Series]:
     """The error estimate, the status and the series. Without `tol`, errors are not estimated."""
-    frozen = Equations(jax.lax.stop_gradient(system))
-    nodes, causal, start = frozen.ranks.size, frozen.is_causal(), _to_real(frozen.plain_start)
-    guess = jnp.where(system.has_guess, _to_real(frozen.system.guess), start)
+    frozen = jax.lax.stop_gradient(system).equations()
+    nodes, causal, start = frozen.ranks.size, frozen.is_causal(), to_real(frozen.plain_start)
+    has_guess, guess = frozen.first_guess()
+    guess = to_real(guess)
     progress = find_root(
         lambda vector, reached: _residual(frozen, vector, reached),
         guess,
-        system.has_guess,
+        has_guess,
         start,
         nodes,
         causal,
@@ -73,7 +61,7 @@ def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Arra
         # Discrete equations can have a root where the true one has none. It is far from resolved.
         spurious = ~(errors.solution + errors.kernel < NO_DIGITS) & (errors.rounding < NO_DIGITS)
     failed = (progress.reached < nodes) | spurious
-    found = _from_real(progress.unknowns, frozen.plain_start)
+    found = from_real(progress.unknowns, frozen.plain_start)
     runs_away = causal & frozen.runs_away(found, frozen.ranks < progress.reached)
     # A failure with `rhs` not finite from the very start points at the data.
     finite = jnp.all(jnp.isfinite(_residual(frozen, guess))) | (progress.reached == nodes)
@@ -84,6 +72,6 @@ def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Arra
         ((progress.reached < nodes) & progress.met_nan, Status.RHS_UNDEFINED),
         (failed & runs_away, Status.BLOW_UP),
         (~finite, Status.NON_FINITE),
-        *input_failures(frozen.space.soundness()),
+        *input_failures(system.soundness()),
     )
-    return estimate, status, system.space.series(_from_real(root, frozen.plain_start))
+    return estimate, status, system.series(from_real(root, frozen.plain_start))

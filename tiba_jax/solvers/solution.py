@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..arrays import AnyArray, concrete, is_traced, record, static, to_working
+from ..methods import Method
 from ..methods.interface import Series
-from ..methods.settings import Method
 from ..problems.parts import as_count, as_numbers, describe
 from .status import Status, has_values
 

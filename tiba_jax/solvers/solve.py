@@ -1,19 +1,16 @@
 """`solve` and `assemble`: sample the problem, run the core, and report."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, concrete, record, static, to_working
-from ..methods.mapped.linear import sample_linear
-from ..methods.mapped.nonlinear import NonlinearSystem, sample_nonlinear
-from ..methods.mapped.panels import resolve
-from ..methods.settings import Mapped, Method, Uniform
-from ..methods.uniform.linear import sample_uniform
-from ..problems.equations import NonlinearIDE, Problem
+from ..methods import Mapped, Method, check_method, make_system
+from ..methods.interface import LinearSystem, System
+from ..problems.equations import Problem, lower
+from ..problems.normal import Equation
 from .linear import assemble_system, solve_system
 from .nonlinear import solve_nonlinear
 from .solution import Solution
@@ -33,47 +30,27 @@ class Discrete:
 
     method: Method = static()
     order: int = static()
-    shape: tuple[int, ...] = static()
-    system: Any
+    system: System
 
     def solve(self, tol: AnyArray | None) -> Solution:
         """Solve, leaving any failure in the status. A `tol` of None skips the error estimate."""
-        core = solve_nonlinear if isinstance(self.system, NonlinearSystem) else solve_system
+        core = solve_system if isinstance(self.system, LinearSystem) else solve_nonlinear
         result = core(self.system, None if tol is None else to_working(tol))
-        return Solution(self.method, self.order, self.shape, *result)
+        return Solution(self.method, self.order, self.system.shape, *result)
 
 
 class Attempt(NamedTuple):
-    """A solution that has not been reported on, with the samples that went into it."""
+    """A solution that has not been reported on, with the system that it solves."""
 
     solution: Solution
-    named_samples: list[tuple[str, AnyArray]]
+    system: System
 
 
-def check_problem(problem: Any, name: str = "`problem`") -> None:
-    """Raise TypeError unless `problem` is an equation."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"{name} must be a VIDE, LinearIDE or NonlinearIDE, not {type(problem).__name__}."
-        )
-
-
-def check_method(method: Any) -> None:
-    """Raise TypeError unless `method` is None or a method."""
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"`method` must be Mapped(...), Uniform(...) or None, not {method!r}.")
-
-
-def discretise(problem: Problem, method: Method | None) -> Discrete:
-    """Call the functions of `problem`. Nothing after this does."""
-    check_problem(problem)
+def discretise(equation: Equation, method: Method | None) -> Discrete:
+    """Call the functions of `equation`. Nothing after this does."""
     check_method(method)
-    if isinstance(method, Uniform):
-        return Discrete(method, problem.order, (), sample_uniform(problem, method))
-    method = resolve(method or Mapped(), problem)
-    sampler: Any = sample_nonlinear if isinstance(problem, NonlinearIDE) else sample_linear
-    system = sampler(problem, method)
-    return Discrete(method, problem.order, system.space.shape, system)
+    method, system = make_system(equation, method or Mapped())
+    return Discrete(method, equation.order, system)
 
 
 def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Array]:
@@ -82,16 +59,16 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
     For `Uniform`, N = M+1 and the unknowns are the grid values. For `Mapped`, each panel has
     M−1 weighted values of the highest derivative, then the lower derivatives at its start.
     """
-    system = discretise(problem, method).system
-    if isinstance(system, NonlinearSystem):
+    system = discretise(lower(problem), method).system
+    if not isinstance(system, LinearSystem):
         raise TypeError("`problem` is nonlinear, so it has no matrix to assemble. Use `solve`.")
     return assemble_system(system)
 
 
-def attempt(problem: Problem, method: Method | None, tol: AnyArray) -> Attempt:
+def attempt(equation: Equation, method: Method | None, tol: AnyArray) -> Attempt:
     """Solve, leaving any failure in the status."""
-    discrete = discretise(problem, method)
-    return Attempt(discrete.solve(tol), discrete.system.named_samples())
+    discrete = discretise(equation, method)
+    return Attempt(discrete.solve(tol), discrete.system)
 
 
 def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") -> Solution:
@@ -105,7 +82,7 @@ def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") ->
     if status in (Status.INVALID, Status.NOT_POINTWISE):
         raise ValueError(status.message)
     if status is Status.NON_FINITE:
-        raise SolveError(_name_non_finite(result), status)
+        raise SolveError(result.system.explain_non_finite() or advice, status)
     if not has_values(status):
         raise SolveError(preface + advice, status)
     if status is not Status.OK:
@@ -117,20 +94,6 @@ def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") ->
     return solution
 
 
-def _name_non_finite(result: Attempt) -> str:
-    for name, values in result.named_samples:
-        known = concrete(values)
-        if known is not None and not np.isfinite(known).all():
-            if isinstance(result.solution.method, Uniform):
-                remedy = "Uniform also samples outside the interval and at t > x; Mapped does not."
-            elif "kernel" in name:
-                remedy = "Declare a singularity at t = x with PowerKernel or LogKernel."
-            else:
-                remedy = "It must be finite everywhere inside the interval."
-            return f"`{name}` is not finite: it holds NaN or infinity. {remedy}"
-    return Status.NON_FINITE.message + precision_advice()
-
-
 def solve(problem: Problem, method: Method | None = None, *, tol: float | None = None) -> Solution:
     """Solve at one fixed size, with the same result inside and outside `jit`.
 
@@ -139,4 +102,6 @@ def solve(problem: Problem, method: Method | None = None, *, tol: float | None =
     estimate above `tol` gives an `AccuracyWarning`. Under `jit` or `vmap`, read `ok` and `status`.
     """
     tol = as_tolerance(tol)
-    return report(attempt(problem, method, tol), tol, hint=" solve_adaptive searches for a grid.")
+    return report(
+        attempt(lower(problem), method, tol), tol, hint=" solve_adaptive searches for a grid."
+    )

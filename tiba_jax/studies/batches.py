@@ -20,7 +20,7 @@ class Batch(NamedTuple):
     key_kinds: list[Any]  # the implementation, for a leaf that is a PRNG key
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of members."""
         return len(self.leaves[self.varies.index(True)])
 

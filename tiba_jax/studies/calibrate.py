@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, is_traced, namespace, real_dtype, to_working
-from ..methods.settings import Method
-from ..problems.equations import Problem
+from ..methods import Method, check_method
+from ..problems.equations import Problem, lower
 from ..problems.jaxprs import Traced, trace
+from ..problems.normal import Equation
 from ..problems.parts import as_count
 from ..solvers.solution import Solution, check_inside
-from ..solvers.solve import attempt, check_method, check_problem, discretise, report
+from ..solvers.solve import attempt, discretise, report
 from ..solvers.status import AccuracyWarning, as_tolerance, has_values, precision_advice
 from .fit import Fit, FitStatus
 from .fitter import Objective, Prepared, fitter
@@ -25,12 +26,11 @@ from .parameters import Layout, as_box, flatten
 from .refinement import larger_methods, may_improve, unknowns_per_node
 
 
-def _problems(model: Callable[[Any], Any], params: Any) -> tuple[list[Problem], Any]:
+def _equations(model: Callable[[Any], Any], params: Any) -> tuple[list[Equation], Any]:
     result = call_model(model, params)
     problems, structure = jax.tree.flatten(result, is_leaf=lambda p: isinstance(p, Problem))
-    for problem in problems or [None]:
-        check_problem(problem, "The result of `model`, or each entry in it,")
-    return problems, structure
+    name = "The result of `model`, or each entry in it,"
+    return [lower(problem, name) for problem in problems or [None]], structure
 
 
 def _prepare(
@@ -43,12 +43,12 @@ def _prepare(
 
     def prepare(vector: Array) -> Prepared:
         params = layout.unflatten(vector)
-        problems, structure = _problems(model, params)
+        equations, structure = _equations(model, params)
         terms = None
         if penalty is not None:
             leaves = jax.tree.leaves(call_model(penalty, params, "penalty"))
             terms = [jnp.ravel(term).astype(vector.dtype) for term in leaves]
-        return Prepared(structure, [discretise(problem, method) for problem in problems], terms)
+        return Prepared(structure, [discretise(one, method) for one in equations], terms)
 
     size = sum(int(np.prod(shape)) for shape in layout.shapes)
     traced = trace(prepare, np.ones(size, real_dtype()))
@@ -136,9 +136,9 @@ def _explain_failure(
     tol: AnyArray,
 ) -> None:
     """Repeat the first solve on concrete values, where its fault raises an error."""
-    problems, _ = _problems(model, jax.tree.map(jnp.asarray, initial))
-    for problem, experiment, solution in zip(problems, data, solutions):
-        check_inside(experiment.x, problem.interval, "x")
+    equations, _ = _equations(model, jax.tree.map(jnp.asarray, initial))
+    for equation, experiment, solution in zip(equations, data, solutions):
+        check_inside(experiment.x, (equation.edges[0], equation.edges[-1]), "x")
         if not np.any(has_values(solution.status)):
             preface = "The model cannot be solved at `initial`. "
-            report(attempt(problem, solution.method, tol), tol, preface)
+            report(attempt(equation, solution.method, tol), tol, preface)

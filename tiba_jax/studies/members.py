@@ -59,7 +59,7 @@ def _group(function: Callable[[Any], Any], batch: Batch, roles: list[_Role], mem
     places = [index for index, role in enumerate(roles) if role != "fixed"]
     own = [index for index in places if batch.varies[index]]
     shared = [index for index in places if not batch.varies[index]]
-    part = batch if len(members) == batch.count else batch.take(members)
+    part = batch if len(members) == batch.size else batch.take(members)
     rows, scalars = ([_cast(part.leaves[i], roles[i]) for i in kind] for kind in (own, shared))
 
     def fixed(index: int) -> Any:
@@ -78,7 +78,7 @@ def _group(function: Callable[[Any], Any], batch: Batch, roles: list[_Role], mem
 
 def trace_members(function: Callable[[Any], Any], batch: Batch) -> Iterator[Group]:
     """`function` of one member's parameters, traced for groups that cover the batch."""
-    everyone, leaves = np.arange(batch.count), batch.leaves
+    everyone, leaves = np.arange(batch.size), batch.leaves
     integers = [i for i, a in enumerate(leaves) if _is_integer(a) and batch.key_kinds[i] is None]
     plain: list[_Role] = ["traced"] * len(leaves)
 
@@ -121,8 +121,8 @@ def trace_members(function: Callable[[Any], Any], batch: Batch) -> Iterator[Grou
             )
     roles = changed(roles, "fixed", [index for index in unsafe if not is_traced(leaves[index])])
     columns = [a for a, role, own in zip(leaves, roles, batch.varies) if own and role == "fixed"]
-    if not columns or not batch.count:
-        yield _group(function, batch, roles if batch.count else plain, everyone)
+    if not columns or not batch.size:
+        yield _group(function, batch, roles if batch.size else plain, everyone)
         return
     groups: dict[tuple, list[int]] = {}
     for member, values in enumerate(np.hstack([a.reshape(len(a), -1) for a in columns]).tolist()):

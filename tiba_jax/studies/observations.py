@@ -45,7 +45,7 @@ def as_measurements(values: Any, name: str) -> AnyArray:
         return to_working(jnp.asarray(values))
     try:
         if hasattr(values, "isna"):  # pandas: a column, a frame, or the `.values` of a column
-            values = np.where(np.asarray(values.isna()), None, np.asarray(values, object))
+            values = np.where(np.asarray(values.isna()), np.nan, np.asarray(values, object))
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values * 1.0, np.nan)
         array = np.asarray(values)

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..methods.settings import Mapped, Method
-from ..problems.equations import Problem
+from ..methods import Mapped, Method
+from ..problems.equations import Problem, lower
 from ..solvers.solution import Solution
 from ..solvers.solve import attempt, discretise
 from ..solvers.status import as_tolerance
@@ -141,7 +141,7 @@ def plot_fit(
 
     def curve(params: jax.Array) -> jax.Array:
         problem = pick(model(unflatten(params)))
-        return discretise(problem, solution.method).solve(None)(dense, derivative)
+        return discretise(lower(problem), solution.method).solve(None)(dense, derivative)
 
     slopes = np.moveaxis(np.asarray(jax.jit(jax.jacfwd(curve))(params)), -1, 0)
     by_curve = np.array([[line for _, line in _curves(slope, name)] for slope in slopes])
@@ -178,7 +178,10 @@ def plot_convergence(
     `exact` maps points (n,) to the true y. Without it, the largest size stands in for the truth.
     """
     method, sizes, tol = method or Mapped(), sorted(sizes), as_tolerance(None)
-    solutions = [attempt(problem, dataclasses.replace(method, size=n), tol).solution for n in sizes]
+    equation = lower(problem)
+    solutions = [
+        attempt(equation, dataclasses.replace(method, size=n), tol).solution for n in sizes
+    ]
     x = _points(solutions[0], 201)
     truth = np.asarray((exact or solutions[-1])(x))
     errors = [np.abs(y(x) - truth).max() / np.abs(truth).max() for y in solutions]

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..methods.settings import MAX_UNKNOWNS, Mapped
+from ..methods import Mapped
+from ..methods.settings import MAX_UNKNOWNS
 from ..solvers.adaptive import LARGEST_EXPLORED
 from ..solvers.solve import Discrete
 from ..solvers.status import NEWTON_FAILURES, Status
@@ -14,7 +15,7 @@ _SIZES = (96, 192, 384)
 
 def unknowns_per_node(discrete: Discrete) -> int:
     """The number of panels times the number of components, for `Mapped`."""
-    panels, _, components = discrete.system.space.layout
+    panels, _, components = discrete.system.space.layout  # type: ignore[attr-defined]
     return panels * components
 
 

@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 from tqdm import tqdm
 
 from ..arrays import AnyArray, is_traced, record, to_working
-from ..methods.settings import Method
-from ..problems.equations import Problem
+from ..methods import Method, check_method
+from ..problems.equations import Problem, lower
 from ..problems.parts import as_count, as_numbers
 from ..solvers.solution import check_inside, is_inside
-from ..solvers.solve import Discrete, check_method, check_problem, discretise
+from ..solvers.solve import Discrete, discretise
 from ..solvers.status import AccuracyWarning, Status, as_tolerance, precision_advice
 from . import processes
 from .batches import Batch, as_batch
@@ -104,10 +104,10 @@ class _Runner:
 
         def prepare(member: Any) -> Discrete:
             problem = call_model(self.model, member)
-            check_problem(problem, "The result of `model`")
+            equation = lower(problem, "The result of `model`")
             if not is_traced((problem.interval, self.at)):
                 intervals.append(problem.interval)
-            discrete = discretise(problem, method)
+            discrete = discretise(equation, method)
             if method is None:
                 self.per_node = max(self.per_node, unknowns_per_node(discrete))
             return discrete
@@ -214,7 +214,7 @@ def sweep(
 
         if method is None:
             _refine(results, runner.per_node, again)
-        results = [processes.gather(part, batch.count) for part in results]
+        results = [processes.gather(part, batch.size) for part in results]
 
     result = Sweep(*jax.device_put(results))
     if np.any(np.asarray(result.status) != Status.OK):

@@ -1,17 +1,17 @@
-"""The linear system of a `VIDE` or a `LinearIDE`."""
+"""The linear system of a linear equation."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...arrays import AnyArray, einsum, record, static
-from ...problems.equations import VIDE, LinearIDE
+from ...problems.normal import Equation, Linear
 from ...problems.sampling import common_shape
-from ..interface import Errors, Solved, Soundness
-from ..settings import Mapped
+from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite
 from .estimate import estimate, missed_mass
 from .memory import at_check_rule, memory_at_checks, memory_matrix, times
 from .series import MappedSeries
+from .settings import Mapped
 from .space import Sampler, Samples, Space
 
 
@@ -30,7 +30,7 @@ def _as_vector(values: AnyArray) -> AnyArray:
 
 
 @record
-class MappedSystem:
+class MappedSystem(LinearSystem):
     """Σ coefficients[j] y⁽ʲ⁾ + Σ factor · memory = sign · forcing, sampled."""
 
     names: tuple[str, ...] = static()
@@ -38,6 +38,10 @@ class MappedSystem:
     space: Space
     coefficients: tuple[Samples, ...]
     forcing: Samples
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.space.shape
 
     def assemble(self) -> tuple[Array, Array]:
         space, grid = self.space, self.space.grid
@@ -109,20 +113,20 @@ class MappedSystem:
     def series(self, unknowns: Array) -> MappedSeries:
         return self.space.series(unknowns)
 
-    def named_samples(self) -> list[tuple[str, AnyArray]]:
+    def explain_non_finite(self) -> str | None:
         own = [samples.nodes for samples in (*self.coefficients, self.forcing)]
-        return [*zip(self.names, own), *self.space.named_samples()]
+        return first_non_finite([*zip(self.names, own), *self.space.named_samples()])
 
 
-def sample_linear(problem: VIDE | LinearIDE, method: Mapped) -> MappedSystem:
-    """Call the functions of `problem` for a resolved `method`."""
-    sampler, form = Sampler(problem, method), problem._form()
-    coefficients = {name: sampler.sample(data, name) for name, data in form.coefficients}
-    forcing = sampler.sample(form.forcing.value, form.forcing.name)
+def sample_linear(equation: Equation, form: Linear, method: Mapped) -> MappedSystem:
+    """Call the functions of `equation` for a resolved `method`."""
+    sampler = Sampler(equation, method)
+    coefficients = {named.name: sampler.sample(named) for named in form.coefficients}
+    forcing = sampler.sample(form.forcing)
     memories, factors = sampler.sample_integrals()
     matrices = {name: samples.value_shape for name, samples in coefficients.items()}
     shape = common_shape(
-        problem._shape(),
+        equation.shape,
         vectors={form.forcing.name: forcing.value_shape},
         matrices=matrices | sampler.integral_shapes(memories, factors),
     )

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from ...arrays import AnyArray, einsum, matmul, namespace, record, static, to_working
-from ...problems.equations import NamedIntegral
-from ...problems.integrals import Fredholm
-from ...problems.kernels import Family, split
+from ...problems.kernels import Family
+from ...problems.normal import Term
 from ...problems.sampling import sample_kernel
 from .. import quadrature
 from ..blocks import map_in_blocks
@@ -71,13 +70,13 @@ def source_points(panels: Panels, rule: Rule, sources: np.ndarray) -> AnyArray:
     return quadrature.strictly_inside(t, panels.edges[:-1][index], panels.edges[1:][index])
 
 
-def sample_memory(named: NamedIntegral, key: GridKey, grid: Grid, panels: Panels) -> Memory:
+def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memory:
     """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
-    family, gamma, smooth = split(named.term.kernel)
-    level = named.term.derivative if named.term.integrand is None else None
+    family, gamma, smooth = term.kernel
+    level = term.derivative if term.integrand is None else None
 
     def pieces(rows: Points, checking: bool) -> Iterator[Piece]:
-        for stretch, targets, sources in _pairs(panels, isinstance(named.term, Fredholm)):
+        for stretch, targets, sources in _pairs(panels, term.whole_interval):
             rule = make_rule(key, stretch, level, family != "plain", checking)
             x = panels.points(rows.position)[targets, :, None]
             t = source_points(panels, rule, sources) if callable(smooth) else x
@@ -87,7 +86,7 @@ def sample_memory(named: NamedIntegral, key: GridKey, grid: Grid, panels: Panels
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)
-            sampled = sample_kernel(smooth, named.kernel_name, x, t)
+            sampled = sample_kernel(smooth, term.kernel_name, x, t)
             yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled)
 
     main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))

@@ -1,4 +1,4 @@
-"""The discrete equations of a `NonlinearIDE`.
+"""The discrete equations of a nonlinear equation.
 
 An integrand is evaluated at the nodes and interpolated, so each kernel is assembled only once.
 """
@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from ...arrays import AnyArray, concrete, einsum, namespace, record, static, to_working
-from ...problems.equations import NonlinearIDE
-from ...problems.integrals import Fredholm
+from ...problems.normal import Equation, Nonlinear
 from ...problems.programs import Program, make_program
 from ...problems.sampling import common_shape, sample
 from ...problems.states import Signature, find_signature
-from ..interface import Errors, Solved
-from ..settings import Mapped
+from ..interface import Errors, NonlinearSystem, Solved, Soundness, first_non_finite
 from .estimate import estimate, missed_mass
 from .grid import Points, fitting_matrix
 from .memory import at_check_rule, memory_at_checks, memory_matrix, source_points, times
+from .series import MappedSeries
+from .settings import Mapped
 from .space import Sampler, Samples, Space
 
 
@@ -31,8 +31,8 @@ class Integrand:
 
 
 @record
-class NonlinearSystem:
-    """A `NonlinearIDE` with its kernels sampled and its functions traced."""
+class MappedNonlinearSystem(NonlinearSystem):
+    """A nonlinear equation with its kernels sampled and its functions traced."""
 
     signature: Signature = static()
     has_fredholm: bool = static()
@@ -42,26 +42,39 @@ class NonlinearSystem:
     has_guess: AnyArray
     guess: AnyArray  # (P, N, d)
 
-    def named_samples(self) -> list[tuple[str, AnyArray]]:
-        return self.space.named_samples()
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.space.shape
+
+    def soundness(self) -> Soundness:
+        return self.space.soundness()
+
+    def explain_non_finite(self) -> str | None:
+        return first_non_finite(self.space.named_samples())
+
+    def equations(self) -> "Equations":
+        return Equations(self)
+
+    def series(self, unknowns: Array) -> MappedSeries:
+        return self.space.series(unknowns)
 
 
-def sample_nonlinear(problem: NonlinearIDE, method: Mapped) -> NonlinearSystem:
-    """Call and trace the functions of `problem` for a resolved `method`."""
-    sampler = Sampler(problem, method)
+def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> MappedNonlinearSystem:
+    """Call and trace the functions of `equation` for a resolved `method`."""
+    sampler = Sampler(equation, method)
     grid, panels, scan = sampler.grid, sampler.panels, sampler.use_scan()
     memories, factors = sampler.sample_integrals()
     nodes = panels.points(grid.nodes.position)
-    guess = sample(0.0 if problem.guess is None else problem.guess, "guess", nodes)
+    guess = sample(0.0 if law.guess is None else law.guess, "guess", nodes)
     known = concrete(guess)
     if known is not None and not np.isfinite(known).all():
         raise ValueError("`guess` must be finite on the whole interval, and it is not.")
 
-    shape, matrices = problem._shape(), sampler.integral_shapes(memories, factors)
+    shape, matrices = equation.shape, sampler.integral_shapes(memories, factors)
     if shape is not None or guess.ndim > 2 or any(matrices.values()):
         shape = common_shape(shape, {"guess": guess.shape[2:]}, matrices)
     weights = [(m.value_shape + f.value_shape)[:1] for m, f in zip(memories, factors)]
-    signature = find_signature(problem, shape, weights, nodes[0, :1])
+    signature = find_signature(equation, shape, weights, nodes[0, :1])
     space = sampler.space(signature.shape, memories, factors)
     given = (guess, *(samples for _, samples in space.named_samples()))
     dtype = jnp.result_type(signature.dtype, *given, *jax.tree.leaves(space.boundary_matrix))
@@ -69,31 +82,31 @@ def sample_nonlinear(problem: NonlinearIDE, method: Mapped) -> NonlinearSystem:
     y, memory = signature.example_y(), signature.example_memory()
 
     def integrand(index: int) -> Integrand | None:
-        function = problem.integrals[index].integrand
-        if function is None:
+        named = equation.terms[index].integrand
+        if named is None:
             return None
         pieces = memories[index].check_pieces
         sets = [nodes, *(source_points(panels, p.rule, np.array(p.sources)) for p in pieces)]
-        name = f"integrals[{index}].integrand"
+        name, function = named
         at_nodes, *checks = (make_program(function, name, t.reshape(-1), y) for t in sets)
         return Integrand(at_nodes, tuple(checks))
 
     scanned = np.concatenate([grid.nodes.position, scan.position])
     rhs = (
-        make_program(problem.rhs, "rhs", panels.points(position).reshape(-1), y, memory)
+        make_program(law.rhs, "rhs", panels.points(position).reshape(-1), y, memory)
         for position in (grid.nodes.position, grid.checks.position, scanned)
     )
     count, _, components = space.layout
     guess = guess.reshape(*guess.shape[:2], -1)
     guess = namespace(guess).broadcast_to(guess, (count, space.rows, components))
     fit = np.einsum if known is not None else einsum
-    return NonlinearSystem(
+    return MappedNonlinearSystem(
         signature=signature,
-        has_fredholm=any(isinstance(term, Fredholm) for term in problem.integrals),
+        has_fredholm=any(term.whole_interval for term in equation.terms),
         space=space,
         rhs=Samples(*rhs),
         integrands=tuple(map(integrand, range(len(memories)))),
-        has_guess=np.asarray(problem.guess is not None),
+        has_guess=np.asarray(law.guess is not None),
         guess=fit("nr,prd->pnd", fitting_matrix(sampler.key), guess).astype(dtype),
     )
 
@@ -101,7 +114,7 @@ def sample_nonlinear(problem: NonlinearIDE, method: Mapped) -> NonlinearSystem:
 class Equations:
     """y⁽ⁿ⁾ − rhs at the nodes, and the constraints, as a function of the unknowns (P, N, d)."""
 
-    def __init__(self, system: NonlinearSystem) -> None:
+    def __init__(self, system: MappedNonlinearSystem) -> None:
         self.system, self.signature = system, system.signature
         self.space = space = system.space
         self.matrices = [memory_matrix(m, space.grid, space.panels) for m in space.memories]
@@ -130,8 +143,14 @@ class Equations:
         ranks = np.arange(panels.count * rows, dtype=np.int32).reshape(-1, rows)
         return np.where(panels.mirrored[:, None], ranks[:, ::-1], ranks)
 
+    def first_guess(self) -> tuple[AnyArray, Array]:
+        given = self.system.has_guess
+        return given, jnp.where(given, self.system.guess, self.plain_start)
+
+    def probes(self) -> AnyArray:
+        return self.space.probes()
+
     def is_causal(self) -> Array:
-        """Whether y up to any x is decided by the data up to x."""
         matrix = self.space.boundary_matrix
         at_start = True if matrix is None else jnp.all(matrix[:, :, 1] == 0)
         return jnp.logical_and(at_start, not self.system.has_fredholm)

@@ -5,12 +5,11 @@ import dataclasses
 import numpy as np
 
 from ...arrays import ENABLE_X64, AnyArray, namespace, real_dtype, record, static
-from ...problems.equations import Problem
-from ...problems.integrals import Fredholm
-from ...problems.kernels import split
+from ...problems.normal import Equation
 from ..quadrature import strictly_inside
-from ..settings import MAX_UNKNOWNS, Mapped
+from ..settings import MAX_UNKNOWNS
 from .grid import is_representable
+from .settings import Mapped
 
 
 @record
@@ -43,16 +42,15 @@ class Panels:
         return strictly_inside(x, self.edges[:-1, None], self.edges[1:, None], steps=3)
 
 
-def resolve(method: Mapped, problem: Problem) -> Mapped:
+def resolve(method: Mapped, equation: Equation) -> Mapped:
     """`method` with its open choices made.
 
     They depend on the structure of the problem alone, so `jit` does not change the result.
     """
-    terms = [named.term for named in problem._named_integrals()]
-    singular = [term for term in terms if split(term.kernel).family != "plain"]
+    singular = [term for term in equation.terms if term.kernel.family != "plain"]
     grading, dtype = method.grading, real_dtype()
     if grading is None:
-        on_top = any(term.derivative == problem.order for term in singular)
+        on_top = any(term.derivative == equation.order for term in singular)
         grading = 6 if on_top else 4 if singular else 1
         while not is_representable(method.size, grading, dtype):
             grading -= 1
@@ -63,19 +61,19 @@ def resolve(method: Mapped, problem: Problem) -> Mapped:
         )
     both_ends = method.both_ends
     if both_ends is None:
-        both_ends = any(isinstance(term, Fredholm) for term in singular)
+        both_ends = any(term.whole_interval for term in singular)
     return dataclasses.replace(method, grading=grading, both_ends=both_ends)
 
 
-def count_unknowns(method: Mapped, problem: Problem, components: int) -> int:
+def count_unknowns(method: Mapped, equation: Equation, components: int) -> int:
     """The size of the linear system for a resolved `method`."""
-    panels = (len(problem.breakpoints) + 1) * method.panels * (2 if method.both_ends else 1)
-    return panels * (method.size - 1 + problem.order) * components
+    panels = (len(equation.edges) - 1) * method.panels * (2 if method.both_ends else 1)
+    return panels * (method.size - 1 + equation.order) * components
 
 
-def check_size(method: Mapped, problem: Problem, components: int) -> None:
+def check_size(method: Mapped, equation: Equation, components: int) -> None:
     """Refuse a system past the size limit."""
-    unknowns = count_unknowns(method, problem, components)
+    unknowns = count_unknowns(method, equation, components)
     if unknowns > MAX_UNKNOWNS:
         raise ValueError(
             f"`size` {method.size}, on every panel and component, gives {unknowns} unknowns, past "
@@ -83,9 +81,9 @@ def check_size(method: Mapped, problem: Problem, components: int) -> None:
         )
 
 
-def make_panels(method: Mapped, problem: Problem) -> Panels:
+def make_panels(method: Mapped, equation: Equation) -> Panels:
     """The panels for a resolved `method`."""
-    edges = problem._edges()
+    edges = equation.edges
     parts = method.panels * (2 if method.both_ends else 1)
     if parts > 1:
         fractions = (np.arange(parts) / parts).astype(edges.dtype)

@@ -5,17 +5,15 @@ import numpy as np
 from jax import Array
 
 from ...arrays import AnyArray, einsum, namespace, real_dtype, record, static
-from ...problems.boundary import expand
-from ...problems.equations import Problem
 from ...problems.kernels import is_admissible
-from ...problems.parts import Data
+from ...problems.normal import Equation, Named
 from ...problems.sampling import sample
 from ..interface import Soundness
-from ..settings import Mapped
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
 from .memory import Memory, sample_memory
 from .panels import Panels, check_size, make_panels
 from .series import MappedSeries, make_series
+from .settings import Mapped
 
 
 @record
@@ -37,12 +35,12 @@ class Samples:
 class Sampler:
     """Calls the functions of a problem at the points of a resolved method."""
 
-    def __init__(self, problem: Problem, method: Mapped) -> None:
-        check_size(method, problem, int(np.prod(problem._shape() or ())))
+    def __init__(self, equation: Equation, method: Mapped) -> None:
+        check_size(method, equation, equation.components)
         assert method.grading is not None
-        self.problem, self.method = problem, method
-        self.key = GridKey(method.size, method.grading, problem.order, real_dtype())
-        self.grid, self.panels = make_grid(self.key), make_panels(method, problem)
+        self.equation, self.method = equation, method
+        self.key = GridKey(method.size, method.grading, equation.order, real_dtype())
+        self.grid, self.panels = make_grid(self.key), make_panels(method, equation)
         self.scan: Scan | None = None
 
     def use_scan(self) -> Scan:
@@ -50,7 +48,8 @@ class Sampler:
         self.scan = make_scan(self.key)
         return self.scan
 
-    def sample(self, data: Data, name: str) -> Samples:
+    def sample(self, named: Named) -> Samples:
+        name, data = named
         if not callable(data):
             constant = sample(data, name, np.empty((1, 1)))
             return Samples(constant, constant, None)
@@ -60,28 +59,28 @@ class Sampler:
         return Samples(values[:, :first], values[:, first:second], values[:, second:])
 
     def sample_integrals(self) -> tuple[tuple[Memory, ...], tuple[Samples, ...]]:
-        named = self.problem._named_integrals()
-        memories = tuple(sample_memory(term, self.key, self.grid, self.panels) for term in named)
-        return memories, tuple(self.sample(term.term.factor, term.factor_name) for term in named)
+        terms = self.equation.terms
+        memories = tuple(sample_memory(term, self.key, self.grid, self.panels) for term in terms)
+        return memories, tuple(self.sample(term.factor) for term in terms)
 
     def integral_shapes(
         self, memories: tuple[Memory, ...], factors: tuple[Samples, ...]
     ) -> dict[str, tuple[int, ...]]:
         shapes = {}
-        for named, memory, factor in zip(self.problem._named_integrals(), memories, factors):
-            shapes[named.kernel_name] = memory.value_shape
-            shapes[named.factor_name] = factor.value_shape
+        for term, memory, factor in zip(self.equation.terms, memories, factors):
+            shapes[term.kernel_name] = memory.value_shape
+            shapes[term.factor.name] = factor.value_shape
         return shapes
 
     def space(
         self, shape: tuple[int, ...], memories: tuple[Memory, ...], factors: tuple[Samples, ...]
     ) -> "Space":
-        components, problem = int(np.prod(shape)), self.problem
-        check_size(self.method, problem, components)
+        components, equation = int(np.prod(shape)), self.equation
+        check_size(self.method, equation, components)
         matrix = values = None
-        if problem.boundary is not None:
-            matrix, values = expand(problem.boundary, problem.order, components)
-        names = tuple(named[:2] for named in problem._named_integrals())
+        if equation.conditions is not None:
+            matrix, values = equation.conditions.expand(components)
+        names = tuple((term.kernel_name, term.factor.name) for term in equation.terms)
         return Space(
             shape, names, self.grid, self.scan, self.panels, memories, factors, matrix, values
         )

@@ -9,22 +9,21 @@ from jax import Array
 
 from ... import operators
 from ...arrays import AnyArray, epsilon, matmul, record, to_working
-from ...problems.boundary import expand
-from ...problems.equations import VIDE, Problem
-from ...problems.kernels import is_admissible, split
+from ...problems.kernels import is_admissible
+from ...problems.normal import Equation, Linear, Named, Term
 from ...problems.sampling import Sampled, sample_kernel
 from .. import quadrature
-from ..interface import Errors, Solved, Soundness, norm_or_one
-from ..settings import Uniform
+from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite, norm_or_one
 from .grid import UniformGrid, UniformSeries
 from .memory import PARTS_NODES, Kernel, memory_matrix, power_rule
+from .settings import Uniform
 
 _SAFETY = 2.0
 
 
 @record
-class UniformSystem:
-    """A scalar `VIDE`, sampled."""
+class UniformSystem(LinearSystem):
+    """The scalar equation y'' = p y' + q y + r + mu ∫ k y, sampled."""
 
     grid: UniformGrid
     data: dict[str, AnyArray]  # p, q, r and mu at the inner nodes
@@ -32,6 +31,10 @@ class UniformSystem:
     kernel: Kernel | None
     boundary_matrix: AnyArray  # (2, 4)
     boundary_values: AnyArray  # (2,)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
 
     def assemble(self) -> tuple[Array, Array]:
         grid, size = self.grid, self.grid.size
@@ -104,9 +107,12 @@ class UniformSystem:
     def series(self, unknowns: Array) -> UniformSeries:
         return UniformSeries(self.grid, self.grid.to_coefficients(unknowns[:, None]))
 
-    def named_samples(self) -> list[tuple[str, AnyArray]]:
+    def explain_non_finite(self) -> str | None:
         kernel = [] if self.kernel is None else [("kernel", self.kernel.samples)]
-        return [*self.data.items(), *kernel, ("boundary", self.boundary_values)]
+        return first_non_finite(
+            [*self.data.items(), *kernel, ("boundary", self.boundary_values)],
+            "Uniform also samples outside the interval and at t > x; Mapped does not.",
+        )
 
 
 def _sine_sum(coefficients: Array, theta: Array) -> Array:
@@ -137,8 +143,8 @@ def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> Sampled:
     return sampled
 
 
-def _sample_kernel(problem: VIDE, method: Uniform, grid: UniformGrid) -> Kernel:
-    family, gamma, smooth = split(problem.kernel)
+def _sample_kernel(term: Term, method: Uniform, grid: UniformGrid) -> Kernel:
+    family, gamma, smooth = term.kernel
     treatment = "interpolation" if family == "plain" else method.singular
     rows = grid.offsets[:, None]
     if treatment == "moments":
@@ -148,33 +154,44 @@ def _sample_kernel(problem: VIDE, method: Uniform, grid: UniformGrid) -> Kernel:
     else:
         nodes = quadrature.gauss(PARTS_NODES)[0] if callable(smooth) else np.ones(1)
         rows, columns = rows[..., None], rows.T[..., None] + (rows - rows.T)[..., None] * nodes
-    samples = _sample_scalar(smooth, "kernel", grid.points(rows), grid.points(columns))
+    samples = _sample_scalar(smooth, term.kernel_name, grid.points(rows), grid.points(columns))
 
     rows = grid.check_offsets[:, None]
     x = grid.points(rows)
     t = grid.points(rows * quadrature.layer_probes(_check_count(grid))[0])
-    checks = _sample_scalar(smooth, "kernel", x, quadrature.strictly_inside(t, grid.edges[0], x))
+    checks = _sample_scalar(
+        smooth, term.kernel_name, x, quadrature.strictly_inside(t, grid.edges[0], x)
+    )
     pointwise = samples.pointwise & checks.pointwise
     return Kernel(treatment, family, to_working(gamma), samples.values, checks.values, pointwise)
 
 
-def sample_uniform(problem: Problem, method: Uniform) -> UniformSystem:
-    """Call the functions of `problem`, on the widened interval as the paper requires."""
-    if not isinstance(problem, VIDE):
-        raise _refuse(f"a {type(problem).__name__}")
-    if problem.breakpoints:
+def discretise(equation: Equation, method: Uniform) -> tuple[Uniform, UniformSystem]:
+    """Call the functions of `equation`, on the widened interval as the paper requires."""
+    law, terms = equation.law, equation.terms
+    if not isinstance(law, Linear) or equation.order != 2:
+        raise _refuse("equations that are nonlinear, or not of the second order")
+    if len(terms) > 1 or any(term.whole_interval or term.derivative for term in terms):
+        raise _refuse("several integrals, Fredholm terms, or derivatives under an integral")
+    if len(equation.edges) > 2:
         raise _refuse("breakpoints")
-    if problem._shape():
+    if equation.shape:
         raise _refuse("systems")
-    grid = UniformGrid(method.size, method._start, problem._edges())
-    data, check_data = (
-        {
-            name: _sample_scalar(getattr(problem, name), name, x).values
-            for name in ("p", "q", "r", "mu")
-        }
-        for x in (grid.points(grid.offsets), grid.points(grid.check_offsets))
-    )
-    kernel = None if problem.kernel is None else _sample_kernel(problem, method, grid)
-    assert problem.boundary is not None
-    matrix, values = expand(problem.boundary, 2, 1)
-    return UniformSystem(grid, data, check_data, kernel, matrix.reshape(2, 4), values.reshape(2))
+    grid = UniformGrid(method.size, method._start, equation.edges)
+    q, p, leading = law.coefficients
+    named = dict(p=p, q=q, r=law.forcing, mu=terms[0].factor if terms else Named("mu", 0.0))
+
+    def solved_for_curvature(offsets: np.ndarray) -> dict[str, AnyArray]:
+        def at_points(data: Named) -> AnyArray:
+            return _sample_scalar(data.value, data.name, grid.points(offsets)).values
+
+        scale = -1 / at_points(leading)
+        signs = dict(p=1, q=1, r=-law.sign, mu=1)
+        return {key: at_points(data) * (signs[key] * scale) for key, data in named.items()}
+
+    data, check_data = map(solved_for_curvature, (grid.offsets, grid.check_offsets))
+    kernel = _sample_kernel(terms[0], method, grid) if terms else None
+    assert equation.conditions is not None
+    matrix, values = equation.conditions.expand(1)
+    system = UniformSystem(grid, data, check_data, kernel, matrix.reshape(2, 4), values.reshape(2))
+    return method, system

@@ -1,10 +1,11 @@
-"""Reference answers, computed without tiba_jax."""
+"""Reference answers, computed without tiba_jax. `catalogue` pairs them with named problems."""
 
 import math
 from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
+from scipy.integrate import solve_ivp
 
 DIRICHLET = [[1, 0, 0, 0], [0, 0, 1, 0]]
 INITIAL = [[1, 0, 0, 0], [0, 1, 0, 0]]
@@ -112,6 +113,16 @@ def fading_solution(
         weights = _meet_boundary(ends, matrix, values)
         total = parts[0] + parts[1] * weights[1] + parts[2] * weights[2]
     return _as_floats(mp.workdps(digits)(lambda x, derivative: state(total, x, derivative)))
+
+
+def population_solution(kappa, x):
+    """u and its derivative in κ, from the ODE for u and its integral, by a complex step."""
+
+    def field(_, state):
+        return [state[0] * (1 - state[0] - state[1]) / (kappa + 1e-30j), state[0]]
+
+    u = solve_ivp(field, (0, 5), [0.1 + 0j, 0], "DOP853", t_eval=x, rtol=1e-13, atol=1e-15).y[0]
+    return u.real, u.imag / 1e-30
 
 
 def laplace_inverse(transform, points):

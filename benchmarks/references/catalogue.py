@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import erfc, jv
 
 import tiba_jax as tiba
-from benchmarks.models import fading, power_law
 from tiba_jax import VIDE, Fredholm, LinearIDE, NonlinearIDE, PowerKernel, Volterra, caputo, initial
+
+from ..models import fading, power_law
 
 # γ: y(2) and its derivative in γ
 POWER_LAW = {

@@ -1,0 +1,64 @@
+"""The one form of an equation that every method reads."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import AnyArray
+from .boundary import Conditions
+from .kernels import SplitKernel
+from .parts import Data
+
+
+class Named(NamedTuple):
+    """A piece of data with the name that error messages give it."""
+
+    name: str
+    value: Data
+
+
+class Term(NamedTuple):
+    """factor(x) ∫ kernel · (a derivative of y, or `integrand`) dt."""
+
+    kernel_name: str
+    kernel: SplitKernel
+    factor: Named
+    derivative: int = 0
+    integrand: Named | None = None
+    whole_interval: bool = False  # else the integral ends at x
+
+
+class Linear(NamedTuple):
+    """Σ coefficients[i] y⁽ⁱ⁾ + Σ terms = sign · forcing."""
+
+    coefficients: list[Named]
+    forcing: Named
+    sign: float
+
+
+class Nonlinear(NamedTuple):
+    """y⁽ⁿ⁾ = rhs(x, y, memory), where `memory` holds the terms."""
+
+    rhs: Callable[..., Any]
+    guess: Data
+
+
+class Equation(NamedTuple):
+    """A problem, whichever class it was written with."""
+
+    edges: AnyArray  # the ends and the breakpoints in order, shape (segments + 1,)
+    order: int
+    conditions: Conditions | None
+    terms: list[Term]
+    law: Linear | Nonlinear
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of y(x) as the conditions give it, or None if they do not."""
+        return None if self.conditions is None else self.conditions.shape
+
+    @property
+    def components(self) -> int:
+        """The least number of components that `shape` allows."""
+        return int(np.prod(self.shape or ()))
