@@ -8,7 +8,7 @@ import numpy as np
 
 import tiba_jax as tiba
 from tiba_jax.problems.equations import lower
-from tiba_jax.solvers.solve import attempt
+from tiba_jax.solvers.solve import discretise
 
 from . import models
 from .numpy_loop import solve_fading
@@ -44,7 +44,8 @@ def ratios():
         "sweep over five parameters, size 48": _sweep(models.tempered, params),
         "jit(vmap(solve)), the same": _batched(value, params),
         "jit(vmap(solve)), without the estimate": _batched(
-            lambda p: attempt(lower(models.tempered(p)), None, None).solution(2.0), params
+            lambda p: discretise(lower(models.tempered(p)), None).solve(1, estimate=False)(2.0),
+            params,
         ),
         "jit(vmap(grad(solve))), the same": _batched(jax.grad(value, has_aux=True), params),
         "sweep over q: one kernel": _sweep(lambda q: models.power_law(q=q), params["q"]),

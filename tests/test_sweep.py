@@ -1,4 +1,3 @@
-import signal
 import threading
 
 import jax
@@ -141,16 +140,18 @@ def test_an_interrupt_does_not_wait_for_chunks():
     chunked = Chunked(lambda row, _: (row[0],), rows, (), jax.local_devices()[:1], 1)
     release, started, finished = threading.Event(), [], []
 
-    def blocked(*_):
-        started.append(None)
-        if len(started) == 1:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        finished.append(release.wait(30))
+    def slow_after_the_first(blocks, *_):
+        if blocks[0][0, 0] > 0:
+            started.append(None)
+            finished.append(release.wait(10))
         return (np.zeros((1, 1)),)
 
-    chunked.compiled = blocked
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    chunked.compiled = slow_after_the_first
     with pytest.raises(KeyboardInterrupt):
-        chunked(100, [np.zeros(100)], (), lambda _: None)
+        chunked(100, [np.arange(100.0)], (), interrupt)
     assert not finished and len(started) <= chunked.threads
     release.set()
 

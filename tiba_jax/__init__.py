@@ -1,11 +1,11 @@
 """Integro-differential equations by trigonometric interpolation, in JAX."""
 
 from . import operators
-from .methods import Mapped, Uniform
+from .methods import Mapped, Marching, Uniform
 from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
 from .problems.integrals import Fredholm, Volterra, caputo
-from .problems.kernels import LogKernel, PowerKernel
+from .problems.kernels import Convolution, LogKernel, PowerKernel
 from .solvers.adaptive import solve_adaptive
 from .solvers.solution import Solution
 from .solvers.solve import assemble, solve
@@ -18,12 +18,14 @@ from .studies.sweep import Sweep, sweep
 __all__ = [
     "AccuracyWarning",
     "Boundary",
+    "Convolution",
     "Fit",
     "FitStatus",
     "Fredholm",
     "LinearIDE",
     "LogKernel",
     "Mapped",
+    "Marching",
     "NonlinearIDE",
     "PowerKernel",
     "Solution",

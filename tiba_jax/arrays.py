@@ -56,6 +56,22 @@ def to_working(value: Any) -> AnyArray:
         return np.asarray(value, dtype)
 
 
+def times(coefficient: AnyArray, values: jax.Array, axes: int) -> jax.Array:
+    """A scalar, diagonal or matrix `coefficient` times `values` (…, d); `axes` lead both."""
+    if coefficient.ndim == axes + 2:
+        return jnp.sum(coefficient * values[..., None, :], axis=-1)
+    return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
+
+
+def stored(values: jax.Array) -> jax.Array:
+    """Finite `values`, computed once however often a larger array reads them.
+
+    XLA on a CPU would redo cheap operations for every entry of that array, and some versions
+    ignore `optimization_barrier`. None repeats a division.
+    """
+    return values / (1 + 0 * jax.lax.stop_gradient(values))
+
+
 def to_real(values: jax.Array) -> jax.Array:
     """A flat real vector, for functions that need not be holomorphic."""
     flat = values.reshape(-1)

@@ -38,7 +38,7 @@ def error(solution, answer):
     x = np.linspace(*map(float, solution.interval), 101)
     norm = np.abs(solution(x)).max()
     if isinstance(answer, dict):
-        return max(abs(solution(point) - value) for point, value in answer.items()) / norm
+        return max(np.abs(solution(point) - value).max() for point, value in answer.items()) / norm
     return np.abs(np.asarray(solution(x)) - answer(x)).max() / norm
 
 
@@ -238,3 +238,42 @@ def brusselator(u, v):
 
 def epidemic(s, i, _):
     return [-0.4 * s * i, 0.4 * s * i - 0.04 * i, 0.04 * i]
+
+
+def prony(moduli, times):
+    """The relaxation modulus that falls from 1 by `moduli` at `times`."""
+    return lambda u: 1 - np.sum(moduli) + jnp.sum(moduli * jnp.exp(-u / times))
+
+
+def creep(moduli, times, end):
+    terms = dict(integrals=[Volterra(tiba.Convolution(prony(moduli, times)))], forcing=lambda x: x)
+    return LinearIDE(interval=(0, end), coefficients=[0], **terms)
+
+
+def multi_term(end=5000):
+    """Guglielmi and Hairer's equation, whose answer is sin x + cos x."""
+    return LinearIDE(
+        interval=(0, end),
+        coefficients=[4, 4, 1, 1],
+        integrals=[caputo(2.5), caputo(0.5)],
+        forcing=lambda x: 6 * jnp.cos(x),
+        boundary=initial(1, 1, -1),
+    )
+
+
+def bessel_memory(end=500):
+    terms = dict(integrals=[Volterra(lambda x, t: jv(1, 2 * (x - t)) / (x - t))])
+    return LinearIDE(interval=(0, end), coefficients=[0, 1], boundary=initial(1), **terms)
+
+
+def explosion():
+    terms = dict(rhs=lambda x, y, memory: y[0] ** 2 + memory[0], integrals=[Volterra(1)])
+    return NonlinearIDE(interval=(0, 2), order=1, boundary=initial(1), **terms)
+
+
+def lorenz(end):
+    def rhs(x, y, _):
+        u, v, w = y[0]
+        return [10 * (v - u), u * (28 - w) - v, u * v - 8 * w / 3]
+
+    return NonlinearIDE(interval=(0, end), order=1, rhs=rhs, boundary=initial([1, 1, 1]))

@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 from ..problems.normal import Equation
-from . import mapped, uniform
+from . import mapped, marching, uniform
 from .interface import System
 from .mapped import Mapped
+from .marching import Marching
 from .uniform import Uniform
 
-Method = Mapped | Uniform
+Method = Mapped | Marching | Uniform
 
 _DISCRETISERS: dict[type, Callable[[Equation, Any], tuple[Method, System]]] = {
     Mapped: mapped.discretise,
+    Marching: marching.discretise,
     Uniform: uniform.discretise,
 }
 

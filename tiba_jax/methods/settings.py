@@ -24,3 +24,9 @@ def as_setting(value: float, name: str) -> float:
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise TypeError(f"`{name}` must be a Python number, not {value!r}.")
     return value
+
+
+def as_grading(grading: float | None) -> None:
+    """Raise unless `grading` is None or in its range."""
+    if grading is not None and not 1 <= as_setting(grading, "grading") <= 32:
+        raise ValueError(f"`grading` must be None or from 1 to 32, not {grading}.")

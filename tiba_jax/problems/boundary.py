@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import AnyArray, concrete, namespace, to_working
+from ..arrays import AnyArray, concrete, matmul, namespace, to_working
 from .parts import Part, as_count, as_numbers
 
 
@@ -64,6 +64,10 @@ class _Shorthand(Boundary):
         return super().__repr__().replace(type(self).__name__, "Boundary", 1)
 
 
+class _Initial(_Shorthand):
+    """Known to be initial conditions even while its matrix is traced."""
+
+
 class _Periodic(_Shorthand):
     def _shape(self, order: int) -> None:
         super()._shape(order)
@@ -92,6 +96,15 @@ class Conditions(NamedTuple):
     shape: tuple[int, ...] | None  # of y, or None if they fit any
     matrix: AnyArray
     values: AnyArray
+    at_start: bool | None  # whether they are initial conditions; None while that is traced
+
+    def initial_values(self, count: int) -> AnyArray:
+        """y, y', … at the start, shape (n, d), from conditions that involve no other point."""
+        rows, xp = len(self.matrix), namespace(self.matrix, self.values)
+        values = xp.broadcast_to(self.values.reshape(self.order, -1), (self.order, count))
+        inverse = namespace(self.matrix).linalg.inv(self.matrix[:, :rows])
+        product = np.matmul if xp is np else matmul
+        return product(inverse, values.reshape(rows, -1)).reshape(self.order, count)
 
     def expand(self, count: int) -> tuple[AnyArray, AnyArray]:
         """The matrix (n, d, 2, n, d) and the values (n, d), for d = `count`."""
@@ -105,7 +118,13 @@ class Conditions(NamedTuple):
 def as_conditions(boundary: Boundary, order: int) -> Conditions:
     """`boundary` in the working precision, once it is seen to fit the order."""
     shape = boundary._shape(order)
-    return Conditions(order, shape, to_working(boundary.matrix), to_working(boundary.values))
+    known, at_start = concrete(boundary.matrix), None
+    if known is not None:
+        at_start = not known[:, len(known) :].any()
+    elif isinstance(boundary, _Shorthand):
+        at_start = isinstance(boundary, _Initial)
+    matrix, values = to_working(boundary.matrix), to_working(boundary.values)
+    return Conditions(order, shape, matrix, values, at_start)
 
 
 def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:
@@ -118,7 +137,8 @@ def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:
         )
     xp, shape = namespace(arrays), next(iter(shapes), ())
     stacked = xp.stack([xp.broadcast_to(array, shape) for array in arrays])
-    return _Shorthand(np.eye(2 * len(columns))[columns], stacked)
+    kind = _Initial if max(columns) < len(columns) else _Shorthand
+    return kind(np.eye(2 * len(columns))[columns], stacked)
 
 
 def dirichlet(a: Any, b: Any) -> Boundary:

@@ -59,8 +59,8 @@ class VIDE(Problem):
     """y'' = p y' + q y + r + mu(x) ∫ k(x, t) y(t) dt, with the integral from the left end to x.
 
     `interval` is (s, e). `p`, `q`, `r` and `mu` are numbers or functions of one point x.
-    `kernel` is None, a number, a smooth function `k(x, t)`, a `PowerKernel` or a `LogKernel`.
-    `breakpoints` lists the points where the data jump or have a kink.
+    `kernel` is None, a number, a smooth function `k(x, t)`, a `Convolution`, a `PowerKernel` or
+    a `LogKernel`. `breakpoints` lists the points where the data jump or have a kink.
     For a system of d equations `r` gives shape (d,), and the others (), (d,) or (d, d).
     """
 

@@ -37,23 +37,24 @@ class Integral(Part):
             )
 
     def _lower(self, prefix: str) -> Term:
+        kernel = split(self.kernel)
         return Term(
             kernel_name=f"{prefix}kernel",
-            kernel=split(self.kernel),
+            kernel=kernel,
             factor=Named(f"{prefix}factor", self.factor),
             derivative=self.derivative,
             integrand=None
             if self.integrand is None
             else Named(f"{prefix}integrand", self.integrand),
-            whole_interval=isinstance(self, Fredholm),
+            whole_interval=isinstance(self, Fredholm) and not kernel.lagged,
         )
 
 
 class Volterra(Integral):
     """The term factor(x) ∫ k(x, t) y⁽ᵈᵉʳⁱᵛᵃᵗⁱᵛᵉ⁾(t) dt, from the left end to x.
 
-    `kernel` is a number, a smooth function `k(x, t)`, a `PowerKernel` or a `LogKernel`.
-    It and `factor` give a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
+    `kernel` is a number, a smooth function `k(x, t)`, a `Convolution`, a `PowerKernel` or a
+    `LogKernel`. It and `factor` give a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
     In a `NonlinearIDE`, `integrand(t, y)` may stand in place of the derivative; `y[i]` is the
     i-th derivative at t, and the result has shape () or (d,).
     """

@@ -14,6 +14,8 @@ from jax.extend import core
 
 from ..arrays import AnyArray, is_traced, record, static
 
+Primitive = core.Primitive
+
 
 def _inner_jaxprs(step: Any) -> Iterator[Any]:
     for parameter in step.params.values():

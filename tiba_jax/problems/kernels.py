@@ -10,14 +10,30 @@ from .parts import Data, Part, as_data, as_real
 Family = Literal["plain", "power", "log", "caputo"]
 
 
+class Convolution(Part):
+    """The kernel function(x − t) for t < x, and zero for t > x.
+
+    `function` is a number or a function of one lag. It gives a scalar, or for a system a (d,)
+    diagonal or a (d, d) matrix. It gets the lag to full precision, however large x is. A
+    `Convolution` may be the `smooth` factor of a `PowerKernel` or a `LogKernel`.
+    """
+
+    _fields = ("function",)
+
+    def __init__(self, function: Data) -> None:
+        self.function = as_data(function, "function", "lag")
+
+
 def _as_smooth(smooth: Data) -> Data:
-    return None if smooth is None else as_data(smooth, "smooth", "x, t")
+    if smooth is None or isinstance(smooth, Convolution):
+        return smooth
+    return as_data(smooth, "smooth", "x, t")
 
 
 class PowerKernel(Part):
     """The kernel |x−t|^γ · smooth(x, t), for a real scalar γ > −1.
 
-    `smooth` is a number or a function of one point. It gives a scalar, or for a system a
+    `smooth` is a number, a function of one point or a `Convolution`. It gives a scalar, or for a system a
     (d,) diagonal or a (d, d) matrix. None stands for 1.
     """
 
@@ -58,11 +74,12 @@ class SplitKernel(NamedTuple):
     family: Family
     gamma: AnyArray
     smooth: Data
+    lagged: bool  # whether `smooth` is that of a `Convolution`
 
 
 def as_kernel(kernel: Any) -> Any:
     """`kernel` as one of the classes above, a function of (x, t), or numbers."""
-    if isinstance(kernel, PowerKernel | LogKernel | CaputoKernel):
+    if isinstance(kernel, PowerKernel | LogKernel | CaputoKernel | Convolution):
         return kernel
     if isinstance(kernel, type):
         raise TypeError(f"`kernel` is the class {kernel.__name__}. Call it to make a kernel.")
@@ -71,14 +88,15 @@ def as_kernel(kernel: Any) -> Any:
 
 def split(kernel: Any) -> SplitKernel:
     """Take `kernel` apart."""
+    family: Family = "plain"
+    gamma, smooth = getattr(kernel, "gamma", 0.0) if isinstance(kernel, Part) else 0.0, kernel
     if isinstance(kernel, CaputoKernel):
-        return SplitKernel("caputo", kernel.gamma, 1.0)
-    if not isinstance(kernel, PowerKernel | LogKernel):
-        return SplitKernel("plain", 0.0, kernel)
-    smooth = 1.0 if kernel.smooth is None else kernel.smooth
-    if isinstance(kernel, LogKernel):
-        return SplitKernel("log", 0.0, smooth)
-    return SplitKernel("power", kernel.gamma, smooth)
+        family, smooth = "caputo", 1.0
+    elif isinstance(kernel, PowerKernel | LogKernel):
+        family = "log" if isinstance(kernel, LogKernel) else "power"
+        smooth = 1.0 if kernel.smooth is None else kernel.smooth
+    lagged = isinstance(smooth, Convolution)
+    return SplitKernel(family, gamma, smooth.function if lagged else smooth, lagged)
 
 
 def is_admissible(family: Family, gamma: AnyArray) -> AnyArray:

@@ -62,3 +62,9 @@ class Equation(NamedTuple):
     def components(self) -> int:
         """The least number of components that `shape` allows."""
         return int(np.prod(self.shape or ()))
+
+    @property
+    def is_initial_value(self) -> bool:
+        """Whether it is known that y up to any x is decided by the data up to x."""
+        at_start = self.conditions is None or bool(self.conditions.at_start)
+        return at_start and not any(term.whole_interval for term in self.terms)

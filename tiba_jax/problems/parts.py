@@ -161,13 +161,14 @@ def as_function(function: Any, name: str, arguments: str) -> Any:
         except ValueError:  # some built-in functions have no signature
             fits = True
     if not fits:
+        lagged = ", or as Convolution(lambda lag: ...)" if arguments == "x, t" else ""
         raise TypeError(
-            f"`{name}` takes the wrong arguments. Write it as `lambda {arguments}: ...`."
+            f"`{name}` takes the wrong arguments. Write it as `lambda {arguments}: ...`{lagged}."
         )
     if arguments == "x, t" and _needs_one_argument(function):
         raise TypeError(
             f"`{name}` is a function of one argument, and t would be taken for one of its options. "
-            "For a function f of the lag, write `lambda x, t: f(x - t)`."
+            "For a function f of the lag, write Convolution(f) or `lambda x, t: f(x - t)`."
         )
     return Function(function) if jax.tree_util.all_leaves([function]) else function
 

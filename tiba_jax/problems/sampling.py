@@ -4,6 +4,7 @@ No result is taken on trust: a function is mapped by JAX, or called on each poin
 whole arrays is compared with calls on single points.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,21 +34,27 @@ def sample(data: Data, name: str, x: AnyArray) -> AnyArray:
 
     A constant gets axes of length 1 in place of the points, so that no work is spent on copies.
     """
-    return sample_kernel(data, name, x).values
+    return _sample(data, name, (x,), math.inf).values
 
 
 def sample_kernel(data: Data, name: str, *points: AnyArray) -> Sampled:
     """As `sample`, for any number of coordinates. Values that fail their check are NaN."""
+    return _sample(data, name, points, _MOST_SINGLE_CALLS)
+
+
+def _sample(data: Data, name: str, points: tuple[AnyArray, ...], singles: float) -> Sampled:
     shape = np.broadcast_shapes(*(point.shape for point in points))
     if not callable(data):
         return Sampled(to_working(data)[(None,) * len(shape)])
     flat = [namespace(point).broadcast_to(point, shape).reshape(-1) for point in points]
-    values, pointwise = _call_on_points(data, name, flat)
+    values, pointwise = _call_on_points(data, name, flat, singles)
     values = to_working(values)
     return Sampled(values.reshape(shape + values.shape[1:]), pointwise)
 
 
-def _call_on_points(function: Callable[..., Any], name: str, points: list[AnyArray]) -> Sampled:
+def _call_on_points(
+    function: Callable[..., Any], name: str, points: list[AnyArray], singles: float
+) -> Sampled:
     """JAX functions go through `vmap`, and others get concrete points."""
     if is_traced(points) or _may_use_jax(function, name, points):
         try:
@@ -58,7 +65,7 @@ def _call_on_points(function: Callable[..., Any], name: str, points: list[AnyArr
             if is_traced(points):
                 raise
     with calling(name):
-        return call_concretely(function, name, [np.asarray(p, np.float64) for p in points])
+        return call_concretely(function, name, [np.asarray(p, np.float64) for p in points], singles)
 
 
 def _may_use_jax(function: Callable[..., Any], name: str, points: list[AnyArray]) -> bool:
@@ -77,16 +84,21 @@ def scattered(total: int, count: int) -> np.ndarray:
     return np.unique(np.append(spread, total - 1))
 
 
-def call_concretely(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Sampled:
-    """The values at concrete points, given as one array (n,) for each coordinate."""
-    count, is_kernel = len(columns[0]), len(columns) > 1
-    many = is_kernel and count > _MOST_SINGLE_CALLS
-    checked = scattered(count, _MOST_SINGLE_CALLS) if many else np.arange(count)
-    expected = _plain_values(function, name, [column[checked] for column in columns])
+def call_concretely(
+    function: Callable[..., Any], name: str, columns: list[np.ndarray], singles: float
+) -> Sampled:
+    """The values at concrete points, given as one array (n,) for each coordinate.
+
+    Past `singles` points, or if `singles` is finite and the values are traced, a call on whole
+    arrays is tried.
+    """
+    count = len(columns[0])
+    checked = scattered(count, int(singles)) if count > singles else np.arange(count)
+    expected = plain_values(function, name, [column[checked] for column in columns])
     if expected is not None and len(checked) == count:
         return Sampled(expected)
 
-    values = _call_at_once(function, name, columns) if is_kernel else None
+    values = _call_at_once(function, name, columns) if singles < math.inf else None
     if values is not None and is_traced(values):
         checked = scattered(count, _TRACED_CHECKS)
         single = _call_on_each(function, name, [column[checked] for column in columns])
@@ -98,7 +110,7 @@ def call_concretely(function: Callable[..., Any], name: str, columns: list[np.nd
     return Sampled(_call_on_each(function, name, columns))
 
 
-def _plain_values(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
+def plain_values(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
     """The value at each point, or None at the first that is traced."""
     listed = []
     with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
@@ -111,7 +123,7 @@ def _plain_values(function: Callable[..., Any], name: str, columns: list[np.ndar
 
 
 def _call_on_each(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> AnyArray:
-    values = _plain_values(function, name, columns)
+    values = plain_values(function, name, columns)
     if values is not None:
         return values
     try:

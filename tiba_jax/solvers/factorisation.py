@@ -57,6 +57,11 @@ def factorise(matrix: Array) -> Factors:
     matrix = jax.lax.stop_gradient(matrix)
     if len(matrix) <= _EXCHANGE_UP_TO and jax.default_backend() == "cpu":
         return exchange(matrix)
+    return factorise_by_lapack(matrix)
+
+
+def factorise_by_lapack(matrix: Array) -> TransposedLU:
+    """Factor `matrix` (N, N) by LU, which inside a loop is the faster way at any size."""
     scale = jnp.ones(len(matrix), matrix.real.dtype)
     if len(matrix) >= _LARGE:  # the components of a system may have very different units
         sizes = jnp.abs(matrix)

@@ -6,6 +6,7 @@ monotonicity test. That test does not depend on how the equations are scaled.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import AnyArray, epsilon
-from .factorisation import Factors, factorise
+from .factorisation import factorise
 from .implicit import linearise
 
 _MAX_STEPS = 50  # for one Newton iteration
@@ -21,8 +22,21 @@ _MAX_TOTAL_STEPS = 600  # for a whole continuation
 _LEAST_DAMPING = 1e-4
 
 
-def _correction(factors: Factors, residual: Array) -> tuple[Array, Array]:
-    correction = -factors.solve(residual)
+class Linearised(NamedTuple):
+    """Equations at one point."""
+
+    values: Array
+    solve: Callable[[Array], Array]  # with their Jacobian
+    has_nan: Array  # in the Jacobian
+
+
+def _dense(residual: Callable[[Array], Array], at: Array) -> Linearised:
+    jacobian, values = linearise(residual, at)
+    return Linearised(values, factorise(jacobian).solve, jnp.any(jnp.isnan(jacobian)))
+
+
+def _correction(linearised: Linearised, residual: Array) -> tuple[Array, Array]:
+    correction = -linearised.solve(residual)
     return correction, jnp.linalg.norm(correction / _unit(correction)) * _unit(correction)
 
 
@@ -31,7 +45,9 @@ def _unit(values: Array) -> Array:
     return jnp.maximum(jnp.max(jnp.abs(values)), jnp.finfo(values.dtype).tiny)
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
+    """Where Newton's method stands."""
+
     unknowns: Array
     converged: Array
     stuck: Array
@@ -42,44 +58,59 @@ class _Iterate(NamedTuple):
 class _Trial(NamedTuple):
     damping: Array
     correction: Array  # the next one, with the old Jacobian
+    size: Array
     accepted: Array
     met_nan: Array
 
 
-def _newton(residual: Callable[[Array], Array], start: Array, damped: Array) -> _Iterate:
-    """Iterate from `start`. Unless `damped`, give up at the first step that contracts poorly."""
+def newton(
+    residual: Callable[[Array], Array],
+    start: Array,
+    damped: Array,
+    linearise_at: Callable[[Array], Linearised] | None = None,
+    is_close: Callable[[Array, Array], Array] | None = None,
+    most_steps: int = _MAX_STEPS,
+) -> Iterate:
+    """Iterate from `start`. Unless `damped`, give up at the first step that contracts poorly.
+
+    It goes on to rounding level, unless is_close(error, unknowns) says that less will do.
+    """
     least, no = jnp.where(damped, _LEAST_DAMPING, 0.9), jnp.asarray(False)
 
-    def step(state: _Iterate) -> _Iterate:
-        jacobian, values = linearise(residual, state.unknowns)
-        factors = factorise(jacobian)
-        direction, length = _correction(factors, values)
-        solved = jnp.all(values == 0)  # even where the Jacobian is singular
+    def step(state: Iterate) -> Iterate:
+        linearised = (linearise_at or partial(_dense, residual))(state.unknowns)
+        direction, length = _correction(linearised, linearised.values)
+        solved = jnp.all(linearised.values == 0)  # even where the Jacobian is singular
         small = length <= math.sqrt(epsilon()) * _unit(state.unknowns)
+        if is_close is not None:
+            small |= is_close(direction, state.unknowns)
 
         def halve(trial: _Trial) -> _Trial:
             damping = trial.damping / 2
             tried = residual(state.unknowns + damping * direction)
-            correction, size = _correction(factors, tried)
+            correction, size = _correction(linearised, tried)
             accepted = size <= jnp.where(small, 1, 1 - damping / 2) * length
             met_nan = trial.met_nan | (jnp.isfinite(length) & jnp.any(jnp.isnan(tried)))
-            return _Trial(damping, correction, accepted, met_nan)
+            return _Trial(damping, correction, size, accepted, met_nan)
 
-        met_nan = state.met_nan | jnp.any(jnp.isnan(jacobian))
-        first = _Trial(jnp.full((), 2, start.dtype), direction, jnp.asarray(False), met_nan)
+        met_nan = state.met_nan | linearised.has_nan | jnp.any(jnp.isnan(linearised.values))
         trial = jax.lax.while_loop(
             lambda trial: ~trial.accepted & (trial.damping / 2 > jnp.where(small, 0.9, least)),
             halve,
-            first,
+            _Trial(jnp.full((), 2, start.dtype), direction, length, no, met_nan),
         )
-        change = trial.damping * direction + jnp.where(small, trial.correction, 0)
-        unknowns = jnp.where(trial.accepted, state.unknowns + change, state.unknowns)
-        return _Iterate(unknowns, small | solved, ~trial.accepted, trial.met_nan, state.steps + 1)
+        moved = state.unknowns + trial.damping * direction
+        if is_close is not None:  # the second correction leaves this much of itself
+            left = trial.correction * jnp.minimum(4 * trial.size / length, 1)
+            small |= trial.accepted & (trial.damping == 1) & is_close(left, moved)
+        moved += jnp.where(small, trial.correction, 0)
+        unknowns = jnp.where(trial.accepted, moved, state.unknowns)
+        return Iterate(unknowns, small | solved, ~trial.accepted, trial.met_nan, state.steps + 1)
 
     return jax.lax.while_loop(
-        lambda state: ~state.converged & ~state.stuck & (state.steps < _MAX_STEPS),
+        lambda state: ~state.converged & ~state.stuck & (state.steps < most_steps),
         step,
-        _Iterate(start, no, no, no, jnp.int32(0)),
+        Iterate(start, no, no, no, jnp.int32(0)),
     )
 
 
@@ -113,7 +144,7 @@ def find_root(
         tried, guessed = target - state.reached, has_guess & (state.steps == 0)
         start = jnp.where(guessed, guess, state.unknowns)
         damped = jnp.logical_not(causal) | guessed | (tried == 1)
-        result = _newton(lambda unknowns: residual(unknowns, target), start, damped)
+        result = newton(lambda unknowns: residual(unknowns, target), start, damped)
         retry = jnp.where(causal & (tried > 1), jnp.maximum(tried // 3, 1), 0)
         return Progress(
             unknowns=jnp.where(result.converged, result.unknowns, state.unknowns),

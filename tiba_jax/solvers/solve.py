@@ -7,11 +7,13 @@ import jax
 from jax import Array
 
 from ..arrays import AnyArray, concrete, record, static, to_working
-from ..methods import Mapped, Method, check_method, make_system
+from ..methods import Mapped, Marching, Method, check_method, make_system
 from ..methods.interface import LinearSystem, System
+from ..methods.marching.system import MarchingSystem
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation
 from .linear import assemble_system, solve_system
+from .marching import solve_marching
 from .nonlinear import solve_nonlinear
 from .solution import Solution
 from .status import AccuracyWarning, SolveError, Status, as_tolerance, has_values, precision_advice
@@ -32,11 +34,15 @@ class Discrete:
     order: int = static()
     system: System
 
-    def solve(self, tol: AnyArray | None) -> Solution:
-        """Solve, leaving any failure in the status. A `tol` of None skips the error estimate."""
-        core = solve_system if isinstance(self.system, LinearSystem) else solve_nonlinear
-        result = core(self.system, None if tol is None else to_working(tol))
-        return Solution(self.method, self.order, self.system.shape, *result)
+    def solve(self, tol: AnyArray, estimate: bool = True) -> Solution:
+        """Solve, leaving any failure in the status. A dense method can skip its `estimate`."""
+        system, tol = self.system, to_working(tol)
+        if isinstance(system, MarchingSystem):
+            result = solve_marching(system, tol)
+        else:
+            core = solve_system if isinstance(system, LinearSystem) else solve_nonlinear
+            result = core(system, tol if estimate else None)
+        return Solution(self.method, self.order, system.shape, *result)
 
 
 class Attempt(NamedTuple):
@@ -46,10 +52,16 @@ class Attempt(NamedTuple):
     system: System
 
 
+def default_method(equation: Equation) -> Method:
+    """The choice depends on the structure alone, so `jit` does not change it."""
+    has_convolution = any(term.kernel.lagged for term in equation.terms)
+    return Marching() if has_convolution and equation.is_initial_value else Mapped()
+
+
 def discretise(equation: Equation, method: Method | None) -> Discrete:
     """Call the functions of `equation`. Nothing after this does."""
     check_method(method)
-    method, system = make_system(equation, method or Mapped())
+    method, system = make_system(equation, method or default_method(equation))
     return Discrete(method, equation.order, system)
 
 
@@ -59,7 +71,9 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
     For `Uniform`, N = M+1 and the unknowns are the grid values. For `Mapped`, each panel has
     M−1 weighted values of the highest derivative, then the lower derivatives at its start.
     """
-    system = discretise(lower(problem), method).system
+    if isinstance(method, Marching):
+        raise TypeError("`method` Marching never forms one matrix. Use Mapped or Uniform.")
+    system = discretise(lower(problem), method or Mapped()).system
     if not isinstance(system, LinearSystem):
         raise TypeError("`problem` is nonlinear, so it has no matrix to assemble. Use `solve`.")
     return assemble_system(system)

@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     BLOW_UP = 8
     RHS_UNDEFINED = 9
     NOT_POINTWISE = 10
+    OUT_OF_PANELS = 11
 
     @property
     def message(self) -> str:
@@ -93,6 +94,10 @@ _MESSAGES = {
         "A kernel gives other values for arrays of points than for single points, as np.sum or "
         "np.linalg.norm over a list does. Write it with jax.numpy, or pass its traced multiplier "
         "as `factor` or `mu`."
+    ),
+    Status.OUT_OF_PANELS: (
+        "Marching ran out of panels. Allow more with Marching(panels=...), or loosen `tol`. If the "
+        "data are noisy or have many jumps, smooth them or list the jumps in `breakpoints`."
     ),
 }
 

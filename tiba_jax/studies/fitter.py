@@ -49,7 +49,9 @@ class Objective:
     def residuals(self, params: Array) -> Array:
         """The vector whose squares sum to the cost."""
         prepared = self.model(params)
-        misfits = self.weighted([problem.solve(None) for problem in prepared.problems])
+        misfits = self.weighted(
+            [problem.solve(self.tol, estimate=False) for problem in prepared.problems]
+        )
         return jnp.concatenate([part.reshape(-1) for part in misfits] + (prepared.penalty or []))
 
 

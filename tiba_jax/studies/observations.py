@@ -81,13 +81,13 @@ def _as_experiment(x: Any, y: Any, sigma: Any, derivative: int, like: Any) -> Ex
         sigma = xp.broadcast_to(sigma, y.shape)
     except ValueError as error:
         raise ValueError(f"`sigma` has shape {sigma.shape}, but `y` has {y.shape}.") from error
-    placed = ~xp.isnan(x)
+    placed = ~namespace(x).isnan(x)
     present = ~xp.isnan(y) & xp.broadcast_to(placed.reshape(-1, *(1 for _ in like.shape)), y.shape)
     known = concrete((~present | (sigma > 0)).all())
     if known is not None and not known:
         raise ValueError("`sigma` must be positive at every measurement.")
     weight = xp.where(present, 1 / xp.where(present & (sigma > 0), sigma, np.nan), 0)
-    x = xp.where(placed, x, x[xp.argmax(placed)]) if len(x) else x
+    x = namespace(x).where(placed, x, x[placed.argmax()]) if len(x) else x
     y = xp.where(present, y, 0)
     return Experiment(
         derivative, x, y.astype(np.result_type(y.dtype, like.dtype)), to_working(weight)

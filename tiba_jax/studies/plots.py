@@ -141,7 +141,9 @@ def plot_fit(
 
     def curve(params: jax.Array) -> jax.Array:
         problem = pick(model(unflatten(params)))
-        return discretise(lower(problem), solution.method).solve(None)(dense, derivative)
+        return discretise(lower(problem), solution.method).solve(as_tolerance(None), False)(
+            dense, derivative
+        )
 
     slopes = np.moveaxis(np.asarray(jax.jit(jax.jacfwd(curve))(params)), -1, 0)
     by_curve = np.array([[line for _, line in _curves(slope, name)] for slope in slopes])

@@ -82,7 +82,7 @@ def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
     bend = jnp.max(jnp.where((bends > 0) & jnp.isfinite(bends), bends, 0), axis=1)
     errors = jnp.where((operator > 0) & (grain < 1e-3), residual / operator, 0)
     error = jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
-    return 2 * jnp.max(jnp.minimum(error, bend / step))
+    return 2 * jnp.max(jnp.minimum(error, 10 * bend / step))
 
 
 def estimate(

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, record, static
+from ...arrays import AnyArray, einsum, record, static, times
 from ...problems.normal import Equation, Linear
 from ...problems.sampling import common_shape
 from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite
 from .estimate import estimate, missed_mass
-from .memory import at_check_rule, memory_at_checks, memory_matrix, times
+from .memory import at_check_rule, memory_at_checks, memory_matrix
 from .series import MappedSeries
 from .settings import Mapped
 from .space import Sampler, Samples, Space

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, matmul, namespace, record, static, to_working
+from ...arrays import (
+    AnyArray,
+    einsum,
+    epsilon,
+    matmul,
+    namespace,
+    record,
+    static,
+    times,
+    to_working,
+)
 from ...problems.kernels import Family
 from ...problems.normal import Term
 from ...problems.sampling import sample_kernel
@@ -70,9 +80,20 @@ def source_points(panels: Panels, rule: Rule, sources: np.ndarray) -> AnyArray:
     return quadrature.strictly_inside(t, panels.edges[:-1][index], panels.edges[1:][index])
 
 
+def _lags(
+    panels: Panels, rows: Points, rule: Rule, targets: np.ndarray, sources: np.ndarray
+) -> AnyArray:
+    """x − t (p, r, q), from positions within the panels, so that a large x costs no digits."""
+    row, column = (targets, None, None), (sources, None, None)
+    x = panels.lengths[row] * rows.position[None, :, None]
+    lags = panels.anchors[row] - panels.anchors[column] + x
+    lags = lags - panels.lengths[column] * rule.position[None]
+    return namespace(lags).maximum(lags, epsilon() * abs(x) + np.finfo(lags.dtype).tiny)
+
+
 def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memory:
     """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
-    family, gamma, smooth = term.kernel
+    family, gamma, smooth, lagged = term.kernel
     level = term.derivative if term.integrand is None else None
 
     def pieces(rows: Points, checking: bool) -> Iterator[Piece]:
@@ -86,7 +107,8 @@ def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memor
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)
-            sampled = sample_kernel(smooth, term.kernel_name, x, t)
+            points = (_lags(panels, rows, rule, targets, sources),) if lagged else (x, t)
+            sampled = sample_kernel(smooth, term.kernel_name, *points)
             yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled)
 
     main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
@@ -212,13 +234,6 @@ def _place(pieces: tuple[Piece, ...], blocks: list[Array], count: int, rows: int
 def at_check_rule(piece: Piece, values: Array) -> Array:
     """(p, r or 1, q, ...): `values` (P, n, ...) carried to the nodes of a check piece."""
     return einsum("rqn,pn...->prq...", piece.rule.tensor, values[np.array(piece.sources)])
-
-
-def times(coefficient: AnyArray, values: Array, axes: int) -> Array:
-    """A scalar, diagonal or matrix `coefficient` times `values` (…, d); `axes` lead both."""
-    if coefficient.ndim == axes + 2:
-        return jnp.sum(coefficient * values[..., None, :], axis=-1)
-    return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
 
 
 def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: list[Array]) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, concrete, einsum, namespace, record, static, to_working
+from ...arrays import AnyArray, concrete, einsum, namespace, record, static, times, to_working
 from ...problems.normal import Equation, Nonlinear
 from ...problems.programs import Program, make_program
 from ...problems.sampling import common_shape, sample
@@ -16,7 +16,7 @@ from ...problems.states import Signature, find_signature
 from ..interface import Errors, NonlinearSystem, Solved, Soundness, first_non_finite
 from .estimate import estimate, missed_mass
 from .grid import Points, fitting_matrix
-from .memory import at_check_rule, memory_at_checks, memory_matrix, source_points, times
+from .memory import at_check_rule, memory_at_checks, memory_matrix, source_points
 from .series import MappedSeries
 from .settings import Mapped
 from .space import Sampler, Samples, Space
@@ -255,5 +255,9 @@ class Equations:
 
         near, far = jax.vmap(outward)(to_working(np.array([1e2, 1e5])))
         fast = (jnp.abs(far) > 1.2e3 * jnp.abs(near)) | jnp.isinf(far)
-        grown = sizes[peak] > 2 * sizes[0, 0]
-        return grown & jnp.any(fast & (far > 0)) & ~jnp.any(fast & (far < 0))
+        # The spurious roots of a coarse grid swing from side to side.
+        swings = jnp.any(
+            active[..., None] & (jnp.real(y * jnp.conj(y[peak])[None, None]) < 0), (0, 1)
+        )
+        grown = sizes[peak] > 1.2 * sizes[0, 0]
+        return grown & jnp.any(fast & (far > 0) & ~swings) & ~jnp.any(fast & (far < 0))

@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ...arrays import AnyArray, einsum, epsilon, record
+from ..cosines import cosine_sum
 from .grid import Grid, tail_window
 from .panels import Panels
 
@@ -69,29 +70,11 @@ def _error(coefficients: Array) -> Array:
     return jnp.where(error > 0, error, 1)
 
 
-@jax.custom_jvp
-def _cosine_sum(coefficients: Array, sigma: Array) -> Array:
-    """Σⱼ coefficients[point or 1, j, d] cos jθ at σ (points,), as a polynomial in σ."""
-    degree = np.arange(coefficients.shape[1], dtype=sigma.dtype)[None, :]
-    theta = 2 * jnp.arctan2(jnp.sqrt(sigma), jnp.sqrt(1 - sigma))
-    return einsum("xm,xmd->xd", jnp.cos(degree * theta[:, None]), coefficients)
-
-
-@_cosine_sum.defjvp
-def _cosine_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (coefficients, sigma), (d_coefficients, d_sigma) = primals, tangents
-    identity = np.eye(coefficients.shape[1])
-    differentiate = np.polynomial.chebyshev.chebder(identity, scl=-2).astype(sigma.dtype)
-    slope = _cosine_sum(einsum("km,xmd->xkd", differentiate, coefficients), sigma)
-    change = _cosine_sum(d_coefficients, sigma) + slope * d_sigma[:, None]
-    return _cosine_sum(coefficients, sigma), change
-
-
 def _at_sigma(level: int, expansion: Expansion, sigma: Array, grading: AnyArray) -> Array:
     order = expansion.lower.shape[1]
     if level < order:
-        return _cosine_sum(expansion.lower[:, level], sigma)
-    values = _cosine_sum(expansion.top, sigma)
+        return cosine_sum(expansion.lower[:, level], sigma)
+    values = cosine_sum(expansion.top, sigma)
     if not order:
         return values
     slope = jnp.where(grading == 1, 1, grading * jnp.where(grading == 1, 1, sigma) ** (grading - 1))

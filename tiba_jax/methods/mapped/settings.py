@@ -5,7 +5,7 @@ import dataclasses
 import jax
 
 from ...problems.parts import as_count
-from ..settings import as_setting, as_size
+from ..settings import as_grading, as_size
 
 
 @jax.tree_util.register_static
@@ -30,5 +30,4 @@ class Mapped:
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", as_size(self.size))
         object.__setattr__(self, "panels", as_count(self.panels, "panels", least=1))
-        if self.grading is not None and not 1 <= as_setting(self.grading, "grading") <= 32:
-            raise ValueError(f"`grading` must be None or from 1 to 32, not {self.grading}.")
+        as_grading(self.grading)

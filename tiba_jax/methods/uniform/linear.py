@@ -144,7 +144,12 @@ def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> Sampled:
 
 
 def _sample_kernel(term: Term, method: Uniform, grid: UniformGrid) -> Kernel:
-    family, gamma, smooth = term.kernel
+    family, gamma, smooth, lagged = term.kernel
+    if lagged and callable(smooth):
+
+        def smooth(x: AnyArray, t: AnyArray) -> AnyArray:
+            return term.kernel.smooth(x - t)
+
     treatment = "interpolation" if family == "plain" else method.singular
     rows = grid.offsets[:, None]
     if treatment == "moments":

@@ -1,0 +1,162 @@
+"""Judging a solved panel, and choosing the width of the next."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import einsum, epsilon, real_dtype
+from .mesh import Mesh
+from .panel import Given, Panel
+from .roughness import Roughness
+
+_SMALLEST_SCALE = 1e-3  # of a component, relative to the largest
+_TARGET = 0.05  # of the tolerance, for the error on the next panel
+
+
+class Sizes(NamedTuple):
+    """Two rows (2, d): for y, and for the highest derivative below the order."""
+
+    seen: Array  # the largest values so far
+    hinted: Array  # by rejected panels, for components that have been zero so far
+
+    def scale(self, current: Array) -> Array:
+        """What errors are measured against, with the `current` panel's sizes."""
+        sizes = jnp.maximum(jnp.maximum(self.seen, self.hinted), current)
+        return jnp.maximum(sizes, _SMALLEST_SCALE * jnp.max(sizes, axis=1, keepdims=True))
+
+
+class Tails(NamedTuple):
+    """What a panel's series shows, with rows as in `Sizes`."""
+
+    sizes: Array
+    errors: Array
+    has_shape: Array  # whether it is resolved enough to show the size of y
+
+
+def measure(panel: Panel, top: Array, given: Given, before: Array, noise: Array) -> Tails:
+    """`before` (d,) is the end of the last panel's series, and `noise` (p, d) rounding in `top`."""
+    nodes, width, order = panel.front.nodes, panel.front.width, panel.system.order
+    levels, at_start = panel.levels(top, given), panel.front.edge[1] == 0
+    sizes = jnp.max(jnp.abs(levels[np.array([0, max(order - 1, 0)])]), axis=1)
+    series = panel.series_values(top, given)
+    cosines = einsum("mn,nd->md", nodes.to_cosines, series)
+    largest = jnp.max(jnp.abs(series), axis=0)
+    grain = 8 * epsilon() * largest + jnp.max(jnp.abs(noise), axis=0)
+    last, earlier = (jnp.max(jnp.abs(part), axis=0) for part in (cosines[-2:], cosines[-6:-4]))
+    # Coefficients that hardly fall mean a singularity, of which the nodes see only a part.
+    slow = jnp.where(last < earlier, last / earlier, 1) ** 2
+    last = jnp.maximum(last - grain, 0)
+    # A jump before the first node shows only as a gap to the last panel.
+    gap = jnp.where(
+        at_start, 0, jnp.maximum(jnp.abs(jnp.sum(cosines, axis=0) - before) - 8 * grain, 0)
+    )
+    if order:
+        error = width * (
+            last * (1 / 32 + jnp.where(at_start, 8, 1) * slow) + gap * nodes.position[0]
+        )
+        errors = jnp.stack([error * (width / 8) ** (order - 1), error])
+    else:
+        error = last * (0.5 + jnp.where(at_start, 500, 10) * slow) + gap / 30
+        errors = jnp.stack([error, error])
+    return Tails(sizes, errors, jnp.all(last <= 0.1 * jnp.max(largest)))
+
+
+def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Array:
+    """For an integral equation: by how much to narrow a segment's first panel, or 1.
+
+    Its y starts from no given value, so a layer before the first node leaves no trace. Such a
+    layer comes from an integral that outweighs y itself, or from a fast part of a kernel.
+    """
+
+    def response(along: Array, lead: Array) -> Array:
+        last = slice(-1, None)
+        change = jax.jvp(
+            lambda top, lead: panel.residual(top, given, last, lead),
+            (top, jnp.zeros_like(lead)),
+            (along, lead),
+        )[1]
+        return jnp.max(jnp.abs(change))
+
+    weights = (1 + np.arange(top.shape[1]) * 0.618 % 1).astype(real_dtype())
+    ones = jnp.ones_like(top) * weights[None, :]
+    whole, direct = response(ones, 0 * ones[:1]), response(0 * ones, ones[:1])
+    second_kind = direct > 4 * epsilon() * jnp.minimum(whole, 1) * (not panel.system.is_linear)
+    factor = jnp.where(second_kind & (whole > 30 * direct), 10 * direct / whole, 1)
+    for weighty, finest in panel.tips:
+        tip = jnp.where(
+            second_kind, jnp.where(jnp.abs(whole - direct) > tol * direct, weighty, 1), finest
+        )
+        factor = jnp.minimum(factor, jnp.where(tip < 1 / 100, 8 * tip, 1))
+    deep = panel.front.width < (1e-40 if real_dtype() == np.float64 else 1e-20) * panel.front.length
+    return jnp.where((panel.front.edge[1] == 0) & ~deep, factor, 1)
+
+
+class Pace(NamedTuple):
+    """The widths and the errors, relative to the tolerance, that the next width is chosen from."""
+
+    width: Array  # to try next
+    last_width: Array  # of the last panel that was tried
+    last_error: Array
+    kept_width: Array  # of the last that was accepted, or 0 at the start of a segment
+    kept_error: Array
+    rejections: Array  # in a row
+
+
+def first_pace(width: Array) -> Pace:
+    zero = jnp.zeros_like(width)
+    return Pace(width, zero, zero, zero, zero, jnp.int32(0))
+
+
+def after_acceptance(panel: Panel, pace: Pace, error: Array, ends_segment: Array) -> Pace:
+    """Gustafsson's rule, which follows a trend such as the steady growth from a singular start."""
+    front, power = panel.front, 1 / (panel.system.size - 3)
+    low, high = front.mesh.segment(front.edge[0])
+    leaving_start = front.width > front.edge[1] * (high - low) / 2
+    error = jnp.clip(error, 1e-9, 1)
+    trend = front.width / pace.kept_width * (pace.kept_error / error) ** power
+    trend = jnp.where(
+        pace.kept_width > 0, jnp.clip(trend, 0.5, jnp.where(leaving_start, 8, 1.2)), 1
+    )
+    most = jnp.where(leaving_start, panel.system.growth, jnp.where(error < 1e-8, 3, 2))
+    most = jnp.where((pace.rejections > 0) & ~leaving_start, 1, most)
+    factor = jnp.clip(trend * (_TARGET / error) ** power, 0.3, most)
+    factor = jnp.where(front.edge[1] == 0, jnp.maximum(factor, 2), factor)
+    width = jnp.where(
+        ends_segment, jnp.maximum(pace.width, factor * front.width), factor * front.width
+    )
+    kept = jnp.where(ends_segment, 0, front.width)
+    return Pace(width, front.width, error, kept, error, jnp.int32(0))
+
+
+def after_rejection(panel: Panel, pace: Pace, error: Array, at_most: Array) -> Pace:
+    """`error` is infinite if the panel was not solved. The factor on the width is `at_most`."""
+    width, at_start, order = panel.front.width, panel.front.edge[1] == 0, panel.system.size - 3
+    # Two rejections show the true order, which is low at a singularity.
+    observed = jnp.log(pace.last_error / error) / jnp.log(pace.last_width / width)
+    known = (pace.rejections > 0) & jnp.isfinite(observed)
+    order = jnp.where(known, jnp.clip(observed, 0.02, order), order)
+    boldest = jnp.where(at_start, 0.1 ** jnp.minimum(4.0 * pace.rejections + 1, 12), 0.1)
+    factor = jnp.clip((4 * _TARGET / error) ** (1 / order), boldest, 0.8)
+    unsolved = jnp.where(at_start, 0.25 ** jnp.minimum(pace.rejections + 1.0, 12), 0.3)
+    factor = jnp.where(jnp.isfinite(error), jnp.where(error > 1, factor, 1), unsolved)
+    narrower = (width * jnp.minimum(factor, at_most)).astype(width.dtype)
+    return pace._replace(
+        width=narrower, last_width=width, last_error=error, rejections=pace.rejections + 1
+    )
+
+
+def next_edge(mesh: Mesh, edge: Array, width: Array, roughness: Roughness) -> tuple[Array, Array]:
+    """The edge about `width` after `edge`, and whether no narrower panel can be had."""
+    (low, high), start = mesh.segment(edge[0]), mesh.anchors[0]
+    length, left = mesh.anchors[-1] - start, 1 - edge[1]
+    widest = length * roughness.widest((low - start + edge[1] * (high - low)) / length)
+    tiny = 1e6 * float(np.finfo(real_dtype()).tiny)
+    least = jnp.maximum(256 * epsilon() * edge[1], tiny / jnp.minimum(high - low, 1))
+    step = jnp.maximum(jnp.minimum(width, widest) / (high - low), least)
+    step = jnp.where(step < left, jnp.minimum(step, left / 2 + left * (step > left / 1.1)), step)
+    ends = step > left / 1.1
+    after = jnp.where(ends, jnp.stack([edge[0] + 1, 0]), jnp.stack([edge[0], edge[1] + step]))
+    return after, width <= least * (high - low)

@@ -1,0 +1,95 @@
+"""Where the panels lie, and the tree of blocks in which the past is kept.
+
+An edge is a segment (the stretch between two breakpoints) and a fraction of it. So panels of any
+width can follow a breakpoint, lags never cancel, and the panels move with a traced breakpoint.
+
+A block of level l joins 2ˡ panels. Each step stores its own panel and one joined block: step k
+(from 1), with 2ᵐ the largest power of two in k, joins the 2ᵐ⁺¹ panels that end 2ᵐ steps earlier.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import AnyArray, record, stored, to_working
+from ..quadrature import strictly_inside
+
+
+@record
+class Mesh:
+    """S segments and up to P panels. An edge on a breakpoint is the start of the next segment."""
+
+    anchors: AnyArray  # (S+1,)
+    edges: AnyArray  # (P+2, 2): the segment and the fraction
+
+    @property
+    def capacity(self) -> int:
+        return self.edges.shape[-2] - 2
+
+    @property
+    def has_breakpoints(self) -> bool:
+        return self.anchors.shape[-1] > 2
+
+    def segment(self, index: AnyArray) -> tuple[Array, Array]:
+        """The two ends of the segments with these numbers. The one after the last is empty."""
+        anchors = jnp.asarray(self.anchors)
+        if not self.has_breakpoints:
+            return jnp.where(index > 0, anchors[1], anchors[0]), anchors[1] + jnp.zeros_like(index)
+        index = index.astype(jnp.int32)
+        return take(anchors, index), take(anchors, index + 1)
+
+    def edge(self, index: AnyArray) -> Array:
+        """The edges with these numbers, with a trailing axis of 2."""
+        return take(jax.lax.stop_gradient(self.edges), index)
+
+    def distance(self, first: Array, second: Array) -> Array:
+        """From the edges `first` to the later edges `second`."""
+        (low, high), (start, end) = self.segment(first[..., 0]), self.segment(second[..., 0])
+        across = start - high + (1 - first[..., 1]) * (high - low) + second[..., 1] * (end - start)
+        within = (second[..., 1] - first[..., 1]) * (high - low)
+        return jnp.where(first[..., 0] == second[..., 0], within, across)
+
+    def points(self, edge: Array, offsets: Array, steps: int = 1) -> Array:
+        """x at `offsets` after `edge`, kept inside its segment."""
+        low, high = self.segment(edge[..., 0])
+        x = low + (edge[..., 1] * (high - low) + offsets)
+        return x + jax.lax.stop_gradient(strictly_inside(x, low, high, steps) - x)
+
+
+def take(array: Array, index: AnyArray) -> Array:
+    """array[index], with the index clipped to its range."""
+    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def slot(end: AnyArray, span: AnyArray) -> AnyArray:
+    """Where the block of `span` panels that ends at edge `end` is kept, among 2 for each step."""
+    return jnp.where(span == 1, 2 * (end - 1), 2 * (end + span // 2 - 1) + 1)
+
+
+def joined_at(index: Array) -> tuple[Array, Array]:
+    """The ends (2,) and the span of the two blocks that are joined with panel `index`, from 0."""
+    step = index + 1
+    span = step & -step
+    return jnp.stack([step - 2 * span, step - span]), span
+
+
+WINDOW = 6  # how many of the latest blocks on each level are considered
+
+
+def candidates(count: Array, capacity: int) -> tuple[Array, np.ndarray]:
+    """The ends and spans (levels, WINDOW) of the latest blocks after `count` panels."""
+    levels = np.arange(capacity.bit_length(), dtype=np.int32)[:, None]
+    ends = ((count >> levels) - np.arange(WINDOW, dtype=np.int32)[None, :]) << levels
+    return ends, np.broadcast_to(1 << levels, ends.shape)
+
+
+def cover(count: Array, ends: Array, spans: np.ndarray, suitable: Array) -> Array:
+    """Which `candidates` cover the past, flattened: the largest that are `suitable`, if listed."""
+    half = np.maximum(spans // 2, 1)
+    halves_listed = ends - half > (count & -half) - WINDOW * half
+    kept = (spans == 1) | ~halves_listed | (suitable & (ends + spans // 2 <= count))
+    ends = stored(to_working(jnp.where(kept & (ends > 0), ends, 0).reshape(-1)))
+    own, other = to_working(spans.reshape(-1, 1)), to_working(spans.reshape(1, -1))
+    beyond = ends[None, :] - ends[:, None]
+    return (ends > 0) & ~jnp.any((other > own) & (beyond >= 0) & (beyond < other), axis=1)

@@ -1,0 +1,61 @@
+"""Evaluating a marched solution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import einsum, record, to_working
+from ..cosines import cosine_sum
+from .mesh import Mesh, take
+from .tables import first_nodes, integrated_cosines
+
+
+@record
+class MarchedSeries:
+    """y on `count` panels, of the P for which there is room."""
+
+    mesh: Mesh
+    count: Array
+    top: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
+    starts: Array  # (P, n, d): the lower derivatives at the left edges
+
+    @property
+    def interval(self) -> tuple[Array, Array]:
+        return self.mesh.anchors[..., 0], self.mesh.anchors[..., -1]
+
+    @property
+    def reached(self) -> Array:
+        edge = self.mesh.edge(self.count)
+        low, high = self.mesh.segment(edge[0])
+        return low + edge[1] * (high - low)
+
+    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
+        """The panel of each point, its width, and the position in it."""
+        mesh = self.mesh
+        edges = jax.lax.stop_gradient(mesh.edges)
+        low, high = jax.lax.stop_gradient(mesh.segment(edges[:, 0]))
+        ends = jnp.where(
+            np.arange(len(edges)) <= self.count, low + edges[:, 1] * (high - low), jnp.inf
+        )
+        # A breakpoint belongs to the panel that it ends.
+        panel = jnp.clip(jnp.searchsorted(ends, jax.lax.stop_gradient(x)) - 1, 0, self.count - 1)
+        left = mesh.edge(panel)
+        (low, high), width = mesh.segment(left[:, 0]), mesh.distance(left, mesh.edge(panel + 1))
+        position = (x - low - left[:, 1] * (high - low)) / width
+        fixed = jax.lax.stop_gradient(position)
+        return panel, width, jnp.clip(fixed, 0, 1) + (position - fixed)
+
+    def evaluate(self, x: Array, derivative: int) -> Array:
+        panel, width, position = self._locate(x)
+        times = self.starts.shape[1] - derivative
+        table = to_working(integrated_cosines(first_nodes(self.top.shape[1]), times))
+        series = einsum("mn,xnd->xmd", table, take(self.top, panel))
+        values = cosine_sum(series, position)
+        if times <= 0:
+            return values * width[:, None] ** times
+        starts, offset = take(self.starts, panel)[:, derivative:], (position * width)[:, None]
+        taylor = starts[:, -1]
+        for power in range(times - 1, 0, -1):
+            taylor = starts[:, power - 1] + offset * taylor / power
+        return taylor + values * width[:, None] ** (times - 1) * width[:, None]

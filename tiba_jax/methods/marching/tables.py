@@ -1,0 +1,103 @@
+"""The constant matrices of a panel, whose coordinate c runs from 0 to 1.
+
+A panel's unknowns are the highest derivative at its nodes. The nodes include the right end, which
+damps stiff components, and leave out the left, where the data may be singular.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev, legendre
+
+from ...arrays import AnyArray, record
+from .. import quadrature
+
+
+def gauss_count(size: int) -> int:
+    """The number of Gauss nodes in a cell of an integral, and in a block of the past."""
+    return max(size, 16)
+
+
+@record
+class Nodes:
+    """One set of p nodes, with Q Gauss nodes, for an equation of order n."""
+
+    position: AnyArray  # (p,)
+    barycentric: AnyArray  # (p,)
+    taylor: AnyArray  # (n, p, n): cᵐ/m!, from the derivatives at c = 0 to those at the nodes
+    integrals: AnyArray  # (n, p, p): from the unknowns to the lower derivatives
+    to_cosines: AnyArray  # (p, p): to the coefficients of cos jθ, with c = sin²(θ/2)
+    to_gauss: AnyArray  # (Q, p)
+    to_rows: AnyArray  # (p, Q, p): to the Gauss nodes between 0 and each node
+    from_first: AnyArray  # (p, p): from the first set of nodes to this one
+
+
+def _vandermonde(position: np.ndarray, size: int) -> np.ndarray:
+    return chebyshev.chebvander(1 - 2 * position, size - 1)
+
+
+def first_nodes(size: int) -> np.ndarray:
+    """The nodes on which the answer is found: cos(2πk/(2p−1)), moved to [0, 1]."""
+    return np.cos(np.pi * np.arange(size)[::-1] / (2 * size - 1)) ** 2
+
+
+def _radau_nodes(size: int) -> np.ndarray:
+    roots = legendre.legroots([0] * (size - 1) + [-1, 1]).real
+    return np.append((1 + np.sort(roots)[:-1]) / 2, 1)
+
+
+def barycentric_weights(position: np.ndarray) -> np.ndarray:
+    """The weights of the barycentric formula on these nodes."""
+    gaps = position[:, None] - position[None, :] + np.eye(len(position))
+    weights = 1 / np.prod(gaps, axis=1)
+    return weights / np.abs(weights).max()
+
+
+def integrated_cosines(position: np.ndarray, times: int) -> np.ndarray:
+    """(p + times, p): from values at the nodes to the series of an integral from c = 0.
+
+    For negative `times` it is the series of a derivative.
+    """
+    cosines = np.linalg.inv(_vandermonde(position, len(position)))
+    if times < 0:
+        return chebyshev.chebder(cosines, -times, scl=-2)
+    return chebyshev.chebint(cosines, times, lbnd=1, scl=-0.5)
+
+
+def _nodes(position: np.ndarray, order: int) -> Nodes:
+    size, to_cosines = len(position), integrated_cosines(position, 0)
+    gauss = quadrature.gauss(gauss_count(size))[0]
+    taylor, integrals = np.zeros((order, size, order)), np.zeros((order, size, size))
+    for level in range(order):
+        for power in range(order - level):
+            taylor[level, :, level + power] = position**power / np.prod(np.arange(power) + 1.0)
+        series = integrated_cosines(position, order - level)
+        integrals[level] = _vandermonde(position, len(series)) @ series
+    return Nodes(
+        position=position,
+        barycentric=barycentric_weights(position),
+        taylor=taylor,
+        integrals=integrals,
+        to_cosines=to_cosines,
+        to_gauss=_vandermonde(gauss, size) @ to_cosines,
+        to_rows=_vandermonde(np.outer(position, gauss), size) @ to_cosines,
+        from_first=_vandermonde(position, size) @ integrated_cosines(first_nodes(size), 0),
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def both_node_sets(size: int, order: int, dtype: np.dtype) -> Nodes:
+    """The tables, with a leading axis: for the answer, and for Radau's nodes, which check it."""
+    sets = [_nodes(position, order) for position in (first_nodes(size), _radau_nodes(size))]
+    return jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *sets)
+
+
+def interpolation(nodes: AnyArray, barycentric: AnyArray, points: Array) -> Array:
+    """The matrix points.shape + (p,) that interpolates from `nodes`."""
+    spare = (None,) * points.ndim
+    distance = points[..., None] - nodes[spare]
+    terms = barycentric[spare] / jnp.where(distance == 0, 1e-30, distance)
+    return terms / jnp.sum(terms, axis=-1, keepdims=True)

@@ -1,0 +1,140 @@
+"""The jitted core of a marched solve: passes that tighten until the global error is within `tol`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import AnyArray, epsilon, real_dtype
+from ..methods.interface import Errors, Series
+from ..methods.loops import any_member, choose
+from ..methods.marching.roughness import Roughness
+from ..methods.marching.system import MarchingSystem
+from .status import Status, input_failures, judge
+from .stepping import Front, Track, quadrature_tolerance, run_pass
+from .tangents import Marched, differentiable
+
+_FIRST_SHARE = 0.1  # of `tol`, for each panel of the first pass
+_SAFETY = 3.0  # on the difference between the two passes
+_MOST_ROUNDS = 4
+
+
+class _Search(NamedTuple):
+    """A round is a first pass and its check."""
+
+    active: Array
+    checking: Array
+    rounds: Array
+    tol: Array  # for each panel
+    last_tol: Array  # of the round before
+    errors: Errors
+    status: Array  # of the last first pass
+    count: Array
+    norm: Array
+    local_error: Array
+
+
+def _least_tolerance() -> float:
+    return 4 * epsilon()
+
+
+def _after_first_pass(search: _Search, front: Front) -> _Search:
+    done = front.status == Status.OK.value
+    # If tighter steps do not fit, the round before is made again, and is the last.
+    retreat = ~done & (search.tol < search.last_tol) & (search.rounds > 0)
+    norm = jnp.max(front.sizes.seen[0])
+    return search._replace(
+        active=done | retreat,
+        checking=done,
+        rounds=jnp.where(retreat, _MOST_ROUNDS, search.rounds),
+        tol=jnp.where(retreat, search.last_tol, search.tol),
+        status=front.status,
+        count=front.index,
+        norm=jnp.where(norm > 0, norm, 1),
+        local_error=front.local_error,
+    )
+
+
+def _after_check(search: _Search, front: Front, tol: Array, table_error: Array) -> _Search:
+    difference = jnp.where(front.status == Status.OK.value, front.difference, jnp.inf)
+    solution = (_SAFETY * difference + search.local_error) / search.norm
+    rounding = 4 * epsilon() * jnp.sqrt(search.count.astype(real_dtype()))
+    errors = Errors(solution + table_error, 10 * front.quadrature_error, rounding)
+    stalled = (search.rounds > 0) & (solution < 0.1) & (solution > search.errors.solution / 2)
+    again = (
+        ~(sum(errors) <= tol)
+        & (solution > errors.kernel + table_error + rounding)
+        & (search.tol > _least_tolerance())
+        & (search.rounds + 1 < _MOST_ROUNDS)
+        & ~stalled
+    )
+    tighter = search.tol * jnp.clip(0.1 * tol / solution, 1e-6, 0.1)
+    return search._replace(
+        active=again,
+        checking=jnp.asarray(False),
+        rounds=search.rounds + 1,
+        tol=jnp.where(again, jnp.maximum(tighter, _least_tolerance()), search.tol),
+        last_tol=search.tol,
+        errors=errors,
+    )
+
+
+def _search(
+    system: MarchingSystem, roughness: Roughness, tol: Array, valid: Array
+) -> tuple[Track, _Search]:
+    table_error = system.table_error()
+
+    def one_pass(state: tuple[Track, _Search]) -> tuple[Track, _Search]:
+        track, search = state
+        track, front = run_pass(
+            system, roughness, search.tol, search.checking, search.active, track
+        )
+        checked = _after_check(search, front, tol, table_error)
+        after = choose(search.checking, checked, _after_first_pass(search, front))
+        return track, choose(search.active, after, search)
+
+    zero, no = jnp.zeros((), real_dtype()), jnp.asarray(False)
+    local = jnp.clip(_FIRST_SHARE * tol, _least_tolerance(), 1e-4)
+    first = _Search(
+        valid,
+        no,
+        jnp.int32(0),
+        local,
+        local,
+        Errors(zero, zero, zero),
+        *jnp.zeros(2, jnp.int32),
+        zero,
+        zero,
+    )
+    edges = jnp.zeros((system.capacity + 2, 2), real_dtype()).at[1:, 0].set(1)
+    track = Track(edges, system.empty_store(copies=2))
+    track, search = jax.lax.while_loop(lambda s: any_member(s[1].active), one_pass, (track, first))
+    return track, search
+
+
+@jax.jit
+def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
+    """The error estimate, the status and the series."""
+    frozen, tol = jax.lax.stop_gradient((system, tol))
+    (frozen, roughness), soundness = frozen.scanned(), frozen.soundness()
+    track, search = _search(frozen, roughness, tol, soundness.valid)
+    blocks = tuple(both[: system.capacity + 1] for both in track.store.blocks)
+    # A member that failed costs nothing to differentiate.
+    count = jnp.where(search.status == Status.OK.value, search.count, 0)
+    marched = Marched(
+        system.with_scans_of(frozen), track.edges, count, quadrature_tolerance(search.tol)
+    )
+    store = differentiable(marched, track.store._replace(blocks=blocks))
+
+    errors = search.errors
+    missed = ~(sum(errors) <= tol) & (errors.solution >= errors.kernel)
+    estimate, status = judge(
+        errors,
+        tol,
+        # The steps met their tolerance, so it is the problem that amplifies errors.
+        (missed & (search.local_error <= tol * search.norm), Status.ILL_CONDITIONED),
+        (search.status != Status.OK.value, search.status),
+        *input_failures(soundness),
+    )
+    return estimate, status, system.series(track.edges, search.count, store)

@@ -1,0 +1,241 @@
+"""One pass over the interval, panel by panel: choosing the panels, or checking those chosen."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import einsum, epsilon, real_dtype
+from ..methods.loops import any_member, choose
+from ..methods.marching import control
+from ..methods.marching.control import Pace, Sizes
+from ..methods.marching.panel import Given, Panel, Result
+from ..methods.marching.roughness import Roughness
+from ..methods.marching.system import MarchingSystem
+from .blended import PanelEquations
+from .newton import newton
+from .status import Status
+
+_MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
+_GOING = -1
+
+
+class Front(NamedTuple):
+    """Where a pass stands."""
+
+    index: Array
+    status: Array  # a `Status`, or -1 while it goes on
+    start: Array  # (n, d)
+    last_top: Array  # (d,): the unknowns at the last node
+    last_series: Array  # (d,)
+    pace: Pace
+    sizes: Sizes
+    pasts: tuple[Array, ...]  # the largest of each integral so far
+    growing: Array  # whether y was still rising fast, to its largest value, on the last panel
+    attempts: Array
+    forced: Array
+    local_error: Array  # the largest in y on one panel
+    quadrature_error: Array
+    difference: Array  # the largest from the first pass, in a check
+
+
+class Track(NamedTuple):
+    """The large arrays, which are changed in place. Their last rows take discarded results."""
+
+    edges: Array
+    store: Result
+
+
+def quadrature_tolerance(tol: Array) -> Array:
+    """For the kernels, given the tolerance of a panel."""
+    return jnp.maximum(tol / 30, 16 * epsilon())
+
+
+def _first_front(system: MarchingSystem, track: Track, active: Array) -> Front:
+    zero, start = jnp.zeros((), real_dtype()), jnp.asarray(system.initial)
+    row = jnp.zeros_like(track.store.top[0, 0])
+    first = jnp.abs(system.first_values)
+    return Front(
+        index=jnp.int32(0),
+        status=jnp.where(active, jnp.int32(_GOING), jnp.int32(Status.OK)),
+        start=start,
+        last_top=row if system.guess is None else row + system.guess,
+        last_series=row,
+        pace=control.first_pace(system.anchors[-1] - system.anchors[0]),
+        sizes=Sizes(first, jnp.zeros_like(first)),
+        pasts=tuple(zero for _ in system.integrals),
+        growing=jnp.asarray(False),
+        attempts=jnp.int32(0),
+        forced=jnp.int32(0),
+        local_error=zero,
+        quadrature_error=zero,
+        difference=zero,
+    )
+
+
+class _Solved(NamedTuple):
+    top: Array
+    converged: Array
+    failure: Array  # the status if this panel cannot be solved at any width
+    noise: Array
+
+
+def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -> _Solved:
+    system, equations = panel.system, PanelEquations(panel, given, guess)
+    start = equations.pack(guess)
+    if system.is_linear and not equations.is_large:
+        linearised = equations.linearised(0 * start)
+        found = -linearised.solve(linearised.values)
+        converged, finite = jnp.all(jnp.isfinite(found)), jnp.all(jnp.isfinite(linearised.values))
+        failure = jnp.where(finite, Status.SINGULAR.value, Status.NON_FINITE.value)
+    else:
+
+        def is_close(change: Array, unknowns: Array) -> Array:
+            effect, sizes = (panel.effect(equations.unpack(part)) for part in (change, unknowns))
+            scale = front.sizes.scale(sizes[None])[1]
+            return jnp.all(effect <= jnp.maximum(tol / 100, 8 * epsilon()) * scale)
+
+        # Where a segment starts, the unknowns may jump, however narrow the panel.
+        damped = panel.front.edge[1] == 0
+        result = newton(equations, start, damped, equations.linearised, is_close, most_steps=16)
+        found, converged = (
+            result.unknowns,
+            result.converged & jnp.all(jnp.isfinite(result.unknowns)),
+        )
+        failure = jnp.where(result.met_nan, Status.RHS_UNDEFINED.value, Status.NOT_CONVERGED.value)
+        failure = jnp.where(system.is_linear & result.met_nan, Status.NON_FINITE.value, failure)
+        linearised = equations.linearised(found) if system.may_be_first_kind else None  # type: ignore[assignment]
+
+    top, noise = equations.unpack(found), jnp.zeros_like(guess)
+    if system.may_be_first_kind:
+        # A narrow panel divides the rounding in the past by its own small weight.
+        signs = ((-1.0) ** np.arange(len(top))).astype(real_dtype())[:, None]
+        nudges = tuple(
+            jnp.ones_like(past)
+            * (8 * epsilon() * jnp.maximum(largest, jnp.max(jnp.abs(past))) * signs)
+            for past, largest in zip(given.pasts, front.pasts)
+        )
+        change = jax.jvp(
+            lambda pasts: panel.residual(top, given._replace(pasts=pasts)),
+            (given.pasts,),
+            (nudges,),
+        )[1]
+        noise = equations.unpack(linearised.solve(equations.pack(change)))
+    return _Solved(top, converged, failure, noise)
+
+
+def _first_guess(panel: Panel, given: Given, front: Front) -> Array:
+    system = panel.system
+    guess = jnp.broadcast_to(front.last_top, (system.size, len(front.last_top)))
+    if not system.is_linear and system.guess is None and not system.order:
+        plain = guess - panel.residual(guess, given)  # rhs, at zero on the first panel
+        guess = jnp.where(front.index == 0, jnp.where(jnp.isfinite(plain), plain, 1), guess)
+    return guess
+
+
+def _attempt(
+    system: MarchingSystem,
+    roughness: Roughness,
+    tol: Array,
+    checking: Array,
+    track: Track,
+    front: Front,
+) -> tuple[Track, Front]:
+    """Try one panel."""
+    going, spare = front.status == _GOING, system.capacity
+    index, store = jnp.where(going, front.index, 0), track.store
+    edge, narrowest = control.next_edge(
+        system.mesh(track.edges), track.edges[index], front.pace.width, roughness
+    )
+    edges = track.edges.at[jnp.where(going & ~checking, index + 1, spare + 1)].set(edge)
+    panel = system.panel(edges, index, checking.astype(jnp.int32), quadrature_tolerance(tol))
+    offset = jnp.where(checking, spare + 1, 0)
+    pasts, missed = panel.pasts(store.blocks, offset)
+    given = Given(front.start, pasts, panel.halves(store.blocks, offset))
+
+    first_top = einsum("mn,nd->md", panel.front.nodes.from_first, store.top[index])
+    agrees = front.difference <= 1e-3 * jnp.max(front.sizes.seen[0])
+    guess = jnp.where(checking & agrees, first_top, _first_guess(panel, given, front))
+    solved = _solve(panel, given, guess, front, tol)
+    top, result = solved.top, panel.result(solved.top, given)
+
+    tails = control.measure(panel, top, given, front.last_series, solved.noise)
+    scale = front.sizes.scale(tails.sizes)
+    # No panel can be better than its quadrature.
+    allowed = jnp.maximum(tol, jnp.maximum(missed, front.quadrature_error)) * scale
+    error = jnp.max(jnp.where(tails.errors == 0, 0, tails.errors / allowed))
+    usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
+    error = jnp.where(usable, error, jnp.inf)
+    narrowing = jnp.ones_like(error)
+    if not system.order and system.integrals:
+        narrowing = control.first_width_factor(panel, top, given, tol)
+    good = (error <= 1) & ~(narrowing < 1)
+    forced = usable & ~good & narrowest & ~checking
+    accepted = usable & (good | checking | forced)
+
+    y = panel.levels(top, given)[0]
+    first_y = panel.stored_values(store, first_top)
+    ends_segment = edges[index + 1, 1] == 0
+    size_at = jnp.max(jnp.abs(y), axis=1)
+    seen = jnp.maximum(front.sizes.seen, tails.sizes)
+    advanced = front._replace(
+        index=index + 1,
+        start=result.end,
+        last_top=top[-1],
+        last_series=panel.series_values(top, given)[-1],
+        pace=control.after_acceptance(panel, front.pace, error, ends_segment),
+        sizes=front.sizes._replace(seen=seen),
+        pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(front.pasts, pasts)),
+        growing=(size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > 1.001 * size_at[0]),
+        forced=front.forced + forced,
+        local_error=jnp.maximum(front.local_error, jnp.max(tails.errors[0])),
+        quadrature_error=jnp.maximum(front.quadrature_error, missed),
+        difference=jnp.maximum(front.difference, jnp.max(jnp.abs(y - first_y))),
+    )
+    hints = jnp.where(usable & tails.has_shape & (front.sizes.seen == 0), tails.sizes, 0)
+    retried = front._replace(
+        pace=control.after_rejection(panel, front.pace, error, narrowing),
+        sizes=front.sizes._replace(hinted=jnp.maximum(front.sizes.hinted, hints)),
+    )
+    after = choose(accepted, advanced, retried)._replace(attempts=front.attempts + 1)
+
+    huge = jnp.max(front.sizes.seen) > float(np.finfo(real_dtype()).max) ** 0.8
+    stuck = (~accepted & (narrowest | checking)) | (after.forced > _MOST_FORCED)
+    status = after.status
+    for holds, code in [
+        ((after.index >= spare) | (after.attempts > 4 * spare + 200), Status.OUT_OF_PANELS),
+        (stuck, jnp.where(usable, Status.NOT_CONVERGED.value, solved.failure)),
+        (accepted & (edges[index + 1, 0] == len(system.anchors) - 1), Status.OK),
+        ((stuck | forced) & (index > 0) & (front.growing | huge), Status.BLOW_UP),
+    ]:
+        status = jnp.where(holds, jnp.int32(code), status)
+
+    own, any_pass = (
+        jnp.where(going & ~checking, index, spare),
+        jnp.where(going, offset + index, spare),
+    )
+    rows = Result(*(own for _ in result[:-1]), tuple(any_pass for _ in result.blocks))
+    store = jax.tree.map(lambda array, row, new: array.at[row].set(new), store, rows, result)
+    return Track(edges, store), choose(going, after._replace(status=status), front)
+
+
+def run_pass(
+    system: MarchingSystem,
+    roughness: Roughness,
+    tol: Array,
+    checking: Array,
+    active: Array,
+    track: Track,
+) -> tuple[Track, Front]:
+    """Go over the interval, unless this member of a batch is not `active`.
+
+    A first pass chooses its panels to meet `tol` on each. One that is `checking` solves again on
+    those panels, with other nodes.
+    """
+    return jax.lax.while_loop(
+        lambda state: any_member(state[1].status == _GOING),
+        lambda state: _attempt(system, roughness, tol, checking, *state),
+        (track, _first_front(system, track, active)),
+    )
