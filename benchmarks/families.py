@@ -17,7 +17,7 @@ class Case(NamedTuple):
     exact: Callable
 
 
-def _log_uniform(rng, low, high):
+def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
@@ -44,22 +44,22 @@ def _constants(rng):
 def _fading(kind, rng):
     data, rate, frequency = _constants(rng), rng.uniform(0.1, 3), rng.uniform(0.1, 2)
     if kind == "stiff" and rng.random() < 0.5:
-        data |= dict(q=_log_uniform(rng, 10, 1e5), matrix=DIRICHLET)
+        data |= dict(q=log_uniform(rng, 10, 1e5), matrix=DIRICHLET)
     elif kind == "stiff":
-        data |= dict(p=-_log_uniform(rng, 3, 500), matrix=INITIAL)
+        data |= dict(p=-log_uniform(rng, 3, 500), matrix=INITIAL)
     elif kind == "oscillating":
-        data |= dict(q=-(_log_uniform(rng, 3, 60) ** 2))
+        data |= dict(q=-(log_uniform(rng, 3, 60) ** 2))
     elif kind == "oscillating kernel":
-        frequency = _log_uniform(rng, 3, 100)
+        frequency = log_uniform(rng, 3, 100)
         data["mu"] *= frequency
     elif kind == "growing":
-        data |= dict(q=_log_uniform(rng, 1, 20) ** 2, matrix=INITIAL)
+        data |= dict(q=log_uniform(rng, 1, 20) ** 2, matrix=INITIAL)
     elif kind == "nearly resonant":
-        offset = _log_uniform(rng, 1e-12, 1e-1)
+        offset = log_uniform(rng, 1e-12, 1e-1)
         q = -((rng.integers(1, 12) * np.pi / data["length"]) ** 2) * (1 + offset)
         data |= dict(p=0.0, q=q, mu=offset * data["mu"], matrix=DIRICHLET)
     elif kind == "thin layer":
-        rate = _log_uniform(rng, 5, 3e3 if rng.random() < 0.7 else 1e10)
+        rate = log_uniform(rng, 5, 3e3 if rng.random() < 0.7 else 1e10)
         data["mu"] *= rate ** rng.integers(2)
     return _second_order(
         kind,
@@ -75,7 +75,7 @@ def _singular(kind, rng):
     data["mu"] *= 1 + gamma
     if kind == "undeclared singularity":
         gamma = rng.uniform(-0.9, 3)
-        data["mu"] *= _log_uniform(rng, 1e-6, 1)
+        data["mu"] *= log_uniform(rng, 1e-6, 1)
         kernel = lambda x, t: (x - t) ** gamma  # noqa: E731
     constants = {name: value for name, value in data.items() if name != "length"}
     exact = power_solution(gamma, interval=(0, data["length"]), **constants)
@@ -84,9 +84,9 @@ def _singular(kind, rng):
 
 def _rough(kind, rng):
     """A smooth wave plus a kink, an end singularity or a narrow bump."""
-    data, size = _constants(rng), _log_uniform(rng, 1e-7, 1)
+    data, size = _constants(rng), log_uniform(rng, 1e-7, 1)
     centre = data["length"] * [0, 1, rng.uniform(0.05, 0.95)][rng.integers(3)]
-    power, width = rng.uniform(2, 6), _log_uniform(rng, 0.004, 0.5)
+    power, width = rng.uniform(2, 6), log_uniform(rng, 0.004, 0.5)
 
     def y(x, derivative=0):
         if kind == "kink":
@@ -160,8 +160,8 @@ def manufactured(structure, rng, hardest=40.0):
     """A `LinearIDE` on [0, L] whose answer is a wave plus a power of x, with random conditions."""
     order, inner, family, term, count, panels = structure
     length, gamma, decay = rng.uniform(0.5, 2), rng.uniform(-0.85, 0.8), rng.uniform(0, 3)
-    waves = _log_uniform(rng, 1, hardest) * rng.uniform(0.5, 1, count)
-    phases, size = rng.uniform(0, 6, count), _log_uniform(rng, 1e-10, 1) * (hardest > 10)
+    waves = log_uniform(rng, 1, hardest) * rng.uniform(0.5, 1, count)
+    phases, size = rng.uniform(0, 6, count), log_uniform(rng, 1e-10, 1) * (hardest > 10)
     power = order + rng.uniform(0.3, 3)
     constants = rng.normal(size=(order + 1, count, count)) / count
     constants[-1] = np.eye(count) + 0.2 * constants[-1]
@@ -221,8 +221,8 @@ def general_family(structures, each, seed):
 
 def _fast_part(rng):
     """c y + ∫ (1 + b e^(−(x−t))) y = f on a long interval, with y made of e^(−kx) terms."""
-    length, weight = _log_uniform(rng, 1, 1e16), _log_uniform(rng, 1e-9, 10)
-    lead = rng.integers(2) * _log_uniform(rng, 1e-2, 1e2)
+    length, weight = log_uniform(rng, 1, 1e16), log_uniform(rng, 1e-9, 10)
+    lead = rng.integers(2) * log_uniform(rng, 1e-2, 1e2)
     # With f = x, the transform of y is (s + 1) / (s · denominator).
     denominator = np.trim_zeros([lead, lead + 1 + weight, 1], "f")
     roots = np.roots(denominator)
@@ -236,8 +236,8 @@ def _fast_part(rng):
 
 def _rough_factor(rng):
     """A power kernel with part of its exponent left in the factor that should be smooth."""
-    data, gamma = _constants(rng), _log_uniform(rng, 2e-3, 0.7) - 1
-    hidden = _log_uniform(rng, 1e-9, 0.5) * (1 + gamma) * rng.choice([-1, 1])
+    data, gamma = _constants(rng), log_uniform(rng, 2e-3, 0.7) - 1
+    hidden = log_uniform(rng, 1e-9, 0.5) * (1 + gamma) * rng.choice([-1, 1])
     data["mu"] *= 1 + gamma
     constants = {name: value for name, value in data.items() if name != "length"}
     exact = power_solution(gamma + hidden, interval=(0, data["length"]), **constants)

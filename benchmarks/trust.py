@@ -10,6 +10,7 @@ import numpy as np
 import tiba_jax as tiba
 
 from . import families
+from .marching_families import marching_family
 
 TOLERANCES = (1e-4, 1e-6, np.finfo(float).eps ** 0.5, 1e-10, 1e-12)
 _FRACTIONS = np.concatenate(
@@ -24,14 +25,14 @@ class Figures(NamedTuple):
     recognised: float  # the share of those called ok
 
 
-def measure(cases, method=None):
+def measure(cases, method=None, tol=None):
     """The true errors and the estimates. A refused problem has infinite ones."""
     errors, estimates = np.full((2, len(cases)), np.inf)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tiba.AccuracyWarning)
         for index, case in enumerate(cases):
             try:
-                solution = tiba.solve(case.problem, method)
+                solution = tiba.solve(case.problem, method, tol=tol)
             except tiba.SolveError:
                 continue
             x = case.problem.interval[1] * _FRACTIONS
@@ -48,25 +49,45 @@ def figures(errors, estimates, tol):
     )
 
 
-def _report(title, errors, estimates):
+def _report(title, errors, estimates, tolerances=TOLERANCES):
     print(f"\n{title}: {len(errors)} problems, {np.isinf(errors).sum()} refused\n")
     print("| tol | ok | worst error / tol among them | 100 times better than tol | of those, ok |")
     print("|---|---|---|---|---|")
-    for tol in TOLERANCES:
+    for tol in tolerances:
         row = figures(errors, estimates, tol)
         print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} | {row.good} | {row.recognised:.1%} |")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=2026)
-    seed = parser.parse_args().seed
-    jax.config.update("jax_enable_x64", True)
+def _dense(seed):
     _report("Second order", *measure(families.second_order_family(1000, seed)))
     rng = np.random.default_rng(seed)
     structures = families.STRUCTURES + [families.random_structure(rng) for _ in range(12)]
     _report("General linear", *measure(families.general_family(structures, 15, seed)))
-    _report("Near the diagonal", *measure(families.near_diagonal_family(300, seed)))
+
+
+def _near_diagonal(seed):
+    errors, estimates = measure(families.near_diagonal_family(300, seed))
+    _report("Near the diagonal", errors, estimates, (1e-2, 1e-3, *TOLERANCES))
+
+
+def _marching(seed):
+    cases = marching_family(500, seed)
+    print(f"\nMarching: {len(cases)} problems\n")
+    print("| tol | ok | worst error / tol among them |\n|---|---|---|")
+    for tol in TOLERANCES[0], TOLERANCES[2], 1e-11:
+        row = figures(*measure(cases, tiba.Marching(), tol), tol)
+        print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} |", flush=True)
+
+
+def main():
+    parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for name in arguments.only:
+        parts[name](arguments.seed)
 
 
 if __name__ == "__main__":

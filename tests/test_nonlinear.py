@@ -10,7 +10,7 @@ from scipy.special import beta
 
 import tiba_jax as tiba
 from benchmarks.references import catalogue, laplace_inverse, population_solution
-from benchmarks.references.catalogue import error, population
+from benchmarks.references.catalogue import error, pendulum, population
 from tiba_jax import NonlinearIDE, Volterra, initial
 
 
@@ -47,16 +47,6 @@ def test_batched_derivatives_in_both_modes():
     )
     expected = [*(population_solution(kappa, [1.0])[1][0] for kappa in kappas[:2]), np.nan]
     np.testing.assert_allclose([reverse, forward], [expected] * 2, rtol=1e-9)
-
-
-def pendulum(amplitude, damping=0.3):
-    return NonlinearIDE(
-        interval=(0, 10),
-        order=2,
-        rhs=lambda x, y, memory: -jnp.sin(y[0]) - damping * memory[0],
-        integrals=[tiba.caputo(0.5)],
-        boundary=initial(amplitude, 0),
-    )
 
 
 def test_the_fractional_pendulum():

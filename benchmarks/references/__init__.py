@@ -145,3 +145,76 @@ def integral_to(x, start, integrand):
     reach = np.asarray(x - start, float)[..., None]
     distance = np.maximum(np.abs(reach) * _FROM_END, 1e-300)
     return np.sum(reach * _WEIGHTS * integrand(start + reach * _FROM_START, distance), axis=-1)
+
+
+def rational_inverse(numerator, denominator):
+    """y(x) for a Laplace transform that is a ratio of polynomials with simple poles.
+
+    Each is a list of mpmath coefficients, the highest first.
+    """
+    with mp.workdps(80):
+        guesses = np.roots([complex(c) for c in denominator]) * (1 + 1e-9j) + 1e-60j
+        poles = mp.polyroots(
+            denominator, 2000, extraprec=600, roots_init=list(map(mp.mpc, guesses))
+        )
+        slopes = [mp.polyval(denominator, pole, derivative=True)[1] for pole in poles]
+        residues = [mp.polyval(numerator, pole) / slope for pole, slope in zip(poles, slopes)]
+
+    @mp.workdps(80)
+    def value(x, derivative):
+        return mp.re(sum(r * p**derivative * mp.exp(p * x) for r, p in zip(residues, poles)))
+
+    return _as_floats(value)
+
+
+def _polynomial(*coefficients):
+    return np.array([mp.mpf(float(c)) for c in coefficients], object)
+
+
+def _kernel_transform(weights, rates, frequencies):
+    """The numerator and denominator for Σ weight e^(−rate u) cos(frequency u)."""
+    top, bottom = _polynomial(0), _polynomial(1)
+    for weight, rate, frequency in zip(weights, rates, frequencies):
+        shifted = _polynomial(1, rate)
+        own, below = _polynomial(weight), shifted
+        if frequency:
+            own = own * shifted
+            below = np.polyadd(np.convolve(shifted, shifted), _polynomial(frequency) ** 2)
+        top = np.polyadd(np.convolve(top, below), np.convolve(own, bottom))
+        bottom = np.convolve(bottom, below)
+    return top, bottom
+
+
+@mp.workdps(80)
+def exponential_memory_solution(coefficients, forcing, initial, weights, rates, frequencies):
+    """y(x) for Σ coefficients[i] y⁽ⁱ⁾ + ∫ k y = Σ forcing[j] xʲ/j!, from x = 0.
+
+    The kernel is k(u) = Σ weight e^(−rate u) cos(frequency u).
+    """
+    top, bottom = _kernel_transform(weights, rates, frequencies)
+    power = _polynomial(1, *np.zeros(len(forcing)))
+    given = _polynomial(*forcing)
+    for order in range(1, len(coefficients)):
+        start = _polynomial(coefficients[order]) * _polynomial(*initial[:order])
+        given = np.polyadd(given, np.convolve(start, power))
+    operator = np.polyadd(np.convolve(_polynomial(*coefficients[::-1]), bottom), top)
+    numerator, denominator = np.convolve(given, bottom), np.convolve(operator, power)
+    while numerator[-1] == denominator[-1] == 0:
+        numerator, denominator = numerator[:-1], denominator[:-1]
+    return rational_inverse(list(numerator), list(np.trim_zeros(denominator, "f")))
+
+
+def creep_solution(moduli, times):
+    """J(x) for ∫ G(x−t) J dt = x, where G falls from 1 by `moduli` at `times`."""
+
+    def transform(s):
+        terms = (mp.mpf(g) * (1 / (s + 1 / mp.mpf(tau)) - 1 / s) for g, tau in zip(moduli, times))
+        return 1 / (s**2 * (1 / s + sum(terms)))
+
+    return lambda x: laplace_inverse(transform, x)
+
+
+def ode_solution(field, start, end, stiff=False):
+    """The state of an ODE from 0, by SciPy near the limit of its accuracy."""
+    options = dict(method="Radau" if stiff else "DOP853", rtol=3e-14, atol=1e-15)
+    return solve_ivp(field, (0, end), start, dense_output=True, **options).sol

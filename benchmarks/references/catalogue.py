@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import erfc, jv
@@ -11,6 +12,7 @@ import tiba_jax as tiba
 from tiba_jax import VIDE, Fredholm, LinearIDE, NonlinearIDE, PowerKernel, Volterra, caputo, initial
 
 from ..models import fading, power_law
+from . import exponential_memory_solution
 
 # γ: y(2) and its derivative in γ
 POWER_LAW = {
@@ -277,3 +279,39 @@ def lorenz(end):
         return [10 * (v - u), u * (28 - w) - v, u * v - 8 * w / 3]
 
     return NonlinearIDE(interval=(0, end), order=1, rhs=rhs, boundary=initial([1, 1, 1]))
+
+
+def pendulum(amplitude, damping=0.3):
+    return NonlinearIDE(
+        interval=(0, 10),
+        order=2,
+        rhs=lambda x, y, memory: -jnp.sin(y[0]) - damping * memory[0],
+        integrals=[caputo(0.5)],
+        boundary=initial(amplitude, 0),
+    )
+
+
+def heat_with_memory(count, linear=False, diffusivity=0.1):
+    """u' = D (u_xx + ∫ e^(−(x−t)) u_xx) on `count` inner points, with its answer.
+
+    It starts from the slowest and the fastest mode.
+    """
+    grid = np.arange(1, count + 1) / (count + 1)
+    modes = np.sin(np.pi * np.outer([1, count], grid)) * [[1], [0.01]]
+    terms = dict(interval=(0, 1), boundary=initial(modes.sum(axis=0)))
+    kernel = tiba.Convolution(lambda u: jnp.exp(-u))
+
+    def curvature(u):
+        return diffusivity * (count + 1) ** 2 * jnp.diff(jnp.pad(u, 1), 2)
+
+    def exact(x):
+        rates = diffusivity * (2 * (count + 1) * np.sin(np.pi / 2 * grid[[0, -1]])) ** 2
+        curves = [exponential_memory_solution([r, 1], [], [1], [r], [1], [0])(x) for r in rates]
+        return np.transpose(curves) @ modes
+
+    if linear:
+        matrix = -jax.vmap(curvature)(np.eye(count))
+        memory = Volterra(kernel, factor=matrix)
+        return LinearIDE(coefficients=[matrix, 1], integrals=[memory], **terms), exact
+    rhs = lambda x, y, memory: curvature(y[0] + memory[0])  # noqa: E731
+    return NonlinearIDE(order=1, rhs=rhs, integrals=[Volterra(kernel)], **terms), exact

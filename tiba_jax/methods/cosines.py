@@ -1,5 +1,6 @@
-"""Evaluating a cosine series in θ as a polynomial in σ = sin²(θ/2), with derivatives at the ends."""
+"""Evaluating trigonometric series."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,3 +27,20 @@ def _cosine_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     slope = cosine_sum(einsum("km,xmd->xkd", differentiate, coefficients), sigma)
     change = cosine_sum(d_coefficients, sigma) + slope * d_sigma[:, None]
     return cosine_sum(coefficients, sigma), change
+
+
+def clenshaw(
+    rows: Array, cosine: Array, pick: Callable[[Array], Array] = lambda row: row
+) -> tuple[Array, Array]:
+    """Σ aⱼ cos jθ, and Σ aⱼ sin jθ over sin θ, with aⱼ = pick(rows[j]) and `cosine` = cos θ.
+
+    This is for many points, where a table of cos jθ would be too large.
+    """
+
+    def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        return (pick(row) + 2 * cosine * state[0] - state[1], state[0]), None
+
+    rows = jnp.asarray(rows)
+    zero = jnp.zeros_like(pick(rows[0]) * cosine)
+    (first, second), _ = jax.lax.scan(step, (zero, zero), rows[1:], reverse=True, unroll=4)
+    return pick(rows[0]) + cosine * first - second, first

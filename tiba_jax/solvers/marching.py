@@ -120,8 +120,8 @@ def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array,
     (frozen, roughness), soundness = frozen.scanned(), frozen.soundness()
     track, search = _search(frozen, roughness, tol, soundness.valid)
     blocks = tuple(both[: system.capacity + 1] for both in track.store.blocks)
-    # A member that failed costs nothing to differentiate.
-    count = jnp.where(search.status == Status.OK.value, search.count, 0)
+    # For a member that failed, one panel is enough to make its gradients NaN.
+    count = jnp.where(search.status == Status.OK.value, search.count, 1)
     marched = Marched(
         system.with_scans_of(frozen), track.edges, count, quadrature_tolerance(search.tol)
     )
@@ -137,4 +137,4 @@ def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array,
         (search.status != Status.OK.value, search.status),
         *input_failures(soundness),
     )
-    return estimate, status, system.series(track.edges, search.count, store)
+    return estimate, status, system.series(track.edges, count, search.count, store)

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..arrays import AnyArray, concrete, is_traced, record, static, to_working
-from ..methods import Method
+from ..methods import Marching, Method
 from ..methods.interface import Series
 from ..problems.parts import as_count, as_numbers, describe
-from .status import Status, has_values
+from .status import Status, has_values, marching_message
 
 
 @record
@@ -45,9 +45,20 @@ class Solution:
         return self._series.interval
 
     @property
+    def reached(self) -> Array:
+        """The x up to which `Marching` got before it failed. Otherwise the end of the interval."""
+        return getattr(self._series, "reached", self.interval[1])
+
+    @property
     def message(self) -> str:
         """The status in words, with a remedy. For a single, concrete solution."""
-        return Status(int(self.status)).message
+        status, reached = Status(int(self.status)), concrete(self.reached)
+        if isinstance(self.method, Marching):
+            stopped = (
+                not has_values(status) and reached is not None and status is not Status.INVALID
+            )
+            return marching_message(status, float(reached) if stopped else None)  # type: ignore[arg-type]
+        return status.message
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Array:
         """y or one of its derivatives, up to the order (or 1), with shape x.shape + `shape`.

@@ -92,7 +92,8 @@ def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") ->
         status = Status(int(solution.status))
     except jax.errors.ConcretizationTypeError:
         return solution
-    advice = status.message + (hint if status in _GRID_MAY_HELP else "") + precision_advice()
+    grid_may_help = status in _GRID_MAY_HELP and not isinstance(solution.method, Marching)
+    advice = solution.message + (hint if grid_may_help else "") + precision_advice()
     if status in (Status.INVALID, Status.NOT_POINTWISE):
         raise ValueError(status.message)
     if status is Status.NON_FINITE:
@@ -109,10 +110,13 @@ def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") ->
 
 
 def solve(problem: Problem, method: Method | None = None, *, tol: float | None = None) -> Solution:
-    """Solve at one fixed size, with the same result inside and outside `jit`.
+    """Solve with one method, with the same result inside and outside `jit`.
 
-    `method` defaults to `Mapped()`. `tol` is relative to max |y| and defaults to √eps; it decides
-    the status, not the work. On concrete values a failure raises `SolveError`, and an error
+    `method` defaults to `Mapped()`, or to `Marching()` for an initial-value problem with a
+    `Convolution`. `tol` is relative to max |y| and defaults to √eps. `Marching` works to meet it;
+    for the other methods it decides only the status.
+
+    On concrete values a failure raises `SolveError`, and an error
     estimate above `tol` gives an `AccuracyWarning`. Under `jit` or `vmap`, read `ok` and `status`.
     """
     tol = as_tolerance(tol)

@@ -78,8 +78,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge to a resolved solution: the grid is too coarse for it, "
-        "or there is none. Raise the size or add `breakpoints`. With conditions at both ends, pass "
-        "a `guess` near the solution you want, such as the solution of an easier problem."
+        "or there is none. Raise the size, or for an initial-value problem use Marching. With "
+        "conditions at both ends, pass a `guess` near the solution you want."
     ),
     Status.BLOW_UP: (
         "The solution blows up: it grows, and the equation drives it ever faster. End `interval` "
@@ -96,10 +96,42 @@ _MESSAGES = {
         "as `factor` or `mu`."
     ),
     Status.OUT_OF_PANELS: (
-        "Marching ran out of panels. Allow more with Marching(panels=...), or loosen `tol`. If the "
+        "It ran out of panels. Allow more with Marching(panels=...), or loosen `tol`. If the "
         "data are noisy or have many jumps, smooth them or list the jumps in `breakpoints`."
     ),
 }
+
+# Marching refines by itself, so its failures have other causes.
+_MARCHING_MESSAGES = {
+    Status.UNRESOLVED: (
+        "The solution is not resolved, even on the narrowest panels. If the data jump, list where "
+        "in `breakpoints`. A solution that is unbounded cannot be resolved."
+    ),
+    Status.KERNEL_UNRESOLVED: (
+        "The kernel is not resolved. Declare a singularity at t = x with PowerKernel or LogKernel, "
+        "and write a function of x - t as a Convolution, which gets the lag exactly."
+    ),
+    Status.ILL_CONDITIONED: (
+        "Tighter steps do not bring the error within the tolerance: the problem amplifies small "
+        "errors, as a chaotic or an unstable one does, or `tol` is too small. Shorten `interval`, "
+        "or loosen `tol`."
+    ),
+    Status.SINGULAR: (
+        "The equation does not determine its highest derivative: the leading coefficient vanishes, "
+        "or a kernel of the first kind does."
+    ),
+    Status.NOT_CONVERGED: (
+        "No solution was found beyond that point, even on the narrowest panel. It may end there, "
+        "as at a fold or an infinite slope, or `rhs` may jump with y. End `interval` before it."
+    ),
+}
+
+
+def marching_message(status: Status, stopped_at: float | None) -> str:
+    """The cause and a remedy, for `Marching`."""
+    place = "" if stopped_at is None else f"Marching got as far as x = {stopped_at:.8g}. "
+    return place + _MARCHING_MESSAGES.get(status, status.message)
+
 
 NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
 

@@ -169,14 +169,14 @@ def _attempt(
     usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
     error = jnp.where(usable, error, jnp.inf)
     narrowing = jnp.ones_like(error)
-    if not system.order and system.integrals:
+    if system.integrals:
         narrowing = control.first_width_factor(panel, top, given, tol)
     good = (error <= 1) & ~(narrowing < 1)
     forced = usable & ~good & narrowest & ~checking
     accepted = usable & (good | checking | forced)
 
     y = panel.levels(top, given)[0]
-    first_y = panel.stored_values(store, first_top)
+    first_y = panel.stored_values(store)
     ends_segment = edges[index + 1, 1] == 0
     size_at = jnp.max(jnp.abs(y), axis=1)
     seen = jnp.maximum(front.sizes.seen, tails.sizes)

@@ -30,7 +30,7 @@ class Marched:
 
     def panel(self, index: Array) -> Panel:
         """The panel at `index`, or the nearest that exists."""
-        index = jnp.clip(index, 0, jnp.maximum(self.count - 1, 0))
+        index = jnp.clip(index, 0, self.count - 1)
         return self.system.panel(self.edges, index, 0, self.tol)
 
 

@@ -14,7 +14,9 @@ _SIZES = (96, 192, 384)
 
 
 def unknowns_per_node(discrete: Discrete) -> int:
-    """The number of panels times the number of components, for `Mapped`."""
+    """The number of panels times the number of components. No larger size helps `Marching`."""
+    if not isinstance(discrete.method, Mapped):
+        return MAX_UNKNOWNS
     panels, _, components = discrete.system.space.layout  # type: ignore[attr-defined]
     return panels * components
 

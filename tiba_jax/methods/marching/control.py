@@ -65,11 +65,17 @@ def measure(panel: Panel, top: Array, given: Given, before: Array, noise: Array)
 
 
 def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Array:
-    """For an integral equation: by how much to narrow a segment's first panel, or 1.
+    """By how much to narrow a segment's first panel, or 1.
 
-    Its y starts from no given value, so a layer before the first node leaves no trace. Such a
-    layer comes from an integral that outweighs y itself, or from a fast part of a kernel.
+    The unknowns start from no given value, so a layer before the first node leaves no trace. Such
+    a layer comes from a fast part of a kernel, or from an integral that outweighs y itself.
     """
+    front, factor = panel.front, jnp.ones_like(tol)
+    if panel.system.order:  # a layer moves the lower derivatives by its width
+        for tip in (tip.for_its_mass for tip in panel.tips):
+            matters = (tip < 1 / 100) & (tip * front.width > 1e-6 * tol * front.length)
+            factor = jnp.minimum(factor, jnp.where(matters, 8 * tip, 1))
+        return jnp.where(front.edge[1] == 0, factor, 1)
 
     def response(along: Array, lead: Array) -> Array:
         last = slice(-1, None)

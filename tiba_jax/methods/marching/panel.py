@@ -135,11 +135,13 @@ class Panel:
         """(p, d): what the solution keeps of this panel, and what the panel is judged by."""
         return top
 
-    def stored_values(self, store: Result, top: Array) -> Array:
-        """y (p, d) as `store` has it, given its unknowns carried to these nodes."""
+    def stored_values(self, store: Result) -> Array:
+        """y (p, d) at these nodes, as `store` has it from the first set."""
         before = store.end[jnp.maximum(self.index - 1, 0)]
         start = jnp.where(self.index > 0, before, self.system.initial)
-        return self.levels(top, Given(start, (), ()))[0]
+        own = einsum("pn,nd->pd", self.front.nodes.first_integral, store.top[self.index])
+        taylor = self.levels(jnp.zeros_like(own), Given(start, (), ()))[0]
+        return taylor + self.front.width**self.system.order * own
 
     def effect(self, top: Array) -> Array:
         """(d,): about how far these unknowns move the highest derivative below the order."""

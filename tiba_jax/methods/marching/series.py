@@ -17,18 +17,13 @@ class MarchedSeries:
 
     mesh: Mesh
     count: Array
+    reached: Array  # the x up to which the equation was solved
     top: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
     starts: Array  # (P, n, d): the lower derivatives at the left edges
 
     @property
     def interval(self) -> tuple[Array, Array]:
         return self.mesh.anchors[..., 0], self.mesh.anchors[..., -1]
-
-    @property
-    def reached(self) -> Array:
-        edge = self.mesh.edge(self.count)
-        low, high = self.mesh.segment(edge[0])
-        return low + edge[1] * (high - low)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """The panel of each point, its width, and the position in it."""

@@ -170,9 +170,13 @@ class MarchingSystem(System):
     def panel(self, edges: Array, index: Array, node_set: AnyArray, tol: Array) -> Panel:
         return Panel(self, self.mesh(edges), index, node_set, tol)
 
-    def series(self, edges: Array, count: Array, store: Result) -> MarchedSeries:
+    def series(self, edges: Array, count: Array, reached: Array, store: Result) -> MarchedSeries:
+        """`reached` is the number of the last edge that was reached."""
+        mesh = self.mesh(edges)
+        segment, fraction = mesh.edge(reached)
+        low, high = mesh.segment(segment)
         starts = jnp.concatenate([jnp.asarray(self.initial)[None], store.end[:-1]])
-        return MarchedSeries(self.mesh(edges), count, store.top, starts)
+        return MarchedSeries(mesh, count, low + fraction * (high - low), store.top, starts)
 
 
 def _refuse(what: str) -> ValueError:

@@ -33,6 +33,7 @@ class Nodes:
     to_gauss: AnyArray  # (Q, p)
     to_rows: AnyArray  # (p, Q, p): to the Gauss nodes between 0 and each node
     from_first: AnyArray  # (p, p): from the first set of nodes to this one
+    first_integral: AnyArray  # (p, p): from the unknowns on the first set to their part of y here
 
 
 def _vandermonde(position: np.ndarray, size: int) -> np.ndarray:
@@ -57,14 +58,16 @@ def barycentric_weights(position: np.ndarray) -> np.ndarray:
 
 
 def integrated_cosines(position: np.ndarray, times: int) -> np.ndarray:
-    """(p + times, p): from values at the nodes to the series of an integral from c = 0.
+    """From values at the nodes to the series of an integral from c = 0, or of a derivative (−1).
 
-    For negative `times` it is the series of a derivative.
+    Each integral but the last goes back to the nodes, as if the equation were a system of the
+    first order. Exact repeated integrals would be unstable on stiff equations.
     """
     cosines = np.linalg.inv(_vandermonde(position, len(position)))
-    if times < 0:
+    if times <= 0:
         return chebyshev.chebder(cosines, -times, scl=-2)
-    return chebyshev.chebint(cosines, times, lbnd=1, scl=-0.5)
+    once = chebyshev.chebint(cosines, lbnd=1, scl=-0.5)
+    return once @ np.linalg.matrix_power(_vandermonde(position, len(once)) @ once, times - 1)
 
 
 def _nodes(position: np.ndarray, order: int) -> Nodes:
@@ -76,6 +79,7 @@ def _nodes(position: np.ndarray, order: int) -> Nodes:
             taylor[level, :, level + power] = position**power / np.prod(np.arange(power) + 1.0)
         series = integrated_cosines(position, order - level)
         integrals[level] = _vandermonde(position, len(series)) @ series
+    first = integrated_cosines(first_nodes(size), order)
     return Nodes(
         position=position,
         barycentric=barycentric_weights(position),
@@ -85,6 +89,7 @@ def _nodes(position: np.ndarray, order: int) -> Nodes:
         to_gauss=_vandermonde(gauss, size) @ to_cosines,
         to_rows=_vandermonde(np.outer(position, gauss), size) @ to_cosines,
         from_first=_vandermonde(position, size) @ integrated_cosines(first_nodes(size), 0),
+        first_integral=_vandermonde(position, len(first)) @ first,
     )
 
 

@@ -17,12 +17,13 @@ from ...arrays import AnyArray, epsilon, is_traced, real_dtype, record, static, 
 from ...problems.jaxprs import Traced
 from ...problems.programs import calling, trace_at
 from ...problems.sampling import plain_values
+from ..cosines import clenshaw
 from .mesh import take
-from .tables import barycentric_weights, interpolation
+
 
 # With the ends among the nodes, no jump can hide between two pieces.
 _NODES = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2
-_TO_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))[-3:]
+_TO_COSINES = np.linalg.inv(chebyshev.chebvander(1 - 2 * _NODES, len(_NODES) - 1))
 _MOST_PIECES = 2**15
 _LARGEST_TABULATED = 4096  # entries of one number in a trace
 
@@ -104,18 +105,14 @@ class Tabulated:
     lows: AnyArray  # (N,), padded with infinity
     widths: AnyArray  # (N,)
     branch: AnyArray  # (N,)
-    numbers: AnyArray  # (N, nodes, K)
+    cosines: AnyArray  # (nodes, N, K): the series of K numbers
     error: AnyArray  # that the noise in the function leaves, relative to its integral
 
     def __call__(self, x: Array, *states: Any) -> Array:
         x = jax.lax.stop_gradient(x)
-        piece = jnp.searchsorted(self.lows, x, side="right", method="scan_unrolled") - 1
+        piece = jnp.searchsorted(self.lows, x, side="right") - 1
         position = jnp.clip((x - take(self.lows, piece)) / take(self.widths, piece), 0, 1)
-        basis = interpolation(to_working(_NODES), to_working(barycentric_weights(_NODES)), position)
-        table = take(self.numbers, piece)
-        # A constant stays exact this way, as an exponent must.
-        numbers = table[:, 0] + jnp.sum(basis[..., None] * (table - table[:, :1]), axis=1)
-        numbers = jnp.where(jnp.all(table == table[:, :1], axis=1), table[:, 0], numbers)
+        numbers = clenshaw(self.cosines, 1 - 2 * position[:, None], lambda row: take(row, piece))[0]
         if len(self.branches) == 1:
             return jax.vmap(self.branches[0])(numbers, *states)
         chosen, total = take(self.branch, piece), 0
@@ -205,7 +202,8 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
                 done.append((piece, central, values))
             else:
                 waiting += piece.split(tail)
-    return _assemble(sorted(done, key=lambda entry: entry[0].low), error)
+    with np.errstate(all="ignore"):
+        return _assemble(sorted(done, key=lambda entry: entry[0].low), error)
 
 
 def _shortest(is_plain: bool) -> float:
@@ -230,7 +228,7 @@ def _tail(piece: _Piece, values: np.ndarray, typical: np.ndarray, is_plain: bool
     steps = np.median(np.abs(np.diff(values, axis=0)), axis=0)
     grain = max(abs(piece.low), abs(piece.high)) / width
     noise = 16 * epsilon() * (sizes + 16 * grain * steps) + 1e-3 * epsilon() ** 2 * typical
-    tails = np.abs(_TO_TAIL @ values).max(axis=0)
+    tails = np.abs(_TO_COSINES[-3:] @ values).max(axis=0)
     if piece.low == piece.start and is_plain and width > 1e-35 * (piece.end - piece.start):
         # An equation of the first kind needs a function that starts at 0 to its own precision.
         tails = np.where(np.abs(values[0]) < 1e-3 * sizes, np.maximum(2 * noise, tails), tails)
@@ -246,10 +244,14 @@ def _assemble(done: list[tuple[_Piece, Reading, np.ndarray]], error: float) -> T
     room = room if columns <= 64 else 2 ** int(np.ceil(np.log2(len(done))))
     dtype = np.result_type(float, *(values.dtype for _, _, values in done))
     lows, widths = np.full(room, np.inf), np.ones(room)
-    branch, numbers = np.zeros(room, np.int32), np.zeros((room, len(_NODES), columns), dtype)
+    branch, cosines = np.zeros(room, np.int32), np.zeros((len(_NODES), room, columns), dtype)
     for index, (piece, reading, values) in enumerate(done):
         lows[index], widths[index] = piece.low, piece.high - piece.low
-        branch[index], numbers[index, :, : values.shape[1]] = places[reading.branch], values
+        branch[index] = places[reading.branch]
+        # A constant stays exact this way, as an exponent must.
+        series = _TO_COSINES @ np.where(values == values[0], 0, values - values[0])
+        series[0] += values[0]
+        cosines[:, index, : values.shape[1]] = series
     branches = tuple(map(_as_branch, readings.values()))
-    lows, widths, numbers, noise = map(to_working, (lows, widths, numbers, error))
-    return Tabulated(branches, lows, widths, branch, numbers, noise)
+    lows, widths, cosines, noise = map(to_working, (lows, widths, cosines, error))
+    return Tabulated(branches, lows, widths, branch, cosines, noise)

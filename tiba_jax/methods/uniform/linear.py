@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from ...problems.kernels import is_admissible
 from ...problems.normal import Equation, Linear, Named, Term
 from ...problems.sampling import Sampled, sample_kernel
 from .. import quadrature
+from ..cosines import clenshaw
 from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite, norm_or_one
 from .grid import UniformGrid, UniformSeries
 from .memory import PARTS_NODES, Kernel, memory_matrix, power_rule
@@ -59,7 +59,8 @@ class UniformSystem(LinearSystem):
         grid, count = self.grid, _check_count(self.grid)
         nodes, misfit = map(to_working, quadrature.layer_probes(count))
         fraction = (grid.start + grid.check_offsets[:, None] * nodes[None, :]) / grid.size
-        wave = _sine_sum(coefficients[2:], np.pi * jnp.asarray(fraction))
+        theta = np.pi * jnp.asarray(fraction)
+        wave = clenshaw(coefficients[1:], jnp.cos(theta))[1] * jnp.sin(theta)
         y = coefficients[0] + coefficients[1] * fraction + wave
         weights = power_rule(kernel, grid.step * grid.check_offsets, count)
         shares = quadrature.layer_shares(kernel.family, kernel.gamma, count)
@@ -113,18 +114,6 @@ class UniformSystem(LinearSystem):
             [*self.data.items(), *kernel, ("boundary", self.boundary_values)],
             "Uniform also samples outside the interval and at t > x; Mapped does not.",
         )
-
-
-def _sine_sum(coefficients: Array, theta: Array) -> Array:
-    """Σ coefficients[l−1] sin lθ, by Clenshaw's recurrence."""
-    twice_cosine = 2 * jnp.cos(theta)
-
-    def step(state: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
-        return (coefficient + twice_cosine * state[0] - state[1], state[0]), None
-
-    zero = jnp.zeros(theta.shape, coefficients.dtype)
-    (total, _), _ = jax.lax.scan(step, (zero, zero), coefficients, reverse=True, unroll=4)
-    return total * jnp.sin(theta)
 
 
 def _check_count(grid: UniformGrid) -> int:
