@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
-from . import against_diffrax, against_voles, fitting, memory, throughput
+from . import against_diffrax, against_voles, fitting, marching, memory, throughput
 
 
 def _peers(path):
@@ -30,6 +30,7 @@ def main():
         "peers": lambda: _peers(arguments.figure),
         "latency": throughput.latency,
         "growth": throughput.growth,
+        "marching": marching.report,
         "fitting": fitting.report,
         "memory": memory.report,
     }

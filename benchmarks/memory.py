@@ -9,6 +9,7 @@ import jax
 import tiba_jax as tiba
 
 from . import models
+from .references import catalogue
 from .timing import once, print_table, show
 
 
@@ -23,6 +24,9 @@ JOBS = {
     ),
     "Uniform(1024)": lambda: _one(tiba.Uniform(1024)),
     "Mapped(512)": lambda: _one(tiba.Mapped(512)),
+    "Marching to x = 5000, with two fractional derivatives": lambda: tiba.solve(
+        catalogue.multi_term(), tiba.Marching()
+    ),
 }
 
 

@@ -281,9 +281,9 @@ def lorenz(end):
     return NonlinearIDE(interval=(0, end), order=1, rhs=rhs, boundary=initial([1, 1, 1]))
 
 
-def pendulum(amplitude, damping=0.3):
+def pendulum(amplitude, damping=0.3, end=10):
     return NonlinearIDE(
-        interval=(0, 10),
+        interval=(0, end),
         order=2,
         rhs=lambda x, y, memory: -jnp.sin(y[0]) - damping * memory[0],
         integrals=[caputo(0.5)],
