@@ -41,7 +41,9 @@ def horizons():
 
 def gradients():
     def value(panels, numbers):
-        return tiba.solve(catalogue.pendulum(*numbers, end=100), tiba.Marching(panels=panels))(100.0)
+        return tiba.solve(catalogue.pendulum(*numbers, end=100), tiba.Marching(panels=panels))(
+            100.0
+        )
 
     runs = {
         f"{name}, room for {panels} panels": _jitted(
@@ -65,12 +67,16 @@ def _ours(tol, start):
 def _theirs(solver, tol, start):
     def field(x, state, _):
         y, slope, memory = state[0], state[1], state[2:]
-        return jnp.concatenate([jnp.stack([slope, -y - memory.sum()]), _WEIGHTS * y - _RATES * memory])
+        return jnp.concatenate(
+            [jnp.stack([slope, -y - memory.sum()]), _WEIGHTS * y - _RATES * memory]
+        )
 
     control = diffrax.PIDController(tol, tol, pcoeff=0.3, icoeff=0.4)
     first, saved = jnp.zeros(12).at[0].set(start), diffrax.SaveAt(ts=_X)
     options = dict(saveat=saved, stepsize_controller=control, max_steps=10**5, throw=False)
-    return diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0, _END, None, first, **options).ys[:, 0]
+    return diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0, _END, None, first, **options).ys[
+        :, 0
+    ]
 
 
 def prony():

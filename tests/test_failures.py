@@ -24,7 +24,7 @@ def nonlinear(**changes):
 INVALID = [
     ("gamma", lambda: tiba.PowerKernel(-1)),
     ("gamma", lambda: tiba.PowerKernel(np.nan)),
-    ("gamma.*sweep", lambda: tiba.PowerKernel([0.1, 0.2])),
+    ("gamma.*sweep", lambda: tiba.solve(vide(kernel=tiba.PowerKernel([0.1, 0.2])))),
     ("alpha", lambda: tiba.caputo(-0.5)),
     ("derivative", lambda: tiba.caputo(1.5, derivative=1)),
     ("derivative", lambda: jax.jit(tiba.caputo)(0.5)),

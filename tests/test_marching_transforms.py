@@ -179,7 +179,8 @@ def test_calibrate_and_its_gradient():
 )
 def test_float32(name, float32):
     problem, answer, _ = catalogue.LINEAR[name]
-    solution = tiba.solve(problem, Marching())
+    # The first kind loses digits with every node.
+    solution = tiba.solve(problem, Marching(6 if name == "first kind" else 16))
     assert solution.ok and solution(1).dtype == np.float32 and error(solution, answer) < 3e-4
 
 

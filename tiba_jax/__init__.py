@@ -4,6 +4,7 @@ from . import operators
 from .methods import Mapped, Marching, Uniform
 from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
+from .problems.fractional import FractionalDE
 from .problems.integrals import Fredholm, Volterra, caputo
 from .problems.kernels import Convolution, LogKernel, PowerKernel
 from .solvers.adaptive import solve_adaptive
@@ -21,6 +22,7 @@ __all__ = [
     "Convolution",
     "Fit",
     "FitStatus",
+    "FractionalDE",
     "Fredholm",
     "LinearIDE",
     "LogKernel",

@@ -154,11 +154,11 @@ def rational_inverse(numerator, denominator):
     """
     with mp.workdps(80):
         guesses = np.roots([complex(c) for c in denominator]) * (1 + 1e-9j) + 1e-60j
-        poles = mp.polyroots(
-            denominator, 2000, extraprec=600, roots_init=list(map(mp.mpc, guesses))
-        )
-        slopes = [mp.polyval(denominator, pole, derivative=True)[1] for pole in poles]
-        residues = [mp.polyval(numerator, pole) / slope for pole, slope in zip(poles, slopes)]
+        options = dict(extraprec=600, roots_init=list(map(mp.mpc, guesses)), asc=True)
+        top, bottom = numerator[::-1], denominator[::-1]
+        poles = mp.polyroots(bottom, 2000, **options)
+        slopes = [mp.polyval(bottom, pole, derivative=True, asc=True)[1] for pole in poles]
+        residues = [mp.polyval(top, pole, asc=True) / slope for pole, slope in zip(poles, slopes)]
 
     @mp.workdps(80)
     def value(x, derivative):
@@ -218,3 +218,25 @@ def ode_solution(field, start, end, stiff=False):
     """The state of an ODE from 0, by SciPy near the limit of its accuracy."""
     options = dict(method="Radau" if stiff else "DOP853", rtol=3e-14, atol=1e-15)
     return solve_ivp(field, (0, end), start, dense_output=True, **options).sol
+
+
+def mittag_leffler(order, z):
+    """E_order(z) in mpmath, by its series. |z| must be modest, and at most 1 for small orders."""
+    with mp.workdps(mp.mp.dps + 20):
+        return mp.fsum(mp.mpf(z) ** k * mp.rgamma(order * k + 1) for k in range(int(60 / order)))
+
+
+def volterra_trapezoid(field, order, start, end, steps):
+    """x and y for Dᵅy = field(y) with α ≤ 1, by the implicit product trapezoid rule."""
+    x, index = np.linspace(0, end, steps + 1), np.arange(steps + 2.0)
+    scale, inner = x[1] ** order / math.gamma(order + 2), np.diff(index ** (order + 1), 2)
+    y, rates = np.tile(np.array(start, float), (2, steps + 1, 1))
+    rates[0] = field(y[0])
+    for n in range(1, steps + 1):
+        first = (n - 1) ** (order + 1) - (n - 1 - order) * n**order
+        known = y[0] + scale * (first * rates[0] + inner[: n - 1][::-1] @ rates[1:n])
+        y[n] = y[n - 1]
+        for _ in range(8):
+            y[n] = known + scale * field(y[n])
+        rates[n] = field(y[n])
+    return x, y

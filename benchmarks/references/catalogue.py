@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import erfc, jv
+from scipy.special import erfc, erfcx, jv
 
 import tiba_jax as tiba
 from tiba_jax import VIDE, Fredholm, LinearIDE, NonlinearIDE, PowerKernel, Volterra, caputo, initial
@@ -40,7 +40,10 @@ def error(solution, answer):
     x = np.linspace(*map(float, solution.interval), 101)
     norm = np.abs(solution(x)).max()
     if isinstance(answer, dict):
-        return max(np.abs(solution(point) - value).max() for point, value in answer.items()) / norm
+        return (
+            max(np.abs(solution(point) - np.array(value)).max() for point, value in answer.items())
+            / norm
+        )
     return np.abs(np.asarray(solution(x)) - answer(x)).max() / norm
 
 
@@ -315,3 +318,78 @@ def heat_with_memory(count, linear=False, diffusivity=0.1):
         return LinearIDE(coefficients=[matrix, 1], integrals=[memory], **terms), exact
     rhs = lambda x, y, memory: curvature(y[0] + memory[0])  # noqa: E731
     return NonlinearIDE(order=1, rhs=rhs, integrals=[Volterra(kernel)], **terms), exact
+
+
+def fractional(field, order, end, *start):
+    """Dᵅy = field(*y), for a system."""
+    terms = dict(order=order, rhs=lambda x, y: field(*y), boundary=initial(*start))
+    return tiba.FractionalDE(interval=(0, end), **terms)
+
+
+def relaxation(order, power=1, end=1):
+    """Dᵅy = −y^power from 1, at rest."""
+    terms = dict(order=order, rhs=lambda x, y: -(y**power), boundary=initial(1, 0))
+    return tiba.FractionalDE(interval=(0, end), **terms)
+
+
+def diethelm(order):
+    def rhs(x, y):
+        gamma, half = math.gamma, order / 2
+        forcing = 40320 * x ** (8 - order) / gamma(9 - order) + 9 * gamma(1 + order) / 4
+        forcing -= 3 * gamma(5 + half) / gamma(5 - half) * x ** (4 - half)
+        return forcing + (1.5 * x**half - x**4) ** 3 - y**1.5
+
+    problem = tiba.FractionalDE(interval=(0, 1), order=order, rhs=rhs, boundary=initial(0))
+    return Known(problem, lambda x: (1.5 * x ** (order / 2) - x**4) ** 2)
+
+
+def riccati(u):
+    """Rough Heston's equation for the characteristic function at u."""
+
+    def rhs(x, h):
+        return -(u**2 + 1j * u) / 2 - (0.3 + 0.28j * u) * h + 0.08 * h**2
+
+    return tiba.FractionalDE(interval=(0, 1), order=0.6, rhs=rhs, boundary=initial(0))
+
+
+def subdiffusion(count):
+    mode = np.sin(np.pi * np.arange(1, count + 1) / (count + 1))
+    rate = (2 * (count + 1) * np.sin(np.pi / (2 * count + 2))) ** 2
+    problem = tiba.FractionalDE(
+        interval=(0, 1),
+        order=0.5,
+        rhs=lambda x, u: (count + 1) ** 2 * jnp.diff(jnp.pad(u, 1), 2),
+        boundary=initial(mode),
+    )
+    return Known(problem, lambda x: np.outer(erfcx(rate * np.sqrt(x)), mode))
+
+
+def variable_order(order=lambda x: 0.99 - x / 10000):
+    def forcing(x):
+        return 1 + x**2 + 2 * x ** (2 - order(x)) / jax.scipy.special.gamma(3 - order(x))
+
+    terms = dict(coefficients=[1, 0], integrals=[caputo(order)], forcing=forcing)
+    return Known(LinearIDE(interval=(0, 1), boundary=initial(1), **terms), lambda x: 1 + x**2)
+
+
+FRACTIONAL = {
+    "Brusselator": Known(
+        fractional(brusselator, [0.8, 0.7], 100, [1.2, 2.8]),
+        {50: [0.64001159581, 3.53033604079], 100: [1.7065021722, 1.9404140580]},
+    ),
+    "Brusselator (Guglielmi and Hairer)": Known(
+        fractional(brusselator, [1.3, 0.8], 220, [1.2, 2.8], [1, 0]),
+        {220: [1.0097684171, 2.1581264031]},
+    ),
+    "epidemic": Known(
+        fractional(epidemic, [0.9, 0.8, 1], 100, [0.999, 0.001, 0]),
+        {100: [0.03376683368441, 0.16347736407326, 1.0121943732563]},
+    ),
+    **{f"Diethelm {order}": diethelm(order) for order in (0.1, 0.25, 0.5)},
+    "quadratic 0.2": Known(relaxation(0.2, 2), {1: 0.59759091326}),
+    "quadratic 0.3": Known(relaxation(0.3, 2), {1: 0.58673910536}),
+    "Riccati": Known(riccati(50), {1: -84.795147882754 + 80.983897277780j}),
+    "variable order": variable_order(),
+    "subdiffusion 199": subdiffusion(199),
+    "subdiffusion 999": subdiffusion(999),
+}

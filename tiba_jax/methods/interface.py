@@ -20,6 +20,9 @@ class Series(Protocol):
     def evaluate(self, x: Array, derivative: int) -> Array:
         """The derivative at points (n,) of the interval, with shape (n, d)."""
 
+    def integrate(self, x: Array) -> Array:
+        """The integral of y from the start to points (n,), with shape (n, d)."""
+
 
 class Errors(NamedTuple):
     """The estimated error relative to max |y|, by its source."""

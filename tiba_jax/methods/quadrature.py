@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..arrays import AnyArray, epsilon, matmul, namespace, real_dtype, to_working
+from ..arrays import AnyArray, einsum, epsilon, matmul, namespace, real_dtype, to_working
 from ..problems.kernels import Family
 
 # Distances from u = 1 and from u = 0 at which to look for layers too thin for any Gauss rule.
@@ -37,10 +37,11 @@ def lagrange(count: int, points: np.ndarray) -> np.ndarray:
 
 
 def power_weights(gamma: AnyArray, to_legendre: AnyArray) -> Array:
-    """Weights (count,) for (1+γ) ∫ (1−u)^γ f du, from the shifted Legendre moments."""
-    degree = np.arange(len(to_legendre), dtype=to_legendre.dtype)
+    """Weights gamma.shape + (count,) for (1+γ) ∫ (1−u)^γ f du, from the shifted Legendre moments."""
+    degree = np.arange(len(to_legendre), dtype=to_legendre.dtype)[(None,) * np.ndim(gamma)]
+    gamma = jnp.asarray(gamma)[..., None]
     ratios = jnp.where(degree == 0, 1, (degree - 1 - gamma) / (np.maximum(degree, 1) + 1 + gamma))
-    return matmul(jnp.cumprod(ratios), to_legendre)
+    return einsum("...m,mq->...q", jnp.cumprod(ratios, axis=-1), to_legendre)
 
 
 def for_family(family: Family, gamma: AnyArray, scaled: Callable[[AnyArray], Array]) -> Array:
@@ -48,7 +49,7 @@ def for_family(family: Family, gamma: AnyArray, scaled: Callable[[AnyArray], Arr
     if family == "caputo":
         return scaled(gamma) * jnp.exp(-jax.lax.lgamma(2 + gamma))
     if family == "log":
-        zero = jnp.zeros((), real_dtype())
+        zero = jnp.zeros(np.shape(gamma), real_dtype())
         return jax.jvp(lambda g: scaled(g) / (1 + g), (zero,), (zero + 1,))[1]
     return scaled(gamma) / (1 + gamma)
 
@@ -90,7 +91,7 @@ def layer_shares(family: Family, gamma: AnyArray, count: int) -> AnyArray:
         return np.concatenate([near * (1 if family == "plain" else 2), far])
     # Near γ = −1 most of the mass lies past the last probe, on average by 1/(1+γ) in log(lag).
     # The misfit is carried there along its trend.
-    power = jnp.clip(1 + gamma, 1e-6, 1)
+    power = jnp.clip(1 + jnp.min(gamma), 1e-6, 1)
     masses = jnp.exp(power * np.log(near))
     trend = masses[-1] / (power * float(np.log(_NEAR_PROBES[0] / _NEAR_PROBES[-1])))
     cells = masses - jnp.append(masses[1:], 0)
@@ -117,3 +118,14 @@ def strictly_inside(points: AnyArray, low: AnyArray, high: AnyArray, steps: int 
     low = low + steps * (epsilon() * abs(low) + tiny)
     high = high - steps * (epsilon() * abs(high) + tiny)
     return xp.where(points < low, low, xp.where(points > high, high, points))
+
+
+def integral_from(
+    function: Callable[[Array], Array], anchors: Array, x: Array, count: int, grading: AnyArray = 1
+) -> Array:
+    """∫ function (n, d) from `anchors` to `x` (n,), with nodes that crowd toward the anchors."""
+    nodes, to_legendre = map(to_working, gauss(count))
+    points = anchors[:, None] + (x - anchors)[:, None] * (nodes**grading)[None, :]
+    values = jax.lax.map(function, points, batch_size=min(max(len(x), 1), 64))
+    weights = to_legendre[0] * grading * nodes ** (grading - 1)
+    return (x - anchors)[:, None] * einsum("q,xqd->xd", weights, values)

@@ -1,4 +1,4 @@
-"""The three kinds of equation."""
+"""Equations of a whole order."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,12 +16,15 @@ from .parts import Data, Part, as_count, as_data, as_function, as_real
 class Problem(Part):
     """What all equations share: an interval, its panels, integrals and boundary conditions."""
 
-    order: int
+    order: Any
     integrals: tuple[Integral, ...]
+    boundary: Boundary | None
 
-    def _set_domain(self, interval: Any, breakpoints: Any, boundary: Boundary | None) -> None:
+    def _set_interval(self, interval: Any, breakpoints: Any) -> None:
         self.interval = _as_interval(interval)
         self.breakpoints = _as_breakpoints(breakpoints, self.interval)
+
+    def _set_boundary(self, boundary: Boundary | None) -> None:
         self.boundary = boundary
         if self.order == 0 and boundary is not None:
             raise ValueError(
@@ -35,24 +38,30 @@ class Problem(Part):
         if boundary is not None:
             as_conditions(boundary, self.order)
 
+    def _edges(self) -> AnyArray:
+        points = [self.interval[0], *self.breakpoints, self.interval[1]]
+        return namespace(points).stack([to_working(point) for point in points])
+
     def _terms(self) -> list[Term]:
         return [term._lower(f"integrals[{index}].") for index, term in enumerate(self.integrals)]
 
     def _law(self) -> Linear | Nonlinear:
         raise NotImplementedError
 
+    def _lower(self) -> Equation:
+        conditions = None if self.boundary is None else as_conditions(self.boundary, self.order)
+        shape = None if conditions is None else conditions.shape
+        return Equation(self._edges(), self.order, shape, conditions, self._terms(), self._law())
+
 
 def lower(problem: Any, name: str = "`problem`") -> Equation:
     """The normal form of `problem`. Raises TypeError unless it is an equation."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"{name} must be a VIDE, LinearIDE or NonlinearIDE, not {type(problem).__name__}."
+            f"{name} must be a VIDE, LinearIDE, NonlinearIDE or FractionalDE, "
+            f"not {type(problem).__name__}."
         )
-    points = [problem.interval[0], *problem.breakpoints, problem.interval[1]]
-    edges = namespace(points).stack([to_working(point) for point in points])
-    boundary, order = problem.boundary, problem.order
-    conditions = None if boundary is None else as_conditions(boundary, order)
-    return Equation(edges, order, conditions, problem._terms(), problem._law())
+    return problem._lower()
 
 
 class VIDE(Problem):
@@ -82,7 +91,8 @@ class VIDE(Problem):
         self.p, self.q = as_data(p, "p"), as_data(q, "q")
         self.r, self.mu = as_data(r, "r"), as_data(mu, "mu")
         self.kernel = None if kernel is None else as_kernel(kernel)
-        self._set_domain(interval, breakpoints, boundary)
+        self._set_interval(interval, breakpoints)
+        self._set_boundary(boundary)
 
     def _terms(self) -> list[Term]:
         if self.kernel is None:
@@ -125,11 +135,12 @@ class LinearIDE(Problem):
             as_data(value, f"coefficients[{index}]") for index, value in enumerate(listed)
         )
         self.forcing = as_data(forcing, "forcing")
+        self._set_interval(interval, breakpoints)
         remedy = "Extend `coefficients` with zeros, and give a condition for each order."
-        self.integrals = _as_integrals(integrals, self.order, remedy)
+        self.integrals = as_integrals(integrals, self.order, remedy, self.interval)
         if any(term.integrand is not None for term in self.integrals):
             raise ValueError("An `integrand` makes the equation nonlinear. Use NonlinearIDE.")
-        self._set_domain(interval, breakpoints, boundary)
+        self._set_boundary(boundary)
 
     @property
     def order(self) -> int:  # type: ignore[override]
@@ -166,9 +177,10 @@ class NonlinearIDE(Problem):
     ) -> None:
         self.order = as_count(order, "order")
         self.rhs = as_function(rhs, "rhs", "x, y, memory")
-        self.integrals = _as_integrals(integrals, self.order, "Raise `order`.")
+        self._set_interval(interval, breakpoints)
+        self.integrals = as_integrals(integrals, self.order, "Raise `order`.", self.interval)
         self.guess = None if guess is None else as_data(guess, "guess")
-        self._set_domain(interval, breakpoints, boundary)
+        self._set_boundary(boundary)
 
     def _law(self) -> Nonlinear:
         return Nonlinear(self.rhs, self.guess)
@@ -228,17 +240,19 @@ def _as_breakpoints(breakpoints: Any, interval: tuple[AnyArray, AnyArray]) -> tu
     return tuple(kept[1:])
 
 
-def _as_integrals(integrals: Any, order: int, remedy: str) -> tuple[Integral, ...]:
+def as_integrals(integrals: Any, order: int, remedy: str, interval: Any) -> tuple[Integral, ...]:
+    """The terms of an equation that has derivatives up to `order`."""
     terms = [integrals] if isinstance(integrals, Integral) else _as_list(integrals)
     if terms is None or not all(isinstance(term, Integral) for term in terms):
         raise TypeError(
             "`integrals` must be a list of Volterra, Fredholm or caputo terms. "
             "Wrap a kernel as Volterra(kernel)."
         )
+    terms = [term._on(interval) for term in terms]
     for index, term in enumerate(terms):
         if term.derivative > order:
             raise ValueError(
                 f"`integrals[{index}]` acts on derivative {term.derivative}, but the equation has "
-                f"order {order}. {remedy}"
+                f"whole derivatives up to {order}. {remedy}"
             )
     return tuple(terms)

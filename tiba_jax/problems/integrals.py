@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..arrays import concrete
-from .kernels import CaputoKernel, as_kernel, split
+from .kernels import CaputoKernel, as_exponent, as_kernel, split
 from .normal import Named, Term
-from .parts import Data, Part, as_count, as_data, as_function, as_real
+from .parts import Data, Part, as_count, as_data, as_function, as_reals
+from .programs import calling
 
 
 class Integral(Part):
@@ -35,6 +37,10 @@ class Integral(Part):
                 "Give `derivative` or `integrand`, not both. "
                 f"Inside the integrand, that derivative is y[{self.derivative}]."
             )
+
+    def _on(self, interval: Any) -> "Integral":
+        """This term in an equation on `interval`."""
+        return self
 
     def _lower(self, prefix: str) -> Term:
         kernel = split(self.kernel)
@@ -64,30 +70,58 @@ class Fredholm(Integral):
     """The same as `Volterra`, over the whole interval. The kernel may have a kink at t = x."""
 
 
-def caputo(alpha: Any, *, factor: Data = 1, derivative: int | None = None) -> Volterra:
-    """factor(x) times the Caputo derivative of scalar order `alpha` > 0, as a `Volterra` term.
+class _OpenCaputo(Volterra):
+    """A Caputo derivative of variable order, until an equation says where to find its ceiling."""
 
-    `derivative` is ⌈alpha⌉. Give it when `alpha` is traced; an `alpha` outside
-    (derivative − 1, derivative] is invalid.
-    """
-    alpha = as_real(alpha, "alpha")
-    known = concrete(alpha)
-    if known is not None and not (np.isfinite(known) and known > 0):
-        raise ValueError(
-            f"`alpha` must be positive and finite, not {known}. For a fractional integral of "
-            "order a, use Volterra(PowerKernel(a - 1), factor=1 / math.gamma(a))."
-        )
-    if derivative is None:
-        if known is None:
+    def _on(self, interval: Any) -> Volterra:
+        alpha, middle = self.kernel.gamma, concrete(sum(interval) / 2)
+        if middle is None:
+            return caputo(alpha, factor=self.factor, derivative=_ceiling(None, None))
+        with calling("alpha"), jax.ensure_compile_time_eval():
+            value = as_reals(alpha(np.float64(middle)), "alpha(x)")
+        return caputo(alpha, factor=self.factor, derivative=_ceiling(concrete(value), None))
+
+
+def _ceiling(known: np.ndarray | None, derivative: int | None) -> int:
+    if known is None:
+        if derivative is None:
             raise TypeError(
                 "`alpha` is traced, so its ceiling is not known. Pass it as `derivative`: "
                 "caputo(alpha, derivative=1) for 0 < alpha <= 1."
             )
-        derivative = math.ceil(known)
-    derivative = as_count(derivative, "derivative", least=1)
-    if known is not None and math.ceil(known) != derivative:
+        return as_count(derivative, "derivative", least=1)
+    if not (np.isfinite(known) & (known > 0)).all():
         raise ValueError(
-            f"`derivative` must be {math.ceil(known)}, the ceiling of `alpha` = {known}, "
-            f"not {derivative}."
+            f"`alpha` must be positive and finite, not {known}. For a fractional integral of "
+            "order a, use Volterra(PowerKernel(a - 1), factor=1 / math.gamma(a))."
         )
-    return Volterra(CaputoKernel(derivative - 1 - alpha), derivative=derivative, factor=factor)
+    ceiling = math.ceil(known.max())
+    if math.ceil(known.min()) != ceiling:
+        raise ValueError(
+            f"The orders `alpha` = {known} must lie between the same two integers. Use "
+            "FractionalDE, or a term for each range with a `factor` that picks its components."
+        )
+    if derivative is not None and as_count(derivative, "derivative", least=1) != ceiling:
+        raise ValueError(
+            f"`derivative` must be {ceiling}, the ceiling of `alpha` = {known}, not {derivative}."
+        )
+    return ceiling
+
+
+def caputo(alpha: Any, *, factor: Data = 1, derivative: int | None = None) -> Volterra:
+    """factor(x) times the Caputo derivative of order `alpha` > 0, as a `Volterra` term.
+
+    `alpha` has shape (), or (d,) with an order for each component, or is a function of x that
+    gives either. `derivative` is ⌈alpha⌉. Give it when `alpha` is traced; an `alpha` outside
+    (derivative − 1, derivative] is invalid.
+    """
+    alpha = as_exponent(alpha, "alpha")
+    if callable(alpha) and derivative is None:
+        return _OpenCaputo(CaputoKernel(alpha), factor=factor)
+    derivative = _ceiling(None if callable(alpha) else concrete(alpha), derivative)
+    kernel = (
+        CaputoKernel(alpha, derivative - 1)
+        if callable(alpha)
+        else CaputoKernel(derivative - 1 - alpha)
+    )
+    return Volterra(kernel, derivative=derivative, factor=factor)

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..arrays import AnyArray, concrete
-from .parts import Data, Part, as_data, as_real
+from .parts import Data, Part, as_data, as_function, as_reals
 
 Family = Literal["plain", "power", "log", "caputo"]
 
@@ -30,9 +30,16 @@ def _as_smooth(smooth: Data) -> Data:
     return as_data(smooth, "smooth", "x, t")
 
 
-class PowerKernel(Part):
-    """The kernel |x−t|^γ · smooth(x, t), for a real scalar γ > −1.
+def as_exponent(value: Any, name: str) -> Data:
+    """An exponent or an order as numbers, or as a function of x."""
+    return as_function(value, name, "x") if callable(value) else as_reals(value, name)
 
+
+class PowerKernel(Part):
+    """The kernel |x−t|^γ · smooth(x, t), for a real γ > −1.
+
+    `gamma` has shape (), or (d,) with an exponent for each component that the kernel acts on, or is
+    a function of x that gives either.
     `smooth` is a number, a function of one point or a `Convolution`. It gives a scalar, or for a system a
     (d,) diagonal or a (d, d) matrix. None stands for 1.
     """
@@ -40,10 +47,10 @@ class PowerKernel(Part):
     _fields = ("gamma", "smooth")
 
     def __init__(self, gamma: Any, smooth: Data = None) -> None:
-        self.gamma = as_real(gamma, "gamma")
+        self.gamma = as_exponent(gamma, "gamma")
         self.smooth = _as_smooth(smooth)
-        known = concrete(self.gamma)
-        if known is not None and not (np.isfinite(known) and known > -1):
+        known = None if callable(gamma) else concrete(self.gamma)
+        if known is not None and not (np.isfinite(known) & (known > -1)).all():
             raise ValueError(
                 f"`gamma` must be finite and greater than -1, not {known}: otherwise the integral "
                 "of |x-t|^gamma diverges. For a fractional derivative, use `caputo`."
@@ -60,19 +67,23 @@ class LogKernel(Part):
 
 
 class CaputoKernel(Part):
-    """|x−t|^γ / Γ(1+γ), which unlike a power stays finite at γ = −1, an integer order."""
+    """|x−t|^γ / Γ(1+γ), which unlike a power stays finite at γ = −1, an integer order.
+
+    For an order that is a function of x, `gamma` is that order, and γ is `shift` less it.
+    """
 
     _fields = ("gamma",)
+    _static = ("shift",)
 
-    def __init__(self, gamma: AnyArray) -> None:
-        self.gamma = gamma
+    def __init__(self, gamma: Data, shift: int | None = None) -> None:
+        self.gamma, self.shift = gamma, shift
 
 
 class SplitKernel(NamedTuple):
     """Any kernel as its singular family, that family's exponent, and its smooth factor."""
 
     family: Family
-    gamma: AnyArray
+    gamma: Data
     smooth: Data
     lagged: bool  # whether `smooth` is that of a `Convolution`
 
@@ -92,6 +103,8 @@ def split(kernel: Any) -> SplitKernel:
     gamma, smooth = getattr(kernel, "gamma", 0.0) if isinstance(kernel, Part) else 0.0, kernel
     if isinstance(kernel, CaputoKernel):
         family, smooth = "caputo", 1.0
+        if kernel.shift is not None:
+            gamma = lambda x: kernel.shift - as_reals(kernel.gamma(x), "alpha(x)")  # noqa: E731
     elif isinstance(kernel, PowerKernel | LogKernel):
         family = "log" if isinstance(kernel, LogKernel) else "power"
         smooth = 1.0 if kernel.smooth is None else kernel.smooth

@@ -27,6 +27,7 @@ class Term(NamedTuple):
     derivative: int = 0
     integrand: Named | None = None
     whole_interval: bool = False  # else the integral ends at x
+    reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
 
 
 class Linear(NamedTuple):
@@ -49,14 +50,12 @@ class Equation(NamedTuple):
 
     edges: AnyArray  # the ends and the breakpoints in order, shape (segments + 1,)
     order: int
+    shape: tuple[int, ...] | None  # of y(x), or None if only the functions tell
     conditions: Conditions | None
     terms: list[Term]
     law: Linear | Nonlinear
-
-    @property
-    def shape(self) -> tuple[int, ...] | None:
-        """The shape of y(x) as the conditions give it, or None if they do not."""
-        return None if self.conditions is None else self.conditions.shape
+    # For an integral equation that stands for a fractional one: y, y', … at the start.
+    first_values: AnyArray = None
 
     @property
     def components(self) -> int:

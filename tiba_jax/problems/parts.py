@@ -113,6 +113,19 @@ def as_real(value: Any, name: str) -> AnyArray:
     return number
 
 
+def as_reals(value: Any, name: str) -> AnyArray:
+    """`value` as one real number, or one for each component."""
+    numbers = as_numbers(value, name)
+    if np.ndim(numbers) > 1 or not np.size(numbers):
+        raise ValueError(
+            f"`{name}` must be one number, or one for each component, but has shape "
+            f"{np.shape(numbers)}. To solve for many values, use `sweep` or `jax.vmap`."
+        )
+    if np.iscomplexobj(numbers):
+        raise TypeError(f"`{name}` must be real, not complex.")
+    return numbers
+
+
 def as_count(value: Any, name: str, least: int = 0) -> int:
     """`value` as a Python integer of at least `least`."""
     known = concrete(value)

@@ -164,10 +164,12 @@ def common_shape(
     if shape is None:
         shape = next((found[:1] for found in (vectors | matrices).values() if found), ())
     for name, found in (vectors | matrices).items():
-        allowed = {(), shape, shape * 2 if name in matrices else ()}
+        allowed = {(), shape, shape * 2 if name in matrices and "gamma" not in name else ()}
         if found not in allowed:
             expected = " or ".join(map(str, sorted(allowed)))
             remedy = "" if shape else " For a system, give vectors as boundary values."
+            if found[1:] == () and ("gamma" in name or "kernel" in name):
+                remedy += " To solve for many values, use `sweep`."
             raise ValueError(
                 f"`{name}` has shape {found} at one point, but must have shape {expected} "
                 f"when y has shape {shape}.{remedy}"

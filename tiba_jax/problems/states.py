@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, real_dtype
-from .normal import Equation, Nonlinear
+from .normal import Equation, Nonlinear, Term
 from .programs import OutOfRange, make_program
 
 _LARGEST_GUESSED_SYSTEM = 16
@@ -27,16 +27,20 @@ class Signature(NamedTuple):
         """`y` at one point."""
         return np.ones((self.depth, *self.shape), self.dtype)
 
-    def example_memory(self) -> Any:
-        """`memory` at one point."""
-        return _pack([np.ones(shape, self.dtype) for shape in self.memory_shapes], np)
+    def example_memory(self, count: int | None = None) -> Any:
+        """`memory` at one point, or its first `count` entries."""
+        return _pack([np.ones(shape, self.dtype) for shape in self.memory_shapes[:count]], np)
+
+    def integrand_states(self, term: Term, index: int) -> tuple:
+        """The arguments after t of the integrand of term number `index`, at one point."""
+        return (self.example_y(), *([self.example_memory(index)] if term.reads_memory else []))
 
     def as_y(self, derivatives: Array) -> Array:
         """`y` at a list of points, from the derivatives (…, n+1, d)."""
         return derivatives[..., : self.depth, :].reshape(-1, self.depth, *self.shape)
 
     def as_memory(self, integrals: list[Array]) -> Any:
-        """`memory` at a list of points, from the integrals (…, d or 1)."""
+        """`memory` at a list of points, from the integrals (…, d or 1), or the first few."""
         entries = [entry.reshape(-1, *shape) for entry, shape in zip(integrals, self.memory_shapes)]
         return _pack([entry.astype(self.dtype) for entry in entries], jnp, axis=1)
 
@@ -63,7 +67,8 @@ def _try_signature(
         found = shape
         if term.integrand is not None:
             name, function = term.integrand
-            value = _trial(function, name, x, y)
+            so_far = signature._replace(memory_shapes=tuple(shapes))
+            value = _trial(function, name, x, *so_far.integrand_states(term, len(shapes)))
             found, dtype = value.shape, jnp.result_type(dtype, value.dtype)
             if found not in ((), shape):
                 raise ValueError(f"`{name}` returns shape {found}, but y has shape {shape}.")
@@ -83,6 +88,8 @@ def _try_shape(equation: Equation, shape: tuple[int, ...], weights: list, x: Any
             return _try_signature(equation, Signature(shape, depth, (), real_dtype()), weights, x)
         except OutOfRange as error:
             overrun = error
+    if equation.first_values is not None:
+        raise ValueError(f"{overrun}. `y` is the plain value, with shape {shape}.") from overrun
     components = f"y[0][c] for c below {shape[0]}" if shape else "y[0][c]"
     raise ValueError(
         f"{overrun}. `y` has an entry for each derivative up to the order and `memory` one for "

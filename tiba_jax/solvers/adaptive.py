@@ -90,8 +90,11 @@ class _Search:
 
     def climb(self, method: Mapped) -> None:
         """From `method`, follow the gradings in each direction while that clearly helps."""
-        place = _GRADINGS.index(method.grading)
-        for direction in (_GRADINGS[place + 1 :], _GRADINGS[:place][::-1]):
+        own = method.grading or 1
+        for direction in (
+            [g for g in _GRADINGS if g > own],
+            [g for g in _GRADINGS[::-1] if g < own],
+        ):
             least = self.estimate(method)
             for grading in direction:
                 found = self.estimate(dataclasses.replace(method, grading=grading))

@@ -66,7 +66,8 @@ def _preconditioner(
     rising = jnp.exp(1.5 * count * (position - 1))
 
     def last_row(direction: Array) -> Array:
-        return equations(at + jnp.outer(rising, direction).reshape(-1), rows=slice(-1, None))
+        top, change = equations.unpack(at), from_real(direction, equations.like[:1])
+        return to_real(equations.panel.last_row(top, equations.given, rising, change))
 
     along = jax.linearize(last_row, jnp.zeros(width, at.dtype))[1]
     matrix = jax.lax.map(along, jnp.eye(width, dtype=at.dtype), batch_size=min(width, 64)).T

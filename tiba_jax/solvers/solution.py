@@ -21,7 +21,7 @@ class Solution:
 
     Attributes:
         method: the method that made it, with its open choices filled in.
-        order: the order of the equation.
+        order: the order of the equation. For a `FractionalDE`, the number of its initial values.
         shape: the shape of y at one point: () or, for a system, (d,).
         error_estimate: a scalar, the estimated max |error in y| relative to max |y|.
         status: a scalar that holds a `Status`.
@@ -72,12 +72,21 @@ class Solution:
                 f"`derivative` must be at most {max(self.order, 1)} for an equation of order "
                 f"{self.order}, not {derivative}."
             )
+        return self._at(x, derivative)
+
+    def integral(self, x: ArrayLike | None = None) -> Array:
+        """The integral of y from the start to `x`, or to the end, with shape x.shape + `shape`."""
+        if x is None and np.ndim(self.status):
+            return jax.vmap(Solution.integral)(self)
+        return self._at(self.interval[1] if x is None else x, -1)
+
+    def _at(self, x: ArrayLike, derivative: int) -> Array:
         points = as_numbers(x, "x")
         if np.iscomplexobj(points):
             raise TypeError("`x` must be real.")
         points = to_working(points)
         if np.ndim(self.status):
-            return jax.vmap(lambda member: member(points, derivative))(self)
+            return jax.vmap(lambda member: member._at(points, derivative))(self)
         if not is_traced((points, self._series.interval)):
             check_inside(points, self.interval, "x")
         values = _evaluate(self._series, self.status, points.reshape(-1), derivative)
@@ -115,5 +124,6 @@ def check_inside(x: AnyArray, interval: tuple[AnyArray, AnyArray], name: str) ->
 @partial(jax.jit, static_argnames="derivative")
 def _evaluate(series: Series, status: Array, x: Array, derivative: int) -> Array:
     usable = has_values(status) & is_inside(x, *series.interval)
+    values = series.integrate(x) if derivative < 0 else series.evaluate(x, derivative)
     # A product, not a `where`, so that gradients of a failed solve are NaN too.
-    return series.evaluate(x, derivative) * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)
+    return values * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)

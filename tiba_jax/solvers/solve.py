@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, concrete, record, static, to_working
@@ -54,15 +55,19 @@ class Attempt(NamedTuple):
 
 def default_method(equation: Equation) -> Method:
     """The choice depends on the structure alone, so `jit` does not change it."""
-    has_convolution = any(term.kernel.lagged for term in equation.terms)
-    return Marching() if has_convolution and equation.is_initial_value else Mapped()
+    kernels = [term.kernel for term in equation.terms]
+    has_own_scales = equation.first_values is not None or any(
+        kernel.lagged or callable(kernel.gamma) or np.ndim(kernel.gamma) for kernel in kernels
+    )
+    return Marching() if has_own_scales and equation.is_initial_value else Mapped()
 
 
 def discretise(equation: Equation, method: Method | None) -> Discrete:
     """Call the functions of `equation`. Nothing after this does."""
     check_method(method)
     method, system = make_system(equation, method or default_method(equation))
-    return Discrete(method, equation.order, system)
+    order = equation.order if equation.first_values is None else len(equation.first_values)
+    return Discrete(method, order, system)
 
 
 def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Array]:
@@ -112,8 +117,9 @@ def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") ->
 def solve(problem: Problem, method: Method | None = None, *, tol: float | None = None) -> Solution:
     """Solve with one method, with the same result inside and outside `jit`.
 
-    `method` defaults to `Mapped()`, or to `Marching()` for an initial-value problem with a
-    `Convolution`. `tol` is relative to max |y| and defaults to √eps. `Marching` works to meet it;
+    `method` defaults to `Mapped()`, or to `Marching()` for a `FractionalDE` and for an
+    initial-value problem with a `Convolution` or an order that varies.
+    `tol` is relative to max |y| and defaults to √eps. `Marching` works to meet it;
     for the other methods it decides only the status.
 
     On concrete values a failure raises `SolveError`, and an error

@@ -29,7 +29,6 @@ class Front(NamedTuple):
     status: Array  # a `Status`, or -1 while it goes on
     start: Array  # (n, d)
     last_top: Array  # (d,): the unknowns at the last node
-    last_series: Array  # (d,)
     pace: Pace
     sizes: Sizes
     pasts: tuple[Array, ...]  # the largest of each integral so far
@@ -62,7 +61,6 @@ def _first_front(system: MarchingSystem, track: Track, active: Array) -> Front:
         status=jnp.where(active, jnp.int32(_GOING), jnp.int32(Status.OK)),
         start=start,
         last_top=row if system.guess is None else row + system.guess,
-        last_series=row,
         pace=control.first_pace(system.anchors[-1] - system.anchors[0]),
         sizes=Sizes(first, jnp.zeros_like(first)),
         pasts=tuple(zero for _ in system.integrals),
@@ -161,7 +159,7 @@ def _attempt(
     solved = _solve(panel, given, guess, front, tol)
     top, result = solved.top, panel.result(solved.top, given)
 
-    tails = control.measure(panel, top, given, front.last_series, solved.noise)
+    tails = control.measure(panel, top, given, front.last_top, solved.noise)
     scale = front.sizes.scale(tails.sizes)
     # No panel can be better than its quadrature.
     allowed = jnp.maximum(tol, jnp.maximum(missed, front.quadrature_error)) * scale
@@ -184,7 +182,6 @@ def _attempt(
         index=index + 1,
         start=result.end,
         last_top=top[-1],
-        last_series=panel.series_values(top, given)[-1],
         pace=control.after_acceptance(panel, front.pace, error, ends_segment),
         sizes=front.sizes._replace(seen=seen),
         pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(front.pasts, pasts)),

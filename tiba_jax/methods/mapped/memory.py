@@ -3,8 +3,10 @@
 Index letters: p a pair of panels, r a row, q a quadrature node, n an unknown, a and b components.
 """
 
+import functools
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +24,7 @@ from ...arrays import (
 )
 from ...problems.kernels import Family
 from ...problems.normal import Term
-from ...problems.sampling import sample_kernel
+from ...problems.sampling import sample, sample_kernel
 from .. import quadrature
 from ..blocks import map_in_blocks
 from .grid import Grid, GridKey, Points, barycentric_weights, node_sigma
@@ -39,6 +41,7 @@ class Piece:
     rule: Rule
     smooth: AnyArray  # (p, r, q) and the shape of a value; axes of length 1 for a constant
     pointwise: AnyArray
+    gamma: AnyArray  # (p, r) and the shape of a value, likewise
 
 
 @record
@@ -47,13 +50,12 @@ class Memory:
 
     family: Family = static()
     level: int | None = static()
-    gamma: AnyArray
     pieces: tuple[Piece, ...]
     check_pieces: tuple[Piece, ...]
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return self.pieces[0].smooth.shape[3:]
+        return self.pieces[0].smooth.shape[3:] or self.pieces[0].gamma.shape[2:]
 
 
 def _pairs(panels: Panels, fredholm: bool) -> Iterator[tuple[Stretch, np.ndarray, np.ndarray]]:
@@ -97,6 +99,7 @@ def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memor
     level = term.derivative if term.integrand is None else None
 
     def pieces(rows: Points, checking: bool) -> Iterator[Piece]:
+        exponents = sample(gamma, f"{term.kernel_name}.gamma", panels.points(rows.position))
         for stretch, targets, sources in _pairs(panels, term.whole_interval):
             rule = make_rule(key, stretch, level, family != "plain", checking)
             x = panels.points(rows.position)[targets, :, None]
@@ -109,10 +112,11 @@ def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memor
                 t = quadrature.strictly_inside(t, low, high)
             points = (_lags(panels, rows, rule, targets, sources),) if lagged else (x, t)
             sampled = sample_kernel(smooth, term.kernel_name, *points)
-            yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled)
+            own = exponents[targets] if callable(gamma) else exponents
+            yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled, own)
 
     main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
-    return Memory(family, level, to_working(gamma), main, checks)
+    return Memory(family, level, main, checks)
 
 
 def _gaps(piece: Piece, panels: Panels, rows: Points) -> Array:
@@ -142,7 +146,19 @@ def _refined(weights: RefinedWeights, gamma: Array, log_width: Array, gap: Array
 
 
 def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tuple[Array, Array]:
-    """The quadrature weights as a product: (p, r) times (p, r, q), with axes of length 1."""
+    """The quadrature weights as a product: (p, r, g) times (p, r, q, g), for g exponents."""
+    weights = functools.partial(_weights_for, memory, piece, panels, rows)
+    if piece.gamma.ndim == 3:
+        return jax.vmap(weights, 2, -1)(piece.gamma)
+    by_row, by_node = weights(piece.gamma)
+    return by_row[..., None], by_node[..., None]
+
+
+def _weights_for(
+    memory: Memory, piece: Piece, panels: Panels, rows: Points, exponents: Array
+) -> tuple[Array, Array]:
+    """(p, r) and (p, r, q) for `exponents` (p, r), all with axes of length 1."""
+    exponents = jnp.asarray(exponents)[..., None]
     weights, lengths = piece.rule.weights, panels.lengths[np.array(piece.sources)]
     to_derivative = lengths[:, None] ** -(memory.level or 0)
     if isinstance(weights, GaussWeights):
@@ -153,16 +169,16 @@ def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tupl
     if isinstance(weights, MomentWeights):
 
         def by_row(gamma: Array) -> Array:
-            own = gamma * weights.log_reach + weights.log_rows
-            return jnp.exp((1 + gamma) * log_widths[:, None] + own[None, :])
+            own = gamma[..., 0] * weights.log_reach[None] + weights.log_rows[None]
+            return jnp.exp((1 + gamma[..., 0]) * log_widths[:, None] + own)
 
         def by_column(gamma: Array) -> Array:
-            smooth = weights.columns * jnp.exp(gamma * weights.log_ratio)
-            return (quadrature.power_weights(gamma, weights.to_legendre) * smooth)[None, None, :]
+            smooth = weights.columns[None, None] * jnp.exp(gamma * weights.log_ratio[None, None])
+            return quadrature.power_weights(gamma[..., 0], weights.to_legendre) * smooth
 
         if memory.family != "log":  # whose weights are a sum of two such products
-            columns = quadrature.for_family(memory.family, memory.gamma, by_column)
-            return to_derivative * by_row(memory.gamma), columns
+            columns = quadrature.for_family(memory.family, exponents, by_column)
+            return to_derivative * by_row(exponents), columns
 
         def scaled(gamma: Array) -> Array:
             return by_row(gamma)[:, :, None] * by_column(gamma)
@@ -171,14 +187,11 @@ def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tupl
 
         def scaled(gamma: Array) -> Array:
             entries = len(rows.position) * len(weights.to_nodes)
-            return map_in_blocks(
-                lambda width, gap: _refined(weights, gamma, width, gap),
-                log_widths,
-                gaps,
-                entries=entries,
-            )
+            by_pair = jnp.broadcast_to(gamma, (len(log_widths), *gamma.shape[1:]))
+            refined = functools.partial(_refined, weights)
+            return map_in_blocks(refined, by_pair, log_widths, gaps, entries=entries)
 
-    return to_derivative, quadrature.for_family(memory.family, memory.gamma, scaled)
+    return to_derivative, quadrature.for_family(memory.family, exponents, scaled)
 
 
 def _contract(integrand: Array, tensor: Array) -> Array:
@@ -208,14 +221,18 @@ def memory_matrix(memory: Memory, grid: Grid, panels: Panels) -> Array:
     blocks = []
     for piece in memory.pieces:
         by_row, by_node = _weights(memory, piece, panels, grid.nodes)
-        integrand = by_node[..., None] * piece.smooth.reshape(*piece.smooth.shape[:3], -1)
+        if len(memory.value_shape) == 2 and by_node.shape[3] > 1:  # γ goes with the column
+            by_row, by_node = (
+                jnp.concatenate([w] * w.shape[-1], axis=-1) for w in (by_row, by_node)
+            )
+        integrand = by_node * piece.smooth.reshape(*piece.smooth.shape[:3], -1)
         if piece.rule.tensor is not None:
             block = _contract(integrand, piece.rule.tensor)
         else:
             block = _interpolate_rows(integrand, piece.rule.sigma)
             if memory.level is not None:
                 block = einsum("prkc,kn->prnc", block, grid.nodes.levels[memory.level])
-        blocks.append(by_row[:, :, None, None] * block)
+        blocks.append(by_row[:, :, None] * block)
     matrix = _place(memory.pieces, blocks, panels.count, len(grid.nodes.position)).swapaxes(1, 2)
     return matrix.reshape(matrix.shape[:4] + memory.value_shape)
 
@@ -241,9 +258,17 @@ def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: lis
     blocks = []
     for piece, integrand in zip(memory.check_pieces, integrands):
         by_row, by_node = _weights(memory, piece, panels, grid.checks)
-        values = jnp.moveaxis(times(piece.smooth, integrand, 3), 2, 3)
-        shares = quadrature.layer_shares(memory.family, memory.gamma, by_node.shape[-1])
-        total = quadrature.with_layers(by_node[:, :, None, :], values, piece.rule.misfit, shares)
-        blocks.append(by_row[:, :, None] * total)
+        shares = quadrature.layer_shares(memory.family, piece.gamma, by_node.shape[2])
+        if piece.smooth.ndim == 5:  # each column is summed with its own weights
+            values, by_row, by_node = (
+                piece.smooth * integrand[:, :, :, None],
+                by_row[:, :, None],
+                by_node[:, :, :, None],
+            )
+        else:
+            values = times(piece.smooth, integrand, 3)
+        by_node, values = (jnp.moveaxis(part, 2, -1) for part in (by_node, values))
+        total = by_row * quadrature.with_layers(by_node, values, piece.rule.misfit, shares)
+        blocks.append(jnp.sum(total, axis=3) if piece.smooth.ndim == 5 else total)
     rows = len(grid.checks.position)
     return jnp.sum(_place(memory.check_pieces, blocks, panels.count, rows), axis=1)

@@ -3,6 +3,8 @@
 An integrand is evaluated at the nodes and interpolated, so each kernel is assembled only once.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +28,10 @@ from .space import Sampler, Samples, Space
 class Integrand:
     """An integrand at the nodes, and at those of each check piece."""
 
+    reads_memory: bool = static()
     nodes: Program
     checks: tuple[Program, ...]
+    scan: Program  # which begins with the nodes
 
 
 @record
@@ -81,17 +85,24 @@ def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> Mapp
     signature = signature._replace(dtype=dtype)
     y, memory = signature.example_y(), signature.example_memory()
 
+    scanned = np.concatenate([grid.nodes.position, scan.position])
+
     def integrand(index: int) -> Integrand | None:
-        named = equation.terms[index].integrand
-        if named is None:
+        term = equation.terms[index]
+        if term.integrand is None:
             return None
         pieces = memories[index].check_pieces
-        sets = [nodes, *(source_points(panels, p.rule, np.array(p.sources)) for p in pieces)]
-        name, function = named
-        at_nodes, *checks = (make_program(function, name, t.reshape(-1), y) for t in sets)
-        return Integrand(at_nodes, tuple(checks))
+        sets = [
+            nodes,
+            panels.points(scanned),
+            *(source_points(panels, p.rule, np.array(p.sources)) for p in pieces),
+        ]
+        (name, function), states = term.integrand, signature.integrand_states(term, index)
+        at_nodes, at_scan, *checks = (
+            make_program(function, name, t.reshape(-1), *states) for t in sets
+        )
+        return Integrand(term.reads_memory, at_nodes, tuple(checks), at_scan)
 
-    scanned = np.concatenate([grid.nodes.position, scan.position])
     rhs = (
         make_program(law.rhs, "rhs", panels.points(position).reshape(-1), y, memory)
         for position in (grid.nodes.position, grid.checks.position, scanned)
@@ -168,8 +179,11 @@ class Equations:
         values = program(self.signature.as_y(y), self.signature.as_memory(integrals))
         return values.reshape(*y.shape[:2], -1)
 
-    def _integrand(self, program: Program, index: int, y: Array) -> Array:
-        values = program(self.signature.as_y(y)).reshape(*y.shape[:-2], -1)
+    def _integrand(self, program: Program, index: int, y: Array, earlier: list[Array]) -> Array:
+        integrand, states = self.system.integrands[index], [self.signature.as_y(y)]
+        if integrand is not None and integrand.reads_memory:
+            states.append(self.signature.as_memory(earlier[:index]))
+        values = program(*states).reshape(*y.shape[:-2], -1)
         width = int(np.prod(self.signature.memory_shapes[index]))
         return jnp.broadcast_to(values, (*y.shape[:-2], width))
 
@@ -180,7 +194,8 @@ class Equations:
         for index, (matrix, integrand) in enumerate(zip(self.matrices, self.system.integrands)):
             values = unknowns
             if integrand is not None:
-                values = jnp.where(active[..., None], self._integrand(integrand.nodes, index, y), 0)
+                values = self._integrand(integrand.nodes, index, y, integrals)
+                values = jnp.where(active[..., None], values, 0)
             integral = einsum(subscripts[matrix.ndim], matrix, values)
             integrals.append(times(self.space.factors[index].nodes, integral, 2))
         return y, integrals
@@ -200,12 +215,16 @@ class Equations:
     def _at_checks(self, unknowns: Array) -> Array:
         """The residual (P, checks, d) by the finer rules, with integrands evaluated on them."""
         space, grid = self.space, self.space.grid
-        y, integrals = self._derivatives(unknowns, grid.nodes), []
+        state, integrals = self._state(unknowns, self.ranks >= 0), []
         for index, (memory, integrand) in enumerate(zip(space.memories, self.system.integrands)):
             values = [
                 at_check_rule(piece, unknowns)
                 if integrand is None
-                else self._integrand(integrand.checks[place], index, at_check_rule(piece, y))
+                else self._integrand(
+                    integrand.checks[place],
+                    index,
+                    *jax.tree.map(partial(at_check_rule, piece), state),
+                )
                 for place, piece in enumerate(memory.check_pieces)
             ]
             integral = memory_at_checks(memory, grid, space.panels, values)
@@ -213,8 +232,20 @@ class Equations:
         rhs = self._rhs(self.system.rhs.checks, self._derivatives(unknowns, grid.checks), integrals)
         return space.levels(unknowns, grid.checks)[-1] - space.lift(rhs, grid.checks)
 
+    def _gain(self, index: int, state: tuple[Array, list[Array]]) -> Array:
+        """About how far `rhs` moves for a unit change in that integrand."""
+        matrix, (y, integrals) = jnp.abs(self.matrices[index]), state
+        weight = jnp.max(jnp.sum(matrix, axis=(2, 3))) * jnp.max(
+            jnp.abs(self.space.factors[index].nodes)
+        )
+        change = [
+            jnp.full_like(one, weight * (place == index)) for place, one in enumerate(integrals)
+        ]
+        rhs = partial(self._rhs, self.system.rhs.nodes, y)
+        return jnp.max(jnp.abs(jax.jvp(rhs, (integrals,), (change,))[1]))
+
     def _missed(self, unknowns: Array) -> AnyArray:
-        """The defect from features of `rhs` and the factors, as functions of x, between nodes."""
+        """The defect from features between the nodes, of `rhs`, the integrands and the factors."""
         space, middle = self.space, self.space.rows * 2 // 3
         assert space.scan is not None
         state = self._state(unknowns, self.ranks >= 0)
@@ -222,6 +253,12 @@ class Equations:
         frozen = jax.tree.map(lambda v: jnp.repeat(v[:, middle : middle + 1], count, axis=1), state)
         rhs = self._rhs(self.system.rhs.scan, *frozen)
         missed = missed_mass(space, Samples(rhs[:, : space.rows], None, rhs[:, space.rows :]))
+        for index, integrand in enumerate(self.system.integrands):
+            if integrand is not None:
+                values = self._integrand(integrand.scan, index, *frozen)
+                nodes = values[:, : space.rows]
+                share = missed_mass(space, Samples(nodes, None, values[:, space.rows :]))
+                missed += share * self._gain(index, state)
         for factor, integral in zip(space.factors, state[1]):
             if factor.scan is not None:
                 largest = jnp.maximum(jnp.max(jnp.abs(factor.nodes)), 1e-30)

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ...arrays import ENABLE_X64, AnyArray, namespace, real_dtype, record, static
-from ...problems.normal import Equation
+from ...arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, record, static
+from ...problems.normal import Equation, Term
 from ..quadrature import strictly_inside
 from ..settings import MAX_UNKNOWNS
 from .grid import is_representable
@@ -42,16 +42,34 @@ class Panels:
         return strictly_inside(x, self.edges[:-1, None], self.edges[1:, None], steps=3)
 
 
+def _grading_for(term: Term) -> float:
+    """For a singular kernel on the highest derivative.
+
+    A fractional order gives y a series in (x−s)^β, which is smooth in σ if g β is whole.
+    """
+    gamma = None if callable(term.kernel.gamma) else concrete(term.kernel.gamma)
+    if gamma is None or not (term.kernel.family == "caputo" or term.reads_memory):
+        return 6
+    powers = (1 + gamma if term.reads_memory else -gamma).reshape(-1).astype(float)
+    least = powers.min()
+    if (powers % 1 == 0).all() and term.reads_memory:
+        return 1
+    if not 0 < least < 0.5:
+        return 6
+    whole = np.ceil(least * 6 - 1e-6) if np.ptp(powers) == 0 else 3
+    return round(float(min(whole / least, 32)), 12)
+
+
 def resolve(method: Mapped, equation: Equation) -> Mapped:
     """`method` with its open choices made.
 
-    They depend on the structure of the problem alone, so `jit` does not change the result.
+    They depend on the structure of the problem, and on a fractional order that is not traced.
     """
     singular = [term for term in equation.terms if term.kernel.family != "plain"]
     grading, dtype = method.grading, real_dtype()
     if grading is None:
-        on_top = any(term.derivative == equation.order for term in singular)
-        grading = 6 if on_top else 4 if singular else 1
+        on_top = [term for term in singular if term.derivative == equation.order]
+        grading = max(map(_grading_for, on_top), default=4 if singular else 1)
         while not is_representable(method.size, grading, dtype):
             grading -= 1
     if not is_representable(method.size, grading, dtype):

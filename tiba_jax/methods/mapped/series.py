@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...arrays import AnyArray, einsum, epsilon, record
 from ..cosines import cosine_sum
+from ..quadrature import integral_from
 from .grid import Grid, tail_window
 from .panels import Panels
 
@@ -45,6 +46,21 @@ class MappedSeries:
         expansion = jax.tree.map(lambda table: table[panel], self.expansion)
         values = _derivative(derivative, expansion, position, self.grading)
         return values / lengths[:, None] ** derivative
+
+    def integrate(self, x: Array) -> Array:
+        panels, count = self.panels, self.expansion.top.shape[1] + 24
+
+        def from_anchor(panel: AnyArray, x: Array) -> Array:
+            anchors, y = jnp.asarray(panels.anchors)[panel], partial(self.evaluate, derivative=0)
+            return integral_from(y, anchors, x, count, self.grading)
+
+        # A mirrored panel is integrated from its right end, so the sign is the length's.
+        mirrored = panels.mirrored[:, None]
+        whole = from_anchor(np.arange(panels.count), panels.anchors + panels.lengths)
+        whole = jnp.where(mirrored, -whole, whole)
+        at_anchors = jnp.cumsum(whole, axis=0) - jnp.where(mirrored, 0, whole)
+        panel = jnp.sum(x[:, None] > panels.edges[None, 1:-1], axis=1)
+        return at_anchors[panel] + from_anchor(panel, x)
 
 
 def make_series(grid: Grid, panels: Panels, unknowns: Array) -> MappedSeries:

@@ -16,7 +16,8 @@ class Mapped:
     Attributes:
         size: M, from 4 to 2048. Each panel has M−1 nodes.
         grading: g ≥ 1, how hard the nodes crowd toward the start of a panel. None chooses from
-            the kernels: 1 if smooth, 4 if singular, 6 if singular on the highest derivative.
+            the kernels: 1 if smooth, 4 if singular, 6 if singular on the highest derivative, and
+            more for a known fractional order with a small fractional part.
         panels: the number of equal panels between neighbouring ends or breakpoints.
         both_ends: whether to halve each panel and grade the second half toward its end.
             None does so if a Fredholm kernel is singular.

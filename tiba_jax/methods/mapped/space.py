@@ -69,6 +69,7 @@ class Sampler:
         shapes = {}
         for term, memory, factor in zip(self.equation.terms, memories, factors):
             shapes[term.kernel_name] = memory.value_shape
+            shapes[f"{term.kernel_name}.gamma"] = memory.pieces[0].gamma.shape[2:]
             shapes[term.factor.name] = factor.value_shape
         return shapes
 
@@ -118,8 +119,8 @@ class Space:
         edges, pointwise = self.panels.edges, jnp.asarray(True)
         valid = jnp.all(jnp.isfinite(edges)) & jnp.all(edges[1:] > edges[:-1])
         for memory in self.memories:
-            valid &= is_admissible(memory.family, memory.gamma)
             for piece in memory.pieces + memory.check_pieces:
+                valid &= jnp.all(is_admissible(memory.family, piece.gamma))
                 pointwise &= piece.pointwise
         return Soundness(valid, pointwise)
 

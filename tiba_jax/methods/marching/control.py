@@ -37,13 +37,13 @@ class Tails(NamedTuple):
 
 
 def measure(panel: Panel, top: Array, given: Given, before: Array, noise: Array) -> Tails:
-    """`before` (d,) is the end of the last panel's series, and `noise` (p, d) rounding in `top`."""
+    """`before` (d,) is the last panel's last unknown, and `noise` (p, d) rounding in `top`."""
     nodes, width, order = panel.front.nodes, panel.front.width, panel.system.order
-    levels, at_start = panel.levels(top, given), panel.front.edge[1] == 0
+    levels, continuous = panel.levels(top, given), panel.system.is_continuous
+    at_start = (panel.front.edge[1] == 0) & (not continuous)
     sizes = jnp.max(jnp.abs(levels[np.array([0, max(order - 1, 0)])]), axis=1)
-    series = panel.series_values(top, given)
-    cosines = einsum("mn,nd->md", nodes.to_cosines, series)
-    largest = jnp.max(jnp.abs(series), axis=0)
+    cosines = einsum("mn,nd->md", nodes.to_cosines, top)
+    largest = jnp.max(jnp.abs(top), axis=0)
     grain = 8 * epsilon() * largest + jnp.max(jnp.abs(noise), axis=0)
     last, earlier = (jnp.max(jnp.abs(part), axis=0) for part in (cosines[-2:], cosines[-6:-4]))
     # Coefficients that hardly fall mean a singularity, of which the nodes see only a part.
@@ -59,7 +59,7 @@ def measure(panel: Panel, top: Array, given: Given, before: Array, noise: Array)
         )
         errors = jnp.stack([error * (width / 8) ** (order - 1), error])
     else:
-        error = last * (0.5 + jnp.where(at_start, 500, 10) * slow) + gap / 30
+        error = last * (0.5 + jnp.where(at_start, 500, 10) * slow) + gap / (1 if continuous else 30)
         errors = jnp.stack([error, error])
     return Tails(sizes, errors, jnp.all(last <= 0.1 * jnp.max(largest)))
 
@@ -71,16 +71,17 @@ def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Ar
     a layer comes from a fast part of a kernel, or from an integral that outweighs y itself.
     """
     front, factor = panel.front, jnp.ones_like(tol)
-    if panel.system.order:  # a layer moves the lower derivatives by its width
+    if (
+        panel.system.order or panel.system.is_continuous
+    ):  # a layer moves the lower derivatives by its width
         for tip in (tip.for_its_mass for tip in panel.tips):
             matters = (tip < 1 / 100) & (tip * front.width > 1e-6 * tol * front.length)
             factor = jnp.minimum(factor, jnp.where(matters, 8 * tip, 1))
         return jnp.where(front.edge[1] == 0, factor, 1)
 
     def response(along: Array, lead: Array) -> Array:
-        last = slice(-1, None)
         change = jax.jvp(
-            lambda top, lead: panel.residual(top, given, last, lead),
+            lambda top, lead: panel.residual(top, given, lead)[-1],
             (top, jnp.zeros_like(lead)),
             (along, lead),
         )[1]

@@ -62,11 +62,7 @@ class Kernel:
             return (reach[:, None] * to_legendre[:1])[..., None]
 
         def scaled(gamma: Array) -> Array:
-            gamma = jnp.atleast_3d(gamma)
-            moments = jax.vmap(lambda g: quadrature.power_weights(g, to_legendre))(
-                gamma.reshape(-1)
-            )
-            moments = moments.reshape(len(gamma), -1, count).swapaxes(1, 2)
+            moments = quadrature.power_weights(gamma[:, 0], to_legendre).swapaxes(1, 2)
             return jnp.exp((1 + gamma) * jnp.log(reach)[:, None, None]) * moments
 
         return quadrature.for_family(self.family, gamma[:, None, :], scaled)

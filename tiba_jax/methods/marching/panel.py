@@ -55,8 +55,8 @@ class Panel:
         `blocks` are those of a store, which begin at the panel `offset`.
         """
         found = [
-            memory.past(term.kernel, self.front, mass, _by_slot(stored), 2 * offset)
-            for term, mass, stored in zip(self.system.integrals, self.masses, blocks)
+            memory.past(term.kernel, self.front, mass, _by_slot(kept), 2 * offset)
+            for term, mass, kept in zip(self.system.integrals, self.masses, blocks)
         ]
         missed = sum((miss for _, miss in found), sum(self.misses, jnp.zeros((), real_dtype())))
         return tuple(total for total, _ in found), missed
@@ -64,17 +64,17 @@ class Panel:
     def halves(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[Array, ...]:
         """The blocks that this panel joins."""
         slots = 2 * offset + memory.halves_to_join(self.index)
-        return tuple(_by_slot(stored)[slots] for stored in blocks)
+        return tuple(_by_slot(kept)[slots] for kept in blocks)
 
     def spread(self, blocks: tuple[Array, ...], given: Given) -> tuple[Array, ...]:
         """`blocks` plus the transposes of `pasts` and `halves` on the cotangent `given`."""
         spread = []
-        for place, (term, stored) in enumerate(zip(self.system.integrals, blocks)):
-            flat = _by_slot(stored).at[memory.halves_to_join(self.index)].add(given.halves[place])
+        for place, (term, kept) in enumerate(zip(self.system.integrals, blocks)):
+            flat = _by_slot(kept).at[memory.halves_to_join(self.index)].add(given.halves[place])
             flat = memory.spread_over_past(
                 term.kernel, self.front, self.masses[place], flat, given.pasts[place]
             )
-            spread.append(flat.reshape(stored.shape))
+            spread.append(flat.reshape(kept.shape))
         return tuple(spread)
 
     def levels(self, top: Array, given: Given) -> Array:
@@ -89,40 +89,57 @@ class Panel:
         lower += powers[:0:-1, None, None] * einsum("lpn,nd->lpd", nodes.integrals, top)
         return jnp.concatenate([lower, top[None]])
 
-    def _integrands(self, levels: Array) -> list[Array]:
-        system, integrands = self.system, []
-        for term in system.integrals:
-            if term.integrand is None:
-                integrands.append(levels[term.level])
-            else:
-                values = term.integrand(self.front.x, system.signature.as_y(levels.swapaxes(0, 1)))
-                integrands.append(values.reshape(len(self.front.x), -1).astype(levels.dtype))
-        return integrands
+    def _integrals(
+        self, levels: Array, given: Given, profile: AnyArray = None
+    ) -> tuple[list[Array], list[Array]]:
+        """The integrands and the terms, at the nodes where `levels` is given."""
+        signature, rows = self.system.signature, slice(-levels.shape[1], None)
+        integrands: list[Array] = []
+        memories: list[Array] = []
+        for place, term in enumerate(self.system.integrals):
+            values = levels[term.level]
+            if term.integrand is not None:
+                earlier = [signature.as_memory(memories)] if term.reads_memory else []
+                y = signature.as_y(levels.swapaxes(0, 1))
+                values = term.integrand(self.front.x[rows], y, *earlier)
+                values = values.reshape(levels.shape[1], -1).astype(levels.dtype)
+            integrands.append(values)
+            weights = self.weights[place][rows]
+            if profile is not None:
+                weights = einsum("rne,n->re", weights, profile)[:, None]
+            total = given.pasts[place][rows] + term.kernel.apply(weights, values)
+            for factor in self.factors[place]:
+                total = _times(factor[rows], total)
+            memories.append(total)
+        return integrands, memories
 
-    def residual(
-        self, top: Array, given: Given, rows: slice = slice(None), lead: Any = None
-    ) -> Array:
-        """(p, d): the equation at the nodes, or at some `rows`.
+    def residual(self, top: Array, given: Given, lead: Any = None) -> Array:
+        """(p, d): the equation at the nodes.
 
         `lead` is added to the highest derivative where it stands outside the integrals.
         """
-        system, levels = self.system, self.levels(top, given)
+        levels = self.levels(top, given)
+        return self._law(levels, self._integrals(levels, given)[1], lead)
 
-        def at_rows(values: Array) -> Array:
-            return values[rows] if len(values) > 1 else values
+    def last_row(self, top: Array, given: Given, profile: Array, change: Array) -> Array:
+        """(1, d): the equation at the last node, with `profile` (p,) times `change` (1, d) added.
 
-        memories = []
-        for place, integrand in enumerate(self._integrands(levels)):
-            kernel = system.integrals[place].kernel
-            total = given.pasts[place][rows] + kernel.apply(self.weights[place][rows], integrand)
-            for factor in self.factors[place]:
-                total = _times(at_rows(factor), total)
-            memories.append(total)
-        levels = levels[:, rows]
+        Each integrand is taken to have that profile too, so only the slope in `change` has meaning.
+        """
+        no_start = given._replace(start=jnp.zeros((len(given.start), 1), profile.dtype))
+        gains = self.levels(profile[:, None], no_start)[:, -1:]
+        levels = self.levels(top, given)[:, -1:] + gains * change[None]
+        memories = self._integrals(levels, given, profile)[1]
+        actual = self._integrals(self.levels(top, given), given)[1]
+        moved = [a[-1:] + m - jax.lax.stop_gradient(m) for a, m in zip(actual, memories)]
+        return self._law(levels, moved, None)
+
+    def _law(self, levels: Array, memories: list[Array], lead: Any) -> Array:
+        system, rows = self.system, slice(-levels.shape[1], None)
         if lead is not None:
             levels = levels.at[-1].add(lead)
         if system.rhs is None:
-            *coefficients, forcing = map(at_rows, self.data)
+            *coefficients, forcing = (values[rows] for values in self.data)
             local = sum(_times(c, level) for c, level in zip(coefficients, levels))
             return sum(memories, local) - system.sign * forcing.reshape(len(forcing), -1)
         y, packed = (
@@ -130,10 +147,6 @@ class Panel:
             system.signature.as_memory(memories),
         )
         return levels[-1] - system.rhs(self.front.x[rows], y, packed).reshape(levels[-1].shape)
-
-    def series_values(self, top: Array, given: Given) -> Array:
-        """(p, d): what the solution keeps of this panel, and what the panel is judged by."""
-        return top
 
     def stored_values(self, store: Result) -> Array:
         """y (p, d) at these nodes, as `store` has it from the first set."""
@@ -151,7 +164,7 @@ class Panel:
         """What the panel leaves, if `top` solves it."""
         levels, blocks = self.levels(top, given), []
         joining = memory.joining_matrix(self.front) if given.halves else None
-        for integrand, halves in zip(self._integrands(levels), given.halves):
+        for integrand, halves in zip(self._integrals(levels, given)[0], given.halves):
             own = einsum("qn,nb->qb", self.front.nodes.to_gauss, integrand)
             halves = jnp.where(jnp.any(joining != 0), halves, 0)
             blocks.append(jnp.stack([own, einsum("ahq,hqb->ab", joining, halves)]))

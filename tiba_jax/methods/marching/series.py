@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import einsum, record, to_working
+from ...arrays import AnyArray, einsum, record, to_working
 from ..cosines import cosine_sum
 from .mesh import Mesh, take
 from .tables import first_nodes, integrated_cosines
@@ -41,16 +41,32 @@ class MarchedSeries:
         fixed = jax.lax.stop_gradient(position)
         return panel, width, jnp.clip(fixed, 0, 1) + (position - fixed)
 
-    def evaluate(self, x: Array, derivative: int) -> Array:
-        panel, width, position = self._locate(x)
-        times = self.starts.shape[1] - derivative
-        table = to_working(integrated_cosines(first_nodes(self.top.shape[1]), times))
-        series = einsum("mn,xnd->xmd", table, take(self.top, panel))
-        values = cosine_sum(series, position)
+    def _on_panels(
+        self, starts: Array, top: Array, width: Array, position: AnyArray, times: int
+    ) -> Array:
+        """The unknowns integrated `times` times, where `starts` has the constants of integration."""
+        table = to_working(integrated_cosines(first_nodes(top.shape[1]), times))
+        values = cosine_sum(einsum("mn,xnd->xmd", table, top), position)
         if times <= 0:
             return values * width[:, None] ** times
-        starts, offset = take(self.starts, panel)[:, derivative:], (position * width)[:, None]
-        taylor = starts[:, -1]
+        taylor, offset = starts[:, -1], (position * width)[:, None]
         for power in range(times - 1, 0, -1):
             taylor = starts[:, power - 1] + offset * taylor / power
         return taylor + values * width[:, None] ** (times - 1) * width[:, None]
+
+    def evaluate(self, x: Array, derivative: int) -> Array:
+        panel, width, position = self._locate(x)
+        starts, top = take(self.starts, panel)[:, derivative:], take(self.top, panel)
+        return self._on_panels(starts, top, width, position, self.starts.shape[1] - derivative)
+
+    def integrate(self, x: Array) -> Array:
+        every = np.arange(len(self.top))
+        used, times = (every < self.count)[:, None, None], self.starts.shape[1] + 1
+        widths = self.mesh.distance(self.mesh.edge(every), self.mesh.edge(every + 1))
+        starts = jnp.pad(jnp.where(used, self.starts, 0), ((0, 0), (1, 0), (0, 0)))
+        whole = self._on_panels(
+            starts, jnp.where(used, self.top, 0), widths, jnp.ones_like(widths[:1]), times
+        )
+        panel, width, position = self._locate(x)
+        own = self._on_panels(take(starts, panel), take(self.top, panel), width, position, times)
+        return take(jnp.cumsum(whole, axis=0) - whole, panel) + own

@@ -34,6 +34,7 @@ class Integral:
 
     level: int = static()
     width: int = static()  # of the integrand: d or 1
+    reads_memory: bool = static()
     kernel: Kernel
     factors: tuple[Any, ...]
     integrand: Any
@@ -56,6 +57,7 @@ class MarchingSystem(System):
     data: tuple[Any, ...]
     rhs: Any
     guess: AnyArray  # (d,), or None
+    is_continuous: bool = static()  # whether an integral equation has a y that starts at `guess`
     integrals: tuple[Integral, ...]
 
     @property
@@ -70,7 +72,9 @@ class MarchingSystem(System):
     def first_values(self) -> Array:
         """(2, d): y and the highest derivative below the order, at the start, as far as given."""
         if not self.order:
-            return jnp.zeros((2, self.initial.shape[1]), real_dtype())
+            return jnp.zeros((2, self.initial.shape[1])) + (
+                self.guess[None] if self.is_continuous else 0
+            )
         return jnp.asarray(self.initial)[np.array([0, -1])]
 
     @property
@@ -80,6 +84,8 @@ class MarchingSystem(System):
     @property
     def may_be_first_kind(self) -> bool:
         """Whether the past of the highest derivative itself enters the equation."""
+        if self.is_continuous:
+            return False
         on_top = any(term.level == self.order for term in self.integrals if term.integrand is None)
         return on_top or (
             bool(self.integrals) and self.signature.depth > self.order and not self.is_linear
@@ -117,17 +123,24 @@ class MarchingSystem(System):
             state = jnp.where(base != 0, base * (0.5 + offsets), offsets).astype(example.dtype)
             return jnp.broadcast_to(state, (len(x), *example.shape))
 
+        def memory(count: int | None) -> Any:
+            return jax.tree.map(lambda one: generic(one, 0.0), signature.example_memory(count))
+
         start = jnp.pad(self.initial, ((0, signature.depth - self.order), (0, 0)))
+        start = start if self.order else self.first_values[:1]
         y = generic(signature.example_y(), start.reshape(-1, *self.shape))
         functions = [(function, ()) for function in self.data]
-        if self.rhs is not None:
-            memory = jax.tree.map(lambda one: generic(one, 0.0), signature.example_memory())
-            functions.append((self.rhs, (y, memory)))
+        if self.rhs is not None and not self.is_continuous:
+            functions.append((self.rhs, (y, memory(None))))
         integrals = []
-        for term in self.integrals:
+        for index, term in enumerate(self.integrals):
             functions += [(factor, ()) for factor in term.factors]
-            functions += [] if term.integrand is None else [(term.integrand, (y,))]
+            if term.integrand is not None:
+                functions.append(
+                    (term.integrand, (y, memory(index)) if term.reads_memory else (y,))
+                )
             kernel = term.kernel
+            functions += [(kernel.gamma, ())] if callable(kernel.gamma) else []
             if kernel.smooth is not None:
                 lags = self._lags()
                 ends = strictly_inside(
@@ -185,19 +198,22 @@ def _refuse(what: str) -> ValueError:
     )
 
 
-def _value(function: Any, coordinates: int = 1) -> Any:
+def _value(function: Any, coordinates: int = 1, *states: Any) -> Any:
     """The shape and type of a function's value at one point."""
     points = [jax.ShapeDtypeStruct((1,), real_dtype())] * coordinates
     if isinstance(function, Constant):
         return function.value
-    value = jax.eval_shape(lambda *point: function(*point), *points)
+    value = jax.eval_shape(
+        lambda *point: function(*point), *points, *jax.tree.map(lambda s: s[None], states)
+    )
     return jax.ShapeDtypeStruct(value.shape[1:], value.dtype)
 
 
 def _kernel(term: Term, edges: AnyArray) -> tuple[Kernel, tuple[Any, ...], Any]:
     """The kernel, its smooth factor as a factor of the term if that is constant, and its value."""
     family, gamma, smooth, lagged = term.kernel
-    gamma = to_working(gamma)
+    named = Named(f"{term.kernel_name}.gamma", gamma)
+    gamma = function_of_x(named, edges) if callable(gamma) else to_working(gamma)
     if not callable(smooth):
         constant = Constant(to_working(smooth))
         return Kernel(family, False, (), gamma, None, None), (constant,), constant.value
@@ -227,8 +243,10 @@ def discretise(equation: Equation, method: Marching) -> tuple[Marching, Marching
     kernels = [_kernel(term, edges) for term in equation.terms]
     factors = [function_of_x(term.factor, edges) for term in equation.terms]
     matrices = {}
-    for term, (_, _, value), factor in zip(equation.terms, kernels, factors):
+    for term, (kernel, _, value), factor in zip(equation.terms, kernels, factors):
         matrices |= {term.kernel_name: value, term.factor.name: _value(factor)}
+        gamma = kernel.gamma
+        matrices[f"{term.kernel_name}.gamma"] = _value(gamma) if callable(gamma) else gamma
     first = strictly_inside(edges[:1] + (edges[1:2] - edges[:1]) * 1e-3, edges[0], edges[1])
     named = [*law.coefficients, law.forcing] if isinstance(law, Linear) else []
     data = [function_of_x(one, edges) for one in named]
@@ -245,9 +263,12 @@ def discretise(equation: Equation, method: Marching) -> tuple[Marching, Marching
         known = equation.shape
         if known is not None or given.ndim or any(shapes.values()):
             known = common_shape(known, {"guess": given.shape}, shapes)
-        weights = [(shapes[t.kernel_name] + shapes[t.factor.name])[:1] for t in equation.terms]
+        names = ((t.kernel_name, f"{t.kernel_name}.gamma", t.factor.name) for t in equation.terms)
+        weights = [sum((shapes[name] for name in own), ())[:1] for own in names]
         signature = find_signature(equation, known, weights, first)
         guess = None if law.guess is None or order else given.reshape(-1)
+        if equation.first_values is not None:
+            guess = equation.first_values[0].reshape(-1)
 
     components = int(np.prod(signature.shape))
     initial, at_start = np.zeros((0, components), real_dtype()), np.True_
@@ -262,12 +283,16 @@ def discretise(equation: Equation, method: Marching) -> tuple[Marching, Marching
         rhs = function_of_x(Named("rhs", law.rhs), edges, y, signature.example_memory())
 
     integrals = []
-    for term, (kernel, constants, _), factor in zip(equation.terms, kernels, factors):
+    for index, (term, (kernel, constants, _)) in enumerate(zip(equation.terms, kernels)):
         integrand, width = None, components
         if term.integrand is not None:
-            integrand = function_of_x(term.integrand, edges, y)
-            width = jax.eval_shape(lambda f=integrand: f(first, y[None])).size
-        integrals.append(Integral(term.derivative, width, kernel, (*constants, factor), integrand))
+            states = signature.integrand_states(term, index)
+            integrand = function_of_x(term.integrand, edges, *states)
+            width = _value(integrand, 1, *states).size
+        own = (*constants, factors[index])
+        integrals.append(
+            Integral(term.derivative, width, term.reads_memory, kernel, own, integrand)
+        )
 
     capacity = method.panels or int(np.clip(_STORED_NUMBERS // components, 256, 4096))
     method = replace(method, panels=capacity, grading=method.grading or 8)
@@ -285,5 +310,6 @@ def discretise(equation: Equation, method: Marching) -> tuple[Marching, Marching
         data=tuple(data),
         rhs=rhs,
         guess=guess,
+        is_continuous=equation.first_values is not None,
         integrals=tuple(integrals),
     )

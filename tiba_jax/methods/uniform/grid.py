@@ -6,6 +6,7 @@ from jax import Array
 
 from ... import operators
 from ...arrays import AnyArray, matmul, namespace, record, static, to_working
+from ..quadrature import integral_from
 
 
 @record
@@ -86,3 +87,7 @@ class UniformSeries:
     def evaluate(self, x: Array, derivative: int) -> Array:
         index = self.grid.start + (x - self.grid.edges[0]) / self.grid.step
         return matmul(self.grid.basis(index, derivative), self.coefficients)
+
+    def integrate(self, x: Array) -> Array:
+        anchors = jnp.full_like(x, self.grid.edges[0])
+        return integral_from(lambda t: self.evaluate(t, 0), anchors, x, self.grid.size + 16)

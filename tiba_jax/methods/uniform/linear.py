@@ -134,6 +134,8 @@ def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> Sampled:
 
 def _sample_kernel(term: Term, method: Uniform, grid: UniformGrid) -> Kernel:
     family, gamma, smooth, lagged = term.kernel
+    if callable(gamma) or np.ndim(gamma):
+        raise _refuse("an exponent that varies")
     if lagged and callable(smooth):
 
         def smooth(x: AnyArray, t: AnyArray) -> AnyArray:
