@@ -7,12 +7,22 @@ import numpy as np
 
 import tiba_jax as tiba
 from benchmarks.models import fading
+from benchmarks.references import catalogue
 
 RATES = np.linspace(0.5, 2, 11)
 
 
 def run():
     return tiba.sweep(fading, RATES, at=[1, 2], method=tiba.Mapped(24), chunk_size=3)
+
+
+def march():
+    """y = sin(√b x)/√b, for which the members need very different numbers of panels."""
+
+    def model(b):
+        return catalogue.first_order(0, b, end=10)
+
+    return tiba.sweep(model, RATES**8, at=10, method=tiba.Marching(panels=128), chunk_size=6)
 
 
 if __name__ == "__main__":
@@ -37,5 +47,10 @@ if __name__ == "__main__":
         except ValueError as error:
             refusal = str(error)
     np.savez(
-        output, values=result.values, ok=result.ok, devices=jax.device_count(), refusal=refusal
+        output,
+        values=result.values,
+        marched=march().values,
+        ok=result.ok,
+        devices=jax.device_count(),
+        refusal=refusal,
     )

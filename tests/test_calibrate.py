@@ -54,6 +54,7 @@ def test_data_as_people_hold_them(compilations):
         assert_recovered(fit)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     fit = tiba.calibrate(model, START, X, Y + NOISE, sigma=1e-4, method=tiba.Mapped(21, 2))
     assert fit.ok.all() and fit.covariance.shape == (200, 3, 3) and "200 of 200" in repr(fit)
@@ -61,6 +62,7 @@ def test_intervals_cover_the_truth():
         assert 0.9 <= np.mean(np.abs(fit.params[name] - truth) < 1.96 * fit.stderr[name]) <= 0.99
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_reference_sensitivities():
     fit = tiba.calibrate(model, START, X, Y + NOISE[0])
     found = {name: float(value) for name, value in fit.params.items()}
@@ -121,6 +123,7 @@ def oscillator(params):
     return tiba.VIDE(interval=(1, 3), q=-(params[0] ** 2), boundary=boundary)
 
 
+@pytest.mark.slow
 def test_entangled_parameters_an_unresolved_solve_and_too_few_steps():
     options = dict(x=X, y=np.cos(9 * (X - 1)), method=tiba.Mapped(16), max_steps=3)
     with pytest.warns(tiba.AccuracyWarning, match="cannot tell.*not converge.*unresolved"):
@@ -128,6 +131,7 @@ def test_entangled_parameters_an_unresolved_solve_and_too_few_steps():
     assert np.isfinite(fit.stderr[0]) and np.isinf(fit.stderr[1:]).all()
 
 
+@pytest.mark.slow
 def test_starts_find_the_best_minimum_over_experiments_that_share_parameters():
     def experiments(rate):
         return {"y": oscillator([rate, 1, 1]), "slope": oscillator([rate, 2, 1])}
@@ -149,6 +153,7 @@ def test_starts_find_the_best_minimum_over_experiments_that_share_parameters():
             assert fit(starts).status & fault
 
 
+@pytest.mark.slow
 def test_a_complex_system_under_vmap_in_float32(float32):
     def spin(rate):
         terms = dict(
@@ -163,6 +168,7 @@ def test_a_complex_system_under_vmap_in_float32(float32):
     np.testing.assert_allclose(fit.params, [1, 1.2], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fractional_order_comes_back():
     x = np.linspace(0.1, 2, 20)
     released = laplace_inverse(lambda s: (s + s**-0.5) / (s**2 + s**0.5 + 1), x)
@@ -172,6 +178,7 @@ def test_a_fractional_order_comes_back():
     assert fit.ok and fit.params == pytest.approx(0.5, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_fit_is_differentiable_in_its_data_and_in_what_the_model_closes_over():
     x = np.linspace(0, 1, 8)
     y = np.exp(-2 * x) + 0.05 * np.random.default_rng(0).normal(size=8)

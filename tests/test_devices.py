@@ -17,6 +17,7 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes, devices", [(1, 3), (2, 2)])
 def test_the_result_does_not_depend_on_the_devices(processes, devices, tmp_path):
     address, outputs = free_address(), [tmp_path / f"{rank}.npz" for rank in range(processes)]
@@ -39,4 +40,6 @@ def test_the_result_does_not_depend_on_the_devices(processes, devices, tmp_path)
         with np.load(output) as result:
             assert result["devices"] == processes * devices and result["ok"].all()
             np.testing.assert_allclose(result["values"], single, rtol=1e-13)
+            roots = sweep_worker.RATES**4
+            np.testing.assert_allclose(result["marched"], np.sin(10 * roots) / roots, atol=1e-8)
             assert ("process 1 differ" in str(result["refusal"])) == (processes > 1)

@@ -23,11 +23,13 @@ def run_code(page):
     return scope
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
 def test_the_code_runs_and_its_assertions_hold(page):
     assert {"tiba", "VIDE"} & run_code(page).keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [code for _, code in EQUATIONS], ids=range(len(EQUATIONS)))
 def test_every_row_of_the_equation_table_is_solved(code):
     assert tiba.solve(eval(code, run_code("equations.md"))).ok

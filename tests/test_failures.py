@@ -80,6 +80,7 @@ def test_invalid_input_is_named(words, action):
         action()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [tiba.solve, tiba.solve_adaptive])
 @pytest.mark.parametrize("end", [0, 1], ids=["many solutions", "none"])
 def test_no_unique_solution(solver, end):

@@ -144,6 +144,7 @@ def test_a_variable_order_in_a_two_point_problem_with_a_fredholm_term():
     assert error(tiba.solve(problem), np.ones_like) < 1e-10
 
 
+@slow
 @pytest.mark.parametrize(
     "method", [Mapped(), Mapped(24, panels=2, both_ends=True), tiba.Uniform(), Marching()], ids=str
 )

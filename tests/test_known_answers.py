@@ -11,6 +11,7 @@ from benchmarks.references import catalogue, laplace_inverse, power_solution
 from benchmarks.references.catalogue import error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", catalogue.LINEAR)
 def test_catalogue(name):
     problem, answer, tolerance = catalogue.LINEAR[name]
@@ -37,6 +38,7 @@ def test_derivatives_of_the_solution(gamma, near_start):
     np.testing.assert_allclose(solution(1.0001, 2), exact(1.0001, 2), atol=near_start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.15, 0.3, 0.7, 0.9])
 def test_fractional_orders_against_laplace_inversion(alpha):
     x = [1e-9, 1e-4, 0.1, 1, 2]
@@ -64,6 +66,7 @@ def test_an_integer_caputo_order_is_the_plain_derivative():
     assert error(tiba.solve(tiba.LinearIDE(interval=(0, 2), **terms)), lambda x: np.exp(-x)) < 1e-11
 
 
+@pytest.mark.slow
 def test_an_undeclared_square_root_is_flagged_and_then_resolved():
     problem = catalogue.square_root(lambda x, t: math.sqrt(x - t))
     with pytest.warns(tiba.AccuracyWarning):
@@ -86,6 +89,7 @@ def test_a_periodic_system_with_diagonal_coefficients():
     assert error(tiba.solve(problem), lambda x: -np.outer(np.cos(x), [1 / 2, 1 / 4])) < 1e-12
 
 
+@pytest.mark.slow
 def test_adaptive_adds_panels_for_fast_growth():
     solution = tiba.solve_adaptive(tiba.VIDE(interval=(0, 2), q=625, boundary=tiba.initial(1, 0)))
     assert solution.method.panels > 1 and error(solution, lambda x: np.cosh(25 * x)) < 1e-8

@@ -2,7 +2,10 @@ import re
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_tour_runs_from_another_directory(tmp_path):
     command = [sys.executable, "-m", "tiba_jax"]
     output = subprocess.run(

@@ -70,6 +70,7 @@ def test_running_out_of_panels_says_how_far_it_got():
     assert raised.value.status is Status.OUT_OF_PANELS
 
 
+@slow
 def test_a_blow_up_is_located():
     def field(log_y, state):
         """x and ∫y as functions of log y."""
@@ -82,6 +83,7 @@ def test_a_blow_up_is_located():
     assert raised.value.status is Status.BLOW_UP
 
 
+@slow
 @pytest.mark.parametrize("kappa", [0.5, 0.1, 0.02])
 def test_the_peak_of_the_population_model(kappa):
     solution = march(catalogue.population(kappa))
@@ -89,6 +91,7 @@ def test_the_peak_of_the_population_model(kappa):
     assert abs(peak - (1 + kappa * np.log(kappa / (0.9 + kappa)))) < 1e-8
 
 
+@slow
 def test_chaos_is_not_ok_past_its_horizon():
     field = lambda x, y: catalogue.lorenz(1).rhs(x, [y], ())  # noqa: E731
     assert (
@@ -99,12 +102,14 @@ def test_chaos_is_not_ok_past_its_horizon():
     assert not solution.ok and solution.error_estimate > 0.1 and np.isfinite(solution(60)).all()
 
 
+@slow
 def test_steps_are_tightened_when_a_first_pass_misses():
     field = lambda x, y: catalogue.lorenz(1).rhs(x, [y], ())  # noqa: E731
     exact = ode_solution(field, [1, 1, 1], 26)
     assert error(march(catalogue.lorenz(26), tol=1e-4), lambda x: exact(x).T) < 1e-4
 
 
+@slow
 def test_creep_over_thirty_decades():
     moduli, times = (
         np.random.default_rng(0).dirichlet(np.ones(31)) * 0.95,
@@ -192,6 +197,7 @@ def test_a_narrow_bump_in_a_kernel_at_a_long_lag():
     assert error(march(problem), lambda x: 1 - (1 + erf((x - 60) / 0.05)) / 2) < 1e-8
 
 
+@slow
 @pytest.mark.parametrize("where", [0.3, 0.50001, 0.62493])
 @pytest.mark.parametrize(
     "function", [lambda x, a: jnp.where(x > a, 1.0, 0), lambda x, a: int(x > a)]

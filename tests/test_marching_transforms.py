@@ -141,6 +141,7 @@ def test_the_gradient_of_a_large_system():
     assert jax.jit(jax.grad(value))(0.1) == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-6)
 
 
+@slow
 def test_a_sweep_with_a_member_that_runs_out_of_panels():
     def model(b):
         return catalogue.first_order(0, b, end=10)

@@ -87,6 +87,7 @@ def test_a_model_defined_afresh_reuses_the_code(compilations):
     assert run(2.0) == pytest.approx(3) and not compilations
 
 
+@pytest.mark.slow
 def test_new_operations_and_a_new_penalty_are_seen():
     assert [swept(lambda a, f=f: ramp(f(a))) for f in (jnp.sin, jnp.cos)] == pytest.approx(
         [np.sin(1), np.cos(1)]
@@ -96,6 +97,7 @@ def test_new_operations_and_a_new_penalty_are_seen():
         assert fitted(ramp, penalty=lambda a, w=weight: w * a) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_is_seen():
     def stderr(factor):
         identity = jax.custom_jvp(lambda a: a)

@@ -14,6 +14,7 @@ from benchmarks.references.catalogue import error, pendulum, population
 from tiba_jax import NonlinearIDE, Volterra, initial
 
 
+@pytest.mark.slow
 def test_a_cubic_integral_equation_on_the_defaults():
     problem = NonlinearIDE(
         interval=(0, 1),
@@ -24,6 +25,7 @@ def test_a_cubic_integral_equation_on_the_defaults():
     assert error(tiba.solve(problem), np.exp) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [0.5, 0.1, 0.02])
 def test_the_peak_of_the_population_model(kappa):
     solution = tiba.solve_adaptive(population(kappa), tol=1e-9)
@@ -37,6 +39,7 @@ def test_a_new_rhs_does_not_compile_again(compilations):
     assert float(tiba.solve(population(0.6))(1.0)) != float(first) and not compilations
 
 
+@pytest.mark.slow
 def test_batched_derivatives_in_both_modes():
     def value(kappa):
         return tiba.solve(population(kappa))(1.0)
@@ -49,6 +52,7 @@ def test_batched_derivatives_in_both_modes():
     np.testing.assert_allclose([reverse, forward], [expected] * 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fractional_pendulum():
     def solve(amplitude, damping=0.3, method=tiba.Mapped(96, 2)):  # noqa: B008
         return tiba.solve(pendulum(amplitude, damping), method)
@@ -63,6 +67,7 @@ def test_the_fractional_pendulum():
     np.testing.assert_allclose(gradient, (values[:2] - values[2:]) / 2e-5, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_two_point_problem_with_a_singular_kernel():
     def memory(x):
         """∫ (x−t)^−0.4 y² for y = 1 + t^2.6."""
@@ -80,6 +85,7 @@ def test_a_two_point_problem_with_a_singular_kernel():
     assert error(tiba.solve(problem), lambda x: 1 + x**2.6) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_linear_system_on_panels_posed_as_nonlinear():
     def rhs(x, y, memory):
         u, v = y[0]
@@ -90,6 +96,7 @@ def test_a_linear_system_on_panels_posed_as_nonlinear():
     assert error(solution, tiba.solve(catalogue.rotation())) < 1e-13
 
 
+@pytest.mark.slow
 def test_a_complex_equation_that_is_not_holomorphic():
     rhs = lambda x, y, _: 1j * jnp.abs(y[0]) ** 2 * y[0]  # noqa: E731
     problem = NonlinearIDE(interval=(0, 1), order=1, rhs=rhs, boundary=initial(2))
@@ -103,6 +110,7 @@ def bratu(strength, guess=None):
     )
 
 
+@pytest.mark.slow
 def test_the_guess_picks_the_branch():
     def exact(bracket):
         root = brentq(lambda root: root - np.sqrt(2) * np.cosh(root / 4), *bracket)
@@ -135,6 +143,7 @@ def test_a_solution_short_of_its_blow_up_is_found():
     assert error(tiba.solve(squared(0.8)), lambda x: 1 / (1 - x)) < 1e-11
 
 
+@pytest.mark.slow
 def test_sweep_flags_only_the_members_that_fail():
     ends = np.array([0.5, 2.0, 0.8, 1.5])
     with pytest.warns(tiba.AccuracyWarning, match="2 BLOW_UP"):
@@ -143,12 +152,14 @@ def test_sweep_flags_only_the_members_that_fail():
     np.testing.assert_allclose(result.values, [2, np.nan, 2, np.nan], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_calibrate_recovers_kappa():
     x = np.linspace(0, 5, 21)
     fit = tiba.calibrate(population, 1.0, x, population_solution(0.5, x)[0], bounds=(0.1, 5))
     assert fit.ok and fit.params == pytest.approx(0.5, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_adaptive_follows_a_relaxation_oscillator_over_a_long_interval():
     def acceleration(x, y, _=None):
         return 2 * (1 - y[0] ** 2) * y[1] - y[0]

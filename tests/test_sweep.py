@@ -40,6 +40,7 @@ def test_one_compilation_serves_every_batch_size(compilations, capsys):
     assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_unresolved_members_are_solved_again_only_without_a_method():
     rates = [1.0, 400.0, 20.0]
     with pytest.warns(tiba.AccuracyWarning, match="index 1"):

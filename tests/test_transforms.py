@@ -41,12 +41,14 @@ def test_derivatives_in_every_number_in_both_modes(gamma):
         np.testing.assert_allclose(gradient, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_without_jit():
     slopes = jax.vmap(jax.grad(lambda gamma: tiba.solve(power_law(gamma))(2.0)))
     expected = [slope for _, slope in catalogue.POWER_LAW.values()]
     np.testing.assert_allclose(slopes(jnp.array(list(catalogue.POWER_LAW))), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_hessian_in_gamma():
     with mp.workdps(40):
         values = [power_series(-0.5 + step * mp.mpf("1e-10"))(2) for step in (-1, 0, 1)]
@@ -91,6 +93,7 @@ def test_a_batch_matches_a_loop_and_a_bad_member_stays_alone(size):
     np.testing.assert_allclose(values[::3], [solve(-0.5, 1)(2), solve(0.3, -2)(2)], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_caputo_order_and_a_breakpoint():
     def value(params):
         alpha, jump = params
@@ -124,6 +127,7 @@ def test_new_numbers_and_new_lambdas_do_not_trace_the_core_again(monkeypatch, co
     assert float(first) != float(second) and not compilations
 
 
+@pytest.mark.slow
 def test_batched_gradients_finish_ten_times():
     def value(gamma):
         return tiba.solve(power_law(gamma), tiba.Mapped(32))(2.0)

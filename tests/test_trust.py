@@ -18,14 +18,17 @@ def assert_trustworthy(cases):
         assert figures.worst <= 10 and figures.recognised >= 0.9
 
 
+@pytest.mark.slow
 def test_second_order_family():
     assert_trustworthy(families.second_order_family(200, seed=7))
 
 
+@pytest.mark.slow
 def test_general_family():
     assert_trustworthy(families.general_family(families.STRUCTURES, each=6, seed=7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", families.STRUCTURES, ids=lambda s: "-".join(map(str, s[:3])))
 @settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
@@ -54,6 +57,7 @@ def test_a_layer_at_the_start_of_a_long_interval_is_noticed(length, coefficient)
     assert solution.error_estimate > abs(solution(0) - (1 - coefficient) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 1, 1000])
 def test_a_formula_that_cancels_at_the_start_is_no_alarm(start):
     def solve(coefficient, kernel, forcing):
@@ -82,6 +86,7 @@ def test_a_variable_order_hidden_in_the_smooth_factor_is_noticed():
     assert 1 < solution.error_estimate / error(solution, lambda x: 1 + x**2) < 30
 
 
+@pytest.mark.slow
 def test_kernels_with_a_fast_part_or_a_rough_factor():
     errors, estimates = trust.measure(families.near_diagonal_family(40, seed=7))
     for tol in (1e-2, 1e-3, *trust.TOLERANCES):

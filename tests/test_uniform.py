@@ -10,7 +10,11 @@ from benchmarks.numpy_loop import solve_fading
 from benchmarks.references import catalogue, integral_to
 
 
-@pytest.mark.parametrize("row", paper.ROWS, ids=str)
+@pytest.mark.parametrize(
+    "row",
+    [pytest.param(row, marks=() if row.table == 4 else pytest.mark.slow) for row in paper.ROWS],
+    ids=str,
+)
 def test_every_row_of_the_paper(row):
     assert paper.error(row) <= row.limit
 
@@ -22,6 +26,7 @@ def test_the_sections_as_written_converge_slowly(row, expected):
     assert paper.error(row, as_written=True) == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("singular, bound", [("moments", 1e-6), ("parts", 1e-4)])
 def test_log_kernel_with_a_smooth_factor_at_an_odd_size(singular, bound):
     def forcing(x):
@@ -45,6 +50,7 @@ def test_interpolation_matches_a_plain_loop_and_assemble_gives_grid_values():
     assert np.linalg.solve(phi, psi)[18] == pytest.approx(solve_fading(1.0, 24), rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("singular", ["moments", "parts"])
 def test_batched_gradients_match_central_differences(singular):
     def value(params):
@@ -59,6 +65,7 @@ def test_batched_gradients_match_central_differences(singular):
     np.testing.assert_allclose(gradients[-1], (values[:4] - values[4:8]) / 2e-5, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_hessian_matches_differences():
     def value(gamma):
         return tiba.solve(power_law(gamma), tiba.Uniform(16), tol=1)(2.0)

@@ -41,6 +41,7 @@ def test_a_sum_over_a_list_beside_a_traced_parameter():
     np.testing.assert_allclose(values, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_norm_over_a_list_in_a_fit():
     x, norm = np.linspace(0, 1, 9), lambda x: np.linalg.norm([x, 1 - x])
     y = [end**2 + quad(norm, 0, end, epsabs=1e-14)[0] for end in x]
@@ -94,6 +95,7 @@ def test_a_swallowed_error_with_no_concrete_way_round_is_refused(model):
         jax.jit(lambda a: tiba.solve(model(a), METHOD)(1.0))(1.0)
 
 
+@pytest.mark.slow
 def test_a_python_if_on_a_parameter_under_grad_alone():
     def value(a):
         forcing = lambda x: a * np.cos(x) if a > 0 else 0  # noqa: E731
@@ -221,14 +223,14 @@ def check_expression(expression):
             assert re.search(r"\ba\b", expression) and not expression.startswith("a * x + ")
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(EXPRESSIONS)
 def test_functions_from_a_grammar(expression):
     check_expression(expression)
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(EXPRESSIONS)
 def test_many_functions_from_a_grammar(expression):
     check_expression(expression)

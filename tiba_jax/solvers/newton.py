@@ -19,7 +19,7 @@ from .implicit import linearise
 
 _MAX_STEPS = 50  # for one Newton iteration
 _MAX_TOTAL_STEPS = 600  # for a whole continuation
-_LEAST_DAMPING = 1e-4
+LEAST_DAMPING = 1e-4
 
 
 class Linearised(NamedTuple):
@@ -66,16 +66,16 @@ class _Trial(NamedTuple):
 def newton(
     residual: Callable[[Array], Array],
     start: Array,
-    damped: Array,
+    least_damping: AnyArray,
     linearise_at: Callable[[Array], Linearised] | None = None,
     is_close: Callable[[Array, Array], Array] | None = None,
     most_steps: int = _MAX_STEPS,
 ) -> Iterate:
-    """Iterate from `start`. Unless `damped`, give up at the first step that contracts poorly.
+    """Iterate from `start`. Give up when a step needs to be shorter than `least_damping`.
 
     It goes on to rounding level, unless is_close(error, unknowns) says that less will do.
     """
-    least, no = jnp.where(damped, _LEAST_DAMPING, 0.9), jnp.asarray(False)
+    no = jnp.asarray(False)
 
     def step(state: Iterate) -> Iterate:
         linearised = (linearise_at or partial(_dense, residual))(state.unknowns)
@@ -95,7 +95,9 @@ def newton(
 
         met_nan = state.met_nan | linearised.has_nan | jnp.any(jnp.isnan(linearised.values))
         trial = jax.lax.while_loop(
-            lambda trial: ~trial.accepted & (trial.damping / 2 > jnp.where(small, 0.9, least)),
+            lambda trial: (
+                ~trial.accepted & (trial.damping / 2 > jnp.where(small, 0.9, least_damping))
+            ),
             halve,
             _Trial(jnp.full((), 2, start.dtype), direction, length, no, met_nan),
         )
@@ -144,7 +146,8 @@ def find_root(
         tried, guessed = target - state.reached, has_guess & (state.steps == 0)
         start = jnp.where(guessed, guess, state.unknowns)
         damped = jnp.logical_not(causal) | guessed | (tried == 1)
-        result = newton(lambda unknowns: residual(unknowns, target), start, damped)
+        least = jnp.where(damped, LEAST_DAMPING, 0.9)
+        result = newton(lambda unknowns: residual(unknowns, target), start, least)
         retry = jnp.where(causal & (tried > 1), jnp.maximum(tried // 3, 1), 0)
         return Progress(
             unknowns=jnp.where(result.converged, result.unknowns, state.unknowns),

@@ -15,7 +15,7 @@ from ..methods.marching.panel import Given, Panel, Result
 from ..methods.marching.roughness import Roughness
 from ..methods.marching.system import MarchingSystem
 from .blended import PanelEquations
-from .newton import newton
+from .newton import LEAST_DAMPING, newton
 from .status import Status
 
 _MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
@@ -29,6 +29,7 @@ class Front(NamedTuple):
     status: Array  # a `Status`, or -1 while it goes on
     start: Array  # (n, d)
     last_top: Array  # (d,): the unknowns at the last node
+    last_slope: Array  # (d,): theirs, or 0 where they may jump
     pace: Pace
     sizes: Sizes
     pasts: tuple[Array, ...]  # the largest of each integral so far
@@ -61,6 +62,7 @@ def _first_front(system: MarchingSystem, track: Track, active: Array) -> Front:
         status=jnp.where(active, jnp.int32(_GOING), jnp.int32(Status.OK)),
         start=start,
         last_top=row if system.guess is None else row + system.guess,
+        last_slope=row,
         pace=control.first_pace(system.anchors[-1] - system.anchors[0]),
         sizes=Sizes(first, jnp.zeros_like(first)),
         pasts=tuple(zero for _ in system.integrals),
@@ -93,11 +95,13 @@ def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -
         def is_close(change: Array, unknowns: Array) -> Array:
             effect, sizes = (panel.effect(equations.unpack(part)) for part in (change, unknowns))
             scale = front.sizes.scale(sizes[None])[1]
-            return jnp.all(effect <= jnp.maximum(tol / 100, 8 * epsilon()) * scale)
+            return jnp.all(effect <= jnp.maximum(tol / 30, 8 * epsilon()) * scale)
 
         # Where a segment starts, the unknowns may jump, however narrow the panel.
-        damped = panel.front.edge[1] == 0
-        result = newton(equations, start, damped, equations.linearised, is_close, most_steps=16)
+        least = jnp.where(
+            (panel.front.edge[1] == 0) & (not system.is_continuous), LEAST_DAMPING, 0.2
+        )
+        result = newton(equations, start, least, equations.linearised, is_close, most_steps=16)
         found, converged = (
             result.unknowns,
             result.converged & jnp.all(jnp.isfinite(result.unknowns)),
@@ -126,7 +130,11 @@ def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -
 
 def _first_guess(panel: Panel, given: Given, front: Front) -> Array:
     system = panel.system
-    guess = jnp.broadcast_to(front.last_top, (system.size, len(front.last_top)))
+    # The line is followed no farther than the last panel was wide, and not at all after a failure.
+    reach = jnp.where(
+        front.pace.rejections > 0, 0, jnp.minimum(panel.front.reach, front.pace.last_width)
+    )
+    guess = front.last_top[None] + reach[:, None] * front.last_slope[None]
     if not system.is_linear and system.guess is None and not system.order:
         plain = guess - panel.residual(guess, given)  # rhs, at zero on the first panel
         guess = jnp.where(front.index == 0, jnp.where(jnp.isfinite(plain), plain, 1), guess)
@@ -175,13 +183,14 @@ def _attempt(
 
     y = panel.levels(top, given)[0]
     first_y = panel.stored_values(store)
-    ends_segment = edges[index + 1, 1] == 0
+    ends_segment, reach = edges[index + 1, 1] == 0, panel.front.reach
     size_at = jnp.max(jnp.abs(y), axis=1)
     seen = jnp.maximum(front.sizes.seen, tails.sizes)
     advanced = front._replace(
         index=index + 1,
         start=result.end,
         last_top=top[-1],
+        last_slope=jnp.where(ends_segment, 0, (top[-1] - top[-3]) / (reach[-1] - reach[-3])),
         pace=control.after_acceptance(panel, front.pace, error, ends_segment),
         sizes=front.sizes._replace(seen=seen),
         pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(front.pasts, pasts)),

@@ -31,7 +31,7 @@ class Marched:
     def panel(self, index: Array) -> Panel:
         """The panel at `index`, or the nearest that exists."""
         index = jnp.clip(index, 0, self.count - 1)
-        return self.system.panel(self.edges, index, 0, self.tol)
+        return self.system.panel(self.edges, index, None, self.tol)
 
 
 def _row(store: Result, index: Array) -> Result:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, real_dtype, to_working
+from ...arrays import AnyArray, einsum, epsilon, real_dtype, stored, to_working
 from .. import quadrature
 
 RATIO = 4.0  # the most by which the lag may vary over a cell of one panel
@@ -110,3 +110,13 @@ def settle(
 def relative_miss(stack: Stack) -> Array:
     """The error of the quadrature that is known to be left, relative to the kernel's mass."""
     return jnp.max(stack.missed / jnp.where(stack.mass > 0, stack.mass, 1))
+
+
+def only(accepted: Array, values: Array) -> Array:
+    """`values`, and zero outside the `accepted` cells."""
+    return jnp.where(stored(to_working(accepted)) > 0, values, 0)
+
+
+def cells_at_once(entries: int, usual: int) -> int:
+    """How many cells to evaluate together, for a kernel with this many entries."""
+    return max(1, min(usual, 256 // entries))

@@ -13,7 +13,7 @@ from .panel import Given, Panel
 from .roughness import Roughness
 
 _SMALLEST_SCALE = 1e-3  # of a component, relative to the largest
-_TARGET = 0.05  # of the tolerance, for the error on the next panel
+_TARGET = 0.08  # of the tolerance, for the error on the next panel
 
 
 class Sizes(NamedTuple):
@@ -124,13 +124,11 @@ def after_acceptance(panel: Panel, pace: Pace, error: Array, ends_segment: Array
     leaving_start = front.width > front.edge[1] * (high - low) / 2
     error = jnp.clip(error, 1e-9, 1)
     trend = front.width / pace.kept_width * (pace.kept_error / error) ** power
-    trend = jnp.where(
-        pace.kept_width > 0, jnp.clip(trend, 0.5, jnp.where(leaving_start, 8, 1.2)), 1
-    )
+    trend = jnp.where(pace.kept_width > 0, jnp.clip(trend, 0.9, jnp.where(leaving_start, 8, 1)), 1)
     most = jnp.where(leaving_start, panel.system.growth, jnp.where(error < 1e-8, 3, 2))
     most = jnp.where((pace.rejections > 0) & ~leaving_start, 1, most)
     factor = jnp.clip(trend * (_TARGET / error) ** power, 0.3, most)
-    factor = jnp.where(front.edge[1] == 0, jnp.maximum(factor, 2), factor)
+    factor = jnp.where(front.edge[1] == 0, jnp.maximum(factor, jnp.minimum(most, 4)), factor)
     width = jnp.where(
         ends_segment, jnp.maximum(pace.width, factor * front.width), factor * front.width
     )
@@ -147,7 +145,7 @@ def after_rejection(panel: Panel, pace: Pace, error: Array, at_most: Array) -> P
     order = jnp.where(known, jnp.clip(observed, 0.02, order), order)
     boldest = jnp.where(at_start, 0.1 ** jnp.minimum(4.0 * pace.rejections + 1, 12), 0.1)
     factor = jnp.clip((4 * _TARGET / error) ** (1 / order), boldest, 0.8)
-    unsolved = jnp.where(at_start, 0.25 ** jnp.minimum(pace.rejections + 1.0, 12), 0.3)
+    unsolved = jnp.where(at_start, 0.25 ** jnp.minimum(pace.rejections + 1.0, 12), 0.35)
     factor = jnp.where(jnp.isfinite(error), jnp.where(error > 1, factor, 1), unsolved)
     narrower = (width * jnp.minimum(factor, at_most)).astype(width.dtype)
     return pace._replace(

@@ -1,164 +1,28 @@
-"""One integral at the nodes of a panel: over the panel itself, and over the blocks of the past.
+"""One integral over the blocks of the past.
 
 Index letters: c a cell, r a row, q a Gauss node, n a node, e an entry of the kernel.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, real_dtype, record, stored, to_working
+from ...arrays import AnyArray, einsum, real_dtype, stored, to_working
 from .. import quadrature
+from ..cosines import cosine_sum
 from ..loops import accumulate, any_member
 from . import cells as adaptive
-from .cells import RATIO, Stack
+from .cells import RATIO, Stack, cells_at_once, only
+from .front import Front, is_narrow
 from .kernel import Kernel
-from .mesh import Mesh, candidates, cover, joined_at, slot, take
-from .tables import Nodes, barycentric_weights, gauss_count, interpolation
+from .mesh import candidates, cover, joined_at, slot
+from .powers import scaled_integrals
+from .tables import barycentric_weights, integrated_cosines, interpolation
 
-_TIP_RATIO = 64.0  # between the scales at which the kernel is probed
 _NEAR_CELLS = 6
-
-
-@record
-class Front:
-    """The panel that is being solved."""
-
-    mesh: Mesh
-    index: Array
-    edge: Array  # its left one
-    width: Array
-    x: Array  # (p,)
-    nodes: Nodes
-    tol: Array  # for the quadrature
-
-    @property
-    def reach(self) -> Array:
-        """(p,): from the left edge to each node."""
-        return self.width * self.nodes.position
-
-    @property
-    def gauss(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Gauss nodes and weights on [0, 1]."""
-        nodes, to_legendre = quadrature.gauss(gauss_count(len(self.x)))
-        return to_working(nodes), to_working(to_legendre[0])
-
-    @property
-    def length(self) -> Array:
-        """Of the whole interval."""
-        return self.mesh.anchors[-1] - self.mesh.anchors[0]
-
-
-def _is_narrow(kernel: Kernel, front: Front, near: Array, width: Array) -> AnyArray:
-    """Whether cells from the lag `near` cannot step over a feature of the smooth factor."""
-    if kernel.roughness is None:
-        return True
-    return width <= 1.01 * front.length * kernel.roughness.widest(near / front.length)
-
-
-def _only(accepted: Array, values: Array) -> Array:
-    return jnp.where(stored(to_working(accepted)) > 0, values, 0)
-
-
-def _cells_at_once(kernel: Kernel, usual: int) -> int:
-    return max(1, min(usual, 256 // kernel.entries))
-
-
-class Tip(NamedTuple):
-    """The fractions of a panel within which the smooth factor is a polynomial in the lag."""
-
-    for_its_mass: Array  # that is, but for parts too short to add to the integral
-    throughout: Array
-
-
-def _probe_tip(kernel: Kernel, front: Front) -> tuple[Tip, Array]:
-    """Also gives the relative error that is left if no lag is small enough."""
-    x, nodes = front.x[-1:], front.gauss[0]
-    depths = 24 if real_dtype() == np.float64 else 12
-    scales = to_working(_TIP_RATIO ** -np.arange(depths))
-    reach = front.width * scales
-    grain = kernel.grain(x, reach)
-    floor = 1e6 * float(np.finfo(real_dtype()).tiny)
-    visible = (reach > 2e3 * grain) & (reach > floor) | (scales == 1)
-    lags = jnp.where(visible, reach, front.width)[:, None, None] * (1 - nodes)[None, None, :]
-    t = front.mesh.points(front.edge, front.width - lags)
-    power = jnp.min(1 + kernel.exponents(x)) if kernel.family in ("power", "caputo") else 1.0
-    verdict = adaptive.judge_cells(kernel.smooth_at(x, lags, t), scales**power, grain / reach)
-    mass, error = (jnp.where(visible[:, None], part, 0) for part in verdict)
-    rough_itself = jnp.any(error > jnp.maximum(front.tol, 1e3 * epsilon()) * mass, axis=1)
-    mass = jnp.max(mass, axis=0)
-    rough = jnp.any(error > front.tol * mass[None], axis=1)
-    deepest = jnp.sum(visible) - 1
-
-    def below(flags: Array) -> Array:
-        return take(scales, jnp.minimum(jnp.max(flags * np.arange(1, depths + 1)), deepest))
-
-    # What is rough at the last visible scale goes on below it, for about 1/(1+γ) in log(lag).
-    missed = jnp.where(rough[deepest], jnp.max(error[deepest] / jnp.where(mass > 0, mass, 1)), 0)
-    return Tip(below(rough), below(rough_itself)), 10 * missed / jnp.clip(power, 1e-6, 1)
-
-
-def _own_cells(stack: Stack, shared: tuple[Kernel, Front, Array]) -> tuple[Stack, Array, None]:
-    kernel, front, floor = shared
-    (nodes, weights), reach, gamma = front.gauss, front.reach, kernel.exponents(front.x)
-    cells, live = adaptive.top_cells(stack, _cells_at_once(kernel, 2))
-    near, far = cells[:, 2], cells[:, 3]
-    back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
-    lags = reach[None, :, None] * back[:, None, :]
-    widths = ((far - near)[:, None] * reach[None, :])[..., None]
-    singular = kernel.singular(gamma, lags) * stored(widths * weights[None, None, :])[..., None]
-    if kernel.family != "plain":
-        tips = jax.vmap(lambda end: kernel.tip(gamma, end * reach, len(nodes)))(far)
-        singular = jnp.where((near == 0)[:, None, None, None], tips, singular)
-    position = stored(front.nodes.position[None, :, None] * (1 - back)[:, None, :])
-    t = front.mesh.points(front.edge, front.width * position)
-    smooth = kernel.smooth_at(front.x[None, :, None], lags, t)
-
-    mass = jnp.max(jnp.abs(jnp.sum(singular[:, -1], axis=1)), axis=1)
-    grain = kernel.grain(front.x, far * front.width) / widths[:, -1, 0]
-    verdict = adaptive.judge_cells(smooth, mass, grain)
-    # The tip is as short as the lags can be told apart.
-    verdict = verdict._replace(error=jnp.where((far > floor)[:, None], verdict.error, 0))
-    fits = jnp.asarray(_is_narrow(kernel, front, near * front.width, (far - near) * front.width))
-    middle = jnp.where(near == 0, far / RATIO, (near + far) / 2)
-    halves = jnp.stack([cells.at[:, 2].set(middle), cells.at[:, 3].set(middle)], axis=1)
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
-
-    product = _only(accepted[:, None, None, None], kernel.combine(singular, smooth))
-    basis = interpolation(front.nodes.position, front.nodes.barycentric, position)
-    return stack, einsum("crqe,crqn->rne", product, basis), None
-
-
-def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array, Tip]:
-    """The weights (p, p, E) over the panel itself.
-
-    Also gives the kernel's mass there, the relative error that is left, and its `Tip`.
-    """
-    zero = jnp.zeros((), real_dtype())
-    if kernel.smooth is None:
-        tip = kernel.tip(kernel.exponents(front.x), front.reach, len(front.gauss[0]))
-        return (
-            einsum("rqe,rqn->rne", tip, front.nodes.to_rows),
-            zero[None],
-            zero,
-            Tip(zero + 1, zero + 1),
-        )
-    frozen = jax.lax.stop_gradient((kernel, front))
-    tips, missed = _probe_tip(*frozen)
-    tip = tips.for_its_mass
-    far = to_working(RATIO ** -np.arange(70 if real_dtype() == np.float64 else 34))
-    near = jnp.where(far > 1.5 * tip, far / RATIO, 0)
-    cells = jnp.stack([np.ones_like(far), np.ones_like(far), near, far], axis=1)
-    stack = adaptive.start_stack(
-        cells, far > tip / 2, 1024, jnp.zeros(kernel.entries, far.dtype), True
-    )
-    floor = jnp.where(missed > 0, 1.5 * tip, 0)
-    stack, weights, _ = accumulate(_own_cells, adaptive.has_cells, stack, (kernel, front, floor))
-    return weights, stack.mass, adaptive.relative_miss(stack) + missed, tips
 
 
 def _place(front: Front, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
@@ -176,11 +40,11 @@ def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArr
     if kernel.is_constant:
         return jnp.ones(gap.shape, bool)
     far_enough = width <= jnp.where(joined, 1, 1.01 * (RATIO - 1)) * (gap + front.reach[0])
-    return far_enough & _is_narrow(kernel, front, gap, width)
+    return far_enough & is_narrow(kernel, front, gap, width)
 
 
-def _first_cells(kernel: Kernel, front: Front, mass: Array) -> Stack:
-    """The largest blocks that may serve, with the last panel in cells that shrink toward the front."""
+def _first_cells(kernel: Kernel, front: Front, mass: Array, whole_panels: bool = False) -> Stack:
+    """The largest blocks that may serve. The last panel is cut into cells, unless `whole_panels`."""
     kernel, front = jax.lax.stop_gradient((kernel, front))
     count = front.index
     ends, spans = candidates(count, front.mesh.capacity)
@@ -189,7 +53,7 @@ def _first_cells(kernel: Kernel, front: Front, mass: Array) -> Stack:
     wanted = cover(count, ends, spans, suitable)
     whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
     cells = whole.reshape(-1, 4).astype(real_dtype())
-    if not kernel.is_constant:
+    if not (kernel.is_constant or whole_panels):
         steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
         cuts = jnp.minimum(steps * front.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
         cuts = cuts.at[-1].set(1)
@@ -199,13 +63,19 @@ def _first_cells(kernel: Kernel, front: Front, mass: Array) -> Stack:
     return adaptive.start_stack(cells, wanted, 256 + count, mass, kernel.smooth is not None)
 
 
+def _children(cells: Array) -> Array:
+    """(C, 2, 4): the two blocks that each of these joins."""
+    later = cells * to_working(np.array([[1, 0.5, 1, 1]]))
+    return jnp.stack([later - later[:, 1:2] * to_working(np.array([[1, 0, 0, 0]])), later], axis=1)
+
+
 def _past_cells(
     stack: Stack, kernel: Kernel, front: Front
 ) -> tuple[Stack, Array, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' blocks, and the map from those blocks to the integral."""
     nodes, weights = front.gauss
     cells, live = adaptive.top_cells(
-        stack, _cells_at_once(kernel, 24 if kernel.smooth is None else 16)
+        stack, cells_at_once(kernel.entries, 24 if kernel.smooth is None else 16)
     )
     ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
     near, far, joined = cells[:, 2], cells[:, 3], spans > 1
@@ -233,17 +103,15 @@ def _past_cells(
     middle = jnp.sqrt(closest + near) * jnp.sqrt(closest + far) - closest
     middle = jnp.where(far - near > closest + near, middle, (near + far) / 2)
     parts = jnp.stack([cells.at[:, 2].set(middle), cells.at[:, 3].set(middle)], axis=1)
-    later = cells.at[:, 1].multiply(0.5)
-    children = jnp.stack([later.at[:, 0].add(-later[:, 1]), later], axis=1)
-    halves = jnp.where(joined[:, None, None], children, parts)
+    halves = jnp.where(joined[:, None, None], _children(cells), parts)
     stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
 
     product = kernel.combine(singular, smooth)
     if smooth is not None:
-        product = _only(jnp.repeat(accepted, len(nodes))[None, :, None], product)
+        product = only(jnp.repeat(accepted, len(nodes))[None, :, None], product)
 
     def integrate(blocks: Array) -> Array:
-        blocks = _only(accepted[:, None, None], blocks)
+        blocks = only(accepted[:, None, None], blocks)
         if kernel.is_constant:
             return jnp.tile(einsum("cq,cqb->b", measure, blocks), (rows, 1))
         exact = quadrature.gauss(len(nodes))[0]
@@ -257,7 +125,22 @@ def _past_cells(
 def _gather_past(stack: Stack, shared: tuple) -> tuple[Stack, Array, None]:
     kernel, front, blocks, offset = shared
     stack, slots, integrate = _past_cells(stack, kernel, front)
-    return stack, integrate(take(blocks, offset + slots)), None
+    return stack, integrate(front.read(blocks, offset + slots)), None
+
+
+def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Array], None]:
+    kernel, front, blocks, offset = shared
+    cells, live = adaptive.top_cells(stack, 20)
+    ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
+    _, width, gap, _ = _place(front, ends, spans)
+    width, gap = jnp.where(live, width, front.width), stored(jnp.where(live, gap, 0))
+    fits = (spans == 1) | _fits(kernel, front, gap, width, True)
+    stack, accepted = adaptive.settle(stack, live, fits, None, _children(cells), front.tol)
+    values, gamma = (
+        only(accepted[:, None, None], front.read(blocks, offset + slot(ends, spans))),
+        kernel.exponents(front.x),
+    )
+    return stack, scaled_integrals(gamma, gap[:, None] + front.reach[None, :], width, values), None
 
 
 def past(
@@ -269,8 +152,18 @@ def past(
     `own_weights`.
     """
     shared = (kernel, front, blocks, jnp.asarray(offset, jnp.int32))
-    stack = _first_cells(kernel, front, mass)
-    stack, total, _ = accumulate(_gather_past, adaptive.has_cells, stack, shared)
+    # The series is faster, but its derivatives are slow to compile, and it shares no work between
+    # the components of a large system.
+    by_series = kernel.family in ("power", "caputo") and kernel.smooth is None
+    by_series &= blocks.shape[2] <= 8 and not front.is_differentiated
+    stack, step = (
+        _first_cells(kernel, front, mass, by_series),
+        _gather_powers if by_series else _gather_past,
+    )
+    stack, total, _ = accumulate(step, adaptive.has_cells, stack, shared)
+    if by_series:
+        scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(front.x)
+        total = quadrature.for_family(kernel.family, gamma, lambda _: scaled)
     return total, adaptive.relative_miss(stack)
 
 
@@ -301,10 +194,10 @@ def joining_matrix(front: Front) -> Array:
     widths = jnp.where(exists, _place(front, ends, span)[1], 1)
     shares = widths / jnp.sum(widths)
     points = stored(jnp.stack([shares[0] * nodes, shares[0] + shares[1] * nodes]))
-    # Lagrange's product, since the barycentric formula has no derivative on a node.
-    own = np.eye(len(nodes), dtype=bool)
-    gaps = np.where(own, 1, nodes[:, None] - nodes[None, :])
-    factors = (points[None, :, :, None] - nodes[None, None, None, :]) * (1 / gaps)[:, None, None, :]
-    basis = jnp.prod(jnp.where(own[:, None, None, :], 1, factors), axis=3)
+    # A series, since the barycentric formula has no derivative on a node.
+    lagrange = to_working(integrated_cosines(quadrature.gauss(len(nodes))[0], 0))
+    basis = cosine_sum(lagrange[None], jnp.minimum(points.reshape(-1), 1)).T.reshape(
+        len(nodes), 2, -1
+    )
     scale = shares[None, :, None] * (weights[None, None, :] / weights[:, None, None])
     return jnp.where(exists, basis * scale, 0)

@@ -9,8 +9,9 @@ from jax import Array
 
 from ...arrays import AnyArray, einsum, real_dtype, stored, times
 from . import memory
-from .memory import Front
+from .front import Front
 from .mesh import Mesh
+from .own import own_weights
 
 if TYPE_CHECKING:
     from .system import MarchingSystem
@@ -33,18 +34,23 @@ class Result(NamedTuple):
 
 
 class Panel:
-    """Panel `index` of `mesh`, on one of the two sets of nodes."""
+    """Panel `index` of `mesh`, on the first or the second set of nodes.
+
+    A `node_set` of None is the first set, for a panel that will be differentiated.
+    """
 
     def __init__(
         self, system: "MarchingSystem", mesh: Mesh, index: Array, node_set: AnyArray, tol: Array
     ) -> None:
         self.system, self.index = system, index
-        nodes = jax.tree.map(lambda table: jnp.asarray(table)[node_set], system.nodes)
+        nodes = jax.tree.map(
+            lambda table: jnp.asarray(table)[0 if node_set is None else node_set], system.nodes
+        )
         edge = mesh.edge(index)
         width = stored(mesh.distance(edge, mesh.edge(index + 1)))
         x = stored(mesh.points(edge, width * nodes.position, steps=3))
-        self.front = front = Front(mesh, index, edge, width, x, nodes, tol)
-        own = [memory.own_weights(term.kernel, front) for term in system.integrals]
+        self.front = front = Front(node_set is None, mesh, index, edge, width, x, nodes, tol)
+        own = [own_weights(term.kernel, front) for term in system.integrals]
         self.weights, self.masses, self.misses, self.tips = ([o[i] for o in own] for i in range(4))
         self.factors = [[factor(x) for factor in term.factors] for term in system.integrals]
         self.data = [function(x) for function in system.data]
@@ -64,7 +70,7 @@ class Panel:
     def halves(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[Array, ...]:
         """The blocks that this panel joins."""
         slots = 2 * offset + memory.halves_to_join(self.index)
-        return tuple(_by_slot(kept)[slots] for kept in blocks)
+        return tuple(self.front.read(_by_slot(kept), slots) for kept in blocks)
 
     def spread(self, blocks: tuple[Array, ...], given: Given) -> tuple[Array, ...]:
         """`blocks` plus the transposes of `pasts` and `halves` on the cotangent `given`."""

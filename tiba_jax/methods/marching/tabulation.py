@@ -20,7 +20,6 @@ from ...problems.sampling import plain_values
 from ..cosines import clenshaw
 from .mesh import take
 
-
 # With the ends among the nodes, no jump can hide between two pieces.
 _NODES = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2
 _TO_COSINES = np.linalg.inv(chebyshev.chebvander(1 - 2 * _NODES, len(_NODES) - 1))
