@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
-from . import against_diffrax, against_voles, fitting, marching, memory, throughput
+from . import against_diffrax, against_voles, fitting, fractional, marching, memory, throughput
 
 
 def _peers(path):
@@ -31,6 +31,10 @@ def main():
         "latency": throughput.latency,
         "growth": throughput.growth,
         "marching": marching.report,
+        "fractional": lambda: fractional.against_peers(
+            arguments.figure.with_name("fractional.png")
+        ),
+        "components": fractional.components,
         "fitting": fitting.report,
         "memory": memory.report,
     }

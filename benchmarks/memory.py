@@ -27,6 +27,7 @@ JOBS = {
     "Marching to x = 5000, with two fractional derivatives": lambda: tiba.solve(
         catalogue.multi_term(), tiba.Marching()
     ),
+    "subdiffusion with 999 components": lambda: tiba.solve(catalogue.subdiffusion(999).problem),
 }
 
 

@@ -171,10 +171,9 @@ def test_tempered_and_riemann_liouville_derivatives_as_the_equations_page_writes
     )
     expected = laplace_inverse(lambda s: (s + 2) ** -0.3 / ((s + 2) ** 0.7 + 1), [1])
     assert tiba.solve(tempered)(1) == pytest.approx(expected[0], rel=1e-7)
-    terms = dict(order=0.7, rhs=lambda x, y: -y + 1)
-    expected = laplace_inverse(lambda s: 1 / s / (s**0.7 + 1), [1])
-    solution = tiba.solve(FractionalDE(interval=(0, 2), boundary=initial(0), **terms))
-    assert solution(1) == pytest.approx(expected[0], rel=1e-7)
+    terms = dict(integrals=[caputo(0.3)], forcing=lambda x: -(x**-0.3) / math.gamma(0.7))
+    problem = LinearIDE(interval=(0, 2), coefficients=[0, 1], boundary=initial(1), **terms)
+    assert error(tiba.solve(problem), relaxed(0.7, [0.1, 1, 2])) < 1e-8
 
 
 def equation(**changes):

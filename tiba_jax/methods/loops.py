@@ -79,6 +79,8 @@ def accumulate(
     functions must not close over traced values. Under `vmap`, `step` also runs on states that
     have finished, so it must stay finite on them.
     """
+    states: Any
+    arguments: Any
     (first, states), (leaves, arguments) = (jax.tree.flatten(tree) for tree in (state, shared))
     found: list[Any] = []
 

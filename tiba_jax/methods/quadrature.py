@@ -37,7 +37,7 @@ def lagrange(count: int, points: np.ndarray) -> np.ndarray:
 
 
 def power_weights(gamma: AnyArray, to_legendre: AnyArray) -> Array:
-    """Weights gamma.shape + (count,) for (1+γ) ∫ (1−u)^γ f du, from the shifted Legendre moments."""
+    """Weights gamma.shape + (count,) for (1+γ) ∫ (1−u)^γ f du, from the Legendre moments."""
     degree = np.arange(len(to_legendre), dtype=to_legendre.dtype)[(None,) * np.ndim(gamma)]
     gamma = jnp.asarray(gamma)[..., None]
     ratios = jnp.where(degree == 0, 1, (degree - 1 - gamma) / (np.maximum(degree, 1) + 1 + gamma))

@@ -40,8 +40,8 @@ class PowerKernel(Part):
 
     `gamma` has shape (), or (d,) with an exponent for each component that the kernel acts on, or is
     a function of x that gives either.
-    `smooth` is a number, a function of one point or a `Convolution`. It gives a scalar, or for a system a
-    (d,) diagonal or a (d, d) matrix. None stands for 1.
+    `smooth` is a number, a function of one point or a `Convolution`. It gives a scalar, or for a
+    system a (d,) diagonal or a (d, d) matrix. None stands for 1.
     """
 
     _fields = ("gamma", "smooth")

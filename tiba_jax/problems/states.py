@@ -62,7 +62,8 @@ def _try_signature(
     equation: Equation, signature: Signature, weights: list, x: AnyArray
 ) -> Signature:
     """`signature` with its memory shapes and type filled in."""
-    shape, y, shapes, dtype = signature.shape, signature.example_y(), [], signature.dtype
+    shape, y, dtype = signature.shape, signature.example_y(), signature.dtype
+    shapes: list[tuple[int, ...]] = []
     for term, weight in zip(equation.terms, weights):
         found = shape
         if term.integrand is not None:

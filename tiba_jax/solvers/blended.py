@@ -5,8 +5,9 @@ blended iteration, which is exact both where B is negligible and where it domina
 one factorisation of size d.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ _LARGEST_DENSE = 384  # real unknowns on a panel
 _KRYLOV_STEPS = 48
 
 
-class PanelEquations(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class PanelEquations:
     """A panel's equations as a function of one real vector."""
 
     panel: Panel
@@ -74,7 +76,7 @@ def _preconditioner(
     factors = lu_factor(matrix)
 
     # A rough direction is a stiff one, along which the Jacobian is W/γ.
-    rough = np.random.default_rng(0).normal(size=width).astype(at.dtype)
+    rough = jnp.asarray(np.random.default_rng(0).normal(size=width), at.dtype)
     image = matmul(matrix, rough)
     image /= jnp.max(jnp.abs(image))
     columns = jax.vmap(lambda unit: apply(jnp.outer(unit, rough).reshape(-1)))(

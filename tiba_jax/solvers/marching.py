@@ -1,4 +1,4 @@
-"""The jitted core of a marched solve: passes that tighten until the global error is within `tol`."""
+"""The jitted core of a marched solve: passes that tighten until the error is within `tol`."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ from jax import Array
 from ..arrays import AnyArray, epsilon, real_dtype
 from ..methods.interface import Errors, Series
 from ..methods.loops import any_member, choose
-from ..methods.marching.roughness import Roughness
+from ..methods.marching.scanning import scan_in_x, with_scanned_kernels
 from ..methods.marching.system import MarchingSystem
 from .status import Status, input_failures, judge
-from .stepping import Front, Track, quadrature_tolerance, run_pass
+from .stepping import Progress, Track, quadrature_tolerance, run_pass
 from .tangents import Marched, differentiable
 
 _FIRST_SHARE = 0.1  # of `tol`, for each panel of the first pass
@@ -30,7 +30,7 @@ class _Search(NamedTuple):
     last_tol: Array  # of the round before
     errors: Errors
     status: Array  # of the last first pass
-    count: Array
+    panels: Array
     norm: Array
     local_error: Array
 
@@ -39,28 +39,28 @@ def _least_tolerance() -> float:
     return 4 * epsilon()
 
 
-def _after_first_pass(search: _Search, front: Front) -> _Search:
-    done = front.status == Status.OK.value
+def _after_first_pass(search: _Search, progress: Progress) -> _Search:
+    done = progress.status == Status.OK.value
     # If tighter steps do not fit, the round before is made again, and is the last.
     retreat = ~done & (search.tol < search.last_tol) & (search.rounds > 0)
-    norm = jnp.max(front.sizes.seen[0])
+    norm = jnp.max(progress.sizes.seen[0])
     return search._replace(
         active=done | retreat,
         checking=done,
         rounds=jnp.where(retreat, _MOST_ROUNDS, search.rounds),
         tol=jnp.where(retreat, search.last_tol, search.tol),
-        status=front.status,
-        count=front.index,
+        status=progress.status,
+        panels=progress.panel,
         norm=jnp.where(norm > 0, norm, 1),
-        local_error=front.local_error,
+        local_error=progress.local_error,
     )
 
 
-def _after_check(search: _Search, front: Front, tol: Array, table_error: Array) -> _Search:
-    difference = jnp.where(front.status == Status.OK.value, front.difference, jnp.inf)
+def _after_check(search: _Search, progress: Progress, tol: Array, table_error: Array) -> _Search:
+    difference = jnp.where(progress.status == Status.OK.value, progress.difference, jnp.inf)
     solution = (_SAFETY * difference + search.local_error) / search.norm
-    rounding = 4 * epsilon() * jnp.sqrt(search.count.astype(real_dtype()))
-    errors = Errors(solution + table_error, 10 * front.quadrature_error, rounding)
+    rounding = 4 * epsilon() * jnp.sqrt(search.panels.astype(real_dtype()))
+    errors = Errors(solution + table_error, 10 * progress.quadrature_error, rounding)
     stalled = (search.rounds > 0) & (solution < 0.1) & (solution > search.errors.solution / 2)
     again = (
         ~(sum(errors) <= tol)
@@ -80,18 +80,16 @@ def _after_check(search: _Search, front: Front, tol: Array, table_error: Array) 
     )
 
 
-def _search(
-    system: MarchingSystem, roughness: Roughness, tol: Array, valid: Array
-) -> tuple[Track, _Search]:
-    table_error = system.table_error()
+def _search(system: MarchingSystem, tol: Array, valid: Array) -> tuple[Track, _Search]:
+    roughness, table_error = scan_in_x(system), system.table_error()
 
     def one_pass(state: tuple[Track, _Search]) -> tuple[Track, _Search]:
         track, search = state
-        track, front = run_pass(
+        track, progress = run_pass(
             system, roughness, search.tol, search.checking, search.active, track
         )
-        checked = _after_check(search, front, tol, table_error)
-        after = choose(search.checking, checked, _after_first_pass(search, front))
+        checked = _after_check(search, progress, tol, table_error)
+        after = choose(search.checking, checked, _after_first_pass(search, progress))
         return track, choose(search.active, after, search)
 
     zero, no = jnp.zeros((), real_dtype()), jnp.asarray(False)
@@ -103,7 +101,8 @@ def _search(
         local,
         local,
         Errors(zero, zero, zero),
-        *jnp.zeros(2, jnp.int32),
+        jnp.int32(Status.OK),
+        jnp.int32(0),
         zero,
         zero,
     )
@@ -116,15 +115,14 @@ def _search(
 @jax.jit
 def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
     """The error estimate, the status and the series."""
+    system = with_scanned_kernels(system)
     frozen, tol = jax.lax.stop_gradient((system, tol))
-    (frozen, roughness), soundness = frozen.scanned(), frozen.soundness()
-    track, search = _search(frozen, roughness, tol, soundness.valid)
+    soundness = frozen.soundness()
+    track, search = _search(frozen, tol, soundness.valid)
     blocks = tuple(both[: system.capacity + 1] for both in track.store.blocks)
     # For a member that failed, one panel is enough to make its gradients NaN.
-    count = jnp.where(search.status == Status.OK.value, search.count, 1)
-    marched = Marched(
-        system.with_scans_of(frozen), track.edges, count, quadrature_tolerance(search.tol)
-    )
+    count = jnp.where(search.status == Status.OK.value, search.panels, 1)
+    marched = Marched(system, track.edges, count, quadrature_tolerance(search.tol))
     store = differentiable(marched, track.store._replace(blocks=blocks))
 
     errors = search.errors
@@ -137,4 +135,4 @@ def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array,
         (search.status != Status.OK.value, search.status),
         *input_failures(soundness),
     )
-    return estimate, status, system.series(track.edges, count, search.count, store)
+    return estimate, status, system.series(track.edges, count, search.panels, store)

@@ -22,10 +22,10 @@ _MOST_FORCED = 24  # panels that are accepted only because they cannot be narrow
 _GOING = -1
 
 
-class Front(NamedTuple):
+class Progress(NamedTuple):
     """Where a pass stands."""
 
-    index: Array
+    panel: Array  # its number
     status: Array  # a `Status`, or -1 while it goes on
     start: Array  # (n, d)
     last_top: Array  # (d,): the unknowns at the last node
@@ -53,12 +53,12 @@ def quadrature_tolerance(tol: Array) -> Array:
     return jnp.maximum(tol / 30, 16 * epsilon())
 
 
-def _first_front(system: MarchingSystem, track: Track, active: Array) -> Front:
+def _first_progress(system: MarchingSystem, track: Track, active: Array) -> Progress:
     zero, start = jnp.zeros((), real_dtype()), jnp.asarray(system.initial)
     row = jnp.zeros_like(track.store.top[0, 0])
     first = jnp.abs(system.first_values)
-    return Front(
-        index=jnp.int32(0),
+    return Progress(
+        panel=jnp.int32(0),
         status=jnp.where(active, jnp.int32(_GOING), jnp.int32(Status.OK)),
         start=start,
         last_top=row if system.guess is None else row + system.guess,
@@ -82,7 +82,7 @@ class _Solved(NamedTuple):
     noise: Array
 
 
-def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -> _Solved:
+def _solve(panel: Panel, given: Given, guess: Array, progress: Progress, tol: Array) -> _Solved:
     system, equations = panel.system, PanelEquations(panel, given, guess)
     start = equations.pack(guess)
     if system.is_linear and not equations.is_large:
@@ -94,7 +94,7 @@ def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -
 
         def is_close(change: Array, unknowns: Array) -> Array:
             effect, sizes = (panel.effect(equations.unpack(part)) for part in (change, unknowns))
-            scale = front.sizes.scale(sizes[None])[1]
+            scale = progress.sizes.scale(sizes[None])[1]
             return jnp.all(effect <= jnp.maximum(tol / 30, 8 * epsilon()) * scale)
 
         # Where a segment starts, the unknowns may jump, however narrow the panel.
@@ -117,7 +117,7 @@ def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -
         nudges = tuple(
             jnp.ones_like(past)
             * (8 * epsilon() * jnp.maximum(largest, jnp.max(jnp.abs(past))) * signs)
-            for past, largest in zip(given.pasts, front.pasts)
+            for past, largest in zip(given.pasts, progress.pasts)
         )
         change = jax.jvp(
             lambda pasts: panel.residual(top, given._replace(pasts=pasts)),
@@ -128,16 +128,16 @@ def _solve(panel: Panel, given: Given, guess: Array, front: Front, tol: Array) -
     return _Solved(top, converged, failure, noise)
 
 
-def _first_guess(panel: Panel, given: Given, front: Front) -> Array:
+def _first_guess(panel: Panel, given: Given, progress: Progress) -> Array:
     system = panel.system
     # The line is followed no farther than the last panel was wide, and not at all after a failure.
     reach = jnp.where(
-        front.pace.rejections > 0, 0, jnp.minimum(panel.front.reach, front.pace.last_width)
+        progress.pace.rejections > 0, 0, jnp.minimum(panel.front.reach, progress.pace.last_width)
     )
-    guess = front.last_top[None] + reach[:, None] * front.last_slope[None]
+    guess = progress.last_top[None] + reach[:, None] * progress.last_slope[None]
     if not system.is_linear and system.guess is None and not system.order:
         plain = guess - panel.residual(guess, given)  # rhs, at zero on the first panel
-        guess = jnp.where(front.index == 0, jnp.where(jnp.isfinite(plain), plain, 1), guess)
+        guess = jnp.where(progress.panel == 0, jnp.where(jnp.isfinite(plain), plain, 1), guess)
     return guess
 
 
@@ -147,30 +147,30 @@ def _attempt(
     tol: Array,
     checking: Array,
     track: Track,
-    front: Front,
-) -> tuple[Track, Front]:
+    progress: Progress,
+) -> tuple[Track, Progress]:
     """Try one panel."""
-    going, spare = front.status == _GOING, system.capacity
-    index, store = jnp.where(going, front.index, 0), track.store
+    going, spare = progress.status == _GOING, system.capacity
+    index, store = jnp.where(going, progress.panel, 0), track.store
     edge, narrowest = control.next_edge(
-        system.mesh(track.edges), track.edges[index], front.pace.width, roughness
+        system.mesh(track.edges), track.edges[index], progress.pace.width, roughness
     )
     edges = track.edges.at[jnp.where(going & ~checking, index + 1, spare + 1)].set(edge)
     panel = system.panel(edges, index, checking.astype(jnp.int32), quadrature_tolerance(tol))
     offset = jnp.where(checking, spare + 1, 0)
     pasts, missed = panel.pasts(store.blocks, offset)
-    given = Given(front.start, pasts, panel.halves(store.blocks, offset))
+    given = Given(progress.start, pasts, panel.halves(store.blocks, offset))
 
     first_top = einsum("mn,nd->md", panel.front.nodes.from_first, store.top[index])
-    agrees = front.difference <= 1e-3 * jnp.max(front.sizes.seen[0])
-    guess = jnp.where(checking & agrees, first_top, _first_guess(panel, given, front))
-    solved = _solve(panel, given, guess, front, tol)
+    agrees = progress.difference <= 1e-3 * jnp.max(progress.sizes.seen[0])
+    guess = jnp.where(checking & agrees, first_top, _first_guess(panel, given, progress))
+    solved = _solve(panel, given, guess, progress, tol)
     top, result = solved.top, panel.result(solved.top, given)
 
-    tails = control.measure(panel, top, given, front.last_top, solved.noise)
-    scale = front.sizes.scale(tails.sizes)
+    tails = control.measure(panel, top, given, progress.last_top, solved.noise)
+    scale = progress.sizes.scale(tails.sizes)
     # No panel can be better than its quadrature.
-    allowed = jnp.maximum(tol, jnp.maximum(missed, front.quadrature_error)) * scale
+    allowed = jnp.maximum(tol, jnp.maximum(missed, progress.quadrature_error)) * scale
     error = jnp.max(jnp.where(tails.errors == 0, 0, tails.errors / allowed))
     usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
     error = jnp.where(usable, error, jnp.inf)
@@ -185,36 +185,36 @@ def _attempt(
     first_y = panel.stored_values(store)
     ends_segment, reach = edges[index + 1, 1] == 0, panel.front.reach
     size_at = jnp.max(jnp.abs(y), axis=1)
-    seen = jnp.maximum(front.sizes.seen, tails.sizes)
-    advanced = front._replace(
-        index=index + 1,
+    seen = jnp.maximum(progress.sizes.seen, tails.sizes)
+    advanced = progress._replace(
+        panel=index + 1,
         start=result.end,
         last_top=top[-1],
         last_slope=jnp.where(ends_segment, 0, (top[-1] - top[-3]) / (reach[-1] - reach[-3])),
-        pace=control.after_acceptance(panel, front.pace, error, ends_segment),
-        sizes=front.sizes._replace(seen=seen),
-        pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(front.pasts, pasts)),
+        pace=control.after_acceptance(panel, progress.pace, error, ends_segment),
+        sizes=progress.sizes._replace(seen=seen),
+        pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(progress.pasts, pasts)),
         growing=(size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > 1.001 * size_at[0]),
-        forced=front.forced + forced,
-        local_error=jnp.maximum(front.local_error, jnp.max(tails.errors[0])),
-        quadrature_error=jnp.maximum(front.quadrature_error, missed),
-        difference=jnp.maximum(front.difference, jnp.max(jnp.abs(y - first_y))),
+        forced=progress.forced + forced,
+        local_error=jnp.maximum(progress.local_error, jnp.max(tails.errors[0])),
+        quadrature_error=jnp.maximum(progress.quadrature_error, missed),
+        difference=jnp.maximum(progress.difference, jnp.max(jnp.abs(y - first_y))),
     )
-    hints = jnp.where(usable & tails.has_shape & (front.sizes.seen == 0), tails.sizes, 0)
-    retried = front._replace(
-        pace=control.after_rejection(panel, front.pace, error, narrowing),
-        sizes=front.sizes._replace(hinted=jnp.maximum(front.sizes.hinted, hints)),
+    hints = jnp.where(usable & tails.has_shape & (progress.sizes.seen == 0), tails.sizes, 0)
+    retried = progress._replace(
+        pace=control.after_rejection(panel, progress.pace, error, narrowing),
+        sizes=progress.sizes._replace(hinted=jnp.maximum(progress.sizes.hinted, hints)),
     )
-    after = choose(accepted, advanced, retried)._replace(attempts=front.attempts + 1)
+    after = choose(accepted, advanced, retried)._replace(attempts=progress.attempts + 1)
 
-    huge = jnp.max(front.sizes.seen) > float(np.finfo(real_dtype()).max) ** 0.8
+    huge = jnp.max(progress.sizes.seen) > float(np.finfo(real_dtype()).max) ** 0.8
     stuck = (~accepted & (narrowest | checking)) | (after.forced > _MOST_FORCED)
     status = after.status
     for holds, code in [
-        ((after.index >= spare) | (after.attempts > 4 * spare + 200), Status.OUT_OF_PANELS),
+        ((after.panel >= spare) | (after.attempts > 4 * spare + 200), Status.OUT_OF_PANELS),
         (stuck, jnp.where(usable, Status.NOT_CONVERGED.value, solved.failure)),
         (accepted & (edges[index + 1, 0] == len(system.anchors) - 1), Status.OK),
-        ((stuck | forced) & (index > 0) & (front.growing | huge), Status.BLOW_UP),
+        ((stuck | forced) & (index > 0) & (progress.growing | huge), Status.BLOW_UP),
     ]:
         status = jnp.where(holds, jnp.int32(code), status)
 
@@ -222,9 +222,9 @@ def _attempt(
         jnp.where(going & ~checking, index, spare),
         jnp.where(going, offset + index, spare),
     )
-    rows = Result(*(own for _ in result[:-1]), tuple(any_pass for _ in result.blocks))
+    rows = Result(own, own, tuple(any_pass for _ in result.blocks))
     store = jax.tree.map(lambda array, row, new: array.at[row].set(new), store, rows, result)
-    return Track(edges, store), choose(going, after._replace(status=status), front)
+    return Track(edges, store), choose(going, after._replace(status=status), progress)
 
 
 def run_pass(
@@ -234,7 +234,7 @@ def run_pass(
     checking: Array,
     active: Array,
     track: Track,
-) -> tuple[Track, Front]:
+) -> tuple[Track, Progress]:
     """Go over the interval, unless this member of a batch is not `active`.
 
     A first pass chooses its panels to meet `tol` on each. One that is `checking` solves again on
@@ -243,5 +243,5 @@ def run_pass(
     return jax.lax.while_loop(
         lambda state: any_member(state[1].status == _GOING),
         lambda state: _attempt(system, roughness, tol, checking, *state),
-        (track, _first_front(system, track, active)),
+        (track, _first_progress(system, track, active)),
     )

@@ -189,7 +189,8 @@ class Equations:
 
     def _state(self, unknowns: Array, active: AnyArray) -> tuple[Array, list[Array]]:
         """The derivatives and the integrals at the nodes."""
-        y, integrals = self._derivatives(unknowns, self.space.grid.nodes), []
+        y = self._derivatives(unknowns, self.space.grid.nodes)
+        integrals: list[Array] = []
         subscripts = {4: "prqn,qnb->prb", 5: "prqnb,qnb->prb", 6: "prqnab,qnb->pra"}
         for index, (matrix, integrand) in enumerate(zip(self.matrices, self.system.integrands)):
             values = unknowns
@@ -215,7 +216,8 @@ class Equations:
     def _at_checks(self, unknowns: Array) -> Array:
         """The residual (P, checks, d) by the finer rules, with integrands evaluated on them."""
         space, grid = self.space, self.space.grid
-        state, integrals = self._state(unknowns, self.ranks >= 0), []
+        state = self._state(unknowns, self.ranks >= 0)
+        integrals: list[Array] = []
         for index, (memory, integrand) in enumerate(zip(space.memories, self.system.integrands)):
             values = [
                 at_check_rule(piece, unknowns)

@@ -100,7 +100,9 @@ def settle(
     missed += jnp.where(jnp.any(accepted & ~fits), 1e-3 * mass, 0)
 
     first = base + 2 * (jnp.cumsum(split, dtype=jnp.int32) - 1)
-    places = jnp.where(split[:, None], first[:, None] + np.int32([[0, 1]]), len(stack.cells))
+    places = jnp.where(
+        split[:, None], first[:, None] + np.array([[0, 1]], np.int32), len(stack.cells)
+    )
     cells = stack.cells.at[places.reshape(-1)].set(halves.reshape(-1, 4), mode="drop")
     height = base + 2 * jnp.sum(split, dtype=jnp.int32)
     after = Stack(cells, height, stack.turns - 1, mass, missed)

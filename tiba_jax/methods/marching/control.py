@@ -113,6 +113,7 @@ class Pace(NamedTuple):
 
 
 def first_pace(width: Array) -> Pace:
+    """Before any panel."""
     zero = jnp.zeros_like(width)
     return Pace(width, zero, zero, zero, zero, jnp.int32(0))
 
@@ -142,9 +143,9 @@ def after_rejection(panel: Panel, pace: Pace, error: Array, at_most: Array) -> P
     # Two rejections show the true order, which is low at a singularity.
     observed = jnp.log(pace.last_error / error) / jnp.log(pace.last_width / width)
     known = (pace.rejections > 0) & jnp.isfinite(observed)
-    order = jnp.where(known, jnp.clip(observed, 0.02, order), order)
+    slope = jnp.where(known, jnp.clip(observed, 0.02, order), order)
     boldest = jnp.where(at_start, 0.1 ** jnp.minimum(4.0 * pace.rejections + 1, 12), 0.1)
-    factor = jnp.clip((4 * _TARGET / error) ** (1 / order), boldest, 0.8)
+    factor = jnp.clip((4 * _TARGET / error) ** (1 / slope), boldest, 0.8)
     unsolved = jnp.where(at_start, 0.25 ** jnp.minimum(pace.rejections + 1.0, 12), 0.35)
     factor = jnp.where(jnp.isfinite(error), jnp.where(error > 1, factor, 1), unsolved)
     narrower = (width * jnp.minimum(factor, at_most)).astype(width.dtype)

@@ -26,7 +26,7 @@ _NEAR_CELLS = 6
 
 
 def _place(front: Front, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
-    """For blocks: the left edge, the width, the gap to the front, and whether one segment holds it."""
+    """For blocks: the left edge, the width, the gap to the front, and if one segment holds it."""
     mesh = front.mesh
     left, right = mesh.edge(ends - spans), mesh.edge(ends)
     unbroken = (left[..., 0] == right[..., 0]) | (
@@ -44,7 +44,7 @@ def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArr
 
 
 def _first_cells(kernel: Kernel, front: Front, mass: Array, whole_panels: bool = False) -> Stack:
-    """The largest blocks that may serve. The last panel is cut into cells, unless `whole_panels`."""
+    """The largest blocks that may serve, with the last panel in cells unless `whole_panels`."""
     kernel, front = jax.lax.stop_gradient((kernel, front))
     count = front.index
     ends, spans = candidates(count, front.mesh.capacity)

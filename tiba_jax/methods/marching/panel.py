@@ -51,7 +51,7 @@ class Panel:
         x = stored(mesh.points(edge, width * nodes.position, steps=3))
         self.front = front = Front(node_set is None, mesh, index, edge, width, x, nodes, tol)
         own = [own_weights(term.kernel, front) for term in system.integrals]
-        self.weights, self.masses, self.misses, self.tips = ([o[i] for o in own] for i in range(4))
+        self.weights, self.masses, self.misses, self.tips = zip(*own) if own else [()] * 4
         self.factors = [[factor(x) for factor in term.factors] for term in system.integrals]
         self.data = [function(x) for function in system.data]
 

@@ -44,7 +44,7 @@ class MarchedSeries:
     def _on_panels(
         self, starts: Array, top: Array, width: Array, position: AnyArray, times: int
     ) -> Array:
-        """The unknowns integrated `times` times, where `starts` has the constants of integration."""
+        """The unknowns integrated `times` times, with the constants of integration `starts`."""
         table = to_working(integrated_cosines(first_nodes(top.shape[1]), times))
         values = cosine_sum(einsum("mn,xnd->xmd", table, top), position)
         if times <= 0:

@@ -114,11 +114,9 @@ class Tabulated:
         numbers = clenshaw(self.cosines, 1 - 2 * position[:, None], lambda row: take(row, piece))[0]
         if len(self.branches) == 1:
             return jax.vmap(self.branches[0])(numbers, *states)
-        chosen, total = take(self.branch, piece), 0
-        for index, branch in enumerate(self.branches):
-            values = jax.vmap(_if_chosen, (None, 0, 0, 0))(branch, chosen == index, numbers, states)
-            total = total + values
-        return jnp.asarray(total)
+        chosen, each = take(self.branch, piece), jax.vmap(_if_chosen, (None, 0, 0, 0))
+        values = (each(one, chosen == i, numbers, states) for i, one in enumerate(self.branches))
+        return jnp.asarray(sum(values))
 
 
 def _if_chosen(branch: _Branch, chosen: Array, numbers: Array, states: Any) -> Array:
@@ -174,8 +172,8 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
     while waiting:
         if len(done) + len(waiting) > _MOST_PIECES:
             raise ValueError(
-                f"`{name}` needs a concrete point, so it is tabulated, and {_MOST_PIECES} pieces do "
-                "not resolve it. Write it with jax.numpy, or list its jumps in `breakpoints`."
+                f"`{name}` needs a concrete point, so it is tabulated, and {_MOST_PIECES} pieces "
+                "do not resolve it. Write it with jax.numpy, or list its jumps in `breakpoints`."
             )
         readings = read(function, name, [np.concatenate([p.points() for p in waiting])], *states)
         groups = [readings[i : i + len(_NODES)] for i in range(0, len(readings), len(_NODES))]
@@ -218,7 +216,7 @@ def _is_noisy(values: np.ndarray) -> bool:
 
 
 def _tail(piece: _Piece, values: np.ndarray, typical: np.ndarray, is_plain: bool) -> float:
-    """The error of the interpolant relative to the function's usual size, or 0 if it is resolved."""
+    """The interpolant's error relative to the function's usual size, or 0 if it is resolved."""
     finite = np.isfinite(values)
     if (finite.any(axis=0) != finite.all(axis=0)).any():
         return 1.0
