@@ -23,13 +23,8 @@ from tiba_jax import FractionalDE, LinearIDE, Mapped, Marching, Volterra, caputo
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name == "Brusselator" else slow)
-        for name in catalogue.FRACTIONAL
-    ],
-)
+@slow
+@pytest.mark.parametrize("name", catalogue.FRACTIONAL)
 def test_catalogue_on_the_defaults(name):
     problem, answer, _ = catalogue.FRACTIONAL[name]
     solution = tiba.solve(problem)
@@ -45,6 +40,13 @@ def relaxed(order, x):
 def test_every_order(order, method):
     solution = tiba.solve(relaxation(order), method)
     assert solution.ok and error(solution, relaxed(order, [0, 1e-30, 1e-3, 0.5, 1])) < 1e-8
+
+
+def test_solve_adaptive_marches():
+    solution = tiba.solve_adaptive(relaxation(0.5), tol=1e-11)
+    assert (
+        isinstance(solution.method, Marching) and error(solution, lambda x: erfcx(x**0.5)) < 1e-11
+    )
 
 
 @pytest.mark.parametrize("order", [0.1, 0.3])

@@ -99,6 +99,16 @@ def test_a_second_derivative_of_a_complex_solution():
 
 
 @slow
+def test_a_second_derivative_through_a_constant_exponent():
+    def value(k):
+        rhs = lambda x, y, _: -k * y[0] ** 3.0  # noqa: E731
+        problem = tiba.NonlinearIDE(interval=(0, 1), order=1, rhs=rhs, boundary=initial(-1))
+        return tiba.solve(problem, Marching())(1.0)
+
+    assert jax.jit(jax.hessian(value))(1.0) == pytest.approx(-3 * 3**-2.5, rel=1e-8)
+
+
+@slow
 def test_numpy_functions_beside_traced_parameters():
     def value(numbers):
         a, b = numbers

@@ -97,7 +97,7 @@ INTEGERS = {
 }
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize("name", INTEGERS)
 def test_integers_give_what_a_python_loop_gives(name, x64):
     slope, integers = INTEGERS[name]
@@ -164,7 +164,8 @@ def test_shared_work_is_not_repeated():
     for model in (lambda r: power_law(r=r), lambda v: power_law(boundary=tiba.dirichlet(v, 0))):
         assert "77,49,49]" not in program(model)
     assert "77,49,49]" in program(lambda q: power_law(q=q))
-    assert "77,48]" in program(power_law) and "77,48]" not in program(lambda q: power_law(q=q))
+    weights = "77,1,1,48]"
+    assert weights in program(power_law) and weights not in program(lambda q: power_law(q=q))
 
 
 @pytest.mark.parametrize(

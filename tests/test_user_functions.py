@@ -54,7 +54,8 @@ def test_np_vectorize_that_takes_its_type_from_the_first_point():
     assert tiba.solve(integral_of(pulse, breakpoints=[0.3, 0.6, 0.8]))(1) == pytest.approx(0.1)
 
 
-@pytest.mark.parametrize("size", [16, 80])  # the larger has too many points to call singly
+# The larger size has too many points to call singly.
+@pytest.mark.parametrize("size", [16, pytest.param(80, marks=pytest.mark.slow)])
 def test_np_vectorize_as_a_kernel(size):
     pulse = np.vectorize(lambda x, t: 0.5 if t > 0.6 else 0)
     terms = dict(integrals=[tiba.Volterra(pulse, derivative=1)], breakpoints=[0.6])
@@ -195,7 +196,10 @@ EXPRESSIONS = st.one_of(
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(30)
 
 
-def check_expression(expression):
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(EXPRESSIONS)
+def test_functions_from_a_grammar(expression):
     """Every way of solving matches a loop over points, or refuses a traced `a` in words."""
     function = eval(f"lambda a: lambda x: {expression}")
 
@@ -221,16 +225,3 @@ def check_expression(expression):
         except (TypeError, ValueError) as error:
             assert "`forcing`" in str(error) and "jax.numpy" in str(error)
             assert re.search(r"\ba\b", expression) and not expression.startswith("a * x + ")
-
-
-@settings(max_examples=3)
-@given(EXPRESSIONS)
-def test_functions_from_a_grammar(expression):
-    check_expression(expression)
-
-
-@pytest.mark.slow
-@settings(max_examples=25)
-@given(EXPRESSIONS)
-def test_many_functions_from_a_grammar(expression):
-    check_expression(expression)

@@ -70,9 +70,11 @@ def _contents(constant: Any) -> Hashable:
 class Operations:
     """A jaxpr that takes its numbers as inputs, equal to any other with the same operations."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Any, literals: frozenset[int]) -> None:
         self.jaxpr = jaxpr
-        self._key = (_fingerprint(jaxpr), self._derivative())
+        # Some of JAX's rules give a constant a tangent of zeros, which makes y**3.0 NaN at y < 0.
+        self._frozen = literals if self.uses("pow") else frozenset()
+        self._key = (_fingerprint(jaxpr), self._frozen, self._derivative())
         self._hash = hash(tuple(step.primitive for step in jaxpr.eqns))
 
     def uses(self, *names: str) -> bool:
@@ -98,7 +100,8 @@ class Operations:
 
     def __call__(self, *inputs: Any) -> list[Any]:
         """The outputs, from the numbers followed by the arguments."""
-        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        given = (jax.lax.stop_gradient(a) if i in self._frozen else a for i, a in enumerate(inputs))
+        return jax.core.eval_jaxpr(self.jaxpr, [], *given)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Operations) and self._key == other._key)
@@ -180,9 +183,10 @@ def _hoisted(jaxpr: Any, constants: dict, steps: list, outputs: list, result: An
 
     steps = [step.replace(invars=[hoist(atom) for atom in step.invars]) for step in steps]
     outputs = [hoist(atom) for atom in outputs]
+    literals = frozenset(index for index, atom in enumerate(numbers) if atom not in constants)
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     hoisted = core.Jaxpr([], [*numbers, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed)
-    return Traced(Operations(hoisted), result, tuple(numbers.values()))
+    return Traced(Operations(hoisted, literals), result, tuple(numbers.values()))
 
 
 def _is_integer(atom: Any) -> bool:

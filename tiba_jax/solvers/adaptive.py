@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import epsilon, is_traced, real_dtype
-from ..methods import Mapped
+from ..methods import Mapped, Marching
 from ..methods.mapped.grid import is_representable
 from ..methods.mapped.panels import count_unknowns, resolve
 from ..methods.settings import MAX_UNKNOWNS
@@ -15,7 +15,7 @@ from ..problems.equations import Problem, lower
 from ..problems.normal import Equation, Nonlinear
 from ..problems.parts import as_count
 from .solution import Solution
-from .solve import Attempt, attempt, report
+from .solve import Attempt, attempt, default_method, report
 from .status import NEWTON_FAILURES, NO_DIGITS, Status, as_tolerance, has_values
 
 _GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -33,17 +33,21 @@ def _estimate(result: Attempt) -> float:
     return float(result.solution.error_estimate)
 
 
+def _concrete(result: Attempt) -> Attempt:
+    if is_traced(result.solution.status):
+        raise TypeError(
+            "`solve_adaptive` chooses array shapes, so it cannot run under jit, vmap or grad. "
+            "Call it once outside, and pass the `.method` of its solution to `solve`."
+        )
+    return result
+
+
 class _Search:
     """The solves tried on one problem, and the best so far."""
 
     def __init__(self, equation: Equation, tol: float, first: Mapped) -> None:
         self.equation, self.tol, self.first = equation, tol, first
-        self.best = attempt(equation, first, tol)
-        if is_traced(self.best.solution.status):
-            raise TypeError(
-                "`solve_adaptive` chooses array shapes, so it cannot run under jit, vmap or grad. "
-                "Call it once outside, and pass the `.method` of its solution to `solve`."
-            )
+        self.best = _concrete(attempt(equation, first, tol))
         self.estimates = {first: _estimate(self.best)}
 
     @property
@@ -158,10 +162,12 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
     `tol` is relative to max |y| and defaults to √eps. If no size up to `max_size` meets it, the
     best solution comes with an `AccuracyWarning`. Panels are added for fast growth and, if
     `max_size` is over 192, for long intervals. This runs outside `jit`; pass the result's
-    `.method` to `solve` to repeat it inside.
+    `.method` to `solve` to repeat it inside. What `solve` gives to `Marching` goes there too.
     """
     equation = lower(problem)
     limit, max_size = as_tolerance(tol), as_count(max_size, "max_size", least=4)
+    if isinstance(method := default_method(equation), Marching):
+        return report(_concrete(attempt(equation, method, limit)), limit)
     sizes = list(_sizes(Mapped(max_size).size))
     first = resolve(Mapped(sizes[0]), equation)
     while first.size > 8 and count_unknowns(first, equation, 1) > MAX_UNKNOWNS / 4:

@@ -37,7 +37,7 @@ def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int,
             size = math.prod(output.shape) * output.dtype.itemsize
             if size % _MARKER == 0:
                 own = max(own, size // _MARKER)
-            elif step.primitive.name in ("lu", "custom_vmap_call"):
+            elif step.primitive.name in ("lu", "custom_vmap_call") and output.ndim == 2:
                 common = max(common, size)
     return own, common
 

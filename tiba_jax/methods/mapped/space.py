@@ -68,8 +68,8 @@ class Sampler:
     ) -> dict[str, tuple[int, ...]]:
         shapes = {}
         for term, memory, factor in zip(self.equation.terms, memories, factors):
-            shapes[term.kernel_name] = memory.value_shape
             shapes[f"{term.kernel_name}.gamma"] = memory.pieces[0].gamma.shape[2:]
+            shapes[term.kernel_name] = memory.value_shape
             shapes[term.factor.name] = factor.value_shape
         return shapes
 

@@ -37,15 +37,21 @@ class Roughness:
         return jnp.clip(rough - start, _WIDEST_IF_ROUGH, _WIDEST)
 
 
-def find_roughness(scans: list[Array]) -> Roughness:
-    """From functions at the `scan_fractions`, each with shape (points, ...)."""
+def find_roughness(scans: list[Array], ends: Array) -> Roughness:
+    """From functions at the `scan_fractions` of the way between `ends`, each (points, ...)."""
     if not scans:
         return Roughness(to_working(np.array([np.inf])))
     columns = jnp.stack([_signature(scan) for scan in scans])
-    stencil = [(-1) ** k * math.comb(_DIFFERENCES, k) / 2**_DIFFERENCES for k in range(17)]
+    stencil = [
+        (-1) ** k * math.comb(_DIFFERENCES, k) / 2**_DIFFERENCES for k in range(_DIFFERENCES + 1)
+    ]
     count = SCAN_POINTS - _DIFFERENCES
     differences = sum(weight * columns[:, k : k + count] for k, weight in enumerate(stencil))
-    rough = jnp.any(jnp.abs(differences) > 200 * epsilon(), axis=0)
+    # Rounding in the points makes noise, in proportion to the slope.
+    grain = SCAN_POINTS * jnp.max(jnp.abs(ends)) / (ends[-1] - ends[0])
+    slopes = jnp.abs(columns[:, 1:] - columns[:, :-1])
+    slopes = slopes[:, 1 : 1 + count] + slopes[:, _DIFFERENCES - 2 : -1]
+    rough = jnp.any(jnp.abs(differences) > epsilon() * (200 + 2 * grain * slopes), axis=0)
     rough = jnp.pad(rough, _DIFFERENCES // 2, mode="edge")
     return Roughness(jax.lax.cummin(jnp.where(rough, scan_fractions(), jnp.inf), reverse=True))
 

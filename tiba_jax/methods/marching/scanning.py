@@ -49,7 +49,9 @@ def scan_in_x(system: MarchingSystem) -> Roughness:
             calls.append((term.integrand, y, *([memory(index)] if term.reads_memory else [])))
         if term.kernel.smooth is not None and not term.kernel.lagged:
             scans.append(term.kernel.smooth_at(x, x, (_inner_ends(system)[0] + x) / 2))
-    return find_roughness(scans + [f(x, *states) for f, *states in calls if varies(f)])
+    return find_roughness(
+        scans + [f(x, *states) for f, *states in calls if varies(f)], system.anchors
+    )
 
 
 def with_scanned_kernels(system: MarchingSystem) -> MarchingSystem:
@@ -58,7 +60,9 @@ def with_scanned_kernels(system: MarchingSystem) -> MarchingSystem:
     end, lags = _inner_ends(frozen)[1], frozen.scan_lags()
     for term, twin in zip(system.integrals, frozen.integrals):
         if term.kernel.smooth is not None:
-            roughness = find_roughness([twin.kernel.smooth_at(end, lags, end - lags)])
+            roughness = find_roughness(
+                [twin.kernel.smooth_at(end, lags, end - lags)], frozen.anchors
+            )
             term = replace(term, kernel=replace(term.kernel, roughness=roughness))
         integrals.append(term)
     return replace(system, integrals=tuple(integrals))

@@ -154,6 +154,7 @@ class _Piece(NamedTuple):
         ]
 
 
+@np.errstate(all="ignore")
 def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states: Any) -> Tabulated:
     """function(x, *states) between the first and the last of `edges`, to the working precision."""
     edges = np.asarray(edges, np.float64)
@@ -199,8 +200,7 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
                 done.append((piece, central, values))
             else:
                 waiting += piece.split(tail)
-    with np.errstate(all="ignore"):
-        return _assemble(sorted(done, key=lambda entry: entry[0].low), error)
+    return _assemble(sorted(done, key=lambda entry: entry[0].low), error)
 
 
 def _shortest(is_plain: bool) -> float:
