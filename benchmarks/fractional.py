@@ -21,7 +21,7 @@ from .timing import best_times, once, print_table, show
 TARGET = 1e-7
 _ORDERS, _START, _END = np.array([0.8, 0.7]), np.array([1.2, 2.8]), 100.0
 _EXACT = np.array(catalogue.FRACTIONAL["Brusselator"].answer[100])
-_MEMBERS = 128
+_MEMBERS = 48
 # The first member is the problem whose answer is known.
 _STARTS = _START * (1 + np.linspace(0, 0.2, _MEMBERS))[:, None]
 
@@ -46,26 +46,27 @@ def _pycaputo(kind, step):
     return last.y
 
 
-def _adams(steps, start):
-    """Diethelm, Ford and Freed's predictor and corrector."""
-    lag, order = np.arange(steps + 2.0)[:, None], _ORDERS[None, :]
+def _adams(steps, starts):
+    """Diethelm, Ford and Freed's predictor and corrector, for a batch of starts (B, 2)."""
+    lag, order, start = np.arange(steps + 2.0)[None, :], _ORDERS[:, None], starts.T
     scale = (_END / steps) ** order / np.vectorize(math.gamma)(order + 2)
-    predictor = scale * (order + 1) * np.diff(lag**order, axis=0)[:-1]
-    corrector = scale * np.diff(lag ** (order + 1), 2, axis=0)
-    first = scale * (lag ** (order + 1) - (lag - order) * (lag + 1) ** order)[:steps] - corrector
-    tables = jnp.pad(np.stack([predictor, corrector])[:, ::-1], ((0, 0), (0, steps), (0, 0)))
+    predictor = scale * (order + 1) * np.diff(lag**order)[:, :-1]
+    corrector = scale * np.diff(lag ** (order + 1), 2)
+    first = (lag ** (order + 1) - (lag - order) * (lag + 1) ** order)[:, :steps]
+    first = jnp.asarray((scale * first - corrector).T[..., None])
+    tables = jnp.pad(np.stack([predictor, corrector], 1)[..., ::-1], ((0, 0), (0, 0), (0, steps)))
 
     def field(y):
         return jnp.stack(brusselator(*y))
 
     def step(rates, index):
-        weights = jax.lax.dynamic_slice_in_dim(tables, steps - 1 - index, steps, axis=1)
-        predicted, known = start + jnp.einsum("knd,nd->kd", weights, rates)
-        y = known + jnp.asarray(first)[index] * rates[0] + scale[0] * field(predicted)
-        return rates.at[index + 1].set(field(y), mode="drop"), y
+        weights = jax.lax.dynamic_slice_in_dim(tables, steps - 1 - index, steps, axis=2)
+        predicted, known = start + jnp.stack([w @ r for w, r in zip(weights, rates)], axis=1)
+        y = known + first[index] * field(start) + scale * field(predicted)
+        return [r.at[index + 1].set(new, mode="drop") for r, new in zip(rates, field(y))], y
 
-    rates = jnp.zeros((steps, 2)).at[0].set(field(start))
-    return jax.lax.scan(step, rates, jnp.arange(steps))[1][-1]
+    rates = [jnp.zeros((steps, len(starts))).at[0].set(rate) for rate in field(start)]
+    return jax.lax.scan(step, rates, jnp.arange(steps))[1][-1].T
 
 
 def _model(start):
@@ -74,28 +75,26 @@ def _model(start):
 
 def _curves():
     """Points (seconds, error) for each solver, from the loosest setting to the tightest."""
-    method, curves = tiba.Marching(panels=200), {}
-    one = jax.jit(lambda start, tol: tiba.solve(_model(start), method, tol=tol)(_END))
+    method, curves, tolerances = tiba.Marching(panels=128), {}, (1e-4, 1e-5, 1e-6, 1e-8)
+
+    def jitted(**options):
+        run = jax.jit(lambda y, tol: tiba.solve(_model(y), method, tol=tol)(_END), **options)
+        return [functools.partial(run, _START, tol) for tol in tolerances]
 
     def swept(tol):
         options = dict(at=_END, method=method, tol=tol, progress=False)
         return tiba.sweep(_model, _STARTS, **options).values[0]
 
-    def batched_adams(steps):
-        return jax.jit(lambda starts: jax.vmap(functools.partial(_adams, steps))(starts)[0])
-
-    tolerances = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
+    adams = [
+        functools.partial(jax.jit(lambda starts, n=steps: _adams(n, starts)[0]), _STARTS[:16])
+        for steps in (2500, 5000, 10000)
+    ]
+    one_thread = {"xla_cpu_multi_thread_eigen": False}
     for label, runs, members in [
-        ("tiba_jax, one solve", [functools.partial(one, _START, tol) for tol in tolerances], 1),
+        ("tiba_jax, one solve", jitted(), 1),
+        ("tiba_jax, one solve on one thread", jitted(compiler_options=one_thread), 1),
         ("tiba_jax, sweep member", [functools.partial(swept, tol) for tol in tolerances], _MEMBERS),
-        (
-            "Adams in JAX, batch member",
-            [
-                functools.partial(batched_adams(steps), _STARTS[:32])
-                for steps in (2500, 5000, 10000)
-            ],
-            32,
-        ),
+        ("Adams in JAX, batch member", adams, 16),
     ]:
         times = best_times(*runs, rounds=10 if members == 1 else 1)
         curves[label] = [(t / members, _error(run())) for t, run in zip(times, runs)]

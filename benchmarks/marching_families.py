@@ -1,5 +1,6 @@
 """A seeded family of synthetic initial-value problems with independent answers, for `Marching`."""
 
+import functools
 import itertools
 
 import jax.numpy as jnp
@@ -111,7 +112,8 @@ def _oscillator(kind, rng):
         integrals=[tiba.Volterra(kernel, integrand=lambda t, y: jnp.sin(y[0]))],
         boundary=tiba.initial(start, 0),
     )
-    return Case(kind, problem, lambda x: ode_solution(field, [start, 0, 0], length)(x)[0])
+    exact = functools.cache(lambda: ode_solution(field, [start, 0, 0], length))
+    return Case(kind, problem, lambda x: exact()(x)[0])
 
 
 _KINDS = {

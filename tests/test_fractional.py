@@ -155,7 +155,7 @@ def test_the_integral_of_a_solution(method):
     expected = [fixed_quad(fading_solution(1), 0, end, n=12)[0] for end in x]
     np.testing.assert_allclose(solution.integral(x), expected, atol=1e-8)
     assert solution.integral() == solution.integral(2.0)
-    assert jax.grad(solution.integral)(0.9) == pytest.approx(solution(0.9), rel=1e-8)
+    assert jax.grad(solution.integral)(0.9) == pytest.approx(float(solution(0.9)), rel=1e-8)
 
 
 @pytest.mark.parametrize("method", [None, Mapped()], ids=["Marching", "Mapped"])

@@ -35,6 +35,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_under_jit() -> bool:
+    """Whether a program is being traced for compilation, where any new array is a tracer."""
+    return is_traced(jax.device_put(0))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None while it is traced."""
     return None if is_traced(value) else np.asarray(value)

@@ -22,7 +22,7 @@ from .factorisation import factorise_by_lapack
 from .implicit import linearise
 from .newton import Linearised
 
-_LARGEST_DENSE = 384  # real unknowns on a panel
+LARGEST_DENSE = 384  # real unknowns on a panel
 _KRYLOV_STEPS = 48
 
 
@@ -49,7 +49,7 @@ class PanelEquations:
     @property
     def is_large(self) -> bool:
         """Whether it is solved by iteration."""
-        return self.like.size * (1 + jnp.iscomplexobj(self.like)) > _LARGEST_DENSE
+        return self.like.size * (1 + jnp.iscomplexobj(self.like)) > LARGEST_DENSE
 
     def linearised(self, at: Array, accuracy: float | None = None) -> Linearised:
         """The equations at `at`, with a solver that is linear and can be transposed."""

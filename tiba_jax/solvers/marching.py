@@ -1,16 +1,17 @@
 """The jitted core of a marched solve: passes that tighten until the error is within `tol`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import AnyArray, epsilon, real_dtype
+from ..arrays import AnyArray, epsilon, is_traced, is_under_jit, real_dtype
 from ..methods.interface import Errors, Series
 from ..methods.loops import any_member, choose
 from ..methods.marching.scanning import scan_in_x, with_scanned_kernels
 from ..methods.marching.system import MarchingSystem
+from .blended import LARGEST_DENSE
 from .status import Status, input_failures, judge
 from .stepping import Progress, Track, quadrature_tolerance, run_pass
 from .tangents import Marched, differentiable
@@ -112,9 +113,7 @@ def _search(system: MarchingSystem, tol: Array, valid: Array) -> tuple[Track, _S
     return track, search
 
 
-@jax.jit
-def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
-    """The error estimate, the status and the series."""
+def _solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
     system = with_scanned_kernels(system)
     frozen, tol = jax.lax.stop_gradient((system, tol))
     soundness = frozen.soundness()
@@ -136,3 +135,22 @@ def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array,
         *input_failures(soundness),
     )
     return estimate, status, system.series(track.edges, count, search.panels, store)
+
+
+# On a CPU, handing the small products of a step to other threads doubles its time.
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
+_jitted = jax.jit(_solve_marching)
+_jitted_for_one_thread = jax.jit(_solve_marching, compiler_options=_ONE_THREAD)
+
+
+def compiler_options(system: Any) -> dict[str, Any]:
+    """Those that suit a program that solves `system`. Only the outermost `jit` can take them."""
+    if not isinstance(system, MarchingSystem) or jax.default_backend() != "cpu":
+        return {}
+    return _ONE_THREAD if system.size * system.initial.shape[1] <= LARGEST_DENSE else {}
+
+
+def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
+    """The error estimate, the status and the series."""
+    alone = compiler_options(system) and not (is_traced((system, tol)) or is_under_jit())
+    return (_jitted_for_one_thread if alone else _jitted)(system, tol)

@@ -73,6 +73,7 @@ class Chunked:
         shared: Any,
         devices: Sequence[Any],
         chunk_size: int | None,
+        compiler_options: dict[str, Any] | None = None,
     ) -> None:
         member = jax.jit(member)  # so that it is traced once
         self.outputs = jax.eval_shape(member, rows, shared)
@@ -107,7 +108,7 @@ class Chunked:
         sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         shapes = [jax.ShapeDtypeStruct((self.blocks, self.width, *r.shape), r.dtype) for r in rows]
         jitted = jax.jit(sharded, in_shardings=self.shardings)
-        self.compiled = jitted.lower(shapes, np.int32(0), shared).compile()
+        self.compiled = jitted.lower(shapes, np.int32(0), shared).compile(compiler_options)
 
     def _blocks(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
         # The last member fills the last block, and the blocks after that are skipped.

@@ -14,10 +14,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
-from ..arrays import AnyArray, is_traced, record, to_working
+from ..arrays import AnyArray, is_traced, is_under_jit, record, to_working
 from ..methods import Method, check_method
 from ..problems.equations import Problem, lower
 from ..problems.parts import as_count, as_numbers
+from ..solvers.marching import compiler_options
 from ..solvers.solution import check_inside, is_inside
 from ..solvers.solve import Discrete, discretise
 from ..solvers.status import AccuracyWarning, Status, as_tolerance, precision_advice
@@ -83,7 +84,9 @@ def _compiled(
 ) -> Chunked:
     """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
     rows, shared = structure.unflatten(inputs)
-    return Chunked(functools.partial(_solve_member, derivative), rows, shared, devices, chunk_size)
+    traced, member = shared[0], functools.partial(_solve_member, derivative)
+    options = compiler_options(traced.result.unflatten(traced.outputs).system)
+    return Chunked(member, rows, shared, devices, chunk_size, options)
 
 
 @dataclasses.dataclass
@@ -198,7 +201,7 @@ def sweep(
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
     local = tuple(devices or jax.local_devices())
     runner = _Runner(model, at, tol, derivative, chunk_size, local, progress)
-    if is_traced((batch.leaves, at, tol, jax.device_put(0))):  # any new array is traced under `jit`
+    if is_traced((batch.leaves, at, tol)) or is_under_jit():
         return Sweep(*runner.at_once(runner.trace(batch, method)))
 
     with _without_mesh():

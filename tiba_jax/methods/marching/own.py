@@ -98,7 +98,11 @@ def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array, Tip]
     too_steep = to_working(jnp.max(gamma) > _LARGEST_EXPONENT)
     if kernel.smooth is None:
         tip, to_rows = kernel.tip(gamma, front.reach, len(front.gauss[0])), front.nodes.to_rows
-        weights = einsum("rqe,rqn->rne", tip, to_rows)
+        if kernel.family == "log" or callable(kernel.gamma):
+            weights = einsum("rqe,rqn->rne", tip, to_rows)
+        else:  # the rows differ by a factor only, which makes it one product
+            scale = jnp.exp((1 + gamma) * jnp.log(front.nodes.position)[:, None])
+            weights = scale[:, None] * einsum("qe,rqn->rne", tip[-1], to_rows)
         return weights, zero[None], too_steep, Tip(zero + 1, zero + 1)
     frozen = jax.lax.stop_gradient((kernel, front))
     tips, missed = _probe_tip(*frozen)
