@@ -164,8 +164,8 @@ def test_shared_work_is_not_repeated():
     for model in (lambda r: power_law(r=r), lambda v: power_law(boundary=tiba.dirichlet(v, 0))):
         assert "77,49,49]" not in program(model)
     assert "77,49,49]" in program(lambda q: power_law(q=q))
-    weights = "77,1,1,48]"
-    assert weights in program(power_law) and weights not in program(lambda q: power_law(q=q))
+    memory = "77,1,47,1,49]"
+    assert memory in program(power_law) and memory not in program(lambda q: power_law(q=q))
 
 
 @pytest.mark.parametrize(

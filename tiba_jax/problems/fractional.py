@@ -107,7 +107,7 @@ class FractionalDE(Problem):
             reads_memory=True,
         )
         terms = [*map(_on_plain_values, self._terms()), integral]
-        law = Nonlinear(taylor_plus_integral, None)
+        law = Nonlinear(taylor_plus_integral, guess=initial[0])
         return Equation(edges, 0, shape, None, terms, law, first_values=initial)
 
 
