@@ -1,5 +1,3 @@
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -145,13 +143,15 @@ def test_a_scipy_kernel_that_oscillates_and_hardly_fades():
 
 @slow
 def test_a_cubic_integral_equation_with_math_and_numpy_in_rhs():
-    problem = NonlinearIDE(
-        interval=(0, 1),
-        order=0,
-        rhs=lambda x, y, memory: math.exp(x) + x * (1 - np.exp(3 * x)) / 3 + x * memory[0],
-        integrals=[Volterra(1, integrand=lambda t, y: y[0] ** 3)],
-    )
-    assert error(march(problem), np.exp) < 1e-8
+    assert error(march(catalogue.cubic()), np.exp) < 1e-8
+
+
+@slow
+def test_an_undeclared_jump_in_y_itself_is_no_blow_up():
+    terms = dict(integrals=[Volterra(-1)], forcing=lambda x: jnp.where(x > 0.3, 5.0, 1))
+    with pytest.warns(tiba.AccuracyWarning, match="breakpoints"):
+        solution = tiba.solve(LinearIDE(interval=(0, 1), coefficients=[1], **terms), Marching())
+    assert solution(1) == pytest.approx(np.e + 4 * np.exp(0.7))
 
 
 @slow

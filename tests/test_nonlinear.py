@@ -1,5 +1,3 @@
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +14,7 @@ from tiba_jax import NonlinearIDE, Volterra, initial
 
 @pytest.mark.slow
 def test_a_cubic_integral_equation_on_the_defaults():
-    problem = NonlinearIDE(
-        interval=(0, 1),
-        order=0,
-        rhs=lambda x, y, memory: math.exp(x) + x * (1 - np.exp(3 * x)) / 3 + x * memory[0],
-        integrals=[Volterra(1, integrand=lambda t, y: y[0] ** 3)],
-    )
-    assert error(tiba.solve(problem), np.exp) < 1e-10
+    assert error(tiba.solve(catalogue.cubic()), np.exp) < 1e-10
 
 
 @pytest.mark.slow

@@ -393,3 +393,13 @@ FRACTIONAL = {
     "subdiffusion 199": subdiffusion(199),
     "subdiffusion 999": subdiffusion(999),
 }
+
+
+def cubic():
+    """Its answer is eˣ. It is written with `math` and NumPy, as users do."""
+    return NonlinearIDE(
+        interval=(0, 1),
+        order=0,
+        rhs=lambda x, y, memory: math.exp(x) + x * (1 - np.exp(3 * x)) / 3 + x * memory[0],
+        integrals=[Volterra(1, integrand=lambda t, y: y[0] ** 3)],
+    )

@@ -1,13 +1,12 @@
-"""Solving with a panel's Jacobian, which for a large system is never formed.
+"""Solving with the Jacobian of a large system's panel, without forming it.
 
 With p nodes and d components it is near I ⊗ A + W ⊗ B. GMRES is preconditioned by Brugnano's
 blended iteration, which is exact both where B is negligible and where it dominates, and needs
 one factorisation of size d.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,51 +15,17 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
-from ..arrays import epsilon, from_real, matmul, to_real
-from ..methods.marching.panel import Given, Panel
-from .factorisation import factorise_by_lapack
-from .implicit import linearise
+from ..arrays import from_real, matmul, to_real
 from .newton import Linearised
 
-LARGEST_DENSE = 384  # real unknowns on a panel
+if TYPE_CHECKING:
+    from .panel import PanelEquations
+
 _KRYLOV_STEPS = 48
 
 
-@dataclasses.dataclass(frozen=True)
-class PanelEquations:
-    """A panel's equations as a function of one real vector."""
-
-    panel: Panel
-    given: Given
-    like: Array  # the unknowns (p, d)
-
-    def pack(self, values: Array) -> Array:
-        """Rows of d values as a flat real vector."""
-        return jax.vmap(to_real)(values).reshape(-1)
-
-    def unpack(self, vector: Array) -> Array:
-        """The inverse of `pack`, for all p rows."""
-        return jax.vmap(from_real)(vector.reshape(len(self.like), -1), self.like)
-
-    def __call__(self, vector: Array, **options: Any) -> Array:
-        """The residual."""
-        return self.pack(self.panel.residual(self.unpack(vector), self.given, **options))
-
-    @property
-    def is_large(self) -> bool:
-        """Whether it is solved by iteration."""
-        return self.like.size * (1 + jnp.iscomplexobj(self.like)) > LARGEST_DENSE
-
-    def linearised(self, at: Array, accuracy: float | None = None) -> Linearised:
-        """The equations at `at`, with a solver that is linear and can be transposed."""
-        if self.is_large:
-            return _iterative(self, at, accuracy or epsilon() ** 0.45)
-        jacobian, values = linearise(self, at)
-        return Linearised(values, factorise_by_lapack(jacobian).solve, jnp.any(jnp.isnan(jacobian)))
-
-
 def _preconditioner(
-    equations: PanelEquations, at: Array, apply: Callable
+    equations: "PanelEquations", at: Array, apply: Callable
 ) -> tuple[Callable, Array]:
     position = equations.panel.front.nodes.position
     count, width = len(position), len(at) // len(position)
@@ -100,7 +65,8 @@ def _preconditioner(
     return precondition, jnp.any(jnp.isnan(matrix))
 
 
-def _iterative(equations: PanelEquations, at: Array, accuracy: float) -> Linearised:
+def linearise_iteratively(equations: "PanelEquations", at: Array, accuracy: float) -> Linearised:
+    """The equations at `at`. Their solver gives NaN where it misses the relative `accuracy`."""
     values, apply = jax.linearize(equations, at)
     precondition, has_nan = _preconditioner(equations, at, apply)
 

@@ -11,7 +11,7 @@ from ..methods.interface import Errors, Series
 from ..methods.loops import any_member, choose
 from ..methods.marching.scanning import scan_in_x, with_scanned_kernels
 from ..methods.marching.system import MarchingSystem
-from .blended import LARGEST_DENSE
+from .panel import LARGEST_DENSE
 from .status import Status, input_failures, judge
 from .stepping import Progress, Track, quadrature_tolerance, run_pass
 from .tangents import Marched, differentiable

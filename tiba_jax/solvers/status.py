@@ -73,8 +73,9 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
-        "order inside it, `gamma` > -1, each Caputo `alpha` in (derivative - 1, derivative], and "
-        "in a sweep all of `at` inside the interval."
+        "order inside it, `gamma` > -1, each Caputo `alpha` in (derivative - 1, derivative], a "
+        "positive `order` with enough initial values, for Marching no condition at the right end, "
+        "and in a sweep all of `at` inside the interval."
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge to a resolved solution: the grid is too coarse for it, "

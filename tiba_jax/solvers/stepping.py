@@ -14,8 +14,7 @@ from ..methods.marching.control import Pace, Sizes
 from ..methods.marching.panel import Given, Panel, Result
 from ..methods.marching.roughness import Roughness
 from ..methods.marching.system import MarchingSystem
-from .blended import PanelEquations
-from .newton import LEAST_DAMPING, newton
+from .panel import solve_panel
 from .status import Status
 
 _MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
@@ -33,7 +32,7 @@ class Progress(NamedTuple):
     pace: Pace
     sizes: Sizes
     pasts: tuple[Array, ...]  # the largest of each integral so far
-    growing: Array  # whether y was still rising fast, to its largest value, on the last panel
+    rising: Array  # on how many panels in a row y has still risen fast, to its largest value
     attempts: Array
     forced: Array
     local_error: Array  # the largest in y on one panel
@@ -66,66 +65,13 @@ def _first_progress(system: MarchingSystem, track: Track, active: Array) -> Prog
         pace=control.first_pace(system.anchors[-1] - system.anchors[0]),
         sizes=Sizes(first, jnp.zeros_like(first)),
         pasts=tuple(zero for _ in system.integrals),
-        growing=jnp.asarray(False),
+        rising=jnp.int32(0),
         attempts=jnp.int32(0),
         forced=jnp.int32(0),
         local_error=zero,
         quadrature_error=zero,
         difference=zero,
     )
-
-
-class _Solved(NamedTuple):
-    top: Array
-    converged: Array
-    failure: Array  # the status if this panel cannot be solved at any width
-    noise: Array
-
-
-def _solve(panel: Panel, given: Given, guess: Array, progress: Progress, tol: Array) -> _Solved:
-    system, equations = panel.system, PanelEquations(panel, given, guess)
-    start = equations.pack(guess)
-    if system.is_linear and not equations.is_large:
-        linearised = equations.linearised(0 * start)
-        found = -linearised.solve(linearised.values)
-        converged, finite = jnp.all(jnp.isfinite(found)), jnp.all(jnp.isfinite(linearised.values))
-        failure = jnp.where(finite, Status.SINGULAR.value, Status.NON_FINITE.value)
-    else:
-
-        def is_close(change: Array, unknowns: Array) -> Array:
-            effect, sizes = (panel.effect(equations.unpack(part)) for part in (change, unknowns))
-            scale = progress.sizes.scale(sizes[None])[1]
-            return jnp.all(effect <= jnp.maximum(tol / 30, 8 * epsilon()) * scale)
-
-        # Where a segment starts, the unknowns may jump, however narrow the panel.
-        least = jnp.where(
-            (panel.front.edge[1] == 0) & (not system.is_continuous), LEAST_DAMPING, 0.2
-        )
-        result = newton(equations, start, least, equations.linearised, is_close, most_steps=16)
-        found, converged = (
-            result.unknowns,
-            result.converged & jnp.all(jnp.isfinite(result.unknowns)),
-        )
-        failure = jnp.where(result.met_nan, Status.RHS_UNDEFINED.value, Status.NOT_CONVERGED.value)
-        failure = jnp.where(system.is_linear & result.met_nan, Status.NON_FINITE.value, failure)
-        linearised = equations.linearised(found) if system.may_be_first_kind else None  # type: ignore[assignment]
-
-    top, noise = equations.unpack(found), jnp.zeros_like(guess)
-    if system.may_be_first_kind:
-        # A narrow panel divides the rounding in the past by its own small weight.
-        signs = ((-1.0) ** np.arange(len(top))).astype(real_dtype())[:, None]
-        nudges = tuple(
-            jnp.ones_like(past)
-            * (8 * epsilon() * jnp.maximum(largest, jnp.max(jnp.abs(past))) * signs)
-            for past, largest in zip(given.pasts, progress.pasts)
-        )
-        change = jax.jvp(
-            lambda pasts: panel.residual(top, given._replace(pasts=pasts)),
-            (given.pasts,),
-            (nudges,),
-        )[1]
-        noise = equations.unpack(linearised.solve(equations.pack(change)))
-    return _Solved(top, converged, failure, noise)
 
 
 def _first_guess(panel: Panel, given: Given, progress: Progress) -> Array:
@@ -164,7 +110,7 @@ def _attempt(
     first_top = einsum("mn,nd->md", panel.front.nodes.from_first, store.top[index])
     agrees = progress.difference <= 1e-3 * jnp.max(progress.sizes.seen[0])
     guess = jnp.where(checking & agrees, first_top, _first_guess(panel, given, progress))
-    solved = _solve(panel, given, guess, progress, tol)
+    solved = solve_panel(panel, given, guess, progress.sizes, progress.pasts, tol)
     top, result = solved.top, panel.result(solved.top, given)
 
     tails = control.measure(panel, top, given, progress.last_top, solved.noise)
@@ -186,6 +132,7 @@ def _attempt(
     ends_segment, reach = edges[index + 1, 1] == 0, panel.front.reach
     size_at = jnp.max(jnp.abs(y), axis=1)
     seen = jnp.maximum(progress.sizes.seen, tails.sizes)
+    rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > 1.001 * size_at[0])
     advanced = progress._replace(
         panel=index + 1,
         start=result.end,
@@ -194,7 +141,7 @@ def _attempt(
         pace=control.after_acceptance(panel, progress.pace, error, ends_segment),
         sizes=progress.sizes._replace(seen=seen),
         pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(progress.pasts, pasts)),
-        growing=(size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > 1.001 * size_at[0]),
+        rising=jnp.where(rises, progress.rising + 1, 0),
         forced=progress.forced + forced,
         local_error=jnp.maximum(progress.local_error, jnp.max(tails.errors[0])),
         quadrature_error=jnp.maximum(progress.quadrature_error, missed),
@@ -214,7 +161,7 @@ def _attempt(
         ((after.panel >= spare) | (after.attempts > 4 * spare + 200), Status.OUT_OF_PANELS),
         (stuck, jnp.where(usable, Status.NOT_CONVERGED.value, solved.failure)),
         (accepted & (edges[index + 1, 0] == len(system.anchors) - 1), Status.OK),
-        ((stuck | forced) & (index > 0) & (progress.growing | huge), Status.BLOW_UP),
+        ((stuck | forced) & (index > 0) & ((progress.rising >= 3) | huge), Status.BLOW_UP),
     ]:
         status = jnp.where(holds, jnp.int32(code), status)
 

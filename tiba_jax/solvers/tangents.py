@@ -15,8 +15,8 @@ from ..arrays import epsilon, record
 from ..methods.loops import accumulate, any_member, choose
 from ..methods.marching.panel import Given, Panel, Result
 from ..methods.marching.system import MarchingSystem
-from .blended import PanelEquations
 from .implicit import implicit_root
+from .panel import PanelEquations
 
 
 @record

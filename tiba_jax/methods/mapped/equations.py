@@ -1,0 +1,203 @@
+"""The discrete equations of a nonlinear equation.
+
+An integrand is evaluated at the nodes and interpolated, so each kernel is assembled only once.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import AnyArray, einsum, times, to_working
+from ...problems.programs import Program
+from ..interface import Errors, Solved
+from .estimate import estimate, missed_mass
+from .grid import Points
+from .memory import at_check_rule, memory_at_checks, memory_matrix
+from .space import Samples
+
+if TYPE_CHECKING:
+    from .nonlinear import MappedNonlinearSystem
+
+
+class Equations:
+    """y⁽ⁿ⁾ − rhs at the nodes, and the constraints, as a function of the unknowns (P, N, d)."""
+
+    def __init__(self, system: "MappedNonlinearSystem") -> None:
+        self.system, self.signature = system, system.signature
+        self.space = space = system.space
+        self.matrices = [memory_matrix(m, space.grid, space.panels) for m in space.memories]
+        self.constraints = space.constraints() if space.grid.order else None
+        self.plain_start = jax.lax.stop_gradient(self._plain_start().astype(self.signature.dtype))
+
+    def _plain_start(self) -> Array:
+        """The polynomial of degree n−1 that best meets the constraints, or rhs without memory."""
+        if self.constraints is None:
+            zero = jnp.zeros(self.space.layout, self.signature.dtype)
+            memory = [zero[..., : int(np.prod(shape))] for shape in self.signature.memory_shapes]
+            values = self._rhs(self.system.rhs.nodes, zero[:, :, None], memory)
+            return jnp.where(jnp.isfinite(values), values, 1)
+        matrix, values = jax.lax.stop_gradient(self.constraints)
+        square = matrix[..., self.space.rows :, :].reshape(values.size, values.size)
+        size = jnp.max(jnp.abs(square), axis=1)
+        size = jnp.where(size > 0, size, 1)
+        with jax.default_matmul_precision("highest"):
+            starts = jnp.linalg.lstsq(square / size[:, None], values.reshape(-1) / size)[0]
+        return jnp.pad(starts.reshape(values.shape), ((0, 0), (self.space.rows, 0), (0, 0)))
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """(P, M−1): the place of each node from the left."""
+        panels, rows = self.space.panels, self.space.rows
+        ranks = np.arange(panels.count * rows, dtype=np.int32).reshape(-1, rows)
+        return np.where(panels.mirrored[:, None], ranks[:, ::-1], ranks)
+
+    def first_guess(self) -> tuple[AnyArray, Array]:
+        given = self.system.has_guess
+        return given, jnp.where(given, self.system.guess, self.plain_start)
+
+    def probes(self) -> AnyArray:
+        return self.space.probes()
+
+    def is_causal(self) -> Array:
+        matrix = self.space.boundary_matrix
+        at_start = True if matrix is None else jnp.all(matrix[:, :, 1] == 0)
+        return jnp.logical_and(at_start, not self.system.has_fredholm)
+
+    def _derivatives(self, unknowns: Array, points: Points) -> Array:
+        """(P, points, depth, d): y, y', … at `points`."""
+        space, depth = self.space, self.signature.depth
+        levels = space.levels(unknowns, points)[:depth]
+        if depth > space.grid.order:
+            levels = levels.at[-1].divide(points.weight[None, :, None])
+        scale = jnp.stack([space.panels.lengths**level for level in range(depth)])
+        return jnp.moveaxis(levels / scale[:, :, None, None], 0, 2)
+
+    def _rhs(self, program: Program, y: Array, integrals: list[Array]) -> Array:
+        values = program(self.signature.as_y(y), self.signature.as_memory(integrals))
+        return values.reshape(*y.shape[:2], -1)
+
+    def _integrand(self, program: Program, index: int, y: Array, earlier: list[Array]) -> Array:
+        integrand, states = self.system.integrands[index], [self.signature.as_y(y)]
+        if integrand is not None and integrand.reads_memory:
+            states.append(self.signature.as_memory(earlier[:index]))
+        values = program(*states).reshape(*y.shape[:-2], -1)
+        width = int(np.prod(self.signature.memory_shapes[index]))
+        return jnp.broadcast_to(values, (*y.shape[:-2], width))
+
+    def _state(self, unknowns: Array, active: AnyArray) -> tuple[Array, list[Array]]:
+        """The derivatives and the integrals at the nodes."""
+        y = self._derivatives(unknowns, self.space.grid.nodes)
+        integrals: list[Array] = []
+        subscripts = {4: "prqn,qnb->prb", 5: "prqnb,qnb->prb", 6: "prqnab,qnb->pra"}
+        for index, (matrix, integrand) in enumerate(zip(self.matrices, self.system.integrands)):
+            values = unknowns
+            if integrand is not None:
+                values = self._integrand(integrand.nodes, index, y, integrals)
+                values = jnp.where(active[..., None], values, 0)
+            integral = einsum(subscripts[matrix.ndim], matrix, values)
+            integrals.append(times(self.space.factors[index].nodes, integral, 2))
+        return y, integrals
+
+    def residual(self, unknowns: Array, active: AnyArray) -> Array:
+        """The equations (P, N, d). Nodes that are not `active` (P, M−1) keep their plain start."""
+        space = self.space
+        rhs = self._rhs(self.system.rhs.nodes, *self._state(unknowns, active))
+        held = self.plain_start[:, : space.rows]
+        target = jnp.where(active[..., None], space.lift(rhs, space.grid.nodes), held)
+        rows = unknowns[:, : space.rows] - target
+        if self.constraints is None:
+            return rows
+        matrix, values = self.constraints
+        return jnp.concatenate([rows, einsum("piaqnb,qnb->pia", matrix, unknowns) - values], axis=1)
+
+    def _at_checks(self, unknowns: Array) -> Array:
+        """The residual (P, checks, d) by the finer rules, with integrands evaluated on them."""
+        space, grid = self.space, self.space.grid
+        state = self._state(unknowns, self.ranks >= 0)
+        integrals: list[Array] = []
+        for index, (memory, integrand) in enumerate(zip(space.memories, self.system.integrands)):
+            values = [
+                at_check_rule(piece, unknowns)
+                if integrand is None
+                else self._integrand(
+                    integrand.checks[place],
+                    index,
+                    *jax.tree.map(partial(at_check_rule, piece), state),
+                )
+                for place, piece in enumerate(memory.check_pieces)
+            ]
+            integral = memory_at_checks(memory, grid, space.panels, values)
+            integrals.append(times(space.factors[index].checks, integral, 2))
+        rhs = self._rhs(self.system.rhs.checks, self._derivatives(unknowns, grid.checks), integrals)
+        return space.levels(unknowns, grid.checks)[-1] - space.lift(rhs, grid.checks)
+
+    def _gain(self, index: int, state: tuple[Array, list[Array]]) -> Array:
+        """About how far `rhs` moves for a unit change in that integrand."""
+        matrix, (y, integrals) = jnp.abs(self.matrices[index]), state
+        weight = jnp.max(jnp.sum(matrix, axis=(2, 3))) * jnp.max(
+            jnp.abs(self.space.factors[index].nodes)
+        )
+        change = [
+            jnp.full_like(one, weight * (place == index)) for place, one in enumerate(integrals)
+        ]
+        rhs = partial(self._rhs, self.system.rhs.nodes, y)
+        return jnp.max(jnp.abs(jax.jvp(rhs, (integrals,), (change,))[1]))
+
+    def _missed(self, unknowns: Array) -> AnyArray:
+        """The defect from features between the nodes, of `rhs`, the integrands and the factors."""
+        space, middle = self.space, self.space.rows * 2 // 3
+        assert space.scan is not None
+        state = self._state(unknowns, self.ranks >= 0)
+        count = space.rows + len(space.scan.position)
+        frozen = jax.tree.map(lambda v: jnp.repeat(v[:, middle : middle + 1], count, axis=1), state)
+        rhs = self._rhs(self.system.rhs.scan, *frozen)
+        missed = missed_mass(space, Samples(rhs[:, : space.rows], None, rhs[:, space.rows :]))
+        for index, integrand in enumerate(self.system.integrands):
+            if integrand is not None:
+                values = self._integrand(integrand.scan, index, *frozen)
+                nodes = values[:, : space.rows]
+                share = missed_mass(space, Samples(nodes, None, values[:, space.rows :]))
+                missed += share * self._gain(index, state)
+        for factor, integral in zip(space.factors, state[1]):
+            if factor.scan is not None:
+                largest = jnp.maximum(jnp.max(jnp.abs(factor.nodes)), 1e-30)
+                missed += missed_mass(space, factor, 0, integral / largest)
+        return missed
+
+    def errors(self, solved: Solved) -> Errors:
+        unknowns = solved.unknowns.reshape(self.space.layout)
+
+        def linearised(direction: Array) -> Array:
+            return jax.jvp(self._at_checks, (unknowns,), (direction,))[1]
+
+        # The equation can be of the first kind only if `rhs` can cancel its left-hand side.
+        implicit = self.signature.depth > self.space.grid.order
+        residual, missed = self._at_checks(unknowns), self._missed(unknowns)
+        return estimate(self.space, solved, residual, missed, linearised if implicit else None)
+
+    def runs_away(self, unknowns: Array, active: Array) -> Array:
+        """Whether y has grown on the `active` nodes, and nothing in the equation holds it back.
+
+        That is so if, with everything scaled up, `rhs` pushes some component outward faster than
+        linearly and pulls none inward so.
+        """
+        y = self._derivatives(unknowns, self.space.grid.nodes)[:, :, 0]
+        sizes = jnp.where(active, jnp.max(jnp.abs(y), axis=2), 0)
+        peak = jnp.unravel_index(jnp.argmax(sizes), sizes.shape)
+
+        def outward(scale: Array) -> Array:
+            rhs = self._rhs(self.system.rhs.nodes, *self._state(scale * unknowns, active))
+            return jnp.real(rhs[peak] * jnp.conj(jnp.sign(y[peak])))
+
+        near, far = jax.vmap(outward)(to_working(np.array([1e2, 1e5])))
+        fast = (jnp.abs(far) > 1.2e3 * jnp.abs(near)) | jnp.isinf(far)
+        # The spurious roots of a coarse grid swing from side to side.
+        swings = jnp.any(
+            active[..., None] & (jnp.real(y * jnp.conj(y[peak])[None, None]) < 0), (0, 1)
+        )
+        grown = sizes[peak] > 1.2 * sizes[0, 0]
+        return grown & jnp.any(fast & (far > 0) & ~swings) & ~jnp.any(fast & (far < 0))
