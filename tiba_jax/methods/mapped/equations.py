@@ -200,4 +200,4 @@ class Equations:
             active[..., None] & (jnp.real(y * jnp.conj(y[peak])[None, None]) < 0), (0, 1)
         )
         grown = sizes[peak] > 1.2 * sizes[0, 0]
-        return grown & jnp.any(fast & (far > 0) & ~swings) & ~jnp.any(fast & (far < 0))
+        return grown & jnp.any(fast) & ~jnp.any(fast & (swings | ~(far > 0)))
