@@ -28,7 +28,7 @@ class Progress(NamedTuple):
     status: Array  # a `Status`, or -1 while it goes on
     start: Array  # (n, d)
     last_top: Array  # (d,): the unknowns at the last node
-    last_slope: Array  # (d,): theirs, or 0 where they may jump
+    last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
     pace: Pace
     sizes: Sizes
     pasts: tuple[Array, ...]  # the largest of each integral so far
@@ -61,7 +61,7 @@ def _first_progress(system: MarchingSystem, track: Track, active: Array) -> Prog
         status=jnp.where(active, jnp.int32(_GOING), jnp.int32(Status.OK)),
         start=start,
         last_top=row if system.guess is None else row + system.guess,
-        last_slope=row,
+        last_rise=row,
         pace=control.first_pace(system.anchors[-1] - system.anchors[0]),
         sizes=Sizes(first, jnp.zeros_like(first)),
         pasts=tuple(zero for _ in system.integrals),
@@ -77,10 +77,9 @@ def _first_progress(system: MarchingSystem, track: Track, active: Array) -> Prog
 def _first_guess(panel: Panel, given: Given, progress: Progress) -> Array:
     system = panel.system
     # The line is followed no farther than the last panel was wide, and not at all after a failure.
-    reach = jnp.where(
-        progress.pace.rejections > 0, 0, jnp.minimum(panel.front.reach, progress.pace.last_width)
-    )
-    guess = progress.last_top[None] + reach[:, None] * progress.last_slope[None]
+    follows = (progress.pace.rejections == 0) & (progress.panel > 0)
+    share = jnp.where(follows, jnp.minimum(panel.front.reach / progress.pace.last_width, 1), 0)
+    guess = progress.last_top[None] + share[:, None] * progress.last_rise[None]
     if not system.is_linear and system.guess is None and not system.order:
         plain = guess - panel.residual(guess, given)  # rhs, at zero on the first panel
         guess = jnp.where(progress.panel == 0, jnp.where(jnp.isfinite(plain), plain, 1), guess)
@@ -129,7 +128,7 @@ def _attempt(
 
     y = panel.levels(top, given)[0]
     first_y = panel.stored_values(store)
-    ends_segment, reach = edges[index + 1, 1] == 0, panel.front.reach
+    ends_segment, position = edges[index + 1, 1] == 0, panel.front.nodes.position
     size_at = jnp.max(jnp.abs(y), axis=1)
     seen = jnp.maximum(progress.sizes.seen, tails.sizes)
     rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > 1.001 * size_at[0])
@@ -137,7 +136,7 @@ def _attempt(
         panel=index + 1,
         start=result.end,
         last_top=top[-1],
-        last_slope=jnp.where(ends_segment, 0, (top[-1] - top[-3]) / (reach[-1] - reach[-3])),
+        last_rise=jnp.where(ends_segment, 0, (top[-1] - top[-3]) / (1 - position[-3])),
         pace=control.after_acceptance(panel, progress.pace, error, ends_segment),
         sizes=progress.sizes._replace(seen=seen),
         pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(progress.pasts, pasts)),
