@@ -16,7 +16,7 @@ from .status import Status, input_failures, judge
 from .stepping import Progress, Track, quadrature_tolerance, run_pass
 from .tangents import Marched, differentiable
 
-_FIRST_SHARE = 0.1  # of `tol`, for each panel of the first pass
+_FIRST_SHARE = 0.04  # of `tol`, for each panel of the first pass
 _SAFETY = 3.0  # on the difference between the two passes
 _MOST_ROUNDS = 4
 
