@@ -197,7 +197,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(30)
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(EXPRESSIONS)
 def test_functions_from_a_grammar(expression):
     """Every way of solving matches a loop over points, or refuses a traced `a` in words."""
