@@ -44,6 +44,7 @@ def population_at_one(kappa):
     return solution(1.0), solution.ok
 
 
+@slow
 def test_batched_gradients_with_a_bad_member():
     kappas = np.array([0.5, 0.0, 0.05])
     run = jax.jit(jax.vmap(jax.value_and_grad(population_at_one, has_aux=True)))
