@@ -1,12 +1,13 @@
 """Integro-differential equations by trigonometric interpolation, in JAX."""
 
 from . import operators
-from .methods import Mapped, Marching, Uniform
+from .methods import Mapped, Marching, Sampled, Uniform
 from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
 from .problems.fractional import FractionalDE
-from .problems.integrals import Fredholm, Volterra, caputo
+from .problems.integrals import Delay, Fredholm, Volterra, caputo
 from .problems.kernels import Convolution, LogKernel, PowerKernel
+from .problems.tables import Table
 from .solvers.adaptive import solve_adaptive
 from .solvers.solution import Solution
 from .solvers.solve import assemble, solve
@@ -20,6 +21,7 @@ __all__ = [
     "AccuracyWarning",
     "Boundary",
     "Convolution",
+    "Delay",
     "Fit",
     "FitStatus",
     "FractionalDE",
@@ -30,10 +32,12 @@ __all__ = [
     "Marching",
     "NonlinearIDE",
     "PowerKernel",
+    "Sampled",
     "Solution",
     "SolveError",
     "Status",
     "Sweep",
+    "Table",
     "Uniform",
     "VIDE",
     "Volterra",

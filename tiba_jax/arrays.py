@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 # A NumPy array while it is concrete, so that it stays so under `jit`; else a JAX array.
 AnyArray = Any
@@ -77,6 +79,11 @@ def stored(values: jax.Array) -> jax.Array:
     return values / (1 + 0 * jax.lax.stop_gradient(values))
 
 
+def unequal_weights(count: int) -> np.ndarray:
+    """Numbers from 1 to 2, so unrelated that no structure in a problem cancels their sum."""
+    return to_working(1 + np.arange(count) * 0.618 % 1)
+
+
 def to_real(values: jax.Array) -> jax.Array:
     """A flat real vector, for functions that need not be holomorphic."""
     flat = values.reshape(-1)
@@ -88,6 +95,22 @@ def from_real(vector: jax.Array, like: jax.Array) -> jax.Array:
     if jnp.iscomplexobj(like):
         vector = jax.lax.complex(vector[: like.size], vector[like.size :])
     return vector.reshape(like.shape)
+
+
+def change_of(function: Callable[[Any], Any], data: Any, tangents: Any) -> Any:
+    """The change in function(data), for `tangents` in which constants are symbolic zeros."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(data)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(structure.flatten_up_to(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(values: dict[int, jax.Array]) -> Any:
+        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
 
 
 def static() -> Any:

@@ -4,17 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 from ..problems.normal import Equation
-from . import mapped, marching, uniform
+from . import mapped, marching, sampled, uniform
 from .interface import System
 from .mapped import Mapped
 from .marching import Marching
+from .sampled import Sampled
 from .uniform import Uniform
 
-Method = Mapped | Marching | Uniform
+Method = Mapped | Marching | Sampled | Uniform
 
 _DISCRETISERS: dict[type, Callable[[Equation, Any], tuple[Method, System]]] = {
     Mapped: mapped.discretise,
     Marching: marching.discretise,
+    Sampled: sampled.discretise,
     Uniform: uniform.discretise,
 }
 

@@ -140,6 +140,17 @@ class NonlinearSystem(System):
     def series(self, unknowns: Array) -> Series: ...
 
 
+class DirectSystem(System):
+    """A linear system with so much structure that it solves itself."""
+
+    @abstractmethod
+    def solve(self, estimate: bool) -> tuple[Errors | None, Series]: ...
+
+    @abstractmethod
+    def is_finite(self) -> Array:
+        """Whether its data are."""
+
+
 def first_non_finite(samples: Iterable[tuple[str, AnyArray]], remedy: str = "") -> str | None:
     """A message about the first of the named `samples` that is known not to be finite."""
     for name, values in samples:

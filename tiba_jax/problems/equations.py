@@ -7,18 +7,21 @@ import numpy as np
 
 from ..arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
 from .boundary import Boundary, as_conditions
-from .integrals import Integral
+from .integrals import Delay, Fredholm, Integral
 from .kernels import as_kernel, split
 from .normal import Equation, Linear, Named, Nonlinear, Term
 from .parts import Data, Part, as_count, as_data, as_function, as_real
+from .survey import functions_of_x, with_tables
+from .tables import check_covers
 
 
 class Problem(Part):
     """What all equations share: an interval, its panels, integrals and boundary conditions."""
 
     order: Any
-    integrals: tuple[Integral, ...]
+    integrals: tuple[Integral | Delay, ...] = ()
     boundary: Boundary | None
+    history: Data = None
 
     def _set_interval(self, interval: Any, breakpoints: Any) -> None:
         self.interval = _as_interval(interval)
@@ -38,12 +41,56 @@ class Problem(Part):
         if boundary is not None:
             as_conditions(boundary, self.order)
 
+    def _set_history(self, history: Data) -> None:
+        """Once the terms and the boundary are set."""
+        self.history = None if history is None else as_data(history, "history")
+        if not any(isinstance(term, Delay) for term in self.integrals):
+            if history is not None:
+                raise ValueError(
+                    "`history` is read only by a Delay, and there is none. Integrals begin at the "
+                    "start: add their part before it to the forcing."
+                )
+            return
+        boundary = self.boundary
+        if any(isinstance(term, Fredholm) and not _is_causal(term) for term in self.integrals) or (
+            boundary is not None and as_conditions(boundary, self._count()).at_start is False
+        ):
+            raise ValueError(
+                "A Delay needs an initial-value problem: use `initial`, and no Fredholm term. For "
+                "a condition at the right end, fit the missing initial value with `calibrate`."
+            )
+        if boundary is None and history is None:
+            raise ValueError(
+                "An equation of order 0 has no initial value to stand for y before the start. "
+                "Pass `history`."
+            )
+
+    def _count(self) -> int:
+        """Of the conditions on each component."""
+        return self.order
+
+    def _history(self) -> Named:
+        if self.history is not None:
+            return Named("history", self.history)
+        assert self.boundary is not None
+        conditions = as_conditions(self.boundary, self._count())
+        shape = conditions.shape or ()
+        return Named("history", conditions.initial_values(int(np.prod(shape)))[0].reshape(shape))
+
+    def _length(self) -> AnyArray:
+        return self.interval[1] - self.interval[0]
+
     def _edges(self) -> AnyArray:
         points = [self.interval[0], *self.breakpoints, self.interval[1]]
         return namespace(points).stack([to_working(point) for point in points])
 
     def _terms(self) -> list[Term]:
-        return [term._lower(f"integrals[{index}].") for index, term in enumerate(self.integrals)]
+        listed = enumerate(self.integrals)
+        terms = [term._lower(f"integrals[{index}].", self._length()) for index, term in listed]
+        return [
+            term._replace(history=self._history()) if term.kernel.family == "delay" else term
+            for term in terms
+        ]
 
     def _law(self) -> Linear | Nonlinear:
         raise NotImplementedError
@@ -54,6 +101,10 @@ class Problem(Part):
         return Equation(self._edges(), self.order, shape, conditions, self._terms(), self._law())
 
 
+def _is_causal(term: Integral) -> bool:
+    return split(term.kernel, 1.0).lagged
+
+
 def lower(problem: Any, name: str = "`problem`") -> Equation:
     """The normal form of `problem`. Raises TypeError unless it is an equation."""
     if not isinstance(problem, Problem):
@@ -61,7 +112,17 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
             f"{name} must be a VIDE, LinearIDE, NonlinearIDE or FractionalDE, "
             f"not {type(problem).__name__}."
         )
-    return problem._lower()
+    equation = problem._lower()
+    start, end = problem.interval
+    for name, data in functions_of_x(equation):
+        check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
+    for term in equation.terms:
+        if term.history is not None:
+            earliest = start - term.kernel.support[0]
+            latest = namespace(earliest, end).minimum(start, end - term.kernel.support[0])
+            remedy = "It must reach back from the start by the longest lag."
+            check_covers(term.history.value, "history", earliest, latest, remedy)
+    return with_tables(equation)
 
 
 class VIDE(Problem):
@@ -97,7 +158,7 @@ class VIDE(Problem):
     def _terms(self) -> list[Term]:
         if self.kernel is None:
             return []
-        return [Term("kernel", split(self.kernel), Named("mu", self.mu))]
+        return [Term("kernel", split(self.kernel, self._length()), Named("mu", self.mu))]
 
     def _law(self) -> Linear:
         coefficients = [Named("q", self.q), Named("p", self.p), Named("y''", -1.0)]
@@ -111,18 +172,29 @@ class LinearIDE(Problem):
     Order 0 has no `boundary`, and `coefficients=[0]` is an equation of the first kind.
     For a system of d equations the forcing gives shape (d,), and a coefficient a scalar,
     a (d,) diagonal or a (d, d) matrix. `interval` and `breakpoints` are as in `VIDE`.
+    `history` is y before the start, for a `Delay`: a number, a function of x or a `Table`, with
+    shape () or (d,). It defaults to the initial value, and need not meet it.
     """
 
-    _fields = ("interval", "coefficients", "integrals", "forcing", "boundary", "breakpoints")
+    _fields = (
+        "interval",
+        "coefficients",
+        "integrals",
+        "forcing",
+        "boundary",
+        "breakpoints",
+        "history",
+    )
 
     def __init__(
         self,
         *,
         interval: Any,
         coefficients: Sequence[Data],
-        integrals: Sequence[Integral] = (),
+        integrals: Sequence[Integral | Delay] = (),
         forcing: Data = 0,
         boundary: Boundary | None = None,
+        history: Data = None,
         breakpoints: Any = (),
     ) -> None:
         listed = _as_list(coefficients)
@@ -141,6 +213,7 @@ class LinearIDE(Problem):
         if any(term.integrand is not None for term in self.integrals):
             raise ValueError("An `integrand` makes the equation nonlinear. Use NonlinearIDE.")
         self._set_boundary(boundary)
+        self._set_history(history)
 
     @property
     def order(self) -> int:  # type: ignore[override]
@@ -161,7 +234,7 @@ class NonlinearIDE(Problem):
     boundary-value problem. The other arguments are as in `LinearIDE`.
     """
 
-    _fields = ("interval", "rhs", "integrals", "boundary", "guess", "breakpoints")
+    _fields = ("interval", "rhs", "integrals", "boundary", "guess", "breakpoints", "history")
     _static = ("order",)
 
     def __init__(
@@ -170,9 +243,10 @@ class NonlinearIDE(Problem):
         interval: Any,
         order: int,
         rhs: Callable[[Any, Any, Any], Any],
-        integrals: Sequence[Integral] = (),
+        integrals: Sequence[Integral | Delay] = (),
         boundary: Boundary | None = None,
         guess: Data = None,
+        history: Data = None,
         breakpoints: Any = (),
     ) -> None:
         self.order = as_count(order, "order")
@@ -181,6 +255,7 @@ class NonlinearIDE(Problem):
         self.integrals = as_integrals(integrals, self.order, "Raise `order`.", self.interval)
         self.guess = None if guess is None else as_data(guess, "guess")
         self._set_boundary(boundary)
+        self._set_history(history)
 
     def _law(self) -> Nonlinear:
         return Nonlinear(self.rhs, self.guess)
@@ -240,12 +315,14 @@ def _as_breakpoints(breakpoints: Any, interval: tuple[AnyArray, AnyArray]) -> tu
     return tuple(kept[1:])
 
 
-def as_integrals(integrals: Any, order: int, remedy: str, interval: Any) -> tuple[Integral, ...]:
+def as_integrals(
+    integrals: Any, order: int, remedy: str, interval: Any
+) -> tuple[Integral | Delay, ...]:
     """The terms of an equation that has derivatives up to `order`."""
-    terms = [integrals] if isinstance(integrals, Integral) else _as_list(integrals)
-    if terms is None or not all(isinstance(term, Integral) for term in terms):
+    terms = [integrals] if isinstance(integrals, Integral | Delay) else _as_list(integrals)
+    if terms is None or not all(isinstance(term, Integral | Delay) for term in terms):
         raise TypeError(
-            "`integrals` must be a list of Volterra, Fredholm or caputo terms. "
+            "`integrals` must be a list of Volterra, Fredholm, caputo or Delay terms. "
             "Wrap a kernel as Volterra(kernel)."
         )
     terms = [term._on(interval) for term in terms]

@@ -11,10 +11,10 @@ import numpy as np
 from ..arrays import AnyArray, concrete, is_traced, namespace, to_working
 from .boundary import Boundary, as_conditions
 from .equations import Problem, as_integrals
-from .integrals import Integral
+from .integrals import Delay, Integral
 from .kernels import SplitKernel
 from .normal import Equation, Named, Nonlinear, Term
-from .parts import as_function, as_numbers, as_reals
+from .parts import Data, as_function, as_numbers, as_reals
 
 
 class FractionalDE(Problem):
@@ -27,7 +27,7 @@ class FractionalDE(Problem):
     ignores the values that its order does not need. The other arguments are as in `NonlinearIDE`.
     """
 
-    _fields = ("interval", "order", "rhs", "boundary", "integrals", "breakpoints")
+    _fields = ("interval", "order", "rhs", "boundary", "integrals", "breakpoints", "history")
 
     def __init__(
         self,
@@ -36,7 +36,8 @@ class FractionalDE(Problem):
         order: Any,
         rhs: Callable[..., Any],
         boundary: Boundary,
-        integrals: Sequence[Integral] = (),
+        integrals: Sequence[Integral | Delay] = (),
+        history: Data = None,
         breakpoints: Any = (),
     ) -> None:
         self.order = as_reals(order, "order")
@@ -53,13 +54,18 @@ class FractionalDE(Problem):
                 f"`order` {known.max()} needs {math.ceil(known.max())} initial values, but "
                 f"`boundary` has {given}. Write initial(y0, y1, ...), each a vector for a system."
             )
+        self._set_history(history)
+
+    def _count(self) -> int:
+        assert self.boundary is not None
+        return len(self.boundary.matrix)
 
     def _initial_values(self) -> AnyArray:
         """y, y', … at the start, with shape (m,) or (m, d)."""
         boundary = self.boundary
         if not isinstance(boundary, Boundary):
             raise TypeError(f"`boundary` must be made by `initial`. It is {boundary!r}.")
-        conditions = as_conditions(boundary, len(boundary.matrix))
+        conditions = as_conditions(boundary, self._count())
         if not conditions.at_start:
             raise ValueError(
                 "A FractionalDE takes initial values only: use `initial`. For conditions at both "

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import concrete
-from .kernels import CaputoKernel, as_exponent, as_kernel, split
+from ..arrays import AnyArray, concrete, to_working
+from .kernels import CaputoKernel, SplitKernel, as_exponent, as_kernel, split
 from .normal import Named, Term
-from .parts import Data, Part, as_count, as_data, as_function, as_reals
+from .parts import Data, Part, as_count, as_data, as_function, as_real, as_reals
 from .programs import calling
 
 
@@ -42,8 +42,8 @@ class Integral(Part):
         """This term in an equation on `interval`."""
         return self
 
-    def _lower(self, prefix: str) -> Term:
-        kernel = split(self.kernel)
+    def _lower(self, prefix: str, length: AnyArray) -> Term:
+        kernel = split(self.kernel, length)
         return Term(
             kernel_name=f"{prefix}kernel",
             kernel=kernel,
@@ -68,6 +68,41 @@ class Volterra(Integral):
 
 class Fredholm(Integral):
     """The same as `Volterra`, over the whole interval. The kernel may have a kink at t = x."""
+
+
+class Delay(Part):
+    """The term factor(x) y⁽ᵈᵉʳⁱᵛᵃᵗⁱᵛᵉ⁾(x − lag), for `integrals`.
+
+    `lag` is one number, at least 0, and may be traced. Before the start, y is the equation's
+    `history`. `factor` gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
+    """
+
+    _fields = ("lag", "factor")
+    _static = ("derivative",)
+    integrand = None
+
+    def __init__(self, lag: Any, *, derivative: int = 0, factor: Data = 1) -> None:
+        if callable(lag):
+            raise TypeError(
+                "`lag` must be a constant. Lags that vary with x or y are not covered. For a "
+                "spread of lags, use Volterra(Convolution(density, support=...))."
+            )
+        self.lag = as_real(lag, "lag")
+        self.derivative = as_count(derivative, "derivative")
+        self.factor = as_data(factor, "factor")
+        known = concrete(self.lag)
+        if known is not None and not 0 <= known < np.inf:
+            raise ValueError(
+                f"`lag` must be finite and at least 0, not {known}: a negative one would read the "
+                "future. For y(x - 1), write Delay(1)."
+            )
+
+    def _on(self, interval: Any) -> "Delay":
+        return self
+
+    def _lower(self, prefix: str, length: AnyArray) -> Term:
+        kernel = SplitKernel("delay", 0.0, 1.0, True, (to_working(self.lag),) * 2)
+        return Term(f"{prefix}lag", kernel, Named(f"{prefix}factor", self.factor), self.derivative)
 
 
 class _OpenCaputo(Volterra):

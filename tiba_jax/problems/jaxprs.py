@@ -128,9 +128,9 @@ class Traced:
         return self.operations, self.result
 
     @property
-    def outputs(self) -> list[Any]:
-        """The shape and type of each leaf of the result."""
-        return [variable.aval for variable in self.operations.jaxpr.outvars]
+    def shapes(self) -> Any:
+        """The result, with a shape and a type in place of each array."""
+        return self.result.unflatten(variable.aval for variable in self.operations.jaxpr.outvars)
 
     def reads(self, index: int) -> bool:
         """Whether any operation reads that leaf of the arguments."""

@@ -4,24 +4,73 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..arrays import AnyArray, concrete
-from .parts import Data, Part, as_data, as_function, as_reals
+from ..arrays import AnyArray, concrete, namespace, to_working
+from .parts import Data, Part, as_data, as_function, as_real, as_reals, describe
+from .tables import Table, check_covers
 
-Family = Literal["plain", "power", "log", "caputo"]
+Family = Literal["plain", "power", "log", "caputo", "delay"]
 
 
 class Convolution(Part):
-    """The kernel function(x − t) for t < x, and zero for t > x.
+    """The kernel function(x − t) where the lag x − t lies in `support`, and zero elsewhere.
 
-    `function` is a number or a function of one lag. It gives a scalar, or for a system a (d,)
-    diagonal or a (d, d) matrix. It gets the lag to full precision, however large x is. A
-    `Convolution` may be the `smooth` factor of a `PowerKernel` or a `LogKernel`.
+    `function` is a number, a function of one lag, or a `Table`, which ends the support where it
+    ends. It gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix. It gets the lag to
+    full precision, however large x is, and may jump or behave like a power at the ends of the
+    support, which may be traced. A `Convolution` may be the `smooth` factor of a `PowerKernel` or
+    a `LogKernel`.
     """
 
-    _fields = ("function",)
+    _fields = ("function", "support")
+    _static = ("is_whole",)
 
-    def __init__(self, function: Data) -> None:
+    def __init__(self, function: Data, *, support: Any = (0, np.inf)) -> None:
         self.function = as_data(function, "function", "lag")
+        self.support = low, high = _as_support(support)
+        self.is_whole = bool(concrete(low) == 0 and concrete(high) == np.inf)
+        remedy = "If the kernel is zero before its first lag, start `support` there."
+        check_covers(self.function, "function", low, low, remedy)
+
+    def __repr__(self) -> str:
+        whole = f"Convolution(function={describe(self.function)})"
+        return whole if self.is_whole else f"{whole[:-1]}, support={describe(self.support)})"
+
+    def _support_within(self, length: AnyArray) -> tuple[AnyArray, AnyArray] | None:
+        """The support, or None if it is known to hold every lag up to `length`."""
+        (low, high), table = self.support, self.function
+        if self.is_whole:  # also where the ends are traced, as leaves of an argument of `jit`
+            low, high = 0.0, np.inf
+        if isinstance(table, Table) and not _holds(table.knots.reach[1], length):
+            high = namespace(high).minimum(high, table.knots.end)
+        if concrete(low) == 0 and (concrete(high) == np.inf or _holds(high, length)):
+            return None
+        return to_working(low), to_working(high)
+
+
+def _holds(end: AnyArray, length: AnyArray) -> bool:
+    return bool(concrete(end >= length))
+
+
+def _as_support(support: Any) -> tuple[AnyArray, AnyArray]:
+    try:
+        low, high = support
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`support` must be a pair (first lag, last lag), not {support!r}."
+        ) from error
+    low, high = as_real(low, "support"), as_real(np.inf if high is None else high, "support")
+    first, last = concrete(low), concrete(high)
+    if first is not None and not 0 <= first < np.inf:
+        raise ValueError(
+            f"`support` starts at the lag {first}, but a kernel sees only the past. Start it at 0 "
+            "or later."
+        )
+    if last is not None and not last > (0 if first is None else first):
+        raise ValueError(
+            f"`support` ({describe(low)}, {last}) is empty. It needs first lag < last lag. For one "
+            "lag, use Delay(lag)."
+        )
+    return low, high
 
 
 def _as_smooth(smooth: Data) -> Data:
@@ -86,6 +135,8 @@ class SplitKernel(NamedTuple):
     gamma: Data
     smooth: Data
     lagged: bool  # whether `smooth` is that of a `Convolution`
+    # The first and the last lag at which it acts, or None for all. A delay's two are the same.
+    support: Any = None
 
 
 def as_kernel(kernel: Any) -> Any:
@@ -97,8 +148,8 @@ def as_kernel(kernel: Any) -> Any:
     return as_data(kernel, "kernel", "x, t")
 
 
-def split(kernel: Any) -> SplitKernel:
-    """Take `kernel` apart."""
+def split(kernel: Any, length: AnyArray) -> SplitKernel:
+    """Take `kernel` apart, for an interval of this `length`."""
     family: Family = "plain"
     gamma, smooth = getattr(kernel, "gamma", 0.0) if isinstance(kernel, Part) else 0.0, kernel
     if isinstance(kernel, CaputoKernel):
@@ -108,8 +159,9 @@ def split(kernel: Any) -> SplitKernel:
     elif isinstance(kernel, PowerKernel | LogKernel):
         family = "log" if isinstance(kernel, LogKernel) else "power"
         smooth = 1.0 if kernel.smooth is None else kernel.smooth
-    lagged = isinstance(smooth, Convolution)
-    return SplitKernel(family, gamma, smooth.function if lagged else smooth, lagged)
+    if isinstance(smooth, Convolution):
+        return SplitKernel(family, gamma, smooth.function, True, smooth._support_within(length))
+    return SplitKernel(family, gamma, smooth, False)
 
 
 def is_admissible(family: Family, gamma: AnyArray) -> AnyArray:

@@ -1,13 +1,15 @@
 """The one form of an equation that every method reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray
+from ..arrays import AnyArray, concrete, real_dtype
 from .boundary import Conditions
 from .kernels import SplitKernel
+from .knots import Knots
 from .parts import Data
 
 
@@ -28,6 +30,7 @@ class Term(NamedTuple):
     integrand: Named | None = None
     whole_interval: bool = False  # else the integral ends at x
     reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
+    history: Named | None = None  # y before the start, for a delay
 
 
 class Linear(NamedTuple):
@@ -56,11 +59,26 @@ class Equation(NamedTuple):
     law: Linear | Nonlinear
     # For an integral equation that stands for a fractional one: y, y', … at the start.
     first_values: AnyArray = None
+    # The tables that each function is or calls, by the function's name.
+    tables: Mapping[str, tuple[Knots, ...]] = {}
 
     @property
     def components(self) -> int:
         """The least number of components that `shape` allows."""
         return int(np.prod(self.shape or ()))
+
+    def start_state(self, components: int) -> tuple[AnyArray, AnyArray]:
+        """y, y', … (n, d) at the start, and whether a traced matrix holds initial conditions."""
+        if self.conditions is None:
+            return np.zeros((0, components), real_dtype()), np.True_
+        matrix = self.conditions.matrix
+        at_start = jnp.all(matrix[:, len(matrix) :] == 0) if concrete(matrix) is None else np.True_
+        return self.conditions.initial_values(components), at_start
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether a term reads y at x − lag."""
+        return any(term.kernel.family == "delay" for term in self.terms)
 
     @property
     def is_initial_value(self) -> bool:

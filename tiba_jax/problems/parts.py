@@ -93,7 +93,8 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(
             f"`{name}` must be a number or an array of numbers, not {value!r}. "
-            "For several functions, write one function that returns an array."
+            "For several functions, write one function that returns an array. For samples, "
+            "write Table(x, values)."
         )
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(float)
@@ -160,7 +161,7 @@ def _needs_one_argument(function: Any) -> bool:
 def as_function(function: Any, name: str, arguments: str) -> Any:
     """`function` as a pytree, once it is seen to take `arguments`, such as "x, t"."""
     if not callable(function):
-        raise TypeError(f"`{name}` must be a function of ({arguments}), not {function!r}.")
+        raise TypeError(f"`{name}` must be a function of ({arguments}), not {function!r:.80}.")
     count = len(arguments.split(","))
     if isinstance(function, np.ufunc):
         fits = function.nin == count

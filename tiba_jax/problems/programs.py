@@ -11,6 +11,7 @@ from jax import Array
 
 from ..arrays import AnyArray, is_traced, namespace, real_dtype, record, static
 from .jaxprs import Traced, check_indices, trace, trace_apart
+from .knots import caller
 from .parts import as_numbers
 from .watch import TRACER_ERRORS, SwallowedError, watched
 
@@ -22,6 +23,7 @@ class OutOfRange(ValueError):
 @contextlib.contextmanager
 def calling(name: str) -> Iterator[None]:
     """The setting for calls of the user's function `name`. Its errors leave with that name."""
+    token = caller.set(name)
     try:
         with jax.default_matmul_precision("highest"), np.errstate(all="ignore"), watched():
             yield
@@ -38,6 +40,8 @@ def calling(name: str) -> Iterator[None]:
         kind = OutOfRange if isinstance(error, IndexError) else kind
         message = f"`{name}` failed when called on one point. {type(error).__name__}: {error}"
         raise kind(message) from error
+    finally:
+        caller.reset(token)
 
 
 def trace_everywhere(

@@ -15,14 +15,16 @@ import numpy as np
 from ..arrays import AnyArray, epsilon, is_traced, namespace, to_working
 from .parts import Data, as_numbers
 from .programs import at_concrete_point, calling, trace_each_point
+from .tables import Table, sample_table
 from .watch import watched
 
 _MOST_SINGLE_CALLS = 4096  # of a kernel, before a call on whole arrays is tried
 _TRACED_CHECKS = 96  # single points, each of which costs a trace
 _GOLDEN = (np.sqrt(5) - 1) / 2
+TABLE_REMEDY = "For samples of a function, write Table(x, values)."
 
 
-class Sampled(NamedTuple):
+class KernelValues(NamedTuple):
     """The values of a kernel, and whether they are those that it gives for single points."""
 
     values: AnyArray
@@ -37,30 +39,33 @@ def sample(data: Data, name: str, x: AnyArray) -> AnyArray:
     return _sample(data, name, (x,), math.inf).values
 
 
-def sample_kernel(data: Data, name: str, *points: AnyArray) -> Sampled:
+def sample_kernel(data: Data, name: str, *points: AnyArray) -> KernelValues:
     """As `sample`, for any number of coordinates. Values that fail their check are NaN."""
     return _sample(data, name, points, _MOST_SINGLE_CALLS)
 
 
-def _sample(data: Data, name: str, points: tuple[AnyArray, ...], singles: float) -> Sampled:
+def _sample(data: Data, name: str, points: tuple[AnyArray, ...], singles: float) -> KernelValues:
     shape = np.broadcast_shapes(*(point.shape for point in points))
     if not callable(data):
-        return Sampled(to_working(data)[(None,) * len(shape)])
+        return KernelValues(to_working(data)[(None,) * len(shape)])
+    if isinstance(data, Table):
+        with calling(name):
+            return KernelValues(sample_table(data, *points))
     flat = [namespace(point).broadcast_to(point, shape).reshape(-1) for point in points]
     values, pointwise = _call_on_points(data, name, flat, singles)
     values = to_working(values)
-    return Sampled(values.reshape(shape + values.shape[1:]), pointwise)
+    return KernelValues(values.reshape(shape + values.shape[1:]), pointwise)
 
 
 def _call_on_points(
     function: Callable[..., Any], name: str, points: list[AnyArray], singles: float
-) -> Sampled:
+) -> KernelValues:
     """JAX functions go through `vmap`, and others get concrete points."""
     if is_traced(points) or _may_use_jax(function, name, points):
         try:
             with calling(name):
                 mapped = jax.vmap(lambda *point: as_numbers(function(*point), f"{name}(...)"))
-                return Sampled(mapped(*points))
+                return KernelValues(mapped(*points))
         except (TypeError, ValueError):  # libraries wrap JAX's complaint in errors of their own
             if is_traced(points):
                 raise
@@ -86,7 +91,7 @@ def scattered(total: int, count: int) -> np.ndarray:
 
 def call_concretely(
     function: Callable[..., Any], name: str, columns: list[np.ndarray], singles: float
-) -> Sampled:
+) -> KernelValues:
     """The values at concrete points, given as one array (n,) for each coordinate.
 
     Past `singles` points, or if `singles` is finite and the values are traced, a call on whole
@@ -96,7 +101,7 @@ def call_concretely(
     checked = scattered(count, int(singles)) if count > singles else np.arange(count)
     expected = plain_values(function, name, [column[checked] for column in columns])
     if expected is not None and len(checked) == count:
-        return Sampled(expected)
+        return KernelValues(expected)
 
     values = _call_at_once(function, name, columns) if singles < math.inf else None
     if values is not None and is_traced(values):
@@ -104,10 +109,10 @@ def call_concretely(
         single = _call_on_each(function, name, [column[checked] for column in columns])
         if single.ndim == 1:
             agrees = _agree(*jax.lax.stop_gradient((values[checked], single)))
-            return Sampled(values * jnp.where(agrees, 1, jnp.nan), agrees)
+            return KernelValues(values * jnp.where(agrees, 1, jnp.nan), agrees)
     elif values is not None and np.ndim(expected) == 1 and _agree(values[checked], expected):
-        return Sampled(values)
-    return Sampled(_call_on_each(function, name, columns))
+        return KernelValues(values)
+    return KernelValues(_call_on_each(function, name, columns))
 
 
 def plain_values(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
@@ -170,6 +175,8 @@ def common_shape(
             remedy = "" if shape else " For a system, give vectors as boundary values."
             if found[1:] == () and ("gamma" in name or "kernel" in name):
                 remedy += " To solve for many values, use `sweep`."
+            if found and found[0] > max((*shape, 1)):
+                remedy += f" {TABLE_REMEDY}"
             raise ValueError(
                 f"`{name}` has shape {found} at one point, but must have shape {expected} "
                 f"when y has shape {shape}.{remedy}"

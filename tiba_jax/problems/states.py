@@ -22,6 +22,12 @@ class Signature(NamedTuple):
     depth: int  # how many derivatives `y` holds: n, or n+1 if y[n] is read
     memory_shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    is_coupled: bool = False  # whether a coefficient, a factor or a kernel is a matrix
+
+    @property
+    def components(self) -> int:
+        """How many numbers y holds at one point."""
+        return int(np.prod(self.shape))
 
     def example_y(self) -> np.ndarray:
         """`y` at one point."""

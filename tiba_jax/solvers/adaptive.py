@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import epsilon, is_traced, real_dtype
-from ..methods import Mapped, Marching
+from ..methods import Mapped
 from ..methods.mapped.grid import is_representable
 from ..methods.mapped.panels import count_unknowns, resolve
 from ..methods.settings import MAX_UNKNOWNS
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation, Nonlinear
 from ..problems.parts import as_count
+from .refinement import LARGEST_EXPLORED, finer_methods, may_improve
 from .solution import Solution
-from .solve import Attempt, attempt, default_method, report
+from .solve import Attempt, attempt, default_method, discretise, report
 from .status import NEWTON_FAILURES, NO_DIGITS, Status, as_tolerance, has_values
 
 _GRADINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -25,8 +26,6 @@ _SMALL_SIZES = (24, 12)
 _SPLITS = (4, 16)
 _LONG_PANELS = 13
 _LIMITED_BY_ROUNDING = (Status.ILL_CONDITIONED, Status.SINGULAR)
-# Past this size a solve is too dear to try gradings, or a failed Newton again.
-LARGEST_EXPLORED = 192
 
 
 def _estimate(result: Attempt) -> float:
@@ -45,7 +44,7 @@ def _concrete(result: Attempt) -> Attempt:
 class _Search:
     """The solves tried on one problem, and the best so far."""
 
-    def __init__(self, equation: Equation, tol: float, first: Mapped) -> None:
+    def __init__(self, equation: Equation, tol: float | None, first: Mapped) -> None:
         self.equation, self.tol, self.first = equation, tol, first
         self.best = _concrete(attempt(equation, first, tol))
         self.estimates = {first: _estimate(self.best)}
@@ -156,18 +155,31 @@ def _sizes(max_size: int) -> Iterator[int]:
     yield max_size
 
 
+def _climb(equation: Equation, tol: float | None) -> Attempt:
+    """Follow the rungs that the studies take too."""
+    first = discretise(equation, None)
+    best = _concrete(attempt(equation, first.method, tol))
+    for method in finer_methods([first]):
+        if not may_improve(np.asarray(best.solution.status), method):
+            break
+        result = attempt(equation, method, tol)
+        best = result if _estimate(result) < _estimate(best) else best
+    return best
+
+
 def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int = 512) -> Solution:
     """Solve with `Mapped`, choosing its settings until the error estimate is within `tol`.
 
-    `tol` is relative to max |y| and defaults to √eps. If no size up to `max_size` meets it, the
-    best solution comes with an `AccuracyWarning`. Panels are added for fast growth and, if
+    `tol` is relative to max |y| and defaults as in `solve`. If no size up to `max_size` meets it,
+    the best solution comes with an `AccuracyWarning`. Panels are added for fast growth and, if
     `max_size` is over 192, for long intervals. This runs outside `jit`; pass the result's
-    `.method` to `solve` to repeat it inside. What `solve` gives to `Marching` goes there too.
+    `.method` to `solve` to repeat it inside. What `solve` gives to `Marching` or `Sampled` goes
+    there too, and the step of `Sampled` is shortened as needed.
     """
     equation = lower(problem)
     limit, max_size = as_tolerance(tol), as_count(max_size, "max_size", least=4)
-    if isinstance(method := default_method(equation), Marching):
-        return report(_concrete(attempt(equation, method, limit)), limit)
+    if not isinstance(default_method(equation), Mapped):
+        return report(_climb(equation, limit))
     sizes = list(_sizes(Mapped(max_size).size))
     first = resolve(Mapped(sizes[0]), equation)
     while first.size > 8 and count_unknowns(first, equation, 1) > MAX_UNKNOWNS / 4:
@@ -178,4 +190,4 @@ def solve_adaptive(problem: Problem, *, tol: float | None = None, max_size: int 
     if max_size > LARGEST_EXPLORED:
         search.run_on_panels()
     preface = f"The best method up to `max_size` = {max_size} was {search.method}. "
-    return report(search.best, limit, preface if has_values(search.status) else "")
+    return report(search.best, preface if has_values(search.status) else "")

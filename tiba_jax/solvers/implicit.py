@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from ..arrays import change_of
 from .factorisation import factorise, solve_factored
 
 Residual = Callable[[Any, Any], Any]
@@ -27,22 +27,6 @@ def solve_dense(residual: Residual, data: Any, root: Array, rhs: Array) -> Array
     """Solve with the Jacobian of `residual` in a root that is one real vector."""
     matrix = linearise(partial(residual, data), root)[0]
     return solve_factored(matrix, factorise(matrix), rhs)
-
-
-def change_of(function: Callable[[Any], Any], data: Any, tangents: Any) -> Any:
-    """The change in function(data), for `tangents` in which constants are symbolic zeros."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(data)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(structure.flatten_up_to(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-
-    def of_moving(values: dict[int, Array]) -> Any:
-        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
-
-    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

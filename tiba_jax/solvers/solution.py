@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..arrays import AnyArray, concrete, is_traced, record, static, to_working
-from ..methods import Marching, Method
+from ..methods import Marching, Method, Sampled
 from ..methods.interface import Series
 from ..problems.parts import as_count, as_numbers, describe
-from .status import Status, has_values, marching_message
+from .status import SAMPLED_MESSAGES, Status, has_values, marching_message
 
 
 @record
@@ -58,6 +58,8 @@ class Solution:
                 not has_values(status) and reached is not None and status is not Status.INVALID
             )
             return marching_message(status, float(reached) if stopped else None)  # type: ignore[arg-type]
+        if isinstance(self.method, Sampled):
+            return SAMPLED_MESSAGES.get(status, status.message)
         return status.message
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Array:

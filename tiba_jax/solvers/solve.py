@@ -8,16 +8,25 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, concrete, record, static, to_working
-from ..methods import Mapped, Marching, Method, check_method, make_system
-from ..methods.interface import LinearSystem, System
+from ..methods import Mapped, Marching, Method, Sampled, check_method, make_system, sampled
+from ..methods.interface import DirectSystem, LinearSystem, System
 from ..methods.marching.system import MarchingSystem
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation
+from .direct import solve_directly
 from .linear import assemble_system, solve_system
 from .marching import solve_marching
 from .nonlinear import solve_nonlinear
 from .solution import Solution
-from .status import AccuracyWarning, SolveError, Status, as_tolerance, has_values, precision_advice
+from .status import (
+    AccuracyWarning,
+    SolveError,
+    Status,
+    as_tolerance,
+    default_tolerance,
+    has_values,
+    precision_advice,
+)
 
 _GRID_MAY_HELP = (
     Status.UNRESOLVED,
@@ -33,13 +42,20 @@ class Discrete:
 
     method: Method = static()
     order: int = static()
+    has_tables: bool = static()
     system: System
 
+    def tolerance(self, tol: AnyArray) -> AnyArray:
+        """`tol`, or for None its default."""
+        return to_working(default_tolerance(self.has_tables) if tol is None else tol)
+
     def solve(self, tol: AnyArray, estimate: bool = True) -> Solution:
-        """Solve, leaving any failure in the status. A dense method can skip its `estimate`."""
-        system, tol = self.system, to_working(tol)
+        """Solve, leaving any failure in the status. All but Marching can skip the `estimate`."""
+        system, tol = self.system, self.tolerance(tol)
         if isinstance(system, MarchingSystem):
             result = solve_marching(system, tol)
+        elif isinstance(system, DirectSystem):
+            result = solve_directly(system, tol if estimate else None)
         else:
             core = solve_system if isinstance(system, LinearSystem) else solve_nonlinear
             result = core(system, tol if estimate else None)
@@ -47,19 +63,26 @@ class Discrete:
 
 
 class Attempt(NamedTuple):
-    """A solution that has not been reported on, with the system that it solves."""
+    """A solution that has not been reported on, with what it solves."""
 
     solution: Solution
     system: System
+    equation: Equation
+    tol: AnyArray
 
 
 def default_method(equation: Equation) -> Method:
     """The choice depends on the structure alone, so `jit` does not change it."""
+    if sampled.suits(equation):
+        return Sampled()
     kernels = [term.kernel for term in equation.terms]
-    has_own_scales = equation.first_values is not None or any(
-        kernel.lagged or callable(kernel.gamma) or np.ndim(kernel.gamma) for kernel in kernels
+    has_own_scales = (
+        equation.first_values is not None
+        or equation.tables
+        or any(k.lagged or callable(k.gamma) or np.ndim(k.gamma) for k in kernels)
     )
-    return Marching() if has_own_scales and equation.is_initial_value else Mapped()
+    marches = equation.has_delays or (has_own_scales and equation.is_initial_value)
+    return Marching() if marches else Mapped()
 
 
 def discretise(equation: Equation, method: Method | None) -> Discrete:
@@ -67,7 +90,7 @@ def discretise(equation: Equation, method: Method | None) -> Discrete:
     check_method(method)
     method, system = make_system(equation, method or default_method(equation))
     order = equation.order if equation.first_values is None else len(equation.first_values)
-    return Discrete(method, order, system)
+    return Discrete(method, order, bool(equation.tables), system)
 
 
 def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Array]:
@@ -76,8 +99,9 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
     For `Uniform`, N = M+1 and the unknowns are the grid values. For `Mapped`, each panel has
     M−1 weighted values of the highest derivative, then the lower derivatives at its start.
     """
-    if isinstance(method, Marching):
-        raise TypeError("`method` Marching never forms one matrix. Use Mapped or Uniform.")
+    if isinstance(method, Marching | Sampled):
+        name = type(method).__name__
+        raise TypeError(f"`method` {name} never forms one matrix. Use Mapped or Uniform.")
     system = discretise(lower(problem), method or Mapped()).system
     if not isinstance(system, LinearSystem):
         raise TypeError("`problem` is nonlinear, so it has no matrix to assemble. Use `solve`.")
@@ -87,26 +111,34 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
 def attempt(equation: Equation, method: Method | None, tol: AnyArray) -> Attempt:
     """Solve, leaving any failure in the status."""
     discrete = discretise(equation, method)
-    return Attempt(discrete.solve(tol), discrete.system)
+    return Attempt(discrete.solve(tol), discrete.system, equation, discrete.tolerance(tol))
 
 
-def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") -> Solution:
+def _table_advice(equation: Equation) -> str:
+    """A function that calls a table outside its range gets NaN."""
+    listed = (f"`{name}` {knots}" for name, own in equation.tables.items() for knots in own)
+    return f" A Table gives NaN outside its points, which are for {', and '.join(listed)}."
+
+
+def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
     """Raise or warn if the status is known and not `OK`. `hint` follows if finer grids may help."""
     solution = result.solution
     try:
         status = Status(int(solution.status))
     except jax.errors.ConcretizationTypeError:
         return solution
-    grid_may_help = status in _GRID_MAY_HELP and not isinstance(solution.method, Marching)
+    grid_may_help = status in _GRID_MAY_HELP and not isinstance(solution.method, Marching | Sampled)
     advice = solution.message + (hint if grid_may_help else "") + precision_advice()
     if status in (Status.INVALID, Status.NOT_POINTWISE):
         raise ValueError(status.message)
     if status is Status.NON_FINITE:
-        raise SolveError(result.system.explain_non_finite() or advice, status)
+        advice, preface = result.system.explain_non_finite() or advice, ""
+    if status in (Status.NON_FINITE, Status.RHS_UNDEFINED) and result.equation.tables:
+        advice += _table_advice(result.equation)
     if not has_values(status):
         raise SolveError(preface + advice, status)
     if status is not Status.OK:
-        estimate, limit = concrete(solution.error_estimate), concrete(tol)
+        estimate, limit = concrete(solution.error_estimate), concrete(result.tol)
         figures = "The error estimate exceeds `tol`. "
         if estimate is not None and limit is not None:
             figures = f"The error estimate {estimate:.1e} exceeds tol = {limit:.1e}. "
@@ -117,15 +149,14 @@ def report(result: Attempt, tol: AnyArray, preface: str = "", hint: str = "") ->
 def solve(problem: Problem, method: Method | None = None, *, tol: float | None = None) -> Solution:
     """Solve with one method, with the same result inside and outside `jit`.
 
-    `method` defaults to `Mapped()`, or to `Marching()` for a `FractionalDE` and for an
-    initial-value problem with a `Convolution` or an order that varies.
-    `tol` is relative to max |y| and defaults to √eps. `Marching` works to meet it;
-    for the other methods it decides only the status.
+    `method` defaults to `Sampled()` for a linear convolution equation with a `Table`. It defaults
+    to `Marching()` for a `FractionalDE`, and for another initial-value problem with a `Delay`, a
+    `Convolution`, a `Table` or an order that varies. Otherwise it is `Mapped()`.
+    `tol` is relative to max |y| and defaults to √eps, or to 1e-3 if the problem has a `Table`.
+    `Marching` works to meet it; for the other methods it decides only the status.
 
     On concrete values a failure raises `SolveError`, and an error
     estimate above `tol` gives an `AccuracyWarning`. Under `jit` or `vmap`, read `ok` and `status`.
     """
-    tol = as_tolerance(tol)
-    return report(
-        attempt(lower(problem), method, tol), tol, hint=" solve_adaptive searches for a grid."
-    )
+    result = attempt(lower(problem), method, as_tolerance(tol))
+    return report(result, hint=" solve_adaptive searches for a grid.")

@@ -74,7 +74,8 @@ _MESSAGES = {
     Status.INVALID: (
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
         "order inside it, `gamma` > -1, each Caputo `alpha` in (derivative - 1, derivative], a "
-        "positive `order` with enough initial values, for Marching no condition at the right end, "
+        "positive `order` with enough initial values, each `lag` at least 0, each `support` with "
+        "0 <= first < last, for Marching and Sampled no condition at the right end, "
         "and in a sweep all of `at` inside the interval."
     ),
     Status.NOT_CONVERGED: (
@@ -128,6 +129,24 @@ _MARCHING_MESSAGES = {
 }
 
 
+SAMPLED_MESSAGES = {
+    Status.UNRESOLVED: (
+        "The answer changes when every other sample is left out: the data are too coarse or too "
+        "noisy for `tol`, or the solution is faster than they are. Loosen `tol`. To take the "
+        "tables as exact, use a smaller Sampled(step=...), or solve_adaptive."
+    ),
+    Status.KERNEL_UNRESOLVED: (
+        "A kernel's support is only a few steps wide. Use a smaller Sampled(step=...), or Marching."
+    ),
+    Status.ILL_CONDITIONED: "Rounding errors exceed the tolerance. Loosen `tol`, or use Marching.",
+    Status.SINGULAR: (
+        "The equation does not determine y on this grid, or lets errors outgrow it: a kernel of "
+        "the first kind may vanish or be too noisy, or y may overflow. Shorten `interval`, change "
+        "the step, or fit y with `calibrate` and a penalty."
+    ),
+}
+
+
 def marching_message(status: Status, stopped_at: float | None) -> str:
     """The cause and a remedy, for `Marching`."""
     place = "" if stopped_at is None else f"Marching got as far as x = {stopped_at:.8g}. "
@@ -150,10 +169,15 @@ def has_values(status: AnyArray) -> AnyArray:
     return status <= Status.ILL_CONDITIONED.value
 
 
+def default_tolerance(has_tables: bool) -> float:
+    """√eps, or with tables what measured data can hold."""
+    return 1e-3 if has_tables else math.sqrt(epsilon())
+
+
 def as_tolerance(tol: AnyArray) -> AnyArray:
-    """`tol`, or its default √eps."""
+    """`tol` once it is checked. None stays, for the problem to decide."""
     if tol is None:
-        return math.sqrt(epsilon())
+        return None
     known = concrete(tol)
     if known is None:
         return tol

@@ -15,6 +15,7 @@ from ..problems.equations import Problem, lower
 from ..problems.jaxprs import Traced, trace
 from ..problems.normal import Equation
 from ..problems.parts import as_count
+from ..solvers.refinement import finer_methods, may_improve
 from ..solvers.solution import Solution, check_inside
 from ..solvers.solve import attempt, discretise, report
 from ..solvers.status import AccuracyWarning, as_tolerance, has_values, precision_advice
@@ -23,7 +24,6 @@ from .fitter import Objective, Prepared, fitter
 from .models import call_model
 from .observations import Experiment, as_experiments
 from .parameters import Layout, as_box, flatten
-from .refinement import larger_methods, may_improve, unknowns_per_node
 
 
 def _equations(model: Callable[[Any], Any], params: Any) -> tuple[list[Equation], Any]:
@@ -52,7 +52,7 @@ def _prepare(
 
     size = sum(int(np.prod(shape)) for shape in layout.shapes)
     traced = trace(prepare, np.ones(size, real_dtype()))
-    return traced, traced.result.unflatten(traced.outputs)
+    return traced, traced.shapes
 
 
 def calibrate(
@@ -85,7 +85,7 @@ def calibrate(
             None estimates one level from the residuals.
         bounds: (lower, upper), each like `initial`. Entries may be infinite or None.
         penalty: a function from the parameters to extra residuals, whose squares join the cost.
-        method: None uses `Mapped()`, and fits again at larger sizes if that is unresolved.
+        method: None chooses as `solve` does, and fits again on finer grids if unresolved.
         derivative: which derivative of the solution was measured.
         starts: more starting points, like `initial` with a leading axis. The best fit is returned.
         absolute_sigma: False takes `sigma` as relative weights, and estimates the level.
@@ -101,7 +101,10 @@ def calibrate(
     layout, first = flatten(initial)
     points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts)])
     all_starts = namespace(points).concatenate(points)
-    box, limit = as_box(layout, bounds, all_starts), to_working(as_tolerance(tol))
+    box, limit = (
+        as_box(layout, bounds, all_starts),
+        None if tol is None else to_working(as_tolerance(tol)),
+    )
     options = (sigma is not None and absolute_sigma, as_count(max_steps, "max_steps", least=1))
 
     traced, prepared = _prepare(model, penalty, layout, method)
@@ -116,7 +119,7 @@ def calibrate(
     fit, solutions = run(traced)
     if is_traced(fit.status):
         return fit
-    for larger in () if method else larger_methods(max(map(unknowns_per_node, prepared.problems))):
+    for larger in () if method else finer_methods(prepared.problems):
         if not any(may_improve(np.asarray(y.status), larger).any() for y in solutions):
             break
         fit, solutions = run(_prepare(model, penalty, layout, larger)[0])
@@ -141,4 +144,4 @@ def _explain_failure(
         check_inside(experiment.x, (equation.edges[0], equation.edges[-1]), "x")
         if not np.any(has_values(solution.status)):
             preface = "The model cannot be solved at `initial`. "
-            report(attempt(equation, solution.method, tol), tol, preface)
+            report(attempt(equation, solution.method, tol), preface)

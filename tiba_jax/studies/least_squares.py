@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import epsilon, matmul
-from ..solvers.implicit import change_of, linearise
+from ..arrays import change_of, epsilon, matmul
+from ..solvers.implicit import linearise
 
 _ROUNDS = 5
 _GAIN = 10.0  # on the residuals, which makes the first damping about 1% of the curvature

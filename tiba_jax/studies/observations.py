@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import AnyArray, concrete, is_traced, namespace, record, static, to_working
+from ..arrays import AnyArray, concrete, namespace, record, static, to_working
+from ..problems.columns import as_column
 from ..solvers.solution import Solution
 
 
@@ -35,34 +36,9 @@ class Experiment:
         return self.series(ones * self.weight) != 0
 
 
-def _is_gap(entry: Any) -> bool:
-    return entry is None or type(entry).__name__ == "NAType"  # pandas's own missing value
-
-
 def as_measurements(values: Any, name: str) -> AnyArray:
-    """A list, an array or a pandas column as an array, with NaN for whatever marks a gap."""
-    if is_traced(values):
-        return to_working(jnp.asarray(values))
-    try:
-        if hasattr(values, "isna"):  # pandas: a column, a frame, or the `.values` of a column
-            values = np.where(np.asarray(values.isna()), np.nan, np.asarray(values, object))
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values * 1.0, np.nan)
-        array = np.asarray(values)
-        if array.dtype.kind in "SUMm":
-            raise TypeError(array.dtype)
-        if array.dtype == object:
-            array = np.where(np.vectorize(_is_gap, otypes=[bool])(array), np.nan, array)
-            array = array.astype(complex)
-            array = np.where(np.isnan(array), np.nan, array)
-            array = array if array.imag.any() else array.real
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`{name}` must be a regular array of numbers, with NaN for gaps."
-        ) from error
-    if np.isinf(array).any() and name != "sigma":
-        raise ValueError(f"`{name}` holds an infinite value. Mark a missing one with NaN.")
-    return to_working(array)
+    """A column in the working precision, with NaN for gaps."""
+    return to_working(as_column(values, name, may_be_infinite=name == "sigma"))
 
 
 def _as_experiment(x: Any, y: Any, sigma: Any, derivative: int, like: Any) -> Experiment:

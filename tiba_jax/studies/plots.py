@@ -10,11 +10,10 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..methods import Mapped, Method
+from ..methods import Mapped, Method, Sampled
 from ..problems.equations import Problem, lower
 from ..solvers.solution import Solution
 from ..solvers.solve import attempt, discretise
-from ..solvers.status import as_tolerance
 from .fit import Fit
 from .observations import as_measurements
 from .sweep import Sweep
@@ -141,9 +140,7 @@ def plot_fit(
 
     def curve(params: jax.Array) -> jax.Array:
         problem = pick(model(unflatten(params)))
-        return discretise(lower(problem), solution.method).solve(as_tolerance(None), False)(
-            dense, derivative
-        )
+        return discretise(lower(problem), solution.method).solve(None, False)(dense, derivative)
 
     slopes = np.moveaxis(np.asarray(jax.jit(jax.jacfwd(curve))(params)), -1, 0)
     by_curve = np.array([[line for _, line in _curves(slope, name)] for slope in slopes])
@@ -179,10 +176,12 @@ def plot_convergence(
 
     `exact` maps points (n,) to the true y. Without it, the largest size stands in for the truth.
     """
-    method, sizes, tol = method or Mapped(), sorted(sizes), as_tolerance(None)
+    method, sizes = method or Mapped(), sorted(sizes)
+    if isinstance(method, Sampled):
+        raise TypeError("`method` Sampled has no size. Use Mapped, Marching or Uniform.")
     equation = lower(problem)
     solutions = [
-        attempt(equation, dataclasses.replace(method, size=n), tol).solution for n in sizes
+        attempt(equation, dataclasses.replace(method, size=n), None).solution for n in sizes
     ]
     x = _points(solutions[0], 201)
     truth = np.asarray((exact or solutions[-1])(x))

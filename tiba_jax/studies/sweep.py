@@ -19,6 +19,7 @@ from ..methods import Method, check_method
 from ..problems.equations import Problem, lower
 from ..problems.parts import as_count, as_numbers
 from ..solvers.marching import compiler_options
+from ..solvers.refinement import finer_methods, may_improve
 from ..solvers.solution import check_inside, is_inside
 from ..solvers.solve import Discrete, discretise
 from ..solvers.status import AccuracyWarning, Status, as_tolerance, precision_advice
@@ -27,7 +28,6 @@ from .batches import Batch, as_batch
 from .chunks import Chunked
 from .members import Group, trace_members
 from .models import KEPT_PROGRAMS, call_model
-from .refinement import larger_methods, may_improve, unknowns_per_node
 
 _PROGRESS_AFTER = 2.0  # seconds
 
@@ -85,7 +85,7 @@ def _compiled(
     """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
     rows, shared = structure.unflatten(inputs)
     traced, member = shared[0], functools.partial(_solve_member, derivative)
-    options = compiler_options(traced.result.unflatten(traced.outputs).system)
+    options = compiler_options(traced.shapes.system)
     return Chunked(member, rows, shared, devices, chunk_size, options)
 
 
@@ -100,7 +100,6 @@ class _Runner:
     chunk_size: int | None
     devices: tuple
     progress: bool | None
-    per_node: int = 1
 
     def trace(self, batch: Batch, method: Method | None) -> list[Group]:
         """Trace the model as it is now."""
@@ -110,10 +109,7 @@ class _Runner:
             equation = lower(problem, "The result of `model`")
             if not is_traced((problem.interval, self.at)):
                 intervals.append(problem.interval)
-            discrete = discretise(equation, method)
-            if method is None:
-                self.per_node = max(self.per_node, unknowns_per_node(discrete))
-            return discrete
+            return discretise(equation, method)
 
         intervals: list[Any] = []
         groups = list(trace_members(prepare, batch))
@@ -181,7 +177,7 @@ def sweep(
         model: a function from one member's parameters to a problem.
         params: a pytree whose arrays have the members on their leading axis. Scalars are shared.
         at: the points, of any shape.
-        method: None uses `Mapped()`, and solves unresolved members again at larger sizes.
+        method: None chooses as `solve` does, and solves unresolved members again on finer grids.
         derivative: which derivative to evaluate.
         tol: as in `solve`.
         chunk_size: how many members to solve at once. None sizes it to the device.
@@ -196,7 +192,8 @@ def sweep(
         raise TypeError("`model` must be a function from parameters to a problem.")
     check_method(method)
     batch, derivative = as_batch(params, "params"), as_count(derivative, "derivative")
-    at, tol = to_working(as_numbers(at, "at")), to_working(as_tolerance(tol))
+    at = to_working(as_numbers(at, "at"))
+    tol = None if tol is None else to_working(as_tolerance(tol))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
     local = tuple(devices or jax.local_devices())
@@ -209,14 +206,14 @@ def sweep(
         groups = runner.trace(own, method)
         if is_traced([group.traced for group in groups]):  # the model closes over a traced value
             return Sweep(*runner.at_once(groups if own is batch else runner.trace(batch, method)))
-        processes.check_agreement(batch, at, tol)
+        processes.check_agreement(batch, at, np.asarray(0 if tol is None else tol))
         results = runner.in_chunks(groups, method)
 
         def again(chosen: np.ndarray, larger: Method) -> list[np.ndarray]:
             return runner.in_chunks(runner.trace(own.take(chosen), larger), larger)
 
         if method is None:
-            _refine(results, runner.per_node, again)
+            _refine(results, [group.traced.shapes for group in groups], again)
         results = [processes.gather(part, batch.size) for part in results]
 
     result = Sweep(*jax.device_put(results))
@@ -228,7 +225,7 @@ def sweep(
 def _progress_bar(total: int, method: Method | None, progress: bool | None) -> tqdm:
     return tqdm(
         total=total,
-        desc="sweep" if method is None else f"sweep at size {method.size}",
+        desc="sweep" if method is None else f"sweep by {method}",
         unit=" solves",
         unit_scale=True,
         delay=0 if progress else _PROGRESS_AFTER,
@@ -236,11 +233,13 @@ def _progress_bar(total: int, method: Method | None, progress: bool | None) -> t
     )
 
 
-def _refine(results: list[np.ndarray], per_node: int, solve: Callable[..., list]) -> None:
-    """Solve unresolved members again at larger sizes, and keep what is better."""
+def _refine(
+    results: list[np.ndarray], problems: list[Discrete], solve: Callable[..., list]
+) -> None:
+    """Solve unresolved members again on finer grids, and keep what is better."""
     _, estimate, status = results
     hopeful = np.ones(len(status), bool)
-    for method in larger_methods(per_node):
+    for method in finer_methods(problems):
         chosen = np.flatnonzero(hopeful & may_improve(status, method))
         if not len(chosen):
             return

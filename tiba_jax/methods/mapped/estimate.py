@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, matmul, to_working
+from ...arrays import AnyArray, einsum, epsilon, matmul, to_working, unequal_weights
 from ..interface import Errors, Solved, norm_or_one
 from .grid import checked_nodes, deep_positions
 from .space import Samples, Space
@@ -62,7 +62,7 @@ def missed_mass(
 def _unit_direction(space: Space, dtype: np.dtype) -> np.ndarray:
     """Unknowns of order one, unequal so that no row of a system's matrix cancels them."""
     direction = np.zeros(space.layout, dtype)
-    direction[:, : space.rows] = 1 + (np.arange(space.layout[2]) * 0.618 % 1)[None, None] / 2
+    direction[:, : space.rows] = (1 + unequal_weights(space.layout[2]))[None, None] / 2
     return direction
 
 

@@ -95,7 +95,7 @@ def _lags(
 
 def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memory:
     """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
-    family, gamma, smooth, lagged = term.kernel
+    family, gamma, smooth, lagged, _ = term.kernel
     level = term.derivative if term.integrand is None else None
 
     def pieces(rows: Points, checking: bool) -> Iterator[Piece]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import einsum, epsilon, real_dtype
+from ...arrays import einsum, epsilon, real_dtype, unequal_weights
 from .mesh import Mesh
 from .panel import Given, Panel
 from .roughness import Roughness
@@ -87,8 +87,7 @@ def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Ar
         )[1]
         return jnp.max(jnp.abs(change))
 
-    weights = (1 + np.arange(top.shape[1]) * 0.618 % 1).astype(real_dtype())
-    ones = jnp.ones_like(top) * weights[None, :]
+    ones = jnp.ones_like(top) * unequal_weights(top.shape[1])[None, :]
     whole, direct = response(ones, 0 * ones[:1]), response(0 * ones, ones[:1])
     second_kind = direct > 4 * epsilon() * jnp.minimum(whole, 1) * (not panel.system.is_linear)
     factor = jnp.where(second_kind & (whole > 30 * direct), 10 * direct / whole, 1)

@@ -41,7 +41,7 @@ def _value(function: Any, coordinates: int = 1, *states: Any) -> Any:
 
 def _kernel(term: Term, edges: AnyArray) -> tuple[Kernel, tuple[Any, ...], Any]:
     """The kernel, its smooth factor as a factor of the term if that is constant, and its value."""
-    family, gamma, smooth, lagged = term.kernel
+    family, gamma, smooth, lagged, _ = term.kernel
     named = Named(f"{term.kernel_name}.gamma", gamma)
     gamma = function_of_x(named, edges) if callable(gamma) else to_working(gamma)
     if not callable(smooth):

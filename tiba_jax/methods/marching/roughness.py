@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, epsilon, record, to_working
+from ...arrays import AnyArray, epsilon, record, to_working, unequal_weights
 from .mesh import take
 
 SCAN_POINTS = 4096
@@ -61,6 +61,6 @@ def _signature(scan: Array) -> Array:
     entries = scan.reshape(SCAN_POINTS, -1)
     entries = jnp.where(jnp.isfinite(entries), entries, 0)
     sizes = jnp.max(jnp.abs(entries), axis=0, keepdims=True)
-    weights = to_working(1 + np.arange(entries.shape[1]) * 0.618 % 1)[None, :]
+    weights = unequal_weights(entries.shape[1])[None, :]
     mixed = jnp.mean(entries / jnp.where(sizes > 0, sizes, 1) * weights, axis=1)
     return mixed.real + 0.618 * mixed.imag

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray
+from ...arrays import AnyArray, unequal_weights
 from ..quadrature import strictly_inside
 from .functions import varies
 from .roughness import SCAN_POINTS, Roughness, find_roughness
@@ -17,7 +17,7 @@ from .system import MarchingSystem
 
 def _generic(example: np.ndarray, base: AnyArray = 0.0) -> Array:
     """At every scan point, a state near `base` at which no term is likely to vanish."""
-    offsets = 0.3 + np.arange(example.size).reshape(example.shape) * 0.618 % 1 / 3
+    offsets = (unequal_weights(example.size).reshape(example.shape) - 0.1) / 3
     state = jnp.where(base != 0, base * (0.5 + offsets), offsets).astype(example.dtype)
     return jnp.broadcast_to(state, (SCAN_POINTS, *example.shape))
 

@@ -10,7 +10,7 @@ from ... import operators
 from ...arrays import AnyArray, epsilon, matmul, record, to_working
 from ...problems.kernels import is_admissible
 from ...problems.normal import Equation, Linear, Named, Term
-from ...problems.sampling import Sampled, sample_kernel
+from ...problems.sampling import KernelValues, sample_kernel
 from .. import quadrature
 from ..cosines import clenshaw
 from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite, norm_or_one
@@ -124,7 +124,7 @@ def _refuse(what: str) -> ValueError:
     return ValueError(f"`method` Uniform does not cover {what}. Use Mapped, the default method.")
 
 
-def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> Sampled:
+def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> KernelValues:
     sampled = sample_kernel(data, name, *points)
     shape = sampled.values.shape[points[0].ndim :]
     if shape:
@@ -133,7 +133,7 @@ def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> Sampled:
 
 
 def _sample_kernel(term: Term, method: Uniform, grid: UniformGrid) -> Kernel:
-    family, gamma, smooth, lagged = term.kernel
+    family, gamma, smooth, lagged, _ = term.kernel
     if callable(gamma) or np.ndim(gamma):
         raise _refuse("an exponent that varies")
     if lagged and callable(smooth):

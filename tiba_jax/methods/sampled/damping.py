@@ -1,0 +1,99 @@
+"""Finding the circle that is small enough for an equation's growth, and solving on it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...arrays import change_of, epsilon, real_dtype, unequal_weights
+from .circle import transform_length
+from .start import Gridded
+from .toeplitz import Toeplitz
+
+_MOST_TRIALS = 40
+
+
+class Damped(NamedTuple):
+    """A solution, with what its circle has cost."""
+
+    levels: Array  # (max(n, 1), d, N+1)
+    damping: Array  # for each step
+    rounding: Array  # in the units of y
+    wrapped: Array  # relative to y, and infinite if no circle serves
+
+
+def _on_circle(equation: Gridded, damping: Array) -> Damped:
+    """`wrapped` is the response to an impulse in the transform's last eighth, relative to its peak.
+
+    A mode that outgrows the damping appears there, as if it ran backward.
+    """
+    system = Toeplitz(equation, damping)
+    w = system.circle.w
+    # A kernel of the first kind that starts at zero answers one step early.
+    impulse = jnp.where(system.is_first_kind, (1 - w) ** 2 / w, 1)
+    if not equation.order:  # a step, since an impulse would come through and dwarf all else
+        impulse /= w
+    probe = unequal_weights(len(equation.forcing))[None, :, None] * impulse[None, None]
+    sides = jnp.concatenate([system.sides(max(equation.order, 1)), probe])
+    damped = system.circle.damped(system.divide(sides))
+
+    sizes = jnp.abs(damped[-1])
+    tails, peaks = (jnp.max(part, axis=1) for part in (sizes[:, -sizes.shape[1] // 8 :], sizes))
+    tail = jnp.max(tails / jnp.maximum(peaks, epsilon() ** 0.25 * jnp.max(peaks)))
+    largest = jnp.max(jnp.abs(damped[0, :, : equation.count + 1])) + np.finfo(real_dtype()).tiny
+    spread = jnp.sqrt(jnp.max(jnp.mean(jnp.abs(damped[0] / largest) ** 2, axis=1)))
+    rounding = 8 * epsilon() * spread * (largest * jnp.exp(damping * equation.count))
+    return Damped(system.circle.undamped(damped[:-1]), damping, rounding, tail)
+
+
+class _Trial(NamedTuple):
+    growth: Array  # that is allowed for, as a logarithm over the whole transform
+    low: Array
+    high: Array
+    going: Array
+    tried: Array
+    found: Damped
+
+
+@jax.custom_jvp
+def solve_damped(equation: Gridded) -> Damped:
+    """The solution on the largest circle that outweighs the equation's growth."""
+    # The weight with which the far end wraps round. Rounding is magnified by its inverse root.
+    wrap, length = epsilon() ** (2 / 3), transform_length(equation.count)
+    least, aim = -math.log(wrap), wrap ** (7 / 8)
+    most = 0.98 * math.log(np.finfo(real_dtype()).max) * length / equation.count - least
+
+    def attempt(trial: _Trial) -> _Trial:
+        found = _on_circle(equation, (least + trial.growth) / length)
+        growth, tail = trial.growth, found.wrapped
+        too_weak, too_strong = (tail > 8 * aim) & (growth < most), (tail < aim / 30) & (growth > 0)
+        low, high = jnp.where(too_weak, growth, trial.low), jnp.where(too_weak, trial.high, growth)
+        guess = growth + 8 / 7 * jnp.log(tail / aim)
+        is_sure = (tail < 1e-2) & (tail > 100 * epsilon()) & (guess > low) & (guess < high)
+        guess = jnp.where(is_sure, guess, jnp.minimum((low + high) / 2, 2 * low + least))
+        going = (too_weak | too_strong) & (trial.tried < _MOST_TRIALS)
+        return _Trial(jnp.minimum(guess, most), low, high, going, trial.tried + 1, found)
+
+    zero = jnp.zeros((), real_dtype())
+    levels = jnp.zeros((max(equation.order, 1), *equation.forcing.shape), equation.forcing.dtype)
+    nothing = Damped(levels, zero, zero, zero)
+    first = _Trial(zero, zero, zero + jnp.inf, jnp.asarray(True), jnp.int32(0), nothing)
+    found = jax.lax.while_loop(lambda trial: trial.going, attempt, first).found
+    wrapped = jnp.where(found.wrapped <= 8 * aim, found.wrapped * wrap ** (1 / 8), jnp.inf)
+    return found._replace(wrapped=wrapped)
+
+
+def _solve_damped_jvp(primals: Any, tangents: Any) -> tuple[Damped, Damped]:
+    (equation,), found = primals, solve_damped(*primals)
+
+    def levels(moved: Gridded) -> Array:
+        return Toeplitz(moved, jax.lax.stop_gradient(found.damping)).solve(len(found.levels))
+
+    change = change_of(levels, equation, tangents[0])
+    return found, Damped(change, *map(jnp.zeros_like, found[1:]))
+
+
+solve_damped.defjvp(_solve_damped_jvp, symbolic_zeros=True)

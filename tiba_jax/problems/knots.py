@@ -1,0 +1,91 @@
+"""The points of a table, which are structure and never traced."""
+
+import contextlib
+import contextvars
+import functools
+import weakref
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import epsilon
+
+# The name of the user's function that is running, and the tables that each has read.
+caller: contextvars.ContextVar[str] = contextvars.ContextVar("caller", default="")
+_read: contextvars.ContextVar[dict | None] = contextvars.ContextVar("read", default=None)
+_existing: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+
+
+class Knots:
+    """Increasing points `x` (n,), in double precision."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x = x
+        x.flags.writeable = False
+        self.start, self.end = float(x[0]), float(x[-1])
+        self.mean_spacing = (self.end - self.start) / (len(x) - 1)
+        _existing[id(self)] = self
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Knots) and np.array_equal(self.x, other.x))
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.start, self.end))
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} points from {self.start:.8g} to {self.end:.8g}>"
+
+    @functools.cached_property
+    def deviation(self) -> float:
+        """The largest distance from an even grid."""
+        return float(np.abs(self.x - np.linspace(self.start, self.end, len(self))).max())
+
+    @property
+    def is_even(self) -> bool:
+        """Whether they are evenly spaced but for rounding, as in a text file."""
+        return self.deviation < 0.4 * self.mean_spacing
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """The spacing where a few points in a row lie closest."""
+        run = min(4, len(self) - 1)
+        return self.mean_spacing if self.is_even else (self.x[run:] - self.x[:-run]).min() / run
+
+    @property
+    def resolution(self) -> int:
+        """How many even steps follow the table, within a multiple of its own length."""
+        return int(min(round((self.end - self.start) / self.spacing), 64 * len(self)))
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The ends, widened by what rounding may have taken from them."""
+        span, size = self.end - self.start, max(abs(self.start), abs(self.end))
+        rounded = min(2 * self.deviation, 1e-3 * span) + 1e-5 * size
+        first, last = (
+            min(rounded, gap / 2) + 4 * epsilon() * size
+            for gap in (self.x[1] - self.x[0], self.x[-1] - self.x[-2])
+        )
+        return self.start - first, self.end + last
+
+    def note_use(self) -> None:
+        """Tell `noting_tables` that the table was read."""
+        if (read := _read.get()) is not None:
+            read.setdefault(caller.get(), {})[self] = None
+
+
+def any_table_exists() -> bool:
+    """Whether a function could call one."""
+    return bool(_existing)
+
+
+@contextlib.contextmanager
+def noting_tables() -> Iterator[dict[str, dict[Knots, None]]]:
+    """Collects, under the name of each function that is called, the tables that it reads."""
+    token = _read.set(read := {})  # type: ignore[var-annotated]
+    try:
+        yield read
+    finally:
+        _read.reset(token)
