@@ -127,16 +127,12 @@ def test_an_undeclared_jump_suggests_breakpoints():
         tiba.solve(catalogue.bagley_torvik(breakpoints=()), tol=1e-4)
 
 
-def late_generation_time(u):
-    return jnp.where(u > 1, catalogue.generation_time(jnp.abs(u - 1), 1.6), 0)
-
-
 BOUNDED = {
     "Josephson": catalogue.josephson(),
     "renewal": catalogue.renewal(),
     "Brusselator": catalogue.with_caputo(catalogue.brusselator, [0.8, 0.7], [1.2, 2.8], 100),
     "epidemic": catalogue.with_caputo(catalogue.epidemic, [0.9, 0.8, 1], [0.999, 0.001, 0], 100),
-    "late renewal": catalogue.renewal(1.4, 12000, 3, late_generation_time),
+    "late renewal": catalogue.renewal(1.4, 12000, 3, catalogue.late_generation_time),
     "flame": nonlinear(
         interval=(0, 2e3), rhs=lambda x, y, m: y[0] ** 2 - y[0] ** 3, boundary=tiba.initial(1e-3)
     ),

@@ -217,6 +217,10 @@ def generation_time(u, mean=2.6, deviation=1.5):
     return jnp.exp((shape - 1) * jnp.log(u / scale) - u / scale - math.lgamma(shape)) / scale
 
 
+def late_generation_time(u):
+    return jnp.where(u > 1, generation_time(jnp.abs(u - 1), 1.6), 0)
+
+
 def renewal(reproduction=2.5, population=6e5, first=1.0, density=generation_time, **options):
     def rhs(x, y, memory):
         return reproduction * (1 - memory[0] / population) * (first * density(x) + memory[1])

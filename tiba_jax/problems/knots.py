@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import epsilon
+from ..arrays import AnyArray, epsilon, namespace
 
 # The name of the user's function that is running, and the tables that each has read.
 caller: contextvars.ContextVar[str] = contextvars.ContextVar("caller", default="")
@@ -58,6 +58,12 @@ class Knots:
     def resolution(self) -> int:
         """How many even steps follow the table, within a multiple of its own length."""
         return int(min(round((self.end - self.start) / self.spacing), 64 * len(self)))
+
+    def step_over(self, length: AnyArray) -> AnyArray:
+        """A step that follows the table over `length`, inside a function that may stretch it."""
+        step = max(self.spacing, self.mean_spacing / 8)
+        is_likely = (len(self) / 1.5 < length / step) & (length / step < 1024 * len(self))
+        return namespace(length).where(is_likely, step, length / (len(self) - 1))
 
     @property
     def reach(self) -> tuple[float, float]:

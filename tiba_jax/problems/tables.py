@@ -1,7 +1,8 @@
 """Functions that are given by samples."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,6 +36,14 @@ class Table(Part):
         if is_traced(self.values):  # now, so that no loop that calls the table repeats it
             self.values = to_working(self.values)
             self._slopes = self.slopes()
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
+        table = super()._unflatten(structure, children)
+        values = table.values
+        if isinstance(values, jax.core.Tracer) and jnp.issubdtype(values.dtype, jnp.inexact):
+            table._slopes = table.slopes() if values.shape[:1] == table.x.shape else None
+        return table
 
     @property
     def x(self) -> np.ndarray:

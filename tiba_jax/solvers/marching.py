@@ -40,6 +40,10 @@ def _least_tolerance() -> float:
     return 4 * epsilon()
 
 
+def _first_share(tol: Array) -> Array:
+    return jnp.clip(_FIRST_SHARE * tol, _least_tolerance(), 1e-4)
+
+
 def _after_first_pass(search: _Search, progress: Progress) -> _Search:
     done = progress.status == Status.OK.value
     # If tighter steps do not fit, the round before is made again, and is the last.
@@ -82,19 +86,19 @@ def _after_check(search: _Search, progress: Progress, tol: Array, table_error: A
 
 
 def _search(system: MarchingSystem, tol: Array, valid: Array) -> tuple[Track, _Search]:
-    roughness, table_error = scan_in_x(system), system.table_error()
+    limits, table_error = scan_in_x(system), system.table_error()
 
     def one_pass(state: tuple[Track, _Search]) -> tuple[Track, _Search]:
         track, search = state
         track, progress = run_pass(
-            system, roughness, search.tol, search.checking, search.active, track
+            system, limits, search.tol, search.checking, search.active, track
         )
         checked = _after_check(search, progress, tol, table_error)
         after = choose(search.checking, checked, _after_first_pass(search, progress))
         return track, choose(search.active, after, search)
 
     zero, no = jnp.zeros((), real_dtype()), jnp.asarray(False)
-    local = jnp.clip(_FIRST_SHARE * tol, _least_tolerance(), 1e-4)
+    local = _first_share(tol)
     first = _Search(
         valid,
         no,
@@ -114,9 +118,9 @@ def _search(system: MarchingSystem, tol: Array, valid: Array) -> tuple[Track, _S
 
 
 def _solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
-    system = with_scanned_kernels(system)
-    frozen, tol = jax.lax.stop_gradient((system, tol))
-    soundness = frozen.soundness()
+    soundness, tol = jax.lax.stop_gradient(system).soundness(), jax.lax.stop_gradient(tol)
+    system = with_scanned_kernels(system, quadrature_tolerance(_first_share(tol))).with_anchors()
+    frozen = jax.lax.stop_gradient(system)
     track, search = _search(frozen, tol, soundness.valid)
     blocks = tuple(both[: system.capacity + 1] for both in track.store.blocks)
     # For a member that failed, one panel is enough to make its gradients NaN.

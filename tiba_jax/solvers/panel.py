@@ -54,12 +54,13 @@ class PanelEquations:
 
 
 class SolvedPanel(NamedTuple):
-    """The unknowns (p, d), with the rounding `noise` in them."""
+    """The unknowns (p, d), and what is uncertain in them."""
 
     top: Array
     converged: Array
     failure: Array  # the status if this panel cannot be solved at any width
-    noise: Array
+    noise: Array  # (d,): from rounding
+    unseen: Array  # (d,): from what the nodes miss of the tables
 
 
 def solve_panel(
@@ -94,10 +95,17 @@ def solve_panel(
         converged = result.converged & jnp.all(jnp.isfinite(found))
         failure = jnp.where(result.met_nan, Status.RHS_UNDEFINED.value, Status.NOT_CONVERGED.value)
         failure = jnp.where(system.is_linear & result.met_nan, Status.NON_FINITE.value, failure)
-        if system.may_be_first_kind:
+        if system.may_be_first_kind or system.reads_tables:
             linearised = equations.linearised(found)
 
-    top, noise = equations.unpack(found), jnp.zeros_like(guess)
+    def response(change: Array) -> Array:
+        return jnp.max(jnp.abs(equations.unpack(linearised.solve(equations.pack(change)))), axis=0)
+
+    top, zero = equations.unpack(found), jnp.zeros((), real_dtype())
+    noise = unseen = jnp.zeros(top.shape[1], real_dtype())
+    if system.reads_tables:
+        moved = jax.jvp(lambda by: panel.nudged(by).residual(top, given), (zero,), (zero + 1,))
+        unseen = response(moved[1])
     if system.may_be_first_kind:
         # A narrow panel divides the rounding in the past by its own small weight.
         signs = ((-1.0) ** np.arange(len(top))).astype(real_dtype())[:, None]
@@ -111,5 +119,5 @@ def solve_panel(
             (given.pasts,),
             (nudges,),
         )[1]
-        noise = equations.unpack(linearised.solve(equations.pack(change)))
-    return SolvedPanel(top, converged, failure, noise)
+        noise = response(change)
+    return SolvedPanel(top, converged, failure, noise, unseen)

@@ -1,6 +1,6 @@
 """One pass over the interval, panel by panel: choosing the panels, or checking those chosen."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from ..methods.loops import any_member, choose
 from ..methods.marching import control
 from ..methods.marching.control import Pace, Sizes
 from ..methods.marching.panel import Given, Panel, Result
-from ..methods.marching.roughness import Roughness
 from ..methods.marching.system import MarchingSystem
 from .panel import solve_panel
 from .status import Status
 
 _MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
+_RIPPLE = 8.0  # times the tolerance of a panel, for an error that does not add up
 _GOING = -1
 
 
@@ -88,7 +88,7 @@ def _first_guess(panel: Panel, given: Given, progress: Progress) -> Array:
 
 def _attempt(
     system: MarchingSystem,
-    roughness: Roughness,
+    limits: list[Any],
     tol: Array,
     checking: Array,
     track: Track,
@@ -97,9 +97,8 @@ def _attempt(
     """Try one panel."""
     going, spare = progress.status == _GOING, system.capacity
     index, store = jnp.where(going, progress.panel, 0), track.store
-    edge, narrowest = control.next_edge(
-        system.mesh(track.edges), track.edges[index], progress.pace.width, roughness
-    )
+    mesh = system.mesh(track.edges)
+    edge, narrowest = control.next_edge(system, mesh, index, progress.pace.width, limits)
     edges = track.edges.at[jnp.where(going & ~checking, index + 1, spare + 1)].set(edge)
     panel = system.panel(edges, index, checking.astype(jnp.int32), quadrature_tolerance(tol))
     offset = jnp.where(checking, spare + 1, 0)
@@ -112,11 +111,14 @@ def _attempt(
     solved = solve_panel(panel, given, guess, progress.sizes, progress.pasts, tol)
     top, result = solved.top, panel.result(solved.top, given)
 
-    tails = control.measure(panel, top, given, progress.last_top, solved.noise)
+    tails = control.measure(panel, top, given, progress.last_top, solved.noise, solved.unseen)
     scale = progress.sizes.scale(tails.sizes)
     # No panel can be better than its quadrature.
     allowed = jnp.maximum(tol, jnp.maximum(missed, progress.quadrature_error)) * scale
     error = jnp.max(jnp.where(tails.errors == 0, 0, tails.errors / allowed))
+    if system.reads_tables:  # the power makes the slow fall of noise look like that of a series
+        ripple = jnp.where(tails.ripple == 0, 0, tails.ripple / (_RIPPLE * allowed[0]))
+        error = jnp.maximum(error, jnp.minimum(jnp.max(ripple), 1e4) ** 4)
     usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
     error = jnp.where(usable, error, jnp.inf)
     narrowing = jnp.ones_like(error)
@@ -127,7 +129,7 @@ def _attempt(
     accepted = usable & (good | checking | forced)
 
     y = panel.levels(top, given)[0]
-    first_y = panel.stored_values(store)
+    difference = jnp.abs(y - panel.stored_values(store)) - 32 * tails.blur[None]
     ends_segment, position = edges[index + 1, 1] == 0, panel.front.nodes.position
     size_at = jnp.max(jnp.abs(y), axis=1)
     seen = jnp.maximum(progress.sizes.seen, tails.sizes)
@@ -142,9 +144,9 @@ def _attempt(
         pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(progress.pasts, pasts)),
         rising=jnp.where(rises, progress.rising + 1, 0),
         forced=progress.forced + forced,
-        local_error=jnp.maximum(progress.local_error, jnp.max(tails.errors[0])),
+        local_error=jnp.maximum(progress.local_error, jnp.max(tails.errors[0] + tails.ripple)),
         quadrature_error=jnp.maximum(progress.quadrature_error, missed),
-        difference=jnp.maximum(progress.difference, jnp.max(jnp.abs(y - first_y))),
+        difference=jnp.maximum(progress.difference, jnp.max(difference)),
     )
     hints = jnp.where(usable & tails.has_shape & (progress.sizes.seen == 0), tails.sizes, 0)
     retried = progress._replace(
@@ -159,7 +161,7 @@ def _attempt(
     for holds, code in [
         ((after.panel >= spare) | (after.attempts > 4 * spare + 200), Status.OUT_OF_PANELS),
         (stuck, jnp.where(usable, Status.NOT_CONVERGED.value, solved.failure)),
-        (accepted & (edges[index + 1, 0] == len(system.anchors) - 1), Status.OK),
+        (accepted & mesh.is_end(edges[index + 1]), Status.OK),
         ((stuck | forced) & (index > 0) & ((progress.rising >= 3) | huge), Status.BLOW_UP),
     ]:
         status = jnp.where(holds, jnp.int32(code), status)
@@ -175,7 +177,7 @@ def _attempt(
 
 def run_pass(
     system: MarchingSystem,
-    roughness: Roughness,
+    limits: list[Any],
     tol: Array,
     checking: Array,
     active: Array,
@@ -188,6 +190,6 @@ def run_pass(
     """
     return jax.lax.while_loop(
         lambda state: any_member(state[1].status == _GOING),
-        lambda state: _attempt(system, roughness, tol, checking, *state),
+        lambda state: _attempt(system, limits, tol, checking, *state),
         (track, _first_progress(system, track, active)),
     )

@@ -1,6 +1,6 @@
 """Judging a solved panel, and choosing the width of the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ from jax import Array
 from ...arrays import einsum, epsilon, real_dtype, unequal_weights
 from .mesh import Mesh
 from .panel import Given, Panel
-from .roughness import Roughness
+from .system import MarchingSystem
 
 _SMALLEST_SCALE = 1e-3  # of a component, relative to the largest
 _TARGET = 0.08  # of the tolerance, for the error on the next panel
+_ECHOED = 4  # whole panels that one may look back at
 
 
 class Sizes(NamedTuple):
@@ -34,17 +35,38 @@ class Tails(NamedTuple):
     sizes: Array
     errors: Array
     has_shape: Array  # whether it is resolved enough to show the size of y
+    ripple: Array  # (d,): what noise in the tables does to y between the ends of the panel
+    blur: Array  # (d,): what the rounding of x does to y
 
 
-def measure(panel: Panel, top: Array, given: Given, before: Array, noise: Array) -> Tails:
-    """`before` (d,) is the last panel's last unknown, and `noise` (p, d) rounding in `top`."""
+def _blur(panel: Panel, top: Array) -> Array:
+    """What a few roundings of x explain counts as no error, as long as y is bounded."""
+    front = panel.front
+    if not panel.system.is_blurred:
+        return jnp.zeros(top.shape[1], real_dtype())
+    position = front.nodes.position
+    grain, steps = epsilon() * jnp.abs(front.x[-1]), jnp.abs(top[1:] - top[:-1])
+    slopes = jnp.max(steps / (position[1:] - position[:-1])[:, None], axis=0) / front.width
+    rises = steps[:3] / jnp.log(position[1:4] / position[:3])[:, None]
+    is_bounded = (front.edge[1] > 0) | (rises[0] < rises[2])
+    return jnp.where(is_bounded, 8 * grain * slopes, 0)
+
+
+def measure(
+    panel: Panel, top: Array, given: Given, before: Array, noise: Array, unseen: Array
+) -> Tails:
+    """`before` (d,) is the last panel's last unknown.
+
+    `noise` (d,) is the rounding in `top`, and `unseen` (d,) what its nodes miss of the tables.
+    """
     nodes, width, order = panel.front.nodes, panel.front.width, panel.system.order
     levels, continuous = panel.levels(top, given), panel.system.is_continuous
     at_start = (panel.front.edge[1] == 0) & (not continuous)
     sizes = jnp.max(jnp.abs(levels[np.array([0, max(order - 1, 0)])]), axis=1)
     cosines = einsum("mn,nd->md", nodes.to_cosines, top)
     largest = jnp.max(jnp.abs(top), axis=0)
-    grain = 8 * epsilon() * largest + jnp.max(jnp.abs(noise), axis=0)
+    blur = _blur(panel, top)
+    grain = 8 * epsilon() * largest + noise + unseen + blur
     last, earlier = (jnp.max(jnp.abs(part), axis=0) for part in (cosines[-2:], cosines[-6:-4]))
     # Coefficients that hardly fall mean a singularity, of which the nodes see only a part.
     slow = jnp.where(last < earlier, last / earlier, 1) ** 2
@@ -61,7 +83,8 @@ def measure(panel: Panel, top: Array, given: Given, before: Array, noise: Array)
     else:
         error = last * (0.5 + jnp.where(at_start, 500, 10) * slow) + gap / (1 if continuous else 30)
         errors = jnp.stack([error, error])
-    return Tails(sizes, errors, jnp.all(last <= 0.1 * jnp.max(largest)))
+    has_shape = jnp.all(last <= 0.1 * jnp.max(largest))
+    return Tails(sizes, errors, has_shape, unseen * (width / 30) ** order, blur)
 
 
 def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Array:
@@ -71,10 +94,11 @@ def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Ar
     a layer comes from a fast part of a kernel, or from an integral that outweighs y itself.
     """
     front, factor = panel.front, jnp.ones_like(tol)
+    tips = [memory.tip for memory in panel.memories if memory.tip is not None]
     if (
         panel.system.order or panel.system.is_continuous
     ):  # a layer moves the lower derivatives by its width
-        for tip in (tip.for_its_mass for tip in panel.tips):
+        for tip in (tip.for_its_mass for tip in tips):
             matters = (tip < 1 / 100) & (tip * front.width > 1e-6 * tol * front.length)
             factor = jnp.minimum(factor, jnp.where(matters, 8 * tip, 1))
         return jnp.where(front.edge[1] == 0, factor, 1)
@@ -91,7 +115,7 @@ def first_width_factor(panel: Panel, top: Array, given: Given, tol: Array) -> Ar
     whole, direct = response(ones, 0 * ones[:1]), response(0 * ones, ones[:1])
     second_kind = direct > 4 * epsilon() * jnp.minimum(whole, 1) * (not panel.system.is_linear)
     factor = jnp.where(second_kind & (whole > 30 * direct), 10 * direct / whole, 1)
-    for weighty, finest in panel.tips:
+    for weighty, finest in tips:
         tip = jnp.where(
             second_kind, jnp.where(jnp.abs(whole - direct) > tol * direct, weighty, 1), finest
         )
@@ -153,13 +177,28 @@ def after_rejection(panel: Panel, pace: Pace, error: Array, at_most: Array) -> P
     )
 
 
-def next_edge(mesh: Mesh, edge: Array, width: Array, roughness: Roughness) -> tuple[Array, Array]:
-    """The edge about `width` after `edge`, and whether no narrower panel can be had."""
-    (low, high), start = mesh.segment(edge[0]), mesh.anchors[0]
-    length, left = mesh.anchors[-1] - start, 1 - edge[1]
-    widest = length * roughness.widest((low - start + edge[1] * (high - low)) / length)
+def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
+    """A panel could step over the echo of a feature, if it looked back at many narrower ones."""
+    zero = jnp.zeros_like(shifts)
+    source = mesh.locate(index, zero, shifts)
+    ahead = -mesh.behind(mesh.edge(index), zero, shifts, mesh.edge(source + _ECHOED + 1))[0]
+    return jnp.min(jnp.where((source >= 0) & (source + _ECHOED < index), ahead, jnp.inf))
+
+
+def next_edge(
+    system: MarchingSystem, mesh: Mesh, index: Array, width: Array, limits: list[Any]
+) -> tuple[Array, Array]:
+    """The edge about `width` after number `index`, and whether no narrower panel can be had."""
+    edge, shifts = mesh.edge(index), [shift for shift, _ in system.echoes()]
+    (low, high), left = mesh.segment(edge[0]), 1 - edge[1]
+    widths = [limit.widest(low + edge[1] * (high - low)) for limit in limits]
+    widest = jnp.min(jnp.stack(widths))
+    if shifts:
+        widest = jnp.minimum(widest, _widest_echo(mesh, index, jnp.stack(shifts)))
     tiny = 1e6 * float(np.finfo(real_dtype()).tiny)
     least = jnp.maximum(256 * epsilon() * edge[1], tiny / jnp.minimum(high - low, 1))
+    if system.is_blurred:  # so that the nodes still differ in x
+        least = jnp.maximum(least, 2000 * epsilon() * jnp.abs(low) * (edge[0] > 0) / (high - low))
     step = jnp.maximum(jnp.minimum(width, widest) / (high - low), least)
     step = jnp.where(step < left, jnp.minimum(step, left / 2 + left * (step > left / 1.1)), step)
     ends = step > left / 1.1

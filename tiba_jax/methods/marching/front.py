@@ -63,7 +63,11 @@ class Front:
 
 
 def is_narrow(kernel: Kernel, front: Front, near: Array, width: Array) -> AnyArray:
-    """Whether cells from the lag `near` cannot step over a feature of the smooth factor."""
+    """Whether cells from the lag `near`, in any row, cannot step over a feature of the kernel."""
     if kernel.roughness is None:
         return True
-    return width <= 1.01 * front.length * kernel.roughness.widest(near / front.length)
+    widest = kernel.roughness.widest(near, front.width)
+    if kernel.support is not None:
+        clear = jnp.minimum(*kernel.support.clearances(near, near + width + front.width))
+        widest = jnp.minimum(widest, 3 * clear)
+    return width <= 1.01 * widest

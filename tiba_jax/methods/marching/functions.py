@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, concrete, epsilon, is_traced, record, static, to_working
+from ...arrays import AnyArray, concrete, epsilon, is_traced, namespace, record, static, to_working
 from ...problems.jaxprs import Traced
+from ...problems.knots import Knots
 from ...problems.normal import Named
 from ...problems.parts import Function
 from ...problems.programs import OutOfRange, calling, trace_everywhere
@@ -21,6 +22,7 @@ from ..quadrature import strictly_inside
 from .tabulation import read, tabulate
 
 _CHECKS_IN_A_CALLBACK = 8
+_MOST_TABULATED_KNOTS = 1024
 
 
 @record
@@ -117,12 +119,24 @@ def _traced_or_none(named: Named, edges: AnyArray, coordinates: int, *states: An
     return Mapped(traced)
 
 
-def function_of_x(named: Named, edges: AnyArray, *states: Any) -> Any:
-    """function(x, *states) between the first and the last of `edges`."""
+def _with_knots(name: str, edges: np.ndarray, tables: tuple[Knots, ...]) -> np.ndarray:
+    if sum(map(len, tables)) > _MOST_TABULATED_KNOTS:
+        raise TypeError(
+            f"`{name}` reads a long Table and needs a concrete point, for NumPy or an `if`. Write "
+            "it with jax.numpy, or make one Table of its values."
+        )
+    points = np.unique(to_working(np.concatenate([edges, *(knots.x for knots in tables)])))
+    return points[(points >= edges[0]) & (points <= edges[-1])]
+
+
+def function_of_x(
+    named: Named, edges: AnyArray, *states: Any, tables: tuple[Knots, ...] = ()
+) -> Any:
+    """function(x, *states) between the first and the last of `edges`. It reads `tables`."""
     if not callable(named.value):
         return Constant(to_working(named.value))
     return _traced_or_none(named, edges, 1, *states) or tabulate(
-        named.value, named.name, edges, *states
+        named.value, named.name, _with_knots(named.name, edges, tables), *states
     )
 
 
@@ -147,11 +161,15 @@ def _depends_on_the_lag_alone(named: Named, edges: np.ndarray, first: float) -> 
     )
 
 
-def kernel_function(named: Named, lagged: bool, edges: AnyArray) -> tuple[Any, bool]:
+def kernel_function(
+    named: Named, lagged: bool, edges: AnyArray, support: Any, tables: tuple[Knots, ...]
+) -> tuple[Any, bool]:
     """The smooth factor of a kernel, and whether it takes the lag and not x and t."""
     if lagged:
-        length = edges[-1] - edges[0]
-        return function_of_x(named, length * to_working(np.array([0, 1]))), True
+        length, (first, last) = edges[-1] - edges[0], map(concrete, support or (0, np.inf))
+        first, last, xp = 0 if first is None else first, last or np.inf, namespace(length)
+        lags = to_working(xp.stack([first, xp.minimum(last, first + length)]))
+        return function_of_x(named, lags, tables=tables), True
     if traced := _traced_or_none(named, edges, 2):
         return traced, False
     start = float(edges[0])

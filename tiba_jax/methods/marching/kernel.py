@@ -1,6 +1,6 @@
 """A kernel that can be evaluated at any x and lag, inside `jit`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,47 @@ from jax import Array
 from ...arrays import AnyArray, einsum, epsilon, real_dtype, record, static, stored
 from ...problems.kernels import Family
 from .. import quadrature
-from .roughness import Roughness
+from .cells import Verdict
+
+
+_KNOTS_IN_A_CELL = 8
+
+
+class Margins(NamedTuple):
+    """The smooth factor next to the two ends of a support, as a power. Each has shape (2, E)."""
+
+    mass: Array
+    power: Array  # of the distance, by which that mass grows
+    error: Array
+
+
+@record
+class Support:
+    """The first and the last lag at which a kernel acts, and what a scan has shown of it there."""
+
+    ends: Array  # (2,), finite
+    scales: AnyArray = None  # (2,): next to each end, the distance within which it is smooth
+    mass: AnyArray = None  # (E,): about ∫|smooth factor|
+    found: Any = None  # its `Margins`
+
+    @property
+    def middle(self) -> Array:
+        return jax.lax.stop_gradient(self.ends[0] + 0.382 * (self.ends[1] - self.ends[0]))
+
+    @property
+    def margins(self) -> Array:
+        """(2,): within these of the ends, rounding leaves the distance under half of its digits."""
+        ends = jax.lax.stop_gradient(self.ends)
+        return jnp.minimum(epsilon() ** 0.5 * ends, (ends[1] - ends[0]) / 64)
+
+    @property
+    def inner(self) -> tuple[Array, Array]:
+        return self.ends[0] + self.margins[0], self.ends[1] - self.margins[1]
+
+    def clearances(self, first: Array, last: Array) -> tuple[Array, Array]:
+        """How far these lags are from what is not smooth at each end."""
+        near, far = first - self.ends[0], self.ends[1] - last
+        return jnp.maximum(near, self.scales[0] / 3), jnp.maximum(far, self.scales[1] / 3)
 
 
 @record
@@ -24,13 +64,20 @@ class Kernel:
     family: Family = static()
     lagged: bool = static()  # whether `smooth` takes the lag, and not x and t
     value_shape: tuple[int, ...] = static()  # of `smooth`
+    knots: int = static()  # how many even steps follow the tables that `smooth` reads, or 0
     gamma: AnyArray  # () or (d,), or a function of x that gives either
     smooth: Any
-    roughness: Roughness | None
+    support: Any = None  # a `Support`, unless it acts at every lag
+    roughness: Any = None  # in the lag, once it has been scanned
 
     @property
     def is_constant(self) -> bool:
         return self.family == "plain" and self.smooth is None
+
+    @property
+    def ignores_t(self) -> bool:
+        """Whether it cannot jump at a breakpoint."""
+        return self.lagged or self.smooth is None
 
     @property
     def entries(self) -> int:
@@ -69,6 +116,9 @@ class Kernel:
 
     def smooth_at(self, x: Array, lags: Array, t: Array) -> Array:
         """The smooth factor (..., E), for arguments with one shape after broadcasting."""
+        if self.support is not None:  # cells that will be discarded may lie outside it
+            inside = (lags > self.support.ends[0]) & (lags < self.support.ends[1])
+            lags = jnp.where(inside, lags, self.support.middle)
         if self.lagged:
             values = self.smooth(lags.reshape(-1))
         else:
@@ -81,6 +131,13 @@ class Kernel:
         """The rounding error in a lag, as the smooth factor sees it."""
         exact = self.lagged and not getattr(self.smooth, "rounds_lags", False)
         return epsilon() * (lags if exact else jnp.maximum(jnp.max(jnp.abs(x)), lags))
+
+    def forgiving(self, verdict: Verdict, widths: Array) -> Verdict:
+        """Gauss's rule integrates a few pieces of a table far better than it interpolates them."""
+        if not self.knots:
+            return verdict
+        is_short = widths * self.knots <= _KNOTS_IN_A_CELL * self.roughness.length
+        return verdict._replace(error=jnp.where(is_short[:, None], 3e-3, 1) * verdict.error)
 
     def combine(self, singular: Array, smooth: Array | None) -> Array:
         """The product of the two factors. In a matrix, γ goes with the column."""

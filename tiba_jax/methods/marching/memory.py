@@ -4,6 +4,7 @@ Index letters: c a cell, r a row, q a Gauss node, n a node, e an entry of the ke
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,16 @@ from jax import Array
 
 from ...arrays import AnyArray, einsum, real_dtype, stored, to_working
 from .. import quadrature
-from ..cosines import cosine_sum
 from ..loops import accumulate, any_member
 from . import cells as adaptive
 from .cells import RATIO, Stack, cells_at_once, only
 from .front import Front, is_narrow
 from .kernel import Kernel
-from .mesh import candidates, cover, joined_at, slot
+from .mesh import candidates, cover, slot
+from .own import own_weights
 from .powers import scaled_integrals
-from .tables import barycentric_weights, integrated_cosines, interpolation
+from .support import Cuts, cut_cells, find_cuts, first_cut_cells
+from .tables import barycentric_weights, interpolation
 
 _NEAR_CELLS = 6
 
@@ -43,24 +45,37 @@ def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArr
     return far_enough & is_narrow(kernel, front, gap, width)
 
 
-def _first_cells(kernel: Kernel, front: Front, mass: Array, whole_panels: bool = False) -> Stack:
+def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array, Array]:
+    """Which blocks lie wholly, and which not at all, among the panels that no end cuts."""
+    if cuts is None:
+        return jnp.asarray(True), jnp.asarray(False)
+    first, beyond = cuts.far[1] + 1, cuts.near[0]
+    inside = (ends - spans >= first) & (ends <= beyond)
+    return inside, (ends <= first) | (ends - spans >= beyond) | (beyond <= first)
+
+
+def _first_cells(
+    kernel: Kernel, front: Front, mass: Array, cuts: Cuts | None, whole_panels: bool = False
+) -> Stack:
     """The largest blocks that may serve, with the last panel in cells unless `whole_panels`."""
     kernel, front = jax.lax.stop_gradient((kernel, front))
     count = front.index
     ends, spans = candidates(count, front.mesh.capacity)
     _, width, gap, unbroken = _place(front, ends, spans)
-    suitable = _fits(kernel, front, gap, width, True) & (unbroken | (kernel.smooth is None))
-    wanted = cover(count, ends, spans, suitable)
+    suitable = _fits(kernel, front, gap, width, True) & (unbroken | kernel.ignores_t)
+    inside, outside = _in_support(cuts, ends, spans)
+    wanted = cover(count, ends, spans, (suitable & inside) | outside) & ~jnp.ravel(outside)
     whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
     cells = whole.reshape(-1, 4).astype(real_dtype())
     if not (kernel.is_constant or whole_panels):
         steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
-        cuts = jnp.minimum(steps * front.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
-        cuts = cuts.at[-1].set(1)
-        last = jnp.tile(cells[:1], (_NEAR_CELLS, 1)).at[:, 2].set(cuts[:-1]).at[:, 3].set(cuts[1:])
+        at = jnp.minimum(steps * front.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
+        at = at.at[-1].set(1)
+        last = jnp.tile(cells[:1], (_NEAR_CELLS, 1)).at[:, 2].set(at[:-1]).at[:, 3].set(at[1:])
         cells = jnp.concatenate([last, cells[1:]])
-        wanted = jnp.concatenate([wanted[0] & (cuts[:-1] < 1), wanted[1:]])
-    return adaptive.start_stack(cells, wanted, 256 + count, mass, kernel.smooth is not None)
+        wanted = jnp.concatenate([wanted[0] & (at[:-1] < 1), wanted[1:]])
+    turns = 256 + count + kernel.knots
+    return adaptive.start_stack(cells, wanted, turns, mass, kernel.smooth is not None)
 
 
 def _children(cells: Array) -> Array:
@@ -70,7 +85,7 @@ def _children(cells: Array) -> Array:
 
 
 def _past_cells(
-    stack: Stack, kernel: Kernel, front: Front
+    stack: Stack, kernel: Kernel, front: Front, cuts: Cuts | None
 ) -> tuple[Stack, Array, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' blocks, and the map from those blocks to the integral."""
     nodes, weights = front.gauss
@@ -78,6 +93,8 @@ def _past_cells(
         stack, cells_at_once(kernel.entries, 24 if kernel.smooth is None else 16)
     )
     ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
+    inside, outside = _in_support(cuts, ends, spans)
+    live &= ~outside
     near, far, joined = cells[:, 2], cells[:, 3], spans > 1
     left, whole, beyond, unbroken = _place(front, ends, spans)
     whole, beyond = jnp.where(live, whole, front.width), jnp.where(live, beyond, 0)
@@ -96,7 +113,8 @@ def _past_cells(
         mass = jnp.sum(sizes.reshape(back.shape) * measure, axis=1)
         grain = kernel.grain(front.x, gap + width + front.width) / width
         verdict = adaptive.judge_cells(smooth.reshape(by_cell).swapaxes(0, 1), mass, grain)
-        fits &= unbroken
+        verdict = kernel.forgiving(verdict, width)
+        fits &= inside & (unbroken | kernel.ignores_t)
 
     # A panel is cut where its two parts are equally near for their width.
     closest = (beyond + front.reach[0]) / whole
@@ -122,10 +140,10 @@ def _past_cells(
     return stack, slot(ends, spans), integrate
 
 
-def _gather_past(stack: Stack, shared: tuple) -> tuple[Stack, Array, None]:
-    kernel, front, blocks, offset = shared
-    stack, slots, integrate = _past_cells(stack, kernel, front)
-    return stack, integrate(front.read(blocks, offset + slots)), None
+def _gather(cells: Callable, stack: Stack, shared: tuple) -> tuple[Stack, Array, None]:
+    *given, blocks, offset = shared
+    stack, slots, integrate = cells(stack, *given)
+    return stack, integrate(given[1].read(blocks, offset + slots)), None
 
 
 def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Array], None]:
@@ -143,61 +161,58 @@ def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Arr
     return stack, scaled_integrals(gamma, gap[:, None] + front.reach[None, :], width, values), None
 
 
-def past(
-    kernel: Kernel, front: Front, mass: Array, blocks: Array, offset: AnyArray
-) -> tuple[Array, Array]:
-    """The integral (p, d or 1) over earlier panels, and the relative error that is left in it.
+class Remembered:
+    """An integral as the front sees it: `weights` (p, p, E) on itself, and the rest in blocks."""
 
-    `blocks` (slots, Q, d or 1) holds the integrand from the slot `offset` on. `mass` comes from
-    `own_weights`.
-    """
-    shared = (kernel, front, blocks, jnp.asarray(offset, jnp.int32))
-    # The series is faster, but its derivatives are slow to compile, and it shares no work between
-    # the components of a large system.
-    by_series = kernel.family in ("power", "caputo") and kernel.smooth is None
-    by_series &= blocks.shape[2] <= 8 and not front.is_differentiated
-    stack, step = (
-        _first_cells(kernel, front, mass, by_series),
-        _gather_powers if by_series else _gather_past,
-    )
-    stack, total, _ = accumulate(step, adaptive.has_cells, stack, shared)
-    if by_series:
-        scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(front.x)
-        total = quadrature.for_family(kernel.family, gamma, lambda _: scaled)
-    return total, adaptive.relative_miss(stack)
+    def __init__(self, kernel: Kernel, front: Front) -> None:
+        self.kernel, self.front = kernel, front
+        self.weights, self.mass, self.missed, self.tip = own_weights(kernel, front)
 
+    def _loops(self) -> list[tuple[Callable, Stack, tuple]]:
+        """The routines that cover the past between them, with their first cells and arguments."""
+        given = kernel, front = self.kernel, self.front
+        cuts = None if kernel.support is None else find_cuts(kernel, front)
+        whole = (_past_cells, _first_cells(*given, self.mass, cuts), (*given, cuts))
+        if cuts is None:
+            return [whole]
+        return [whole, (cut_cells, first_cut_cells(*given, self.mass, cuts), given)]
 
-def spread_over_past(
-    kernel: Kernel, front: Front, mass: Array, blocks: Array, cotangent: Array
-) -> Array:
-    """`blocks` plus the transpose of `past` on `cotangent`, added in place."""
+    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, Array]:
+        """The integral (p, d or 1) over earlier panels, and the relative error of all of it.
 
-    def turn(state: tuple[Stack, Array]) -> tuple[Stack, Array]:
-        stack, slots, integrate = _past_cells(state[0], kernel, front)
-        like = jax.ShapeDtypeStruct((len(slots), *blocks.shape[1:]), blocks.dtype)
-        (parts,) = jax.linear_transpose(integrate, like)(cotangent)
-        return stack, state[1].at[slots].add(parts, mode="clip")
+        `blocks` (slots, Q, d or 1) holds the integrand from the slot `offset` on.
+        """
+        kernel, front, missed = self.kernel, self.front, self.missed
+        source, parts = (blocks, jnp.asarray(offset, jnp.int32)), []
+        # The series is faster, but its derivatives are slow to compile, and it shares no work
+        # between the components of a large system.
+        by_series = kernel.family in ("power", "caputo") and kernel.smooth is None
+        if by_series and blocks.shape[2] <= 8 and not front.is_differentiated:
+            stack = _first_cells(kernel, front, self.mass, None, whole_panels=True)
+            shared = (kernel, front, *source)
+            stack, total, _ = accumulate(_gather_powers, adaptive.has_cells, stack, shared)
+            scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(front.x)
+            total = quadrature.for_family(kernel.family, gamma, lambda _: scaled)
+            return total, missed + adaptive.relative_miss(stack)
+        for cells, stack, given in self._loops():
+            step = partial(_gather, cells)
+            stack, part, _ = accumulate(step, adaptive.has_cells, stack, (*given, *source))
+            parts.append(part)
+            missed += adaptive.relative_miss(stack)
+        return sum(parts[1:], parts[0]), missed
 
-    first = (_first_cells(kernel, front, mass), blocks)
-    return jax.lax.while_loop(lambda s: any_member(adaptive.has_cells(s[0])), turn, first)[1]
+    def spread(self, blocks: Array, cotangent: Array) -> Array:
+        """`blocks` plus the transpose of `past` on `cotangent`, added in place."""
 
+        def turn(cells: Callable, given: tuple, state: tuple[Stack, Array]) -> tuple[Stack, Array]:
+            stack, slots, integrate = cells(state[0], *given)
+            like = jax.ShapeDtypeStruct((len(slots), *blocks.shape[1:]), blocks.dtype)
+            (parts,) = jax.linear_transpose(integrate, like)(cotangent)
+            return stack, state[1].at[slots].add(parts, mode="clip")
 
-def halves_to_join(index: Array) -> Array:
-    """The slots (2,) of the blocks that are joined with panel `index`."""
-    return jnp.maximum(slot(*joined_at(index)), 0)
+        def going(state: tuple[Stack, Array]) -> Array:
+            return any_member(adaptive.has_cells(state[0]))
 
-
-def joining_matrix(front: Front) -> Array:
-    """(Q, 2, Q): the projection of those two blocks on polynomials over both."""
-    (nodes, weights), (ends, span) = front.gauss, joined_at(front.index)
-    exists = ends[0] > 0
-    widths = jnp.where(exists, _place(front, ends, span)[1], 1)
-    shares = widths / jnp.sum(widths)
-    points = stored(jnp.stack([shares[0] * nodes, shares[0] + shares[1] * nodes]))
-    # A series, since the barycentric formula has no derivative on a node.
-    lagrange = to_working(integrated_cosines(quadrature.gauss(len(nodes))[0], 0))
-    basis = cosine_sum(lagrange[None], jnp.minimum(points.reshape(-1), 1)).T.reshape(
-        len(nodes), 2, -1
-    )
-    scale = shares[None, :, None] * (weights[None, None, :] / weights[:, None, None])
-    return jnp.where(exists, basis * scale, 0)
+        for cells, stack, given in self._loops():
+            blocks = jax.lax.while_loop(going, partial(turn, cells, given), (stack, blocks))[1]
+        return blocks

@@ -7,13 +7,17 @@ A block of level l joins 2ˡ panels. Each step stores its own panel and one join
 (from 1), with 2ᵐ the largest power of two in k, joins the 2ᵐ⁺¹ panels that end 2ᵐ steps earlier.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, record, stored, to_working
+from ...arrays import AnyArray, epsilon, record, stored, to_working
 from ..quadrature import strictly_inside
+
+_FAN = 17  # of the search for a panel, which then takes three rounds by default
 
 
 @record
@@ -39,6 +43,10 @@ class Mesh:
         index = index.astype(jnp.int32)
         return take(anchors, index), take(anchors, index + 1)
 
+    def is_end(self, edge: Array) -> Array:
+        """Whether `edge` is that of the interval. Anchors that are not needed repeat it."""
+        return self.segment(edge[0])[0] >= self.anchors[-1]
+
     def edge(self, index: AnyArray) -> Array:
         """The edges with these numbers, with a trailing axis of 2."""
         return take(jax.lax.stop_gradient(self.edges), index)
@@ -55,6 +63,45 @@ class Mesh:
         low, high = self.segment(edge[..., 0])
         x = low + (edge[..., 1] * (high - low) + offsets)
         return x + jax.lax.stop_gradient(strictly_inside(x, low, high, steps) - x)
+
+    def behind(self, edge: Array, offsets: Array, lag: Array, other: Array) -> tuple[Array, Array]:
+        """How far after the edges `other` lie the points at `offsets` after `edge`, less `lag`.
+
+        Where the lag leads from one anchor to another, the smallest offsets keep their digits. The
+        second result is zero wherever only rounding parts a point from an anchor.
+        """
+        (low, high), (start, end) = self.segment(edge[0]), self.segment(other[..., 0])
+        lag, offsets, fraction = jnp.broadcast_arrays(lag, offsets, other[..., 1])
+        gap = low - start - lag
+        meets = jnp.abs(gap) <= slack(self.anchors[0], low)
+        gap -= jax.lax.stop_gradient(jnp.where(meets, gap, 0))
+        apart = jnp.where(
+            other[..., 0] == edge[0],
+            (edge[1] - fraction) * (high - low),
+            edge[1] * (high - low) - fraction * (end - start),
+        )
+        distance, x = apart + gap + offsets, low + edge[1] * (high - low) + offsets
+        is_clear = meets | (fraction > 0) | (jnp.abs(distance) > slack(self.anchors[0], x))
+        return distance, jnp.where(is_clear, distance, 0)
+
+    def locate(self, index: Array, offsets: Array, lag: AnyArray) -> Array:
+        """The panels (k,) of points at `offsets` on panel `index`, less `lag`, or −1 before all.
+
+        An edge belongs to the panel that it ends.
+        """
+        mesh, offsets, lag = jax.lax.stop_gradient((self, *jnp.broadcast_arrays(offsets, lag)))
+        count = jnp.zeros((len(offsets), 1), jnp.int32)
+        for level in range(math.ceil(math.log(self.capacity + 1, _FAN)))[::-1]:
+            others = count + (np.arange(1, _FAN, dtype=np.int32) * _FAN**level - 1)[None]
+            given = (mesh.edge(index), offsets[:, None], lag[:, None], mesh.edge(others))
+            passed = (others <= index) & (mesh.behind(*given)[1] > 0)
+            count += jnp.sum(passed, axis=1, dtype=jnp.int32, keepdims=True) * _FAN**level
+        return count[:, 0] - 1
+
+
+def slack(start: AnyArray, x: AnyArray) -> Array:
+    """The distance within which two sums of lags near `x` stand for one point."""
+    return 16 * epsilon() * (jnp.abs(start) + jnp.abs(x))
 
 
 def take(array: Array, index: AnyArray) -> Array:

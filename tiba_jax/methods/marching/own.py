@@ -13,6 +13,7 @@ from jax import Array
 from ...arrays import einsum, epsilon, real_dtype, stored, to_working
 from ..loops import accumulate
 from . import cells as adaptive
+from . import support
 from .cells import RATIO, Stack, cells_at_once, only
 from .front import Front, is_narrow
 from .kernel import Kernel
@@ -75,7 +76,7 @@ def _own_cells(stack: Stack, shared: tuple[Kernel, Front, Array]) -> tuple[Stack
 
     mass = jnp.max(jnp.abs(jnp.sum(singular[:, -1], axis=1)), axis=1)
     grain = kernel.grain(front.x, far * front.width) / widths[:, -1, 0]
-    verdict = adaptive.judge_cells(smooth, mass, grain)
+    verdict = kernel.forgiving(adaptive.judge_cells(smooth, mass, grain), widths[:, -1, 0])
     # The tip is as short as the lags can be told apart.
     verdict = verdict._replace(error=jnp.where((far > floor)[:, None], verdict.error, 0))
     fits = jnp.asarray(is_narrow(kernel, front, near * front.width, (far - near) * front.width))
@@ -96,6 +97,11 @@ def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array, Tip]
     zero = jnp.zeros((), real_dtype())
     gamma = kernel.exponents(front.x)
     too_steep = to_working(jnp.max(gamma) > _LARGEST_EXPONENT)
+    if kernel.support is not None:
+        weights, mass, missed = support.own_weights(kernel, front)
+        layer = jnp.where(kernel.support.ends[0] > 0, jnp.inf, kernel.support.scales[0])
+        tip = jnp.minimum(layer / front.width, 1)
+        return weights, mass, missed + too_steep, Tip(*jax.lax.stop_gradient((tip, tip)))
     if kernel.smooth is None:
         tip, to_rows = kernel.tip(gamma, front.reach, len(front.gauss[0])), front.nodes.to_rows
         if kernel.family == "log" or callable(kernel.gamma):
@@ -111,7 +117,7 @@ def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array, Tip]
     near = jnp.where(far > 1.5 * tip, far / RATIO, 0)
     cells = jnp.stack([np.ones_like(far), np.ones_like(far), near, far], axis=1)
     stack = adaptive.start_stack(
-        cells, far > tip / 2, 1024, jnp.zeros(kernel.entries, far.dtype), True
+        cells, far > tip / 2, 1024 + kernel.knots, jnp.zeros(kernel.entries, far.dtype), True
     )
     floor = jnp.where(missed > 0, 1.5 * tip, 0)
     stack, weights, _ = accumulate(_own_cells, adaptive.has_cells, stack, (kernel, front, floor))

@@ -1,5 +1,6 @@
 """The equations on one panel."""
 
+import copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -8,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from ...arrays import AnyArray, einsum, real_dtype, stored, times
-from . import memory
+from .averaging import Averaged
+from .delays import Delayed
 from .front import Front
+from .joining import halves_to_join, joining_matrix
+from .memory import Remembered
 from .mesh import Mesh
-from .own import own_weights
 
 if TYPE_CHECKING:
     from .system import MarchingSystem
@@ -43,44 +46,60 @@ class Panel:
         self, system: "MarchingSystem", mesh: Mesh, index: Array, node_set: AnyArray, tol: Array
     ) -> None:
         self.system, self.index = system, index
-        nodes = jax.tree.map(
-            lambda table: jnp.asarray(table)[0 if node_set is None else node_set], system.nodes
+        nodes, self.fine = jax.tree.map(
+            lambda table: jnp.asarray(table)[0 if node_set is None else node_set],
+            (system.nodes, system.fine),
         )
         edge = mesh.edge(index)
         width = stored(mesh.distance(edge, mesh.edge(index + 1)))
         x = stored(mesh.points(edge, width * nodes.position, steps=3))
         self.front = front = Front(node_set is None, mesh, index, edge, width, x, nodes, tol)
-        own = [own_weights(term.kernel, front) for term in system.integrals]
-        self.weights, self.masses, self.misses, self.tips = zip(*own) if own else [()] * 4
-        self.factors = [[factor(x) for factor in term.factors] for term in system.integrals]
-        self.data = [function(x) for function in system.data]
+        self.memories: list[Any] = [
+            Remembered(term.kernel, front) if term.history is None else Delayed(term.kernel, front)
+            for term in system.integrals
+        ]
+        self._call_functions(nudge=None)
+
+    def _call_functions(self, nudge: AnyArray) -> None:
+        self.nudge, terms = nudge, self.system.integrals
+        self.factors = [[self._call(factor) for factor in term.factors] for term in terms]
+        self.data = [self._call(function) for function in self.system.data]
+        self.histories = [term.history and self._call(term.history) for term in terms]
+
+    def _call(self, function: Any, *states: Any) -> Array:
+        """At the nodes for which `states` are given: all, or the last."""
+        front, count = self.front, len(states[0] if states else self.front.x)
+        if not isinstance(function, Averaged) or count == 1:
+            return function(front.x[-count:], *states)
+        x = front.mesh.points(front.edge, front.width * self.fine.position, steps=3)
+        return function.project(self.fine, x, states, self.nudge)
+
+    def nudged(self, amount: Array) -> "Panel":
+        """This panel, with `amount` times what its nodes leave out of the tables added to them."""
+        twin = copy.copy(self)
+        twin._call_functions(amount)
+        return twin
 
     def pasts(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[tuple, Array]:
-        """The integrals over the past, and the relative error of all quadrature on this panel.
+        """The terms' parts on earlier panels, and the relative error of all quadrature here.
 
         `blocks` are those of a store, which begin at the panel `offset`.
         """
-        found = [
-            memory.past(term.kernel, self.front, mass, _by_slot(kept), 2 * offset)
-            for term, mass, kept in zip(self.system.integrals, self.masses, blocks)
-        ]
-        missed = sum((miss for _, miss in found), sum(self.misses, jnp.zeros((), real_dtype())))
+        found = [one.past(_by_slot(kept), 2 * offset) for one, kept in zip(self.memories, blocks)]
+        missed = sum((miss for _, miss in found), jnp.zeros((), real_dtype()))
         return tuple(total for total, _ in found), missed
 
     def halves(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[Array, ...]:
         """The blocks that this panel joins."""
-        slots = 2 * offset + memory.halves_to_join(self.index)
+        slots = 2 * offset + halves_to_join(self.index)
         return tuple(self.front.read(_by_slot(kept), slots) for kept in blocks)
 
     def spread(self, blocks: tuple[Array, ...], given: Given) -> tuple[Array, ...]:
         """`blocks` plus the transposes of `pasts` and `halves` on the cotangent `given`."""
         spread = []
-        for place, (term, kept) in enumerate(zip(self.system.integrals, blocks)):
-            flat = _by_slot(kept).at[memory.halves_to_join(self.index)].add(given.halves[place])
-            flat = memory.spread_over_past(
-                term.kernel, self.front, self.masses[place], flat, given.pasts[place]
-            )
-            spread.append(flat.reshape(kept.shape))
+        for one, kept, halves, past in zip(self.memories, blocks, given.halves, given.pasts):
+            flat = _by_slot(kept).at[halves_to_join(self.index)].add(halves)
+            spread.append(one.spread(flat, past).reshape(kept.shape))
         return tuple(spread)
 
     def levels(self, top: Array, given: Given) -> Array:
@@ -107,13 +126,15 @@ class Panel:
             if term.integrand is not None:
                 earlier = [signature.as_memory(memories)] if term.reads_memory else []
                 y = signature.as_y(levels.swapaxes(0, 1))
-                values = term.integrand(self.front.x[rows], y, *earlier)
+                values = self._call(term.integrand, y, *earlier)
                 values = values.reshape(levels.shape[1], -1).astype(levels.dtype)
             integrands.append(values)
-            weights = self.weights[place][rows]
+            weights = self.memories[place].weights[rows]
             if profile is not None:
                 weights = einsum("rne,n->re", weights, profile)[:, None]
             total = given.pasts[place][rows] + term.kernel.apply(weights, values)
+            if term.history is not None:
+                total += self.memories[place].from_history(self.histories[place])[rows]
             for factor in self.factors[place]:
                 total = _times(factor[rows], total)
             memories.append(total)
@@ -152,7 +173,7 @@ class Panel:
             system.signature.as_y(levels.swapaxes(0, 1)),
             system.signature.as_memory(memories),
         )
-        return levels[-1] - system.rhs(self.front.x[rows], y, packed).reshape(levels[-1].shape)
+        return levels[-1] - self._call(system.rhs, y, packed).reshape(levels[-1].shape)
 
     def stored_values(self, store: Result) -> Array:
         """y (p, d) at these nodes, as `store` has it from the first set."""
@@ -169,7 +190,7 @@ class Panel:
     def result(self, top: Array, given: Given) -> Result:
         """What the panel leaves, if `top` solves it."""
         levels, blocks = self.levels(top, given), []
-        joining = memory.joining_matrix(self.front) if given.halves else None
+        joining = joining_matrix(self.front) if given.halves else None
         for integrand, halves in zip(self._integrals(levels, given)[0], given.halves):
             own = einsum("qn,nb->qb", self.front.nodes.to_gauss, integrand)
             halves = jnp.where(jnp.any(joining != 0), halves, 0)

@@ -11,54 +11,79 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, epsilon, record, to_working, unequal_weights
+from ...arrays import AnyArray, epsilon, real_dtype, record, to_working, unequal_weights
 from .mesh import take
 
 SCAN_POINTS = 4096
 _DIFFERENCES = 16
-# As fractions of the interval. Nodes on the widest stretch meet whatever the scan calls smooth.
-_WIDEST, _WIDEST_IF_ROUGH = 1 / 8, 1 / 256
+_NODES = 16
+_WIDEST = 1 / 8  # of the scan. Nodes on such a stretch meet whatever the scan calls smooth.
 
 
-def scan_fractions() -> np.ndarray:
-    """The scan points, as fractions of the interval."""
-    return to_working((np.arange(SCAN_POINTS) + 0.5) / SCAN_POINTS)
+def scan_fractions(count: int = SCAN_POINTS) -> Array:
+    """The scan points, as fractions of the stretch that is scanned."""
+    return (jnp.arange(count, dtype=real_dtype()) + 0.5) / count
 
 
 @record
 class Roughness:
-    """For each scan point, the fraction of the interval at which the next rough one lies."""
+    """What a scan from `origin` over `length` has found, in fractions of it, on L scales."""
 
-    upcoming: AnyArray
+    origin: AnyArray
+    length: AnyArray
+    upcoming: AnyArray  # (points, L): where the next rough point lies
+    widths: AnyArray  # (L,): of a stretch that holds one
 
-    def widest(self, start: Array) -> Array:
-        """The width that a stretch from `start` may have. Both are fractions of the interval."""
-        rough = take(self.upcoming, (start * len(self.upcoming)).astype(jnp.int32))
-        return jnp.clip(rough - start, _WIDEST_IF_ROUGH, _WIDEST)
+    def widest(self, start: Array, spread: AnyArray = 0) -> Array:
+        """The width that a stretch may have, if it begins within `spread` after `start`."""
+        start = (start - self.origin) / self.length
+        index = jnp.clip(start * len(self.upcoming), 0, len(self.upcoming)).astype(jnp.int32)
+        clear = take(self.upcoming, index) - (start + spread / self.length)[..., None]
+        widths = jnp.min(jnp.maximum(clear, self.widths[(None,) * start.ndim]), axis=-1)
+        return jnp.where(start < 1 - 1e-6, self.length * jnp.minimum(widths, _WIDEST), jnp.inf)
 
 
-def find_roughness(scans: list[Array], ends: Array) -> Roughness:
-    """From functions at the `scan_fractions` of the way between `ends`, each (points, ...)."""
+def _differences(columns: Array, stride: int) -> Array:
+    count = columns.shape[1] - stride * _DIFFERENCES
+    terms = (
+        (-1) ** k * math.comb(_DIFFERENCES, k) * columns[:, k * stride : k * stride + count]
+        for k in range(_DIFFERENCES + 1)
+    )
+    return jnp.abs(jnp.asarray(sum(terms))) / 2**_DIFFERENCES
+
+
+def _upcoming(rough: Array, count: int) -> Array:
+    rough = jnp.pad(rough, (count - len(rough)) // 2, mode="edge")
+    return jax.lax.cummin(jnp.where(rough, scan_fractions(count), jnp.inf), reverse=True)
+
+
+def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Array) -> Roughness:
+    """From functions (points, ...) at the `scan_fractions`, of arguments up to `largest`."""
+    widths = to_working(np.array([_NODES / SCAN_POINTS]))
     if not scans:
-        return Roughness(to_working(np.array([np.inf])))
+        return Roughness(origin, length, to_working(np.array([[np.inf]])), widths)
     columns = jnp.stack([_signature(scan) for scan in scans])
-    stencil = [
-        (-1) ** k * math.comb(_DIFFERENCES, k) / 2**_DIFFERENCES for k in range(_DIFFERENCES + 1)
-    ]
-    count = SCAN_POINTS - _DIFFERENCES
-    differences = sum(weight * columns[:, k : k + count] for k, weight in enumerate(stencil))
     # Rounding in the points makes noise, in proportion to the slope.
-    grain = SCAN_POINTS * jnp.max(jnp.abs(ends)) / (ends[-1] - ends[0])
     slopes = jnp.abs(columns[:, 1:] - columns[:, :-1])
-    slopes = slopes[:, 1 : 1 + count] + slopes[:, _DIFFERENCES - 2 : -1]
-    rough = jnp.any(jnp.abs(differences) > epsilon() * (200 + 2 * grain * slopes), axis=0)
-    rough = jnp.pad(rough, _DIFFERENCES // 2, mode="edge")
-    return Roughness(jax.lax.cummin(jnp.where(rough, scan_fractions(), jnp.inf), reverse=True))
+    slopes = slopes[:, 1 : 2 - _DIFFERENCES] + slopes[:, _DIFFERENCES - 2 : -1]
+    noise = epsilon() * (200 + 2 * SCAN_POINTS * largest / length * slopes)
+    rough = jnp.any(_differences(columns, 1) > noise, axis=0)
+    return Roughness(origin, length, _upcoming(rough, SCAN_POINTS)[:, None], widths)
+
+
+def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) -> Roughness:
+    """A table is rough everywhere, so here a feature counts by its share in the integral."""
+    count, column = len(scan), _signature(scan)[None]
+    strides = [4**level for level in range(16) if _NODES * 4**level < _WIDEST * count]
+    least = tol * jnp.sum(jnp.abs(column))
+    found = [_upcoming(s * _differences(column, s)[0] > least, count) for s in strides]
+    widths = to_working(np.array(strides) * _NODES / count)
+    return Roughness(origin, length, jnp.stack(found, axis=1), widths)
 
 
 def _signature(scan: Array) -> Array:
     """(points,): one function of order 1 that is rough where any entry of `scan` is."""
-    entries = scan.reshape(SCAN_POINTS, -1)
+    entries = scan.reshape(len(scan), -1)
     entries = jnp.where(jnp.isfinite(entries), entries, 0)
     sizes = jnp.max(jnp.abs(entries), axis=0, keepdims=True)
     weights = unequal_weights(entries.shape[1])[None, :]

@@ -20,7 +20,7 @@ class Marching:
     Attributes:
         size: the number of nodes on a panel, from 6 to 48.
         panels: the most panels that it may use. Memory is set aside for all of them. None is
-            4096, and fewer for systems of over 128 components.
+            4096, fewer for systems of over 128 components, and more for a long `Table`.
         grading: from 1 to 32, how many times wider than the last a panel may be while the steps
             leave a singular start. They may always double. None is 8.
     """

@@ -1,15 +1,18 @@
 """An initial-value problem with its functions made ready for marching."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, real_dtype, record, static
+from ...arrays import AnyArray, real_dtype, record, static, to_working
 from ...problems.kernels import is_admissible
 from ...problems.states import Signature
 from ..interface import Soundness, System, first_non_finite
+from .anchors import find_anchors
+from .averaging import Averaged, Fine
 from .kernel import Kernel
 from .mesh import Mesh
 from .panel import Panel, Result
@@ -28,6 +31,7 @@ class Integral:
     kernel: Kernel
     factors: tuple[Any, ...]
     integrand: Any
+    history: Any  # of a delay, and else None
 
 
 @record
@@ -39,8 +43,10 @@ class MarchingSystem(System):
     signature: Signature = static()
     sign: float = static()
     names: tuple[str, ...] = static()  # of `data`
-    anchors: AnyArray
+    anchor_room: int = static()
+    anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
     nodes: Nodes
+    fine: Fine | None  # if a function reads a table
     growth: AnyArray
     initial: AnyArray  # (n, d)
     at_start: AnyArray  # whether a traced boundary matrix holds initial conditions
@@ -72,6 +78,20 @@ class MarchingSystem(System):
         return self.rhs is None
 
     @property
+    def reads_tables(self) -> bool:
+        """Whether a function of x does."""
+        return any(isinstance(function, Averaged) for function in self.functions())
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether y may take a singularity straight from data that see only the rounded x.
+
+        A kernel that starts late usually has a forcing that starts with it.
+        """
+        is_late = any(term.kernel.support is not None for term in self.integrals)
+        return is_late and not (self.order or self.is_continuous)
+
+    @property
     def may_be_first_kind(self) -> bool:
         """Whether the past of the highest derivative itself enters the equation."""
         if self.is_continuous:
@@ -86,23 +106,52 @@ class MarchingSystem(System):
         for term in self.integrals:
             gamma = term.kernel.exponents(self.anchors[0] + self.scan_lags())
             valid &= jnp.all(is_admissible(term.kernel.family, gamma))
+            if term.kernel.support is not None:
+                first, last = term.kernel.support.ends
+                valid &= (first >= 0) & (last < jnp.inf) & ((last > first) | bool(term.history))
         return Soundness(valid & self.at_start, True)
 
     def explain_non_finite(self) -> str | None:
         x = self.anchors[0] + self.scan_lags()
         samples = [(name, function(x)) for name, function in zip(self.names, self.data)]
+        samples += [("history", term.history(x)) for term in self.integrals if term.history]
         return first_non_finite([("boundary", self.initial), *samples])
+
+    def functions(self) -> list[Any]:
+        """All that stand for the user's, with None or numbers where there is no function."""
+        functions = [*self.data, self.rhs]
+        for term in self.integrals:
+            kernel = term.kernel
+            functions += [kernel.smooth, kernel.gamma, term.integrand, term.history, *term.factors]
+        return functions
 
     def table_error(self) -> Array:
         """The relative error that tabulating the user's functions has left."""
-        functions = [*self.data, self.rhs]
-        for term in self.integrals:
-            functions += [term.kernel.smooth, term.integrand, *term.factors]
-        return jnp.asarray(sum(getattr(f, "error", 0) for f in functions), real_dtype())
+        return jnp.asarray(sum(getattr(f, "error", 0) for f in self.functions()), real_dtype())
+
+    def echoes(self) -> list[tuple[Array, AnyArray]]:
+        """Each lag or end of a support, with the derivatives that a kink gains in its echo."""
+        order = self.order
+        if self.is_continuous:
+            order = 1 + jnp.min(self.integrals[-1].kernel.gamma)
+        return [
+            (end, order - term.level + (term.history is None))
+            for term in self.integrals
+            if term.kernel.support is not None
+            for end in term.kernel.support.ends[: 1 if term.history else 2]
+        ]
+
+    def with_anchors(self) -> "MarchingSystem":
+        """This system, with panel edges wherever a kink comes round again."""
+        if not self.echoes():
+            return self
+        shifts, gains = (to_working(jnp.array(part)) for part in zip(*self.echoes()))
+        anchors = find_anchors(jnp.asarray(self.anchors), shifts, gains, self.anchor_room)
+        return dataclasses.replace(self, anchors=anchors)
 
     def scan_lags(self) -> Array:
         """The lags, and the distances from the start, at which functions are scanned."""
-        return (self.anchors[-1] - self.anchors[0]) * jnp.asarray(scan_fractions())
+        return (self.anchors[-1] - self.anchors[0]) * scan_fractions()
 
     def empty_store(self, copies: int = 1) -> Result:
         """Room for every panel and one more, with that many `copies` of the blocks."""

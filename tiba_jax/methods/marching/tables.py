@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from ...arrays import AnyArray, record
+from ...arrays import AnyArray, einsum, record, stored
 from .. import quadrature
 
 
@@ -48,6 +48,11 @@ def first_nodes(size: int) -> np.ndarray:
 def _radau_nodes(size: int) -> np.ndarray:
     roots = legendre.legroots([0] * (size - 1) + [-1, 1]).real
     return np.append((1 + np.sort(roots)[:-1]) / 2, 1)
+
+
+def node_sets(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those for the answer, and Radau's, which check it."""
+    return first_nodes(size), _radau_nodes(size)
 
 
 def barycentric_weights(position: np.ndarray) -> np.ndarray:
@@ -95,9 +100,24 @@ def _nodes(position: np.ndarray, order: int) -> Nodes:
 
 @functools.lru_cache(maxsize=16)
 def both_node_sets(size: int, order: int, dtype: np.dtype) -> Nodes:
-    """The tables, with a leading axis: for the answer, and for Radau's nodes, which check it."""
-    sets = [_nodes(position, order) for position in (first_nodes(size), _radau_nodes(size))]
+    """The tables, with a leading axis for the two `node_sets`."""
+    sets = [_nodes(position, order) for position in node_sets(size)]
     return jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *sets)
+
+
+def gauss_cosines(count: int) -> np.ndarray:
+    """From values at the Gauss nodes to the coefficients of cos jθ."""
+    return integrated_cosines(quadrature.gauss(count)[0], 0)
+
+
+def basis_at(to_cosines: AnyArray, points: Array) -> Array:
+    """As `interpolation`, but with a derivative in the points, even on a node."""
+    fixed = jax.lax.stop_gradient(points)
+    cosine = stored(1 - 2 * (jnp.clip(fixed, 0, 1) + (points - fixed)))
+    terms = [jnp.ones_like(cosine), cosine]
+    for degree in range(2, len(to_cosines)):  # by doubling, so that no chain is long
+        terms.append(2 * terms[degree // 2] * terms[(degree + 1) // 2] - terms[degree % 2])
+    return einsum("m...,mn->...n", jnp.stack(terms), to_cosines)
 
 
 def interpolation(nodes: AnyArray, barycentric: AnyArray, points: Array) -> Array:

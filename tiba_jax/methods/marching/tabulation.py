@@ -1,7 +1,7 @@
 """Functions that need a concrete point, as piecewise polynomials that `jit` can evaluate.
 
 A function that also reads traced values is traced at each point. What is tabulated then is the
-numbers in its trace, so it stays exact, and differentiable, in everything but the point.
+numbers in its trace, so it stays exact in everything but the point.
 """
 
 from collections.abc import Callable, Hashable
@@ -108,9 +108,10 @@ class Tabulated:
     error: AnyArray  # that the noise in the function leaves, relative to its integral
 
     def __call__(self, x: Array, *states: Any) -> Array:
-        x = jax.lax.stop_gradient(x)
-        piece = jnp.searchsorted(self.lows, x, side="right") - 1
-        position = jnp.clip((x - take(self.lows, piece)) / take(self.widths, piece), 0, 1)
+        fixed = jax.lax.stop_gradient(x)
+        piece = jnp.searchsorted(self.lows, fixed, side="right") - 1
+        width = take(self.widths, piece)
+        position = jnp.clip((fixed - take(self.lows, piece)) / width, 0, 1) + (x - fixed) / width
         numbers = clenshaw(self.cosines, 1 - 2 * position[:, None], lambda row: take(row, piece))[0]
         if len(self.branches) == 1:
             return jax.vmap(self.branches[0])(numbers, *states)

@@ -57,12 +57,8 @@ def _finest_step(equation: Equation, length: float) -> float:
     own = _own_tables(equation)
     step = min((max(knots.spacing, knots.mean_spacing / 8) for knots in own), default=math.inf)
     for knots in {knots for tables in equation.tables.values() for knots in tables} - set(own):
-        # A function may stretch its table, so the grid also has as many points as the table.
-        count = length / max(knots.spacing, knots.mean_spacing / 8)
-        if not len(knots) / 1.5 < count < 1024 * len(knots):
-            count = len(knots) - 1
-        if length / count < step / 1.5:
-            step = length / count
+        if knots.step_over(length) < step / 1.5:
+            step = float(knots.step_over(length))
     return step
 
 
