@@ -4,7 +4,7 @@ An integrand is evaluated at the nodes and interpolated, so each kernel is assem
 """
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 from ...arrays import AnyArray, einsum, times, to_working
 from ...problems.programs import Program
 from ..interface import Errors, Solved
+from .averaging import Averaged
 from .estimate import estimate, missed_mass
 from .grid import Points
 from .memory import at_check_rule, memory_at_checks, memory_matrix
@@ -76,15 +77,20 @@ class Equations:
         scale = jnp.stack([space.panels.lengths**level for level in range(depth)])
         return jnp.moveaxis(levels / scale[:, :, None, None], 0, 2)
 
-    def _rhs(self, program: Program, y: Array, integrals: list[Array]) -> Array:
-        values = program(self.signature.as_y(y), self.signature.as_memory(integrals))
-        return values.reshape(*y.shape[:2], -1)
+    def _rhs(self, program: Program | Averaged, y: Array, integrals: list[Array]) -> Array:
+        return program(*self._arguments(None, y, integrals)).reshape(*y.shape[:2], -1)
 
-    def _integrand(self, program: Program, index: int, y: Array, earlier: list[Array]) -> Array:
-        integrand, states = self.system.integrands[index], [self.signature.as_y(y)]
-        if integrand is not None and integrand.reads_memory:
-            states.append(self.signature.as_memory(earlier[:index]))
-        values = program(*states).reshape(*y.shape[:-2], -1)
+    def _arguments(self, index: int | None, y: Array, integrals: list[Array]) -> list:
+        """Those after x of that integrand, or for None of `rhs`."""
+        integrand = None if index is None else self.system.integrands[index]
+        if integrand is not None and not integrand.reads_memory:
+            return [self.signature.as_y(y)]
+        return [self.signature.as_y(y), self.signature.as_memory(integrals[:index])]
+
+    def _integrand(
+        self, program: Program | Averaged, index: int, y: Array, earlier: list[Array]
+    ) -> Array:
+        values = program(*self._arguments(index, y, earlier)).reshape(*y.shape[:-2], -1)
         width = int(np.prod(self.signature.memory_shapes[index]))
         return jnp.broadcast_to(values, (*y.shape[:-2], width))
 
@@ -120,9 +126,12 @@ class Equations:
         state = self._state(unknowns, self.ranks >= 0)
         integrals: list[Array] = []
         for index, (memory, integrand) in enumerate(zip(space.memories, self.system.integrands)):
+            known = unknowns if integrand is None else None
+            if integrand is not None and isinstance(integrand.nodes, Averaged):
+                known = self._integrand(integrand.nodes, index, *state)
             values = [
-                at_check_rule(piece, unknowns)
-                if integrand is None
+                at_check_rule(piece, jnp.asarray(known))
+                if integrand is None or known is not None
                 else self._integrand(
                     integrand.checks[place],
                     index,
@@ -132,7 +141,12 @@ class Equations:
             ]
             integral = memory_at_checks(memory, grid, space.panels, values)
             integrals.append(times(space.factors[index].checks, integral, 2))
-        rhs = self._rhs(self.system.rhs.checks, self._derivatives(unknowns, grid.checks), integrals)
+        y, programs = self._derivatives(unknowns, grid.checks), self.system.rhs
+        rhs = self._rhs(programs.checks, y, integrals)
+        if isinstance(programs.nodes, Averaged):  # the raw values hold noise, which this cancels
+            carry = programs.nodes.cells.at_checks
+            rhs += carry(self._rhs(programs.nodes, *state))
+            rhs -= self._rhs(programs.checks, y, list(map(carry, state[1])))
         return space.levels(unknowns, grid.checks)[-1] - space.lift(rhs, grid.checks)
 
     def _gain(self, index: int, state: tuple[Array, list[Array]]) -> Array:
@@ -147,23 +161,28 @@ class Equations:
         rhs = partial(self._rhs, self.system.rhs.nodes, y)
         return jnp.max(jnp.abs(jax.jvp(rhs, (integrals,), (change,))[1]))
 
-    def _missed(self, unknowns: Array) -> AnyArray:
+    def _missed(self, unknowns: Array) -> Array:
         """The defect from features between the nodes, of `rhs`, the integrands and the factors."""
         space, middle = self.space, self.space.rows * 2 // 3
         assert space.scan is not None
         state = self._state(unknowns, self.ranks >= 0)
         count = space.rows + len(space.scan.position)
         frozen = jax.tree.map(lambda v: jnp.repeat(v[:, middle : middle + 1], count, axis=1), state)
-        rhs = self._rhs(self.system.rhs.scan, *frozen)
-        missed = missed_mass(space, Samples(rhs[:, : space.rows], None, rhs[:, space.rows :]))
+
+        def missed_of(function: Any, index: int | None) -> Array:
+            if isinstance(function.nodes, Averaged):
+                nodes, remainder = function.nodes.with_remainder(*self._arguments(index, *state))
+                return missed_mass(space, Samples(nodes, None, None, remainder))
+            values = function.scan(*self._arguments(index, *frozen))
+            nodes, scan = jnp.split(values.reshape(len(state[0]), count, -1), [space.rows], axis=1)
+            return missed_mass(space, Samples(nodes, None, scan))
+
+        missed = missed_of(self.system.rhs, None)
         for index, integrand in enumerate(self.system.integrands):
             if integrand is not None:
-                values = self._integrand(integrand.scan, index, *frozen)
-                nodes = values[:, : space.rows]
-                share = missed_mass(space, Samples(nodes, None, values[:, space.rows :]))
-                missed += share * self._gain(index, state)
+                missed += missed_of(integrand, index) * self._gain(index, state)
         for factor, integral in zip(space.factors, state[1]):
-            if factor.scan is not None:
+            if factor.nodes.shape[1] > 1:
                 largest = jnp.maximum(jnp.max(jnp.abs(factor.nodes)), 1e-30)
                 missed += missed_mass(space, factor, 0, integral / largest)
         return missed

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, matmul, to_working, unequal_weights
+from ...arrays import AnyArray, einsum, epsilon, matmul, real_dtype, to_working, unequal_weights
 from ..interface import Errors, Solved, norm_or_one
 from .grid import checked_nodes, deep_positions
 from .space import Samples, Space
@@ -34,29 +34,32 @@ def _truncated_mass(tails: Array, size: int) -> Array:
 
 def missed_mass(
     space: Space, samples: Samples, level: int = 0, multiplied: Array | None = None
-) -> AnyArray:
-    """(P,): the defect from features of a function that fall between the nodes, such as a pulse.
+) -> Array:
+    """(3, P): what the nodes miss of a function, which multiplies `multiplied` (P, ...).
 
-    The function multiplies `multiplied` (P, ...) in the equation. A misfit that the function's
-    own coefficients announce is left to the tail of the solution, as it may cancel there.
+    The first row is the defect from features between the nodes, such as a pulse. A misfit that the
+    function's own coefficients announce is left to the tail of the solution, as it may cancel
+    there. The other rows are for a table: its remainder, and the last coefficients of its noise.
     """
-    scan = space.scan
-    if samples.scan is None or scan is None:
-        return 0.0
-    count = space.panels.count
-    nodes, fine = (
-        part.reshape(count, part.shape[1], -1).swapaxes(1, 2)
-        for part in (samples.nodes, samples.scan)
-    )
-    misfit = jnp.abs(fine * scan.weight[None, None] + matmul(nodes, scan.misfit))
-    mass = jnp.sum(jnp.where(jnp.isfinite(misfit), misfit, 0), axis=2)
+    scan, count = space.scan, space.panels.count
+    zero = jnp.zeros(count, real_dtype())
+    if scan is None or (samples.scan is None and samples.remainder is None):
+        return jnp.stack([zero] * 3)
+    nodes = samples.nodes.reshape(count, space.rows, -1).swapaxes(1, 2)
     tail = jnp.max(jnp.abs(matmul(nodes, scan.tail)), axis=2)
-    noise = _NOISE * epsilon() * jnp.max(jnp.abs(nodes), axis=2)
-    missed = jnp.max(jnp.where(mass > space.rows / 2 * tail + noise, mass, 0), axis=1)
-    missed *= jnp.abs(space.panels.lengths) ** (space.grid.order - level)
+    if samples.remainder is not None:
+        missed = jnp.stack([zero, samples.remainder, jnp.max(tail, axis=1)])
+    else:
+        fine = samples.scan.reshape(count, len(scan.weight), -1).swapaxes(1, 2)
+        misfit = jnp.abs(fine * scan.weight[None, None] + matmul(nodes, scan.misfit))
+        mass = jnp.sum(jnp.where(jnp.isfinite(misfit), misfit, 0), axis=2)
+        noise = _NOISE * epsilon() * jnp.max(jnp.abs(nodes), axis=2)
+        mass = jnp.max(jnp.where(mass > space.rows / 2 * tail + noise, mass, 0), axis=1)
+        missed = jnp.stack([mass, zero, zero])
+    missed *= jnp.abs(space.panels.lengths)[None] ** (space.grid.order - level)
     if multiplied is None:
         return missed
-    return missed * jnp.max(jnp.abs(multiplied).reshape(count, -1), axis=1)
+    return missed * jnp.max(jnp.abs(multiplied).reshape(count, -1), axis=1)[None]
 
 
 def _unit_direction(space: Space, dtype: np.dtype) -> np.ndarray:
@@ -89,7 +92,7 @@ def estimate(
     space: Space,
     solved: Solved,
     residual: Array,
-    missed: AnyArray,
+    missed: Array,
     operator: Callable[[Array], Array] | None,
 ) -> Errors:
     """The errors, given the equation's `residual` (P, checks, d) at the check points.
@@ -121,7 +124,9 @@ def estimate(
     # At a node, the residual by the finer rule is the error of the quadrature.
     checked = magnitude[:, checked_nodes(size)]
     relative = jnp.maximum(residual[:, 1:-1] / jnp.where(checked > 0, checked, 1) - noise, 0)
-    kernel = response(_QUADRATURE * einsum("rc,pcd->prd", grid.spread, relative) * magnitude)
+    relative = einsum("rc,pcd->prd", grid.spread, relative)
+    relative += sum(memory.unseen for memory in space.memories)
+    kernel = response(_QUADRATURE * relative * magnitude)
 
     masses = _truncated_mass(einsum("jtn,pnd->jptd", grid.tails, unknowns), size)
     grain = epsilon() * jnp.max(jnp.abs(unknowns[:, :rows]), axis=1)
@@ -133,7 +138,14 @@ def estimate(
         """The defect (P, M−1, d) that stands for an error of this size (P, d) in w."""
         return jnp.sum(own * change[:, None, None, :], axis=3)
 
-    defect = from_change(masses[0]) + jnp.reshape(missed, (-1, 1, 1))
+    ripple: AnyArray = 0.0
+    if space.reads_tables:  # whose noise decays slowly too, but has been integrated exactly
+        weight = jnp.min(jnp.sum(own[:, rows // 2], axis=2), axis=1)
+        shares = to_working(1.5 * _SLOW_DECAY * float(size) ** -np.arange(len(masses)))
+        explained = shares[:, None, None] * (missed[2] / weight)[None, :, None]
+        masses = jnp.maximum(masses - explained, masses / size / _SLOW_DECAY)
+        ripple = 2 * jnp.max(missed[1] / weight)
+    defect = from_change(masses[0]) + (missed[0] + 4 * missed[1])[:, None, None]
     # Aliasing hides a singularity at an end from the coefficients, but not from the residual.
     first, last = (np.arange(rows)[None, :, None] == index for index in (0, rows - 1))
     defect += first * (scale * residual[:, 0])[:, None] + last * residual[:, -1:]
@@ -144,4 +156,6 @@ def estimate(
     # Rounding in the tables passes a trace of the largest w to every row, which growth amplifies.
     leak = jnp.pad(from_change(_LEAK * grain), ((0, 0), (0, grid.order), (0, 0)))
     rounding = solved.response(solved.rounding_defect() + leak.reshape(-1))
-    return Errors((response(defect) + direct) / norm + layer, kernel / norm, rounding / norm)
+    return Errors(
+        (response(defect) + direct + ripple) / norm + layer, kernel / norm, rounding / norm
+    )

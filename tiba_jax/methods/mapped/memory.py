@@ -23,10 +23,11 @@ from ...arrays import (
     to_working,
 )
 from ...problems.kernels import Family
-from ...problems.normal import Term
+from ...problems.normal import Equation, Term
 from ...problems.sampling import sample, sample_kernel
 from .. import quadrature
 from ..blocks import map_in_blocks
+from ..dense import sample_lags, unseen_mass
 from .grid import Grid, GridKey, Points, barycentric_weights, node_sigma
 from .panels import Panels
 from .rules import GaussWeights, MomentWeights, RefinedWeights, Rule, Stretch, make_rule
@@ -52,6 +53,7 @@ class Memory:
     level: int | None = static()
     pieces: tuple[Piece, ...]
     check_pieces: tuple[Piece, ...]
+    unseen: AnyArray  # the share of a table or a support that the rules step over
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -93,7 +95,9 @@ def _lags(
     return namespace(lags).maximum(lags, epsilon() * abs(x) + np.finfo(lags.dtype).tiny)
 
 
-def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memory:
+def sample_memory(
+    equation: Equation, term: Term, key: GridKey, grid: Grid, panels: Panels
+) -> Memory:
     """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
     family, gamma, smooth, lagged, _ = term.kernel
     level = term.derivative if term.integrand is None else None
@@ -110,13 +114,16 @@ def sample_memory(term: Term, key: GridKey, grid: Grid, panels: Panels) -> Memor
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)
-            points = (_lags(panels, rows, rule, targets, sources),) if lagged else (x, t)
-            sampled = sample_kernel(smooth, term.kernel_name, *points)
+            sampled = (
+                sample_lags(term, _lags(panels, rows, rule, targets, sources))
+                if lagged
+                else sample_kernel(smooth, term.kernel_name, x, t)
+            )
             own = exponents[targets] if callable(gamma) else exponents
             yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled, own)
 
     main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
-    return Memory(family, level, main, checks)
+    return Memory(family, level, main, checks, unseen_mass(equation, term, key.size, panels.count))
 
 
 def _gaps(piece: Piece, panels: Panels, rows: Points) -> Array:

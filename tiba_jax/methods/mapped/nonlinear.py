@@ -1,5 +1,7 @@
 """Sampling and tracing the functions of a nonlinear equation."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ from jax import Array
 
 from ...arrays import AnyArray, concrete, einsum, namespace, record, static
 from ...problems.normal import Equation, Nonlinear
-from ...problems.programs import Program, make_program
+from ...problems.programs import Program, make_program, trace_everywhere
 from ...problems.sampling import common_shape, sample
 from ...problems.states import Signature, find_signature
 from ..interface import NonlinearSystem, Soundness, first_non_finite
+from .averaging import Averaged
 from .equations import Equations
 from .grid import fitting_matrix
 from .memory import source_points
@@ -24,7 +27,7 @@ class Integrand:
     """An integrand at the nodes, and at those of each check piece."""
 
     reads_memory: bool = static()
-    nodes: Program
+    nodes: Program | Averaged
     checks: tuple[Program, ...]
     scan: Program  # which begins with the nodes
 
@@ -82,25 +85,33 @@ def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> Mapp
 
     scanned = np.concatenate([grid.nodes.position, scan.position])
 
+    def at_nodes(name: str, function: Any, *states: Any) -> Program | Averaged:
+        program = make_program(function, name, nodes.reshape(-1), *states)
+        # The user's `rhs` of a fractional equation is an integrand.
+        if name not in equation.tables or (
+            function is law.rhs and equation.first_values is not None
+        ):
+            return program
+        cells, x = sampler.cells(name)
+        return Averaged(cells, program, trace_everywhere(function, name, 1, *states), x)
+
     def integrand(index: int) -> Integrand | None:
         term = equation.terms[index]
         if term.integrand is None:
             return None
         pieces = memories[index].check_pieces
         sets = [
-            nodes,
             panels.points(scanned),
             *(source_points(panels, p.rule, np.array(p.sources)) for p in pieces),
         ]
         (name, function), states = term.integrand, signature.integrand_states(term, index)
-        at_nodes, at_scan, *checks = (
-            make_program(function, name, t.reshape(-1), *states) for t in sets
-        )
-        return Integrand(term.reads_memory, at_nodes, tuple(checks), at_scan)
+        at_scan, *checks = (make_program(function, name, t.reshape(-1), *states) for t in sets)
+        own = at_nodes(name, function, *states)
+        return Integrand(term.reads_memory, own, tuple(checks), at_scan)
 
     rhs = (
         make_program(law.rhs, "rhs", panels.points(position).reshape(-1), y, memory)
-        for position in (grid.nodes.position, grid.checks.position, scanned)
+        for position in (grid.checks.position, scanned)
     )
     count, _, components = space.layout
     guess = guess.reshape(*guess.shape[:2], -1)
@@ -110,7 +121,7 @@ def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> Mapp
         signature=signature,
         has_fredholm=any(term.whole_interval for term in equation.terms),
         space=space,
-        rhs=Samples(*rhs),
+        rhs=Samples(at_nodes("rhs", law.rhs, y, memory), *rhs),
         integrands=tuple(map(integrand, range(len(memories)))),
         has_guess=np.asarray(law.guess is not None),
         guess=fit("nr,prd->pnd", fitting_matrix(sampler.key), guess).astype(dtype),

@@ -4,11 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, namespace, real_dtype, record, static
+from ...arrays import AnyArray, concrete, einsum, namespace, real_dtype, record, static
 from ...problems.kernels import is_admissible
 from ...problems.normal import Equation, Named
-from ...problems.sampling import sample
+from ...problems.sampling import sample, sample_kernel
+from ..dense import knots_in
 from ..interface import Soundness
+from .averaging import Cells, make_cells, project_samples
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
 from .memory import Memory, sample_memory
 from .panels import Panels, check_size, make_panels
@@ -20,12 +22,14 @@ from .settings import Mapped
 class Samples:
     """A function of x on every panel: (P, points) and the shape of a value.
 
-    A constant has axes of length 1 there, and no `scan`.
+    A constant has axes of length 1 there, and no `scan`. A function that reads a table has a
+    `remainder` (P,) in its place.
     """
 
     nodes: AnyArray
     checks: AnyArray
     scan: AnyArray
+    remainder: AnyArray = None
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -48,19 +52,38 @@ class Sampler:
         self.scan = make_scan(self.key)
         return self.scan
 
+    def cells(self, name: str) -> tuple[Cells, AnyArray]:
+        """Those for a function that reads tables, and their points (P, C·s)."""
+        knots, edges = knots_in(self.equation.tables[name], self.equation.edges), self.panels.edges
+        known = concrete(edges)
+        share = 1 if known is None else np.diff(known).max() / (known[-1] - known[0])
+        cells = make_cells(self.key, int(knots * share))
+        return cells, self.panels.points(cells.position.reshape(-1))
+
+    def _averaged(self, named: Named) -> Samples:
+        (name, data), (cells, x) = named, self.cells(named.name)
+        self.use_scan()
+        nodes = sample(data, name, self.panels.points(self.grid.nodes.position))
+        nodes, checks, remainder = project_samples(
+            cells, nodes, sample_kernel(data, name, x).values
+        )
+        return Samples(nodes, checks, None, remainder)
+
     def sample(self, named: Named) -> Samples:
         name, data = named
         if not callable(data):
             constant = sample(data, name, np.empty((1, 1)))
             return Samples(constant, constant, None)
+        if name in self.equation.tables:
+            return self._averaged(named)
         sets = [self.grid.nodes.position, self.grid.checks.position, self.use_scan().position]
         values = sample(data, name, self.panels.points(np.concatenate(sets)))
         first, second = np.cumsum([len(points) for points in sets[:2]])
         return Samples(values[:, :first], values[:, first:second], values[:, second:])
 
     def sample_integrals(self) -> tuple[tuple[Memory, ...], tuple[Samples, ...]]:
-        terms = self.equation.terms
-        memories = tuple(sample_memory(term, self.key, self.grid, self.panels) for term in terms)
+        terms, given = self.equation.terms, (self.key, self.grid, self.panels)
+        memories = tuple(sample_memory(self.equation, term, *given) for term in terms)
         return memories, tuple(self.sample(term.factor) for term in terms)
 
     def integral_shapes(
@@ -82,8 +105,9 @@ class Sampler:
         if equation.conditions is not None:
             matrix, values = equation.conditions.expand(components)
         names = tuple((term.kernel_name, term.factor.name) for term in equation.terms)
+        tables = (self.grid, self.scan, self.panels)
         return Space(
-            shape, names, self.grid, self.scan, self.panels, memories, factors, matrix, values
+            shape, names, bool(equation.tables), *tables, memories, factors, matrix, values
         )
 
 
@@ -98,6 +122,7 @@ class Space:
 
     shape: tuple[int, ...] = static()
     names: tuple[tuple[str, str], ...] = static()
+    reads_tables: bool = static()
     grid: Grid
     scan: Scan | None
     panels: Panels

@@ -14,7 +14,7 @@ from .system import MarchingSystem
 
 _SMALLEST_SCALE = 1e-3  # of a component, relative to the largest
 _TARGET = 0.08  # of the tolerance, for the error on the next panel
-_ECHOED = 4  # whole panels that one may look back at
+_ECHOED = 8  # how many panels one may look back at, and how much wider it may be
 
 
 class Sizes(NamedTuple):
@@ -178,11 +178,17 @@ def after_rejection(panel: Panel, pace: Pace, error: Array, at_most: Array) -> P
 
 
 def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
-    """A panel could step over the echo of a feature, if it looked back at many narrower ones."""
-    zero = jnp.zeros_like(shifts)
-    source = mesh.locate(index, zero, shifts)
-    ahead = -mesh.behind(mesh.edge(index), zero, shifts, mesh.edge(source + _ECHOED + 1))[0]
-    return jnp.min(jnp.where((source >= 0) & (source + _ECHOED < index), ahead, jnp.inf))
+    """A panel could step over the echo of a feature, if it looked back at much narrower ones."""
+    sources = mesh.locate(index, jnp.zeros_like(shifts), shifts)[:, None]
+    sources += np.arange(_ECHOED + 1, dtype=np.int32)[None]
+    edges = mesh.edge(sources)
+    ahead = -mesh.behind(mesh.edge(index), jnp.zeros_like(shifts[0]), shifts[:, None], edges)[1]
+    # Nodes crowd toward an anchor, as the panels after its source did.
+    ratios = jnp.where(edges[:, :-1, 1] == 0, 8 * _ECHOED, _ECHOED)
+    widths = jnp.maximum(ahead[:, :-1], ratios * mesh.distance(edges[:, :-1], edges[:, 1:]))
+    widths = jnp.where(ahead[:, 1:] > 0, widths, jnp.inf)
+    widths = jnp.concatenate([widths, ahead[:, -1:]], axis=1)
+    return jnp.min(jnp.where((sources >= 0) & (sources < index), widths, jnp.inf))
 
 
 def next_edge(

@@ -161,15 +161,22 @@ def _depends_on_the_lag_alone(named: Named, edges: np.ndarray, first: float) -> 
     )
 
 
+def _lags_within(edges: AnyArray, support: Any) -> AnyArray:
+    """The first and the last lag at which a kernel can be called, as far as that is known."""
+    first, last = (
+        widest if concrete(end) is None else end
+        for end, widest in zip(support or (0, np.inf), (0, np.inf))
+    )
+    xp = namespace(edges)
+    return to_working(xp.stack([first, xp.minimum(last, first + edges[-1] - edges[0])]))
+
+
 def kernel_function(
     named: Named, lagged: bool, edges: AnyArray, support: Any, tables: tuple[Knots, ...]
 ) -> tuple[Any, bool]:
     """The smooth factor of a kernel, and whether it takes the lag and not x and t."""
     if lagged:
-        length, (first, last) = edges[-1] - edges[0], map(concrete, support or (0, np.inf))
-        first, last, xp = 0 if first is None else first, last or np.inf, namespace(length)
-        lags = to_working(xp.stack([first, xp.minimum(last, first + length)]))
-        return function_of_x(named, lags, tables=tables), True
+        return function_of_x(named, _lags_within(edges, support), tables=tables), True
     if traced := _traced_or_none(named, edges, 2):
         return traced, False
     start = float(edges[0])

@@ -12,7 +12,6 @@ from ...problems.kernels import Family
 from .. import quadrature
 from .cells import Verdict
 
-
 _KNOTS_IN_A_CELL = 8
 
 

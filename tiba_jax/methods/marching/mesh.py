@@ -89,7 +89,8 @@ class Mesh:
 
         An edge belongs to the panel that it ends.
         """
-        mesh, offsets, lag = jax.lax.stop_gradient((self, *jnp.broadcast_arrays(offsets, lag)))
+        mesh = jax.lax.stop_gradient(self)
+        offsets, lag = jax.lax.stop_gradient(jnp.broadcast_arrays(offsets, lag))
         count = jnp.zeros((len(offsets), 1), jnp.int32)
         for level in range(math.ceil(math.log(self.capacity + 1, _FAN)))[::-1]:
             others = count + (np.arange(1, _FAN, dtype=np.int32) * _FAN**level - 1)[None]

@@ -131,7 +131,7 @@ class MarchingSystem(System):
 
     def echoes(self) -> list[tuple[Array, AnyArray]]:
         """Each lag or end of a support, with the derivatives that a kink gains in its echo."""
-        order = self.order
+        order: AnyArray = self.order
         if self.is_continuous:
             order = 1 + jnp.min(self.integrals[-1].kernel.gamma)
         return [

@@ -1,6 +1,6 @@
 """Sine interpolation on a uniform grid with a cut-off: Algorithm 2.1 of the paper."""
 
-from .linear import discretise
+from .preparation import discretise
 from .settings import Uniform
 
 __all__ = ["Uniform", "discretise"]

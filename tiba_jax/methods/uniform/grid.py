@@ -42,6 +42,11 @@ class UniformGrid:
         return to_working(np.arange(1, 2 * self.cells + 1) / 2)
 
     @property
+    def check_count(self) -> int:
+        """Of the Gauss nodes in the integrals at the check points."""
+        return self.cells + 9
+
+    @property
     def cutoff(self) -> Array:
         return operators.cutoff(self.offsets, 0.0, float(self.cells), float(self.start))
 

@@ -9,14 +9,11 @@ from jax import Array
 from ... import operators
 from ...arrays import AnyArray, epsilon, matmul, record, to_working
 from ...problems.kernels import is_admissible
-from ...problems.normal import Equation, Linear, Named, Term
-from ...problems.sampling import KernelValues, sample_kernel
 from .. import quadrature
 from ..cosines import clenshaw
 from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite, norm_or_one
 from .grid import UniformGrid, UniformSeries
-from .memory import PARTS_NODES, Kernel, memory_matrix, power_rule
-from .settings import Uniform
+from .memory import Kernel, memory_matrix, power_rule
 
 _SAFETY = 2.0
 
@@ -28,6 +25,7 @@ class UniformSystem(LinearSystem):
     grid: UniformGrid
     data: dict[str, AnyArray]  # p, q, r and mu at the inner nodes
     check_data: dict[str, AnyArray]
+    unseen: dict[str, AnyArray] | None  # what the check points miss of tables, in each cell
     kernel: Kernel | None
     boundary_matrix: AnyArray  # (2, 4)
     boundary_values: AnyArray  # (2,)
@@ -56,7 +54,7 @@ class UniformSystem(LinearSystem):
 
     def _check_integrals(self, kernel: Kernel, coefficients: Array) -> Array:
         """The integral at the check points, by a rule that stays at t < x."""
-        grid, count = self.grid, _check_count(self.grid)
+        grid, count = self.grid, self.grid.check_count
         nodes, misfit = map(to_working, quadrature.layer_probes(count))
         fraction = (grid.start + grid.check_offsets[:, None] * nodes[None, :]) / grid.size
         theta = np.pi * jnp.asarray(fraction)
@@ -73,8 +71,10 @@ class UniformSystem(LinearSystem):
         index = grid.start + grid.check_offsets
         y, slope, curvature = (matmul(grid.basis(index, j), coefficients) for j in range(3))
         residual = data["p"] * slope + data["q"] * y + data["r"] - curvature
+        integral = jnp.zeros_like(y)
         if self.kernel is not None:
-            residual += data["mu"] * self._check_integrals(self.kernel, coefficients)
+            integral = self._check_integrals(self.kernel, coefficients)
+            residual += data["mu"] * integral
         between, at_nodes = residual[0::2], residual[1::2]
 
         theta = operators.theta_matrix(grid.size)[:, grid.start - 1 : grid.size - grid.start]
@@ -86,6 +86,12 @@ class UniformSystem(LinearSystem):
         direct = jnp.max(jnp.abs(between)) * (grid.step / np.pi) ** 2
 
         norm = norm_or_one(y)
+        if self.unseen is not None:
+            multiplied = dict(p=slope, q=y, r=jnp.ones_like(y), mu=integral)
+            missed = sum(self.unseen[key] * jnp.abs(part[::2]) for key, part in multiplied.items())
+            amplified += jnp.max(matmul(jnp.abs(green[:, 1:] + green[:, :-1]) / 2, missed))
+        if self.kernel is not None:
+            kernel += self.kernel.unseen * norm
         rounding = solved.response(solved.rounding_defect()) / norm
         kernel = _SAFETY * kernel / norm
         # An answer ruined by a huge kernel at t > x says nothing about the problem's uniqueness.
@@ -114,80 +120,3 @@ class UniformSystem(LinearSystem):
             [*self.data.items(), *kernel, ("boundary", self.boundary_values)],
             "Uniform also samples outside the interval and at t > x; Mapped does not.",
         )
-
-
-def _check_count(grid: UniformGrid) -> int:
-    return grid.cells + 9
-
-
-def _refuse(what: str) -> ValueError:
-    return ValueError(f"`method` Uniform does not cover {what}. Use Mapped, the default method.")
-
-
-def _sample_scalar(data: AnyArray, name: str, *points: AnyArray) -> KernelValues:
-    sampled = sample_kernel(data, name, *points)
-    shape = sampled.values.shape[points[0].ndim :]
-    if shape:
-        raise _refuse(f"systems, and `{name}` has shape {shape} at one point")
-    return sampled
-
-
-def _sample_kernel(term: Term, method: Uniform, grid: UniformGrid) -> Kernel:
-    family, gamma, smooth, lagged, _ = term.kernel
-    if callable(gamma) or np.ndim(gamma):
-        raise _refuse("an exponent that varies")
-    if lagged and callable(smooth):
-
-        def smooth(x: AnyArray, t: AnyArray) -> AnyArray:
-            return term.kernel.smooth(x - t)
-
-    treatment = "interpolation" if family == "plain" else method.singular
-    rows = grid.offsets[:, None]
-    if treatment == "moments":
-        columns = rows * quadrature.gauss(grid.size)[0]
-    elif treatment == "interpolation":
-        columns = rows.T
-    else:
-        nodes = quadrature.gauss(PARTS_NODES)[0] if callable(smooth) else np.ones(1)
-        rows, columns = rows[..., None], rows.T[..., None] + (rows - rows.T)[..., None] * nodes
-    samples = _sample_scalar(smooth, term.kernel_name, grid.points(rows), grid.points(columns))
-
-    rows = grid.check_offsets[:, None]
-    x = grid.points(rows)
-    t = grid.points(rows * quadrature.layer_probes(_check_count(grid))[0])
-    checks = _sample_scalar(
-        smooth, term.kernel_name, x, quadrature.strictly_inside(t, grid.edges[0], x)
-    )
-    pointwise = samples.pointwise & checks.pointwise
-    return Kernel(treatment, family, to_working(gamma), samples.values, checks.values, pointwise)
-
-
-def discretise(equation: Equation, method: Uniform) -> tuple[Uniform, UniformSystem]:
-    """Call the functions of `equation`, on the widened interval as the paper requires."""
-    law, terms = equation.law, equation.terms
-    if not isinstance(law, Linear) or equation.order != 2:
-        raise _refuse("equations that are nonlinear, or not of the second order")
-    if len(terms) > 1 or any(term.whole_interval or term.derivative for term in terms):
-        raise _refuse("several integrals, Fredholm terms, or derivatives under an integral")
-    if len(equation.edges) > 2:
-        raise _refuse("breakpoints")
-    if equation.shape:
-        raise _refuse("systems")
-    grid = UniformGrid(method.size, method._start, equation.edges)
-    q, p, leading = law.coefficients
-    named = dict(p=p, q=q, r=law.forcing, mu=terms[0].factor if terms else Named("mu", 0.0))
-
-    def solved_for_curvature(offsets: np.ndarray) -> dict[str, AnyArray]:
-        def at_points(data: Named) -> AnyArray:
-            return _sample_scalar(data.value, data.name, grid.points(offsets)).values
-
-        scale = -1 / at_points(leading)
-        signs = dict(p=1, q=1, r=-law.sign, mu=1)
-        return {key: at_points(data) * (signs[key] * scale) for key, data in named.items()}
-
-    data, check_data = map(solved_for_curvature, (grid.offsets, grid.check_offsets))
-    kernel = _sample_kernel(terms[0], method, grid) if terms else None
-    assert equation.conditions is not None
-    matrix, values = equation.conditions.expand(1)
-    system = UniformSystem(grid, data, check_data, kernel, matrix.reshape(2, 4), values.reshape(2))
-    return method, system

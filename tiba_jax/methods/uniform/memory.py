@@ -31,6 +31,7 @@ class Kernel:
     samples: AnyArray
     check_samples: AnyArray
     pointwise: AnyArray
+    unseen: AnyArray  # the share of a table or a support that the nodes step over
 
 
 def power_rule(kernel: Kernel, reach: Array, count: int) -> Array:
