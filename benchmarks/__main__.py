@@ -8,7 +8,17 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
-from . import against_diffrax, against_voles, fitting, fractional, marching, memory, throughput
+from . import (
+    against_diffrax,
+    against_jitcdde,
+    against_voles,
+    fitting,
+    fractional,
+    marching,
+    memory,
+    tables,
+    throughput,
+)
 
 
 def _peers(path):
@@ -35,6 +45,8 @@ def main():
             arguments.figure.with_name("fractional.png")
         ),
         "components": fractional.components,
+        "tables": tables.report,
+        "delays": against_jitcdde.report,
         "fitting": fitting.report,
         "memory": memory.report,
     }

@@ -1,6 +1,8 @@
 """Mackey and Glass's equation to x = 300, beside jitcdde at equal error."""
 
+import contextlib
 import functools
+import tempfile
 import warnings
 
 import jax
@@ -25,7 +27,8 @@ def _compile_peer():
     past = jitcdde.y(0, jitcdde.t - lag)
     rate = 0.2 * past / (1 + past**10) - 0.1 * jitcdde.y(0)
     peer = jitcdde.jitcdde([rate], control_pars=[lag], max_delay=_LAGS[-1], verbose=False)
-    peer.compile_C()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it runs setuptools
+        peer.compile_C()
     return peer
 
 

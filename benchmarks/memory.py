@@ -5,17 +5,24 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 
 import tiba_jax as tiba
 
 from . import models
-from .references import catalogue
+from .references import catalogue, records
 from .timing import once, print_table, show
 
 
 def _one(method):
     member = {name: column[0] for name, column in models.five_parameters().items()}
     return tiba.solve(models.tempered(member), method, tol=1)(2.0)
+
+
+def _dampers(count):
+    sea = records.buoy_tables()
+    dampers = np.linspace(0, 3e5, count)
+    assert tiba.sweep(lambda damper: records.buoy(damper, *sea), dampers, at=3599.0).ok.all()
 
 
 JOBS = {
@@ -28,6 +35,8 @@ JOBS = {
         catalogue.multi_term(), tiba.Marching()
     ),
     "subdiffusion with 999 components": lambda: tiba.solve(catalogue.subdiffusion(999).problem),
+    "100 dampers on a buoy, for an hour": lambda: _dampers(100),
+    "1,000 dampers": lambda: _dampers(1000),
 }
 
 

@@ -21,10 +21,11 @@ _COUPLING = np.eye(6) + 0.1 * np.cos(np.add.outer(np.arange(6), np.arange(6)) **
 
 
 def _ours(x, kernel, forcing, every=1):
-    """From NumPy arrays to values at the samples, outside `jit`, with the error estimate."""
+    """From NumPy arrays to values at the samples, with the error estimate."""
     tables = (tiba.Table(x[::every], values[::every]) for values in (kernel, forcing))
     problem = records.ringing(*tables, x[-1], start=np.ones(forcing.shape[1:]))
-    return tiba.solve(problem)(x)
+    solution = tiba.solve(problem)
+    return solution(x), solution.error_estimate
 
 
 def _theirs(x, kernel, forcing, **options):
@@ -32,10 +33,11 @@ def _theirs(x, kernel, forcing, **options):
     damping = np.multiply.outer(np.full(len(x), -0.1), np.eye(*size) if size else 1)
     data = dict(kernel_values=-kernel, a_values=damping, g_values=forcing, time_step=x[1])
     start = np.ones(size) if size else 1.0
-    return voles.solve_VIDE(soln_init_value=start, show_warnings=False, **data, **options)
+    return (voles.solve_VIDE(soln_init_value=start, show_warnings=False, **data, **options),)
 
 
-def _error(values, exact):
+def _error(result, exact):
+    values = result[0]
     return np.abs(np.asarray(values) - exact[: len(values)]).max() / np.abs(exact).max()
 
 
@@ -43,10 +45,12 @@ def _beside_voles(title, samples, coupling, settings):
     data = records.ringing_data(samples, 0.05, coupling)
     exact = records.ringing_solution(coupling)(data[0])
     runs = {"`Sampled`": functools.partial(_ours, *data)}
-    runs["`Sampled`, every other sample"] = functools.partial(_ours, *data, every=2)
+    for name, every in [("", 1), (", every other sample", 2)]:
+        jitted = jax.jit(functools.partial(_ours, data[0], every=every))
+        runs[f"`Sampled` under `jit`{name}"] = functools.partial(jitted, *data[1:])
     for name in settings:
         runs[f"voles, {name}"] = functools.partial(_theirs, *data, **_VOLES_SETTINGS[name])
-    times = best_times(*runs.values(), rounds=5)
+    times = best_times(*runs.values(), rounds=15)
     rows = [
         [name, f"{_error(run(), exact):.0e}", show(time), f"{time / times[0]:.3g}"]
         for (name, run), time in zip(runs.items(), times)
@@ -66,13 +70,6 @@ def _lengths():
     print_table(
         "By length, at step 0.01", ["samples", "error", "time", "ratio to the row above"], rows
     )
-
-
-def sweep_dampers(count):
-    """For an hour of waves on a buoy."""
-    model = functools.partial(lambda sea, damper: records.buoy(damper, *sea), records.buoy_tables())
-    result = tiba.sweep(model, np.linspace(0, 3e5, count), at=[400, 3599], progress=False)
-    assert jax.device_get(result.ok).all()
 
 
 def report():

@@ -54,7 +54,8 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
             for (name, data), at in calls
         }
 
-    found = jax.eval_shape(sampled)
+    has_calls = any(callable(data) and not isinstance(data, Table) for (_, data), _ in calls)
+    found = jax.eval_shape(sampled) if has_calls else sampled()
     return {name: jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for name, v in found.items()}
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, stored, to_working
+from ...arrays import AnyArray, einsum, stored, to_working
 
 _FOLLOWING = (6, -15, 20, -15, 6, -1)  # the next value, from the last six
 
@@ -31,14 +31,6 @@ def _powers(rate: AnyArray, count: int) -> Array:
     return (coarse[:, None] * fine[None]).reshape(-1)[:count]
 
 
-def polynomial(coefficients: Array, points: Array) -> Array:
-    """Σ coefficients[..., k] pointsᵏ, with the points (F,) on the last axis."""
-    points, total = points[(None,) * (coefficients.ndim - 1)], coefficients[..., -1:]
-    for power in range(coefficients.shape[-1] - 2, -1, -1):
-        total = coefficients[..., power : power + 1] + points * total
-    return total
-
-
 class Circle:
     """The points z = exp(−damping − 2πik/L), or half of them for real sequences.
 
@@ -53,14 +45,28 @@ class Circle:
         self.rows = rows = length // columns
         fine = (np.fft.rfftfreq if is_real else np.fft.fftfreq)(rows, length / rows)
         angles = (-2j * np.pi * part for part in (fine[:, None], np.fft.fftfreq(columns)[None]))
-        first, second = (jnp.asarray(to_working(-np.expm1(angle))) for angle in angles)
-        shrunk = jnp.exp(-damping) * first - jnp.expm1(-damping)
-        self.w = (shrunk + second * (1 - shrunk)).reshape(-1)  # 1 − z, with all its digits
+        first, self._across = (-np.expm1(angle) for angle in angles)
+        self._down = jnp.exp(-damping) * to_working(first) - jnp.expm1(-damping)
         width = _middle_factor(columns)
         self._turns = [
             to_working(np.exp(-2j * np.pi * np.outer(fine, index)))
             for index in (np.arange(0, columns, width), np.arange(width))
         ]
+
+    def polynomial(self, coefficients: Array) -> Array:
+        """Σ coefficients[..., k] wᵏ at every point, where w = 1 − z keeps its digits near z = 1.
+
+        It is expanded about each row's first point, which makes it one matrix product.
+        """
+        degrees = np.arange(coefficients.shape[-1])
+        binomials = to_working([[math.comb(k, j) for j in degrees] for k in degrees])
+        powers, rest = (
+            jnp.vander(v[:, 0], len(degrees), True) for v in (self._down, 1 - self._down)
+        )
+        shifts = powers[:, np.maximum(degrees[:, None] - degrees, 0)] * binomials[None]
+        taylor = einsum("...k,rkj->...rj", coefficients, shifts * rest[:, None])
+        values = einsum("...j,jc->...c", taylor, to_working(self._across ** degrees[:, None]))
+        return values.reshape(*coefficients.shape[:-1], -1)
 
     def _turned(self, values: Array, sign: int) -> Array:
         """(k, rows, columns) times the factors that join the two transforms."""

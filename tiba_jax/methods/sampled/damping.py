@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import change_of, epsilon, real_dtype, unequal_weights
+from ...arrays import change_of, epsilon, real_dtype, to_working, unequal_weights
 from .circle import transform_length
 from .start import Gridded
-from .toeplitz import Toeplitz
+from .toeplitz import Toeplitz, reciprocal
 
 _MOST_TRIALS = 40
 
@@ -31,11 +31,12 @@ def _on_circle(equation: Gridded, damping: Array) -> Damped:
     A mode that outgrows the damping appears there, as if it ran backward.
     """
     system = Toeplitz(equation, damping)
-    w = system.circle.w
-    # A kernel of the first kind that starts at zero answers one step early.
-    impulse = jnp.where(system.is_first_kind, (1 - w) ** 2 / w, 1)
-    if not equation.order:  # a step, since an impulse would come through and dwarf all else
-        impulse /= w
+    # At order 0 it is a step, since an impulse would come through and dwarf all else. So it is for
+    # the first kind, where it is also late: a kernel that starts at zero answers one step early.
+    impulse = system.derivative(0, equation.order)
+    w = system.circle.polynomial(to_working(np.array([0, 1])))
+    z, step = 1 - w, reciprocal(w)
+    impulse *= jnp.where(system.is_first_kind, z * z * step, 1) * (1 if equation.order else step)
     probe = unequal_weights(len(equation.forcing))[None, :, None] * impulse[None, None]
     sides = jnp.concatenate([system.sides(max(equation.order, 1)), probe])
     damped = system.circle.damped(system.divide(sides))

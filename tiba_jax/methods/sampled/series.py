@@ -51,18 +51,14 @@ def in_every_cell(values: Array, weights: np.ndarray) -> Array:
 class SampledSeries:
     """y and its derivatives below the order, on the grid."""
 
-    ends: Array  # (2,)
+    interval: tuple[Array, Array]
     levels: Array  # (max(n, 1), d, N+1)
-
-    @property
-    def interval(self) -> tuple[Array, Array]:
-        return self.ends[..., 0], self.ends[..., 1]
 
     def _around(self, x: Array, level: int) -> tuple[Array, Array, Array, Array, Array]:
         """The step, and for each point its cell, six values, and its own and its cell's place."""
         count = self.levels.shape[-1] - 1
-        step = (self.ends[1] - self.ends[0]) / count
-        position = (x - self.ends[0]) / step
+        step = (self.interval[1] - self.interval[0]) / count
+        position = (x - self.interval[0]) / step
         cell, first = locate(jax.lax.stop_gradient(position), count)
         values = self.levels[level][:, first[:, None] + np.arange(POINTS, dtype=np.int32)[None]]
         return step, cell, values, position - first, (cell - first).astype(position.dtype)

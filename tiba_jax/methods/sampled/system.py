@@ -159,7 +159,7 @@ class SampledSystem(DirectSystem):
         else:
             levels, errors = jax.vmap(_solve)(fine, checks)
         levels = levels.swapaxes(0, 1).reshape(levels.shape[1], -1, count + 1)
-        series = SampledSeries(jnp.asarray(self.ends), levels)
+        series = SampledSeries((self.ends[0], self.ends[1]), levels)
         if not estimate:
             usable = jnp.where(jnp.all(jnp.isfinite(errors)), 1, jnp.nan).astype(real_dtype())
             return None, dataclasses.replace(series, levels=levels * usable)

@@ -1,16 +1,19 @@
 """Solving the triangular Toeplitz system of a convolution equation by dividing power series."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import einsum, real_dtype
-from .circle import Circle, polynomial
+from ...arrays import einsum, matmul, real_dtype, to_working
+from .circle import Circle
 from .rules import HEAD, START, both_rules
 from .start import Gridded, first_values, stiffness
 
 _STIFF = 1.0  # Adams–Moulton's rule is stable up to 1.18
+_IN_W = [[(-1) ** j * math.comb(k, j) for j in range(START)] for k in range(START)]  # zᵏ
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -18,12 +21,12 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return jnp.sum(matrices * vectors[None], axis=1)
 
 
-def _reciprocal(values: Array) -> Array:
-    """Faster than a complex division. Its real ones also keep XLA from computing `values` twice."""
-    size = jax.lax.stop_gradient(jnp.abs(values.real) + jnp.abs(values.imag))
-    real, imaginary = values.real / size, values.imag / size
-    square = (real * real + imaginary * imaginary) * size
-    return jax.lax.complex(real / square, -imaginary / square)
+def reciprocal(values: Array) -> Array:
+    """Several times faster than a complex division."""
+    unit = 1 / jax.lax.stop_gradient(jnp.abs(values.real) + jnp.abs(values.imag))
+    real, imaginary = values.real * unit, values.imag * unit
+    scale = unit / (real * real + imaginary * imaginary)
+    return jax.lax.complex(real * scale, -imaginary * scale)
 
 
 def _by_row(table: Array, count: int) -> Array:
@@ -42,26 +45,29 @@ class Toeplitz:
             equation.count, damping, not jnp.iscomplexobj(equation.forcing)
         )
         self.weights = equation.step * _by_row(rule.weights, equation.count + 1)
-        self.per_beta = _reciprocal(polynomial(rule.beta, circle.w)) / equation.step
-        self.derivative = polynomial(rule.alpha, circle.w) * self.per_beta
+        # A derivative is their ratio. The equation is multiplied through, to divide only once.
+        self.alpha, self.beta = circle.polynomial(
+            jnp.stack([rule.alpha / equation.step, rule.beta])
+        )
         self.factors = [matrix[..., None] for matrix in equation.coefficients]  # of each level
         for level, kernel in equation.kernels.items():
             weighted = kernel * self.weights[None, None]
             self.factors[level] += circle.transform(weighted, self.is_first_kind)
 
-    def _sum(self, factors: list[Array]) -> Array:
-        """Σ factors[i] times the i-th derivative's symbol."""
-        total = factors[-1]
-        for factor in factors[-2::-1]:
-            total = factor + self.derivative[None, None] * total
-        return total
+    def derivative(self, count: int, degree: int) -> Array:
+        """(F,): the symbol of that many derivatives, times β to the power `degree`."""
+        return self.alpha**count * self.beta ** (degree - count)
+
+    def _sum(self, levels: range, shift: int, degree: int) -> Array:
+        """(d, d, F): the terms of those `levels`, each with `shift` more derivatives."""
+        terms = (self.factors[i] * self.derivative(i + shift, degree)[None, None] for i in levels)
+        return jnp.asarray(sum(terms))
 
     def divide(self, series: Array) -> Array:
         """(k, d, F): the series of y for these right-hand sides."""
-        symbol = self._sum(self.factors)
+        symbol = self._sum(range(len(self.factors)), 0, self.equation.order)
         if len(symbol) == 1:
-            return series * _reciprocal(symbol)
-        symbol = jnp.broadcast_to(symbol, (*symbol.shape[:2], series.shape[-1]))
+            return series * reciprocal(symbol)
         return jnp.linalg.solve(jnp.moveaxis(symbol, 2, 0).astype(series.dtype), series.T).T
 
     def _rhs(self, first: Array) -> Array:
@@ -85,18 +91,18 @@ class Toeplitz:
         Each has a formula of its own, since differences or running sums of one would lose digits.
         """
         equation, rule, order = self.equation, self.rule, self.equation.order
-        first, derivative = first_values(equation, self.is_first_kind), self.derivative[None]
+        first = first_values(equation, self.is_first_kind)
         rhs = self.circle.transform(self._rhs(first), self.is_first_kind)
-        # The series of level m+1 is the derivative's symbol times that of level m, less starts[m].
-        defects = einsum("rj,lbj->lbr", rule.first_alpha, first[:-1])
-        defects -= equation.step * einsum("rj,lbj->lbr", rule.first_beta, first[1:])
-        starts = [polynomial(part, 1 - self.circle.w) * self.per_beta[None] for part in defects]
-        above = [_times(self._sum(self.factors[m + 1 :]), starts[m]) for m in range(order)]
+        # The series of level m+1 is the derivative of that of level m, less starts[m] / β.
+        defects = einsum("rj,lbj->lbr", rule.first_alpha, first[:-1]) / equation.step
+        defects -= einsum("rj,lbj->lbr", rule.first_beta, first[1:])
+        starts = list(self.circle.polynomial(matmul(defects, to_working(_IN_W)))) if order else []
         columns = []
         for level in range(levels):
-            column = sum(above[level:], rhs)
-            for m in range(level):
-                column = derivative * column - _times(self._sum(self.factors[: m + 1]), starts[m])
+            column = rhs * self.derivative(level, order)[None]
+            for m, start in enumerate(starts):
+                sign, terms = (1, range(m + 1, order + 1)) if m >= level else (-1, range(m + 1))
+                column += sign * _times(self._sum(terms, level - m - 1, order - 1), start)
             columns.append(column)
         return jnp.stack(columns)
 
