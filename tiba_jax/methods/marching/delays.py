@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...arrays import AnyArray, einsum, record, static, to_working
+from ...arrays import AnyArray, record, static
 from ..quadrature import strictly_inside
 from .cells import only
 from .front import Front
 from .kernel import Kernel
 from .mesh import slot
-from .tables import basis_at, gauss_cosines
+from .tables import basis_at, blocks_at
 
 
 @record
@@ -62,8 +62,7 @@ class Delayed:
 
     def _interpolate(self, blocks: Array) -> Array:
         is_past = (self.panels >= 0) & (self.panels < self.front.index)
-        basis = basis_at(to_working(gauss_cosines(blocks.shape[1])), self.position)
-        return einsum("rq,rqb->rb", basis, only(is_past[:, None, None], blocks))
+        return blocks_at(only(is_past[:, None, None], blocks), self.position[:, None])[:, 0]
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
         return self._interpolate(self.front.read(blocks, offset + self.slots)), 0.0

@@ -22,7 +22,7 @@ from .cells import RATIO, Stack, Verdict, cells_at_once, only
 from .front import Front
 from .kernel import Kernel, Margins
 from .mesh import slot
-from .tables import basis_at, gauss_cosines
+from .tables import blocks_at, cosines_at
 
 _INWARD = (1, -1)
 
@@ -173,8 +173,9 @@ def _start(kernel: Kernel, runs: Array, mass: Array, turns: AnyArray) -> Stack:
 
 def _own_cells(stack: Stack, shared: tuple[Kernel, Front]) -> tuple[Stack, Array, None]:
     stack, _, _, weights, position = _cut_cells(stack, *shared, True)
-    basis = basis_at(shared[1].nodes.to_cosines, position)
-    return stack, einsum("crqe,crqn->rne", weights, basis), None
+    to_cosines = shared[1].nodes.to_cosines
+    moments = jnp.sum(cosines_at(position, len(to_cosines))[..., None] * weights[None], axis=(1, 3))
+    return stack, einsum("mre,mn->rne", moments, to_cosines), None
 
 
 def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array]:
@@ -199,9 +200,12 @@ def cut_cells(
     stack, panels, accepted, weights, position = _cut_cells(stack, kernel, front, False)
 
     def integrate(blocks: Array) -> Array:
-        basis = basis_at(to_working(gauss_cosines(blocks.shape[1])), position)
-        by_node = einsum("crqe,crqn->rcne", weights, basis)
-        blocks = only(accepted[:, None, None], blocks).reshape(-1, blocks.shape[2])
-        return kernel.apply(by_node.reshape(len(by_node), len(blocks), -1), blocks)
+        blocks = only(accepted[:, None, None], blocks)
+        values = blocks_at(blocks, position.reshape(len(blocks), -1))
+        values = values.reshape(*position.shape, 1, -1)
+        if len(kernel.value_shape) == 2:
+            matrices = weights.reshape(*position.shape, *kernel.value_shape)
+            return jnp.sum(matrices * values, axis=(0, 2, 4))
+        return jnp.sum(weights * values[:, :, :, 0], axis=(0, 2))
 
     return stack, slot(panels + 1, 1), integrate

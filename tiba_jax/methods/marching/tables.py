@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from ...arrays import AnyArray, einsum, record, stored
+from ...arrays import AnyArray, einsum, record, stored, to_working
 from .. import quadrature
 
 
@@ -110,14 +110,31 @@ def gauss_cosines(count: int) -> np.ndarray:
     return integrated_cosines(quadrature.gauss(count)[0], 0)
 
 
+def _cosine(points: Array) -> Array:
+    fixed = jax.lax.stop_gradient(points)
+    return stored(1 - 2 * (jnp.clip(fixed, 0, 1) + (points - fixed)))
+
+
+def cosines_at(points: Array, count: int) -> Array:
+    """cos jθ (count, ...) at `points` of the panel."""
+    terms = [jnp.ones_like(points), _cosine(points)]
+    for degree in range(2, count):  # by doubling, so that no chain is long
+        terms.append(2 * terms[degree // 2] * terms[(degree + 1) // 2] - terms[degree % 2])
+    return jnp.stack(terms)
+
+
 def basis_at(to_cosines: AnyArray, points: Array) -> Array:
     """As `interpolation`, but with a derivative in the points, even on a node."""
-    fixed = jax.lax.stop_gradient(points)
-    cosine = stored(1 - 2 * (jnp.clip(fixed, 0, 1) + (points - fixed)))
-    terms = [jnp.ones_like(cosine), cosine]
-    for degree in range(2, len(to_cosines)):  # by doubling, so that no chain is long
-        terms.append(2 * terms[degree // 2] * terms[(degree + 1) // 2] - terms[degree % 2])
-    return einsum("m...,mn->...n", jnp.stack(terms), to_cosines)
+    return einsum("m...,mn->...n", cosines_at(points, len(to_cosines)), to_cosines)
+
+
+def blocks_at(blocks: Array, points: Array) -> Array:
+    """(C, k, b): each of the `blocks` (C, Q, b) at its own `points` (C, k)."""
+    series = einsum("mq,cqb->mcb", to_working(gauss_cosines(blocks.shape[1])), blocks)[:, :, None]
+    cosine, total, before = _cosine(points)[..., None], series[-1], 0
+    for coefficient in series[-2:0:-1]:
+        total, before = coefficient + 2 * cosine * total - before, total
+    return series[0] + cosine * total - before
 
 
 def interpolation(nodes: AnyArray, barycentric: AnyArray, points: Array) -> Array:
