@@ -15,6 +15,8 @@ class Case(NamedTuple):
     kind: str
     problem: object
     exact: Callable
+    # False where a rounding of the data moves the answer by about the default tolerance.
+    is_well_posed: bool = True
 
 
 def log_uniform(rng, low, high):
@@ -61,12 +63,13 @@ def _fading(kind, rng):
     elif kind == "thin layer":
         rate = log_uniform(rng, 5, 3e3 if rng.random() < 0.7 else 1e10)
         data["mu"] *= rate ** rng.integers(2)
-    return _second_order(
+    case = _second_order(
         kind,
         fading_solution(rate, frequency, **data),
         lambda x, t: np.exp(-rate * (x - t)) * np.cos(frequency * (x - t)),
         **data,
     )
+    return case._replace(is_well_posed=kind != "nearly resonant" or offset > 1e-6)
 
 
 def _singular(kind, rng):

@@ -407,3 +407,13 @@ def cubic():
         rhs=lambda x, y, memory: math.exp(x) + x * (1 - np.exp(3 * x)) / 3 + x * memory[0],
         integrals=[Volterra(1, integrand=lambda t, y: y[0] ** 3)],
     )
+
+
+def layer(place=0.3719, width=1e-3):
+    """A two-point problem whose answer rises from 0 to 1 within about `width` of `place`."""
+    problem = LinearIDE(
+        interval=(0, 1),
+        coefficients=[0, lambda x: 2 * (x - place), width**2],
+        boundary=tiba.dirichlet(0, 1),
+    )
+    return Known(problem, lambda x: erfc((place - x) / width) / 2)

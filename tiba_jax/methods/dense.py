@@ -2,12 +2,23 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
+from ..arrays import (
+    AnyArray,
+    concrete,
+    epsilon,
+    is_traced,
+    is_under_jit,
+    namespace,
+    real_dtype,
+    to_working,
+)
+from ..problems.jaxprs import trace
 from ..problems.knots import Knots
 from ..problems.normal import Equation, Term
 from ..problems.sampling import KernelValues, sample_kernel
@@ -89,3 +100,26 @@ def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> 
     found = reach * (values(reach * fractions) * weights).sum(axis=1)
     share = (abs(found - exact) / (mass.max(axis=0, keepdims=True) + math.ulp(1.0) ** 2)).max()
     return jax.lax.stop_gradient(share) if is_traced(share) else to_working(share)
+
+
+_call = jax.jit(lambda traced: traced())
+
+
+def is_resolved(equation: Equation, nodes: int) -> bool:
+    """False if some kernel function is plainly too fine for one panel with that many nodes."""
+    edges = concrete(equation.edges)
+    if edges is None or len(edges) > 2:
+        return True
+    points, to_legendre = gauss(nodes)
+    t = to_working(edges[0] + (edges[1] - edges[0]) * points)
+    x = np.full_like(t, strictly_inside(edges[1], edges[0], edges[1]))
+    for term in equation.terms:
+        if callable(term.kernel.smooth) and not term.kernel.lagged:
+            # As one program, and not one for each of its operations.
+            traced = trace(partial(sample_kernel, term.kernel.smooth, term.kernel_name, x, t))
+            if is_traced(traced) or is_under_jit():
+                continue
+            series = np.abs(np.tensordot(to_legendre, np.asarray(_call(traced).values), 1))
+            if series[-4:].max() > epsilon() ** 0.38 * series.max():
+                return False
+    return True

@@ -27,7 +27,7 @@ class Series(Protocol):
 class Errors(NamedTuple):
     """The estimated error relative to max |y|, by its source."""
 
-    solution: Array
+    solution: Array  # or the shares (P,) of the panels in it
     kernel: Array
     rounding: Array
 

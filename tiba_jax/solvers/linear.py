@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import AnyArray
-from ..methods.interface import LinearSystem, Series, Solved
+from ..methods.interface import LinearSystem, Solved
 from .factorisation import factorise, solve_factored
-from .status import Status, input_failures, judge
+from .status import Found, Status, input_failures, judge
 
 
 @jax.jit
@@ -16,9 +16,8 @@ def assemble_system(system: LinearSystem) -> tuple[Array, Array]:
     return system.assemble()
 
 
-@jax.jit
-def solve_system(system: LinearSystem, tol: AnyArray | None) -> tuple[Array, Array, Series]:
-    """The error estimate, the status and the series. Without `tol`, errors are not estimated."""
+def solve_system(system: LinearSystem, tol: AnyArray | None) -> Found:
+    """Without `tol`, errors are not estimated."""
     matrix, rhs = system.assemble()
     dtype = jnp.result_type(matrix, rhs)
     matrix, rhs = matrix.astype(dtype), rhs.astype(dtype)
@@ -33,4 +32,4 @@ def solve_system(system: LinearSystem, tol: AnyArray | None) -> tuple[Array, Arr
     estimate, status = judge(
         errors, tol, (~finite, Status.NON_FINITE), *input_failures(frozen.soundness())
     )
-    return estimate, status, system.series(unknowns)
+    return estimate, status, system.series(unknowns), errors

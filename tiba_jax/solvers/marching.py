@@ -1,18 +1,17 @@
 """The jitted core of a marched solve: passes that tighten until the error is within `tol`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import AnyArray, epsilon, is_traced, is_under_jit, real_dtype
-from ..methods.interface import Errors, Series
+from ..arrays import AnyArray, epsilon, real_dtype
+from ..methods.interface import Errors
 from ..methods.loops import any_member, choose
 from ..methods.marching.scanning import scan_in_x, with_scanned_kernels
 from ..methods.marching.system import MarchingSystem
-from .panel import LARGEST_DENSE
-from .status import Status, input_failures, judge
+from .status import Found, Status, input_failures, judge
 from .stepping import Progress, Track, quadrature_tolerance, run_pass
 from .tangents import Marched, differentiable
 
@@ -117,7 +116,8 @@ def _search(system: MarchingSystem, tol: Array, valid: Array) -> tuple[Track, _S
     return track, search
 
 
-def _solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
+def solve_marching(system: MarchingSystem, tol: AnyArray) -> Found:
+    """It always estimates its error, since that chooses its steps."""
     soundness, tol = jax.lax.stop_gradient(system).soundness(), jax.lax.stop_gradient(tol)
     system = with_scanned_kernels(system, quadrature_tolerance(_first_share(tol))).with_anchors()
     frozen = jax.lax.stop_gradient(system)
@@ -138,23 +138,4 @@ def _solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array
         (search.status != Status.OK.value, search.status),
         *input_failures(soundness),
     )
-    return estimate, status, system.series(track.edges, count, search.panels, store)
-
-
-# On a CPU, handing the small products of a step to other threads doubles its time.
-_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
-_jitted = jax.jit(_solve_marching)
-_jitted_for_one_thread = jax.jit(_solve_marching, compiler_options=_ONE_THREAD)
-
-
-def compiler_options(system: Any) -> dict[str, Any]:
-    """Those that suit a program that solves `system`. Only the outermost `jit` can take them."""
-    if not isinstance(system, MarchingSystem) or jax.default_backend() != "cpu":
-        return {}
-    return _ONE_THREAD if system.size * system.initial.shape[1] <= LARGEST_DENSE else {}
-
-
-def solve_marching(system: MarchingSystem, tol: AnyArray) -> tuple[Array, Array, Series]:
-    """The error estimate, the status and the series."""
-    alone = compiler_options(system) and not (is_traced((system, tol)) or is_under_jit())
-    return (_jitted_for_one_thread if alone else _jitted)(system, tol)
+    return estimate, status, system.series(track.edges, count, search.panels, store), None

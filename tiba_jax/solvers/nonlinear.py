@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import AnyArray, from_real, matmul, to_real
-from ..methods.interface import Equations, NonlinearSystem, Series, Solved
+from ..methods.interface import Equations, NonlinearSystem, Solved
 from .factorisation import factorise
 from .implicit import implicit_root, linearise, solve_dense
 from .newton import find_root
-from .status import NO_DIGITS, Status, input_failures, judge
+from .status import NO_DIGITS, Found, Status, input_failures, judge
 
 
 def _residual(equations: Equations, vector: Array, reached: AnyArray = None) -> Array:
@@ -37,9 +37,8 @@ def _linearised(equations: Equations, root: Array) -> Solved:
     return Solved(matrix, matmul(matrix, unknowns) - values, unknowns, green)
 
 
-@jax.jit
-def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Array, Array, Series]:
-    """The error estimate, the status and the series. Without `tol`, errors are not estimated."""
+def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> Found:
+    """Without `tol`, errors are not estimated."""
     frozen = jax.lax.stop_gradient(system).equations()
     nodes, causal, start = frozen.ranks.size, frozen.is_causal(), to_real(frozen.plain_start)
     has_guess, guess = frozen.first_guess()
@@ -59,7 +58,9 @@ def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Arra
     if tol is not None:
         errors = frozen.errors(_linearised(frozen, progress.unknowns))
         # Discrete equations can have a root where the true one has none. It is far from resolved.
-        spurious = ~(errors.solution + errors.kernel < NO_DIGITS) & (errors.rounding < NO_DIGITS)
+        spurious = ~(jnp.sum(errors.solution) + errors.kernel < NO_DIGITS) & (
+            errors.rounding < NO_DIGITS
+        )
     failed = (progress.reached < nodes) | spurious
     found = from_real(progress.unknowns, frozen.plain_start)
     runs_away = causal & frozen.runs_away(found, frozen.ranks < progress.reached)
@@ -74,4 +75,4 @@ def solve_nonlinear(system: NonlinearSystem, tol: AnyArray | None) -> tuple[Arra
         (~finite, Status.NON_FINITE),
         *input_failures(system.soundness()),
     )
-    return estimate, status, system.series(from_real(root, frozen.plain_start))
+    return estimate, status, system.series(from_real(root, frozen.plain_start)), errors

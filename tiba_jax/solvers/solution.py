@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ..arrays import AnyArray, concrete, is_traced, record, static, to_working
 from ..methods import Marching, Method, Sampled
-from ..methods.interface import Series
+from ..methods.interface import Errors, Series
 from ..problems.parts import as_count, as_numbers, describe
 from .status import SAMPLED_MESSAGES, Status, has_values, marching_message
 
@@ -33,6 +33,7 @@ class Solution:
     error_estimate: Array
     status: Array
     _series: Series
+    _errors: Errors | None  # of a dense method, for the search
 
     @property
     def ok(self) -> Array:

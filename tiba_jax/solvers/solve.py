@@ -9,14 +9,17 @@ from jax import Array
 
 from ..arrays import AnyArray, concrete, record, static, to_working
 from ..methods import Mapped, Marching, Method, Sampled, check_method, make_system, sampled
-from ..methods.interface import DirectSystem, LinearSystem, System
+from ..methods.interface import DirectSystem, LinearSystem, NonlinearSystem, System
 from ..methods.marching.system import MarchingSystem
 from ..problems.equations import Problem, lower
-from ..problems.normal import Equation
+from ..problems.normal import Equation, Linear
+from .compiling import Compiled
 from .direct import solve_directly
 from .linear import assemble_system, solve_system
 from .marching import solve_marching
 from .nonlinear import solve_nonlinear
+from .policy import Traits
+from .progress import Progress
 from .solution import Solution
 from .status import (
     AccuracyWarning,
@@ -28,6 +31,12 @@ from .status import (
     precision_advice,
 )
 
+_CORES = {
+    LinearSystem: Compiled(solve_system),
+    NonlinearSystem: Compiled(solve_nonlinear),
+    MarchingSystem: Compiled(solve_marching),
+    DirectSystem: Compiled(solve_directly),
+}
 _GRID_MAY_HELP = (
     Status.UNRESOLVED,
     Status.KERNEL_UNRESOLVED,
@@ -43,7 +52,19 @@ class Discrete:
     method: Method = static()
     order: int = static()
     has_tables: bool = static()
+    traits: Traits = static()
     system: System
+
+    @property
+    def value(self) -> jax.ShapeDtypeStruct:
+        """The shape and the type of y at one point."""
+        signature = getattr(self.system, "signature", None)
+        parts = jax.tree.leaves(self.system) if signature is None else [signature]
+        is_complex = any(
+            jax.dtypes.issubdtype(getattr(part, "dtype", type(part)), np.complexfloating)
+            for part in parts
+        )
+        return jax.ShapeDtypeStruct(self.system.shape, to_working(1j if is_complex else 1.0).dtype)
 
     def tolerance(self, tol: AnyArray) -> AnyArray:
         """`tol`, or for None its default."""
@@ -51,15 +72,10 @@ class Discrete:
 
     def solve(self, tol: AnyArray, estimate: bool = True) -> Solution:
         """Solve, leaving any failure in the status. All but Marching can skip the `estimate`."""
-        system, tol = self.system, self.tolerance(tol)
-        if isinstance(system, MarchingSystem):
-            result = solve_marching(system, tol)
-        elif isinstance(system, DirectSystem):
-            result = solve_directly(system, tol if estimate else None)
-        else:
-            core = solve_system if isinstance(system, LinearSystem) else solve_nonlinear
-            result = core(system, tol if estimate else None)
-        return Solution(self.method, self.order, system.shape, *result)
+        system = self.system
+        core = next(core for kind, core in _CORES.items() if isinstance(system, kind))
+        tol = self.tolerance(tol) if estimate or isinstance(system, MarchingSystem) else None
+        return Solution(self.method, self.order, system.shape, *core([system], system, tol))
 
 
 class Attempt(NamedTuple):
@@ -67,6 +83,7 @@ class Attempt(NamedTuple):
 
     solution: Solution
     system: System
+    traits: Traits
     equation: Equation
     tol: AnyArray
 
@@ -90,7 +107,18 @@ def discretise(equation: Equation, method: Method | None) -> Discrete:
     check_method(method)
     method, system = make_system(equation, method or default_method(equation))
     order = equation.order if equation.first_values is None else len(equation.first_values)
-    return Discrete(method, order, bool(equation.tables), system)
+    singular = [term for term in equation.terms if term.kernel.family != "plain"]
+    traits = Traits(
+        order=equation.order,
+        stretches=len(equation.edges) - 1,
+        components=int(np.prod(system.shape)),
+        is_linear=isinstance(equation.law, Linear),
+        is_initial_value=equation.is_initial_value,
+        is_singular=bool(singular),
+        needs_grading=any(term.derivative == equation.order for term in singular),
+        samples=getattr(system, "count", 0),
+    )
+    return Discrete(method, order, bool(equation.tables), traits, system)
 
 
 def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Array]:
@@ -111,7 +139,8 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
 def attempt(equation: Equation, method: Method | None, tol: AnyArray) -> Attempt:
     """Solve, leaving any failure in the status."""
     discrete = discretise(equation, method)
-    return Attempt(discrete.solve(tol), discrete.system, equation, discrete.tolerance(tol))
+    solution, limit = discrete.solve(tol), discrete.tolerance(tol)
+    return Attempt(solution, discrete.system, discrete.traits, equation, limit)
 
 
 def _table_advice(equation: Equation) -> str:
@@ -146,7 +175,13 @@ def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
     return solution
 
 
-def solve(problem: Problem, method: Method | None = None, *, tol: float | None = None) -> Solution:
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
     """Solve with one method, with the same result inside and outside `jit`.
 
     `method` defaults to `Sampled()` for a linear convolution equation with a `Table`. It defaults
@@ -154,9 +189,14 @@ def solve(problem: Problem, method: Method | None = None, *, tol: float | None =
     `Convolution`, a `Table` or an order that varies. Otherwise it is `Mapped()`.
     `tol` is relative to max |y| and defaults to √eps, or to 1e-3 if the problem has a `Table`.
     `Marching` works to meet it; for the other methods it decides only the status.
+    `progress` is whether to say on standard error what it is doing. None does after a few seconds.
 
     On concrete values a failure raises `SolveError`, and an error
     estimate above `tol` gives an `AccuracyWarning`. Under `jit` or `vmap`, read `ok` and `status`.
     """
-    result = attempt(lower(problem), method, as_tolerance(tol))
+    with Progress("solve", progress) as shown:
+        equation = lower(problem)
+        shown.doing("compiling and solving")
+        result = attempt(equation, method, as_tolerance(tol))
+        concrete(result.solution.status)  # which waits for it
     return report(result, hint=" solve_adaptive searches for a grid.")

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from ..arrays import ENABLE_X64, AnyArray, concrete, epsilon, real_dtype
-from ..methods.interface import Errors, Soundness
+from ..methods.interface import Errors, Series, Soundness
 
 NO_DIGITS = 0.1  # the relative error from which an answer is worthless
+# What a jitted core gives: the error estimate, the status, the series, and perhaps the errors.
+Found = tuple[Array, Array, Series, Errors | None]
 
 
 class SolveError(RuntimeError):
@@ -201,7 +203,7 @@ def judge(
     """The estimate and the status. `failures` pairs conditions with statuses; the last one wins."""
     if errors is None:
         errors, tol = Errors(*jnp.zeros(3)), 0
-    solution, kernel, rounding = (jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors)
+    solution, kernel, rounding = (jnp.where(jnp.isnan(e), jnp.inf, e) for e in map(jnp.sum, errors))
     estimate = solution + kernel + rounding
     status = jnp.where(kernel > solution, Status.KERNEL_UNRESOLVED.value, Status.UNRESOLVED.value)
     for condition, code in [

@@ -29,6 +29,11 @@ class Batch(NamedTuple):
         pairs = zip(self.leaves, self.varies)
         return self._replace(leaves=[leaf[members] if varies else leaf for leaf, varies in pairs])
 
+    def paired_with(self, rows: np.ndarray) -> "Batch":
+        """The batch whose members are pairs, of one of these and its entry of `rows`."""
+        structure = jax.tree_util.treedef_tuple([self.structure, jax.tree.structure(0)])
+        return Batch(structure, [*self.leaves, rows], [*self.varies, True], [*self.key_kinds, None])
+
     def one_member(self, entries: list[Any]) -> Any:
         """The pytree of one member, from its entry of each leaf."""
         return self.structure.unflatten(

@@ -1,7 +1,8 @@
 """Fitting the parameters of a model to measurements."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,21 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import AnyArray, is_traced, namespace, real_dtype, to_working
+from ..arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ..methods import Method, check_method
 from ..problems.equations import Problem, lower
 from ..problems.jaxprs import Traced, trace
 from ..problems.normal import Equation
 from ..problems.parts import as_count
-from ..solvers.refinement import finer_methods, may_improve
+from ..solvers.adaptive import first_method, search
+from ..solvers.policy import FINAL
+from ..solvers.progress import Progress
 from ..solvers.solution import Solution, check_inside
 from ..solvers.solve import attempt, discretise, report
-from ..solvers.status import AccuracyWarning, as_tolerance, has_values, precision_advice
+from ..solvers.status import (
+    AccuracyWarning,
+    as_tolerance,
+    default_tolerance,
+    has_values,
+    precision_advice,
+)
 from .fit import Fit, FitStatus
-from .fitter import Objective, Prepared, fitter
+from .fitter import Objective, Prepared, deserved_tolerance, fitter
 from .models import call_model
 from .observations import Experiment, as_experiments
 from .parameters import Layout, as_box, flatten
+
+_MOST_REFITS = 3
 
 
 def _equations(model: Callable[[Any], Any], params: Any) -> tuple[list[Equation], Any]:
@@ -37,7 +48,7 @@ def _prepare(
     model: Callable[[Any], Any],
     penalty: Callable[[Any], Any] | None,
     layout: Layout,
-    method: Method | None,
+    choose: Callable[[int, Equation], Method | None],
 ) -> tuple[Traced, Prepared]:
     """Trace the model as it is now. The second result has shapes in place of arrays."""
 
@@ -48,7 +59,8 @@ def _prepare(
         if penalty is not None:
             leaves = jax.tree.leaves(call_model(penalty, params, "penalty"))
             terms = [jnp.ravel(term).astype(vector.dtype) for term in leaves]
-        return Prepared(structure, [discretise(one, method) for one in equations], terms)
+        problems = [discretise(one, choose(index, one)) for index, one in enumerate(equations)]
+        return Prepared(structure, problems, terms)
 
     size = sum(int(np.prod(shape)) for shape in layout.shapes)
     traced = trace(prepare, np.ones(size, real_dtype()))
@@ -70,6 +82,7 @@ def calibrate(
     absolute_sigma: bool = True,
     tol: float | None = None,
     max_steps: int = 256,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit the parameters of `model` to measurements, by least squares.
 
@@ -85,12 +98,15 @@ def calibrate(
             None estimates one level from the residuals.
         bounds: (lower, upper), each like `initial`. Entries may be infinite or None.
         penalty: a function from the parameters to extra residuals, whose squares join the cost.
-        method: None chooses as `solve` does, and fits again on finer grids if unresolved.
+        method: None chooses as `solve` does. If that leaves the fit unresolved, it searches as
+            `solve_adaptive` does, and fits again.
         derivative: which derivative of the solution was measured.
         starts: more starting points, like `initial` with a leading axis. The best fit is returned.
         absolute_sigma: False takes `sigma` as relative weights, and estimates the level.
-        tol: as in `solve`, for the solve at the optimum.
+        tol: as in `solve`, for the solve at the optimum. Without it, an error far below the noise
+            is also enough.
         max_steps: no new round of Levenberg–Marquardt steps starts after this many.
+        progress: as in `solve`.
 
     A fit that is not `ok` gives an `AccuracyWarning`, except under `jit` or `vmap`. A fit can
     be differentiated in the data, the bounds, and whatever `model` and `penalty` close over.
@@ -107,28 +123,77 @@ def calibrate(
     )
     options = (sigma is not None and absolute_sigma, as_count(max_steps, "max_steps", least=1))
 
-    traced, prepared = _prepare(model, penalty, layout, method)
-    values = fitter(traced.form, layout, *options).values(traced, first)
-    data, batch = as_experiments(prepared.structure, values, x, y, sigma, derivative)
+    def choose(index: int, equation: Equation) -> Method | None:
+        return method or better.get(index) or first_method(equation)
 
-    def run(traced: Traced) -> tuple[Fit, list[Solution]]:
+    def run(traced: Traced, prepared: Prepared) -> tuple[Fit, list[Solution]]:
+        shown.doing(f"compiling and fitting by {prepared.problems[0].method}")
+        systems, objective = (
+            [one.system for one in prepared.problems],
+            Objective(traced, data, box, limit),
+        )
         compiled = fitter(traced.form, layout, *options)
-        fit = compiled.run(Objective(traced, data, box, limit), all_starts, batched=bool(batch))
+        fit = compiled.run(systems, objective, all_starts, batched=bool(batch))
+        concrete(fit.status)  # which waits for it
         return fit, prepared.structure.flatten_up_to(fit.solution)
 
-    fit, solutions = run(traced)
-    if is_traced(fit.status):
-        return fit
-    for larger in () if method else finer_methods(prepared.problems):
-        if not any(may_improve(np.asarray(y.status), larger).any() for y in solutions):
-            break
-        fit, solutions = run(_prepare(model, penalty, layout, larger)[0])
+    better: dict[int, Method] = {}
+    with Progress("calibrate", progress) as shown:
+        traced, prepared = _prepare(model, penalty, layout, choose)
+        values = [problem.value for problem in prepared.problems]
+        data, batch = as_experiments(prepared.structure, values, x, y, sigma, derivative)
+        fit, solutions = run(traced, prepared)
+        if is_traced(fit.status):
+            return fit
+        for _ in range(0 if method or is_traced(fit) else _MOST_REFITS):
+            given = (model, layout.unflatten(first), data, limit, options[0])
+            found = dict(_better_methods(*given, fit, solutions, shown))
+            if found.items() <= better.items():
+                break
+            better |= found
+            fit, solutions = run(*_prepare(model, penalty, layout, choose))
     if np.all(np.asarray(fit.status) == FitStatus.FAILED) and not is_traced(fit):
         _explain_failure(model, layout.unflatten(first), data, solutions, limit)
 
     if np.any(np.asarray(fit.status)):
         warnings.warn(fit.message + precision_advice(), AccuracyWarning, stacklevel=2)
     return fit
+
+
+def _better_methods(
+    model: Callable[[Any], Any],
+    initial: Any,
+    data: list[Experiment],
+    tol: AnyArray,
+    is_absolute: bool,
+    fit: Fit,
+    solutions: list[Solution],
+    progress: Progress,
+) -> Iterator[tuple[int, Method]]:
+    """Search for each experiment that is unresolved, where its worst data set has led."""
+    for index, (solution, experiment) in enumerate(zip(solutions, data)):
+        status, estimate = np.asarray(solution.status), np.asarray(solution.error_estimate)
+        if np.isin(status, FINAL).all():
+            continue
+        worst = np.unravel_index(
+            np.argmax(np.where(np.isin(status, FINAL), -1, estimate)), status.shape
+        )
+        params, solution, y, weight = jax.tree.map(
+            lambda part, worst=worst: np.asarray(part)[worst],
+            (fit.params, solution, experiment.y, experiment.weight),
+        )
+        is_found = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params))
+        equation = _equations(model, jax.tree.map(jnp.asarray, params if is_found else initial))[0][
+            index
+        ]
+        wanted = tol
+        if tol is None and is_absolute and has_values(solution.status):
+            own = dataclasses.replace(experiment, y=y, weight=weight)
+            deserved = float(deserved_tolerance(solution, own, 1.0)) / 4
+            wanted = max(deserved, default_tolerance(bool(equation.tables)))
+        best = search(equation, wanted, progress).solution
+        if best.method != solution.method and np.asarray(best.error_estimate) < estimate[worst] / 2:
+            yield index, best.method
 
 
 def _explain_failure(

@@ -119,14 +119,16 @@ class Chunked:
 
     def __call__(
         self, count: int, rows: list[np.ndarray], shared: Any, advance: Callable[[int], Any]
-    ) -> list[np.ndarray]:
+    ) -> Any:
         """The outputs for all `count` members. `advance` is told how many more are done."""
-        results = [np.empty((count, *one.shape), one.dtype) for one in self.outputs]
+        results = jax.tree.map(lambda one: np.empty((count, *one.shape), one.dtype), self.outputs)
         blocks = min(self.blocks, math.ceil(count / self.width / self.threads)) or 1
         shared = jax.device_put(shared, self.shardings[2])
 
         def run(arguments: Any, start: int, stop: int) -> int:
-            for result, output in zip(results, self.compiled(*arguments, shared)):
+            for result, output in zip(
+                *map(jax.tree.leaves, (results, self.compiled(*arguments, shared)))
+            ):
                 members = np.asarray(output).reshape(self.blocks * self.width, *result.shape[1:])
                 result[start:stop] = members[: stop - start]
             return stop - start

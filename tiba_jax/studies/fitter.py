@@ -12,8 +12,10 @@ from jax import Array
 
 from ..arrays import AnyArray, record, static, to_working
 from ..problems.jaxprs import Traced
+from ..solvers.compiling import Compiled
 from ..solvers.solution import Solution
 from ..solvers.solve import Discrete
+from ..solvers.status import Status
 from .diagnosis import has_rival, is_poor, uncertainty
 from .fit import Fit, FitStatus
 from .least_squares import differentiable, minimise
@@ -22,6 +24,8 @@ from .observations import Experiment
 from .parameters import Layout
 
 _FITS_AT_ONCE = 32
+_LOST = 30.0  # the factor by which a derivative is less accurate than y
+_LOOSEST = 1e-3
 
 
 @record
@@ -55,21 +59,31 @@ class Objective:
         return jnp.concatenate([part.reshape(-1) for part in misfits] + (prepared.penalty or []))
 
 
+def deserved_tolerance(solution: Solution, experiment: Experiment, noise: AnyArray) -> Array:
+    """The error that could move no parameter by over a tenth of its standard error.
+
+    `noise` is the standard deviation of one weighted residual.
+    """
+    solution, experiment = jax.lax.stop_gradient((solution, experiment))
+    (start, end), fractions = solution.interval, to_working(np.linspace(0.001, 0.999, 200))
+    size = jnp.max(jnp.abs(solution(start + (end - start) * fractions, experiment.derivative)))
+    size = jnp.maximum(size, jnp.max(jnp.abs(experiment.y))) * _LOST**experiment.derivative
+    return jnp.minimum(0.1 * noise / (jnp.linalg.norm(experiment.weight) * size), _LOOSEST)
+
+
+def _excused(solution: Solution, experiment: Experiment, noise: Array) -> Solution:
+    is_enough = solution.error_estimate <= deserved_tolerance(solution, experiment, noise)
+    return dataclasses.replace(
+        solution, status=jnp.where(is_enough, Status.OK.value, solution.status)
+    )
+
+
 class Fitter:
     """The compiled fit, for models that have the same operations."""
 
     def __init__(self, layout: Layout, absolute: bool, max_steps: int) -> None:
         self.layout, self.absolute, self.max_steps = layout, absolute, max_steps
-        self.run = jax.jit(self._run, static_argnames="batched")
-        self._first_values = jax.jit(self._at_start)
-
-    def _at_start(self, model: Traced, params: Array) -> list[Array]:
-        solutions = [problem.solve(to_working(1.0)) for problem in model(params).problems]
-        return [solution(solution.interval[0]) for solution in solutions]
-
-    def values(self, model: Traced, params: AnyArray) -> list[Any]:
-        """The shape and type of each problem's y at one point."""
-        return self._first_values.eval_shape(model, params)
+        self.run = Compiled(self._run, static_argnames="batched")
 
     def _fit(self, objective: Objective, starts: Array) -> Fit:
         data, box = objective.data, objective.box
@@ -88,6 +102,9 @@ class Fitter:
         solutions = [problem.solve(objective.tol) for problem in prepared.problems]
         rows, measured = sum(e.measured().size for e in data), sum(e.measured().sum() for e in data)
         found = uncertainty(best, starts[choice], rows, measured, data_norm, self.absolute)
+        if objective.tol is None:
+            noise = jnp.sqrt(jax.lax.stop_gradient(found.variance))
+            solutions = [_excused(y, e, noise) for y, e in zip(solutions, data)]
         weighted, penalised = objective.weighted(solutions), prepared.penalty is not None
         poor = is_poor(data, weighted, found.freedom, data_norm, self.absolute, penalised)
         faults = {

@@ -70,7 +70,7 @@ def _unit_direction(space: Space, dtype: np.dtype) -> np.ndarray:
 
 
 def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
-    """The error in a layer before the first node, from the deep check points (P, points, d).
+    """The error (P,) in a layer before the first node, from the deep check points (P, points, d).
 
     There the residual over the size of the operator is the error itself. A formula like eˣ − 1
     loses its digits there too. So a residual counts only as far as the operator has a scale of
@@ -85,7 +85,7 @@ def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
     bend = jnp.max(jnp.where((bends > 0) & jnp.isfinite(bends), bends, 0), axis=1)
     errors = jnp.where((operator > 0) & (grain < 1e-3), residual / operator, 0)
     error = jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
-    return 2 * jnp.max(jnp.minimum(error, 10 * bend / step))
+    return 2 * jnp.max(jnp.minimum(error, 10 * bend / step), axis=1)
 
 
 def estimate(
@@ -144,18 +144,23 @@ def estimate(
         shares = to_working(1.5 * _SLOW_DECAY * float(size) ** -np.arange(len(masses)))
         explained = shares[:, None, None] * (missed[2] / weight)[None, :, None]
         masses = jnp.maximum(masses - explained, masses / size / _SLOW_DECAY)
-        ripple = 2 * jnp.max(missed[1] / weight)
+        ripple = 2 * missed[1] / weight
     defect = from_change(masses[0]) + (missed[0] + 4 * missed[1])[:, None, None]
     # Aliasing hides a singularity at an end from the coefficients, but not from the residual.
     first, last = (np.arange(rows)[None, :, None] == index for index in (0, rows - 1))
     defect += first * (scale * residual[:, 0])[:, None] + last * residual[:, -1:]
     # Each integration up to y divides what is left out by about M.
     gain = float(size) ** (np.arange(len(masses)) + 1 - grid.order)
-    direct = 2 * jnp.max(masses * gain.astype(masses.dtype)[:, None, None])
+    direct = 2 * jnp.max(masses * gain.astype(masses.dtype)[:, None, None], axis=(0, 2)) + ripple
 
     # Rounding in the tables passes a trace of the largest w to every row, which growth amplifies.
     leak = jnp.pad(from_change(_LEAK * grain), ((0, 0), (0, grid.order), (0, 0)))
     rounding = solved.response(solved.rounding_defect() + leak.reshape(-1))
-    return Errors(
-        (response(defect) + direct + ripple) / norm + layer, kernel / norm, rounding / norm
-    )
+    total = (response(defect) + jnp.max(direct)) / norm + jnp.max(layer)
+    if space.panels.count > 1:
+        green = jnp.abs(solved.green).reshape(-1, *space.layout)[:, :, :rows]
+        shares = (
+            jnp.max(jnp.sum(green * defect[None], axis=(2, 3)), axis=0) + direct
+        ) / norm + layer
+        total *= jnp.where(jnp.sum(shares) > 0, shares / jnp.sum(shares), 1 / len(shares))
+    return Errors(total, kernel / norm, rounding / norm)

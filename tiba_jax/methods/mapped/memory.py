@@ -96,16 +96,18 @@ def _lags(
 
 
 def sample_memory(
-    equation: Equation, term: Term, key: GridKey, grid: Grid, panels: Panels
+    equation: Equation, term: Term, key: GridKey, grid: Grid, panels: Panels, steep: bool
 ) -> Memory:
     """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
     family, gamma, smooth, lagged, _ = term.kernel
     level = term.derivative if term.integrand is None else None
 
+    steep &= family == "plain" and callable(smooth)
+
     def pieces(rows: Points, checking: bool) -> Iterator[Piece]:
         exponents = sample(gamma, f"{term.kernel_name}.gamma", panels.points(rows.position))
         for stretch, targets, sources in _pairs(panels, term.whole_interval):
-            rule = make_rule(key, stretch, level, family != "plain", checking)
+            rule = make_rule(key, stretch, level, family != "plain", checking, steep)
             x = panels.points(rows.position)[targets, :, None]
             t = source_points(panels, rule, sources) if callable(smooth) else x
             if callable(smooth) and not stretch.whole:

@@ -67,7 +67,7 @@ class Rule:
 
 @functools.lru_cache(maxsize=32)
 def make_rule(
-    key: GridKey, stretch: Stretch, level: int | None, singular: bool, checking: bool
+    key: GridKey, stretch: Stretch, level: int | None, singular: bool, checking: bool, steep: bool
 ) -> Rule:
     """The rule for the nodes or, with half as many points again, for the check points.
 
@@ -79,6 +79,12 @@ def make_rule(
     else:
         pivot = grid.check_sigma(key) if checking else grid.node_sigma(key.size)
     u, misfit = quadrature.layer_probes(count) if checking else (quadrature.gauss(count)[0], None)
+    plain = quadrature.gauss(count)[1][0]
+    if steep:
+        u, plain = _steep_rule(count, checking, key.dtype)
+        if checking:  # the two rules differ in depth, which does the work of the probes
+            u = np.append(u, u[-quadrature.PROBE_COUNT :])
+            misfit = np.zeros((len(u), quadrature.PROBE_COUNT))
     sigma = _sigma(stretch, pivot, 1 - u)
 
     tensor = None
@@ -91,7 +97,7 @@ def make_rule(
     power = 1 if key.order > 0 and level == key.order else key.grading
     weights: GaussWeights | MomentWeights | RefinedWeights
     if not singular:
-        weights = _gauss_weights(stretch, pivot, count, power)
+        weights = _gauss_weights(stretch, pivot, u[: len(plain)], plain, power)
     elif stretch == Stretch("inner", whole=False):
         weights = _moment_weights(pivot, count, power, key.grading)
     else:
@@ -109,12 +115,25 @@ def _sigma(stretch: Stretch, pivot: np.ndarray, distance: np.ndarray) -> np.ndar
     return pivot[:, None] + _span(stretch, pivot) * distance
 
 
-def _gauss_weights(stretch: Stretch, pivot: np.ndarray, count: int, power: float) -> GaussWeights:
-    u, to_legendre = quadrature.gauss(count)
+def _steep_rule(count: int, checking: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on cells that shrink toward u = 1, for as long as a lag has digits."""
+    depth = np.finfo(dtype).eps * (1e4 if checking else 1e2)
+    edges = np.append(np.geomspace(1, depth, round(np.log(depth) / np.log(1 / 6)) + 1), 0)
+    nodes, weights = [], []
+    for index, (high, low) in enumerate(zip(edges, edges[1:])):
+        own, to_legendre = quadrature.gauss(max(count >> index, 16 if checking else 14))
+        nodes.append(1 - high + (high - low) * own)
+        weights.append((high - low) * to_legendre[0])
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def _gauss_weights(
+    stretch: Stretch, pivot: np.ndarray, u: np.ndarray, plain: np.ndarray, power: float
+) -> GaussWeights:
     if stretch.side == "inner":
-        return GaussWeights(pivot**power, (to_legendre[0] * power * u ** (power - 1))[None, :])
+        return GaussWeights(pivot**power, (plain * power * u ** (power - 1))[None, :])
     slope = power * _sigma(stretch, pivot, 1 - u) ** (power - 1)
-    return GaussWeights(1 - pivot, to_legendre[0] * slope)
+    return GaussWeights(1 - pivot, plain * slope)
 
 
 def _moment_weights(pivot: np.ndarray, count: int, power: float, grading: float) -> MomentWeights:

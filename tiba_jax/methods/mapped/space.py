@@ -82,7 +82,7 @@ class Sampler:
         return Samples(values[:, :first], values[:, first:second], values[:, second:])
 
     def sample_integrals(self) -> tuple[tuple[Memory, ...], tuple[Samples, ...]]:
-        terms, given = self.equation.terms, (self.key, self.grid, self.panels)
+        terms, given = self.equation.terms, (self.key, self.grid, self.panels, self.method.steep)
         memories = tuple(sample_memory(self.equation, term, *given) for term in terms)
         return memories, tuple(self.sample(term.factor) for term in terms)
 

@@ -1,0 +1,103 @@
+"""First calls, each in a new process, with and without JAX's persistent cache."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tiba_jax as tiba
+
+from . import models
+from .references import catalogue, power_solution
+from .timing import once, print_table, show
+
+
+def _pendulum():
+    import diffrax
+
+    term = diffrax.ODETerm(lambda x, y, _: jnp.array([y[1], -jnp.sin(y[0])]))
+    options = dict(stepsize_controller=diffrax.PIDController(1e-8, 1e-8))
+    return lambda: (
+        diffrax.diffeqsolve(term, diffrax.Kvaerno5(), 0, 10, None, np.array([2.0, 0]), **options).ys
+    )
+
+
+def _checked(run, *arguments, ok=True):
+    def call():
+        assert bool(jax.device_get(run(*arguments).status) == 0) == ok
+
+    return call
+
+
+def _calibration():
+    x = np.linspace(1, 3, 41)
+    data = power_solution(-0.5)(x) + 1e-4 * np.random.default_rng(0).normal(size=41)
+    return _checked(tiba.calibrate, models.power_law, -0.1, x, data)
+
+
+def _hopeless():
+    forcing = lambda x: jnp.sin(1 / x) / x**2  # noqa: E731
+    return tiba.VIDE(interval=(0, 1), r=forcing, boundary=tiba.dirichlet(0, 0))
+
+
+# Each makes its call ready, so that no import or datum is timed.
+CALLS = {
+    "diffrax's Kvaerno5 on a pendulum": _pendulum,
+    "a linear `solve`": lambda: _checked(tiba.solve, models.power_law(-0.5)),
+    "a nonlinear `solve`": lambda: _checked(tiba.solve, catalogue.population(0.5)),
+    "`calibrate` of one parameter": _calibration,
+    "`solve_adaptive`, a Josephson junction": lambda: _checked(
+        tiba.solve_adaptive, catalogue.josephson()
+    ),
+    "`solve_adaptive`, an epidemic": lambda: _checked(tiba.solve_adaptive, catalogue.renewal()),
+    "`solve_adaptive`, a layer of width 0.001": lambda: _checked(
+        tiba.solve_adaptive, catalogue.layer().problem
+    ),
+    "`solve_adaptive` giving up on y'' = sin(1/x)/x²": lambda: _checked(
+        tiba.solve_adaptive, _hopeless(), ok=False
+    ),
+}
+
+
+def run_alone(name, cache=None):
+    """The seconds that it takes, how many programs it needs, and how many the cache supplies."""
+    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", __spec__.name, name, *([cache] if cache else [])]
+    done = subprocess.run(command, check=True, capture_output=True, text=True, env=settings)
+    return tuple(map(float, done.stdout.split()))
+
+
+def report(rounds=3):
+    runs = [[run_alone(name) for name in CALLS] for _ in range(rounds)]
+    best = [min(column) for column in zip(*runs)]
+    with tempfile.TemporaryDirectory() as cache:
+        warm = [[run_alone(name, cache) for _ in range(2)][1][0] for name in CALLS]
+    rows = [
+        [name, show(seconds), f"{seconds / best[0][0]:.2f}", f"{programs:.0f}", show(cached)]
+        for name, (seconds, programs, _), cached in zip(CALLS, best, warm)
+    ]
+    header = ["first call", "time", "ratio to the first row", "programs", "from the cache"]
+    print_table("First calls", header, rows)
+
+
+def _measure(name, cache=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    call, events = CALLS[name](), []
+    jax.block_until_ready(jax.device_put(0))  # which starts the backend
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        seconds, _ = once(call)
+    counted = ("backend_compile_duration", "cache_retrieval_time_sec")
+    print(seconds, *(sum(event.endswith(ending) for event in events) for ending in counted))
+
+
+if __name__ == "__main__":
+    _measure(*sys.argv[1:]) if len(sys.argv) > 1 else report()

@@ -1,0 +1,58 @@
+"""Options that make XLA compile sooner on a CPU. Only the outermost `jit` can take them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from ..arrays import is_traced, is_under_jit
+from ..methods.interface import LinearSystem, NonlinearSystem
+from ..methods.marching.system import MarchingSystem
+from .panel import LARGEST_DENSE
+
+
+_SMALL = 2**18  # numbers in a system, up to which vectorised loops save less than they cost
+
+
+def _is_small(system: Any) -> bool:
+    is_dense = isinstance(system, LinearSystem | NonlinearSystem)
+    return (
+        is_dense
+        and sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(system)) < _SMALL
+    )
+
+
+def compiler_options(*systems: Any, is_batch: bool = False) -> dict[str, Any]:
+    """Those that suit a program that solves `systems`."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    marched = [system for system in systems if isinstance(system, MarchingSystem)]
+    # The older emitters save a quarter of the time, but a dense batch is worth the newer ones.
+    if jax.__version_info__ < (0, 10) and (marched or not is_batch):
+        options["xla_cpu_use_fusion_emitters"] = False
+    if not is_batch and all(map(_is_small, systems)):
+        options["xla_backend_optimization_level"] = 1
+    if marched:  # it makes twenty rounds of the nested loops, and gains nothing
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+    if marched and all(one.size * one.signature.components <= LARGEST_DENSE for one in marched):
+        # Handing the small products of a step to other threads doubles its time.
+        options["xla_cpu_multi_thread_eigen"] = False
+    return options
+
+
+class Compiled:
+    """`jax.jit` of `function`, with the options for the systems of each call where it may."""
+
+    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
+        self._jitted = functools.cache(
+            lambda *options: jax.jit(function, compiler_options=dict(options) or None, **settings)
+        )
+
+    def __call__(self, systems: list[Any], *arguments: Any, **keywords: Any) -> Any:
+        """function(*arguments, **keywords)."""
+        is_inner = is_traced(arguments) or is_under_jit()
+        options = {} if is_inner else compiler_options(*systems)
+        return self._jitted(*options.items())(*arguments, **keywords)
