@@ -79,6 +79,11 @@ def stored(values: jax.Array) -> jax.Array:
     return values / (1 + 0 * jax.lax.stop_gradient(values))
 
 
+def stored_flags(flags: jax.Array) -> jax.Array:
+    """The same for booleans."""
+    return stored(flags.astype(real_dtype())) > 0
+
+
 def unequal_weights(count: int) -> np.ndarray:
     """Numbers from 1 to 2, so unrelated that no structure in a problem cancels their sum."""
     return to_working(1 + np.arange(count) * 0.618 % 1)

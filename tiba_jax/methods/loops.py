@@ -55,11 +55,16 @@ def _like(array: Any, skipped: int = 0) -> jax.ShapeDtypeStruct:
 def _bind(
     step: Callable, going: Callable, length: int, state: list, shared: list, rows: list
 ) -> tuple[list, list, list]:
-    step = jax.jit(step)  # so that it is traced once
     inputs = [list(map(_like, state)), list(map(_like, shared)), [_like(row, 1) for row in rows]]
-    _, sums, stacked = step.eval_shape(*inputs)
+    closed, shapes = jax.make_jaxpr(step, return_shape=True)(*inputs)
+    (_, sums, stacked), structure = shapes, jax.tree.structure(shapes)
+
+    def traced(*given: list) -> Any:
+        found = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(given))
+        return structure.unflatten(found)
+
     stacked = [jax.ShapeDtypeStruct((length, *row.shape), row.dtype) for row in stacked]
-    loop = _Loop(step, going, (len(state), len(shared)), length)
+    loop = _Loop(traced, going, (len(state), len(shared)), length)
     results = (tuple(inputs[0]), tuple(map(_like, sums)), tuple(stacked))
     outputs = _accumulate.bind(*state, *shared, *rows, loop=loop, results=results)
     return loop._replace(counts=(len(state), len(sums))).split(outputs)

@@ -35,8 +35,8 @@ def compiler_options(*systems: Any, is_batch: bool = False) -> dict[str, Any]:
         options["xla_cpu_use_fusion_emitters"] = False
     if not is_batch and all(map(_is_small, systems)):
         options["xla_backend_optimization_level"] = 1
-    if marched:  # it makes twenty rounds of the nested loops, and gains nothing
-        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+    if marched:  # these make twenty rounds of the nested loops, and gain nothing
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion,simplify-while-loops"
     if marched and all(one.size * one.signature.components <= LARGEST_DENSE for one in marched):
         # Handing the small products of a step to other threads doubles its time.
         options["xla_cpu_multi_thread_eigen"] = False

@@ -156,6 +156,8 @@ def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
         status = Status(int(solution.status))
     except jax.errors.ConcretizationTypeError:
         return solution
+    if status is Status.OK:
+        return solution
     grid_may_help = status in _GRID_MAY_HELP and not isinstance(solution.method, Marching | Sampled)
     advice = solution.message + (hint if grid_may_help else "") + precision_advice()
     if status in (Status.INVALID, Status.NOT_POINTWISE):
@@ -166,12 +168,11 @@ def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
         advice += _table_advice(result.equation)
     if not has_values(status):
         raise SolveError(preface + advice, status)
-    if status is not Status.OK:
-        estimate, limit = concrete(solution.error_estimate), concrete(result.tol)
-        figures = "The error estimate exceeds `tol`. "
-        if estimate is not None and limit is not None:
-            figures = f"The error estimate {estimate:.1e} exceeds tol = {limit:.1e}. "
-        warnings.warn(preface + figures + advice, AccuracyWarning, stacklevel=3)
+    estimate, limit = concrete(solution.error_estimate), concrete(result.tol)
+    figures = "The error estimate exceeds `tol`. "
+    if estimate is not None and limit is not None:
+        figures = f"The error estimate {estimate:.1e} exceeds tol = {limit:.1e}. "
+    warnings.warn(preface + figures + advice, AccuracyWarning, stacklevel=3)
     return solution
 
 

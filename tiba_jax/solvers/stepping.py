@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import einsum, epsilon, real_dtype
+from ..arrays import einsum, epsilon, real_dtype, stored, stored_flags
 from ..methods.loops import any_member, choose
 from ..methods.marching import control
 from ..methods.marching.control import Pace, Sizes
@@ -120,13 +120,16 @@ def _attempt(
         ripple = jnp.where(tails.ripple == 0, 0, tails.ripple / (_RIPPLE * allowed[0]))
         error = jnp.maximum(error, jnp.minimum(jnp.max(ripple), 1e4) ** 4)
     usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
-    error = jnp.where(usable, error, jnp.inf)
+    error = stored(jnp.where(usable, jnp.minimum(error, 1e30), 1))
     narrowing = jnp.ones_like(error)
     if system.integrals:
         narrowing = control.first_width_factor(panel, top, given, tol)
     good = (error <= 1) & ~(narrowing < 1)
     forced = usable & ~good & narrowest & ~checking
-    accepted = usable & (good | checking | forced)
+    # The progress has many fields, and each would work these out again.
+    flags = jnp.stack([usable, forced, usable & (good | checking | forced), narrowest])
+    usable, forced, accepted, narrowest = stored_flags(flags)
+    error = jnp.where(usable, error, jnp.inf)
 
     y = panel.levels(top, given)[0]
     difference = jnp.abs(y - panel.stored_values(store)) - 32 * tails.blur[None]

@@ -105,7 +105,7 @@ def calibrate(
         absolute_sigma: False takes `sigma` as relative weights, and estimates the level.
         tol: as in `solve`, for the solve at the optimum. Without it, an error far below the noise
             is also enough.
-        max_steps: no new round of Levenberg–Marquardt steps starts after this many.
+        max_steps: the most Levenberg–Marquardt steps from each start.
         progress: as in `solve`.
 
     A fit that is not `ok` gives an `AccuracyWarning`, except under `jit` or `vmap`. A fit can

@@ -50,13 +50,12 @@ class Objective:
         """The weighted misfit of each experiment, as series."""
         return [e.series(e.weight * e.misfit(y)) for e, y in zip(self.data, solutions)]
 
-    def residuals(self, params: Array) -> Array:
-        """The vector whose squares sum to the cost."""
+    def evaluate(self, params: Array) -> tuple[Array, list[Solution]]:
+        """The vector whose squares sum to the cost, and the solutions."""
         prepared = self.model(params)
-        misfits = self.weighted(
-            [problem.solve(self.tol, estimate=False) for problem in prepared.problems]
-        )
-        return jnp.concatenate([part.reshape(-1) for part in misfits] + (prepared.penalty or []))
+        solutions = [problem.solve(self.tol) for problem in prepared.problems]
+        misfits = [part.reshape(-1) for part in self.weighted(solutions)]
+        return jnp.concatenate(misfits + (prepared.penalty or [])), solutions
 
 
 def deserved_tolerance(solution: Solution, experiment: Experiment, noise: AnyArray) -> Array:
@@ -90,7 +89,7 @@ class Fitter:
         frozen, starts = jax.lax.stop_gradient((objective, starts))
         data_norm = jnp.sqrt(sum(jnp.sum(jnp.abs(e.weight * e.y) ** 2) for e in frozen.data))
         minima = jax.lax.map(
-            lambda start: minimise(frozen.residuals, start, frozen.box, data_norm, self.max_steps),
+            lambda start: minimise(frozen.evaluate, start, frozen.box, data_norm, self.max_steps),
             starts,
             batch_size=min(len(starts), _FITS_AT_ONCE) if len(starts) > 1 else None,
         )
@@ -98,8 +97,7 @@ class Fitter:
         choice = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
         best = differentiable(objective, jax.tree.map(lambda part: part[choice], minima))
 
-        prepared = objective.model(best.params)
-        solutions = [problem.solve(objective.tol) for problem in prepared.problems]
+        prepared, solutions = objective.model.shapes, best.solutions
         rows, measured = sum(e.measured().size for e in data), sum(e.measured().sum() for e in data)
         found = uncertainty(best, starts[choice], rows, measured, data_norm, self.absolute)
         if objective.tol is None:

@@ -1,7 +1,6 @@
-"""Least squares in a box: optimistix's Levenberg–Marquardt, restarted until it is stationary.
+"""Least squares in a box, by Levenberg and Marquardt's method.
 
-optimistix has no bounds, and its test of small steps also passes when steps are only damped. So
-each round clips the parameters to the box, holds those that press against it, and rescales.
+optimistix's has no bounds, stops when steps are only damped, and adds seconds to a first call.
 """
 
 from collections.abc import Callable
@@ -12,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import change_of, epsilon, matmul
+from ..methods.loops import choose
 from ..solvers.implicit import linearise
 
-_ROUNDS = 5
-_GAIN = 10.0  # on the residuals, which makes the first damping about 1% of the curvature
+_FIRST_DAMPING = 1e-2  # of the curvature
 
 
 class Minimum(NamedTuple):
@@ -24,6 +23,7 @@ class Minimum(NamedTuple):
     params: Array  # (P,)
     residuals: Array  # (R,)
     jacobian: Array  # (R, P)
+    solutions: Any  # that gave the residuals
     held: Array  # (P,): on a bound, and pressing against it
     converged: Array
     steps: Array
@@ -50,96 +50,112 @@ def directions(jacobian: Array) -> Directions:
     return Directions(norms, left[:rows], values, right, values > epsilon() ** 0.55 * values[0])
 
 
-def _is_stationary(residuals: Array, jacobian: Array, data_norm: Array) -> Array:
-    """Whether a Gauss–Newton step would be far below a standard error, or lost in rounding."""
-    found = directions(jacobian)
-    gain = jnp.linalg.norm(matmul(residuals, found.left) * found.determined)
-    norm, noise = jnp.linalg.norm(residuals), 100 * epsilon() * data_norm
-    return gain <= 1e-3 * norm / len(residuals) ** 0.5 + noise + jnp.sqrt(noise * norm) / 3
+class _Search(NamedTuple):
+    best: Minimum
+    trial: Array  # the next parameters
+    damping: Array
+    growth: Array  # of the damping, if the trial fails
+    scale: Array  # (P,): the largest norms of the Jacobian's columns so far
+    going: Array
 
 
 def minimise(
-    residuals: Callable[[Array], Array],
+    evaluate: Callable[[Array], tuple[Array, Any]],
     start: Array,
     box: tuple[Array, Array],
     data_norm: Array,
     max_steps: int,
 ) -> Minimum:
-    """Minimise |residuals|² from `start` (P,). `data_norm` is the size of what is being fitted."""
-    import optimistix  # here, since only calibration needs it and it is slow to import
+    """Minimise |residuals|² from `start` (P,), where `evaluate` gives them and their solutions.
 
-    lower, upper = box
-    evaluate = jax.jit(lambda params: linearise(residuals, params))
-    solver: Any = optimistix.LevenbergMarquardt(rtol=0, atol=epsilon() ** 0.45)
+    `data_norm` is the size of what is being fitted.
+    """
+    (lower, upper), noise = box, 100 * epsilon() * data_norm
 
-    def clip(params: Array) -> Array:
-        return jnp.where(params < lower, lower, jnp.where(params > upper, upper, params))
+    @jax.jit  # so that it is traced once
+    def linearised(params: Array) -> tuple[Array, tuple[Array, Any]]:
+        return jax.jacfwd(lambda p: ((found := evaluate(p))[0], found), has_aux=True)(params)
 
-    def one_round(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-        last, round_ = state
-        unit = jnp.where(round_ == 0, data_norm, jnp.linalg.norm(last.residuals))
-        unit = jnp.where(unit > 0, unit, 1)
-        norms = jnp.linalg.norm(last.jacobian, axis=0)
-        typical = jnp.where(last.params == 0, 1, jnp.abs(last.params))
-        scale = jnp.where(norms > 0, unit / norms, typical) * ~last.held
-
-        def scaled(step: Array, _: Any) -> Any:
-            """The scaled residuals, with the point, its Jacobian and its residuals as extras."""
-            params = clip(last.params + scale * step)
-            point = jax.lax.stop_gradient(params)
-            jacobian, values = evaluate(point)
-            # The same value and slope, in a form that optimistix traces without the solver in it.
-            linear = _GAIN / unit * (values + matmul(jacobian, params - point))
-            # A failed solve must look like a very bad step, which NaN does not.
-            return jnp.where(jnp.all(jnp.isfinite(linear)), linear, 1e12), (point, jacobian, values)
-
-        found: Any = optimistix.least_squares(
-            scaled, solver, jnp.zeros_like(start), has_aux=True, max_steps=max_steps, throw=False
-        )
-        params, jacobian, values = found.aux
-        gradient = matmul(values, jacobian)
+    def step(search: _Search) -> _Search:
+        last, params = search.best, search.trial
+        jacobian, (residuals, solutions) = linearised(params)
+        gradient = matmul(residuals, jacobian)
         held = ((params <= lower) & (gradient >= 0)) | ((params >= upper) & (gradient <= 0))
-        converged = _is_stationary(values, jacobian * ~held[None, :], data_norm)
-        steps = last.steps + found.stats["num_steps"].astype(jnp.int32)
-        return Minimum(params, values, jacobian, held, converged, steps), round_ + 1
+        change = matmul(last.jacobian, params - last.params)
+        fall = jnp.sum((last.residuals - residuals) * (last.residuals + residuals))
+        hoped = -jnp.sum(change * (2 * last.residuals + change))
+        is_first = last.steps == 0
+        accepted = is_first | ((fall > 0) & jnp.all(jnp.isfinite(gradient)))
+        new = Minimum(params, residuals, jacobian, solutions, held, last.converged, last.steps)
+        best = choose(accepted, new, last)
+        # Nielsen's rule.
+        relief = jnp.clip(1 - (2 * fall / hoped - 1) ** 3, 0.1, 2)
+        damping = search.damping * jnp.where(
+            is_first, 1, jnp.where(accepted, relief, search.growth)
+        )
 
-    def going(state: tuple[Minimum, Array]) -> Array:
-        last, round_ = state
-        usable = jnp.all(jnp.isfinite(last.residuals)) & (last.steps < max_steps)
-        return ~last.converged & usable & (round_ < _ROUNDS)
+        free = best.jacobian * ~best.held[None, :]
+        found = directions(free)
+        along = matmul(best.residuals, found.left)
+        # A Gauss–Newton step would gain this much. It must be far below a standard error.
+        gain, norm = jnp.linalg.norm(along * found.determined), jnp.linalg.norm(best.residuals)
+        deviation = norm / len(residuals) ** 0.5
+        converged = gain <= 1e-3 * deviation + noise + jnp.sqrt(noise * norm) / 3
+        is_done = converged & (~accepted | (gain <= 1e-6 * deviation + noise / 100))
 
-    zeros = jnp.zeros(jax.eval_shape(evaluate, start)[1].shape, start.dtype)
-    nothing = jnp.zeros(start.shape, bool)
-    first = Minimum(clip(start), zeros, jnp.outer(zeros, start), nothing, nothing[0], jnp.int32(0))
-    return jax.lax.while_loop(going, one_round, (first, jnp.int32(0)))[0]
+        typical = jnp.where(best.params == 0, 1, jnp.abs(best.params))
+        scale = jnp.maximum(search.scale / 2, jnp.linalg.norm(free, axis=0))
+        weights = jnp.maximum(scale, epsilon() ** 0.5 * (data_norm + norm) / typical)
+        # The damped problem, in the basis of the singular vectors.
+        small = found.values[:, None] * found.right * (found.norms / weights)[None, :]
+        left, values, right = jnp.linalg.svd(small)
+        move = matmul(matmul(along, left) * values / (values**2 + damping), right) / weights
+        trial = jnp.clip(best.params - move * ~best.held, lower, upper)
+        going = ~is_done & jnp.all(jnp.isfinite(trial)) & jnp.any(trial != best.params)
+        going &= (last.steps < max_steps) & (damping < 1 / epsilon())
+        best = best._replace(converged=converged, steps=last.steps + 1)
+        return _Search(
+            best, trial, damping, jnp.where(accepted, 2, 2 * search.growth), scale, going
+        )
+
+    jacobian, (residuals, solutions) = jax.tree.map(
+        lambda like: jnp.zeros(like.shape, like.dtype), linearised.eval_shape(start)
+    )
+    start, no = jnp.clip(start, lower, upper), jnp.zeros(start.shape, bool)
+    first = Minimum(start, residuals, jacobian, solutions, no, no[0], jnp.int32(0))
+    damping, growth = jnp.array([_FIRST_DAMPING, 2], start.dtype)
+    search = _Search(first, start, damping, growth, jnp.zeros_like(start), ~no[0])
+    return jax.lax.while_loop(lambda search: search.going, step, search).best
 
 
 class _Objective(Protocol):
     @property
     def box(self) -> tuple[Array, Array]: ...
 
-    def residuals(self, params: Array) -> Array: ...
+    def evaluate(self, params: Array) -> tuple[Array, Any]: ...
 
 
 def differentiable(objective: _Objective, minimum: Minimum) -> Minimum:
     """`minimum`, with the derivatives in the pytree `objective` that keep it stationary."""
-    moving = (minimum.params, minimum.jacobian, minimum.residuals)
-    params, jacobian, residuals = _stationary(objective, minimum.held, moving)
-    return minimum._replace(params=params, jacobian=jacobian, residuals=residuals)
+    moving = (minimum.params, minimum.jacobian, minimum.residuals, minimum.solutions)
+    params, jacobian, residuals, solutions = _stationary(objective, minimum.held, moving)
+    return minimum._replace(
+        params=params, jacobian=jacobian, residuals=residuals, solutions=solutions
+    )
 
 
 @jax.custom_jvp
-def _stationary(objective: _Objective, held: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+def _stationary(objective: _Objective, held: Array, found: tuple) -> tuple:
     return found
 
 
 def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     objective, held, _ = primals
-    params, jacobian, _ = found = _stationary(*primals)
+    params, jacobian, *_ = found = _stationary(*primals)
 
     def terms(objective: _Objective, params: Array) -> tuple[Array, Array, Array]:
         """The Jacobian, the residuals, and what is zero at the minimum."""
-        jacobian, residuals = linearise(objective.residuals, params)
+        jacobian, residuals = linearise(lambda moved: objective.evaluate(moved)[0], params)
         lower, upper = objective.box
         bound = jnp.where(jnp.abs(params - lower) < jnp.abs(params - upper), lower, upper)
         return jacobian, residuals, jnp.where(held, params - bound, matmul(residuals, jacobian))
@@ -151,7 +167,9 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     step = (
         -jnp.linalg.solve(rows[:, None] * by_params[2] / norms[None, :], rows * direct[2]) / norms
     )
-    return found, (step, *(direct[part] + matmul(by_params[part], step) for part in (0, 1)))
+    changes = (direct[part] + matmul(by_params[part], step) for part in (0, 1))
+    moved = change_of(lambda at: at[0].evaluate(at[1])[1], (objective, params), (tangents[0], step))
+    return found, (step, *changes, moved)
 
 
 _stationary.defjvp(_stationary_jvp, symbolic_zeros=True)

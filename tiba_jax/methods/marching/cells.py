@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, real_dtype, stored, to_working
+from ...arrays import AnyArray, einsum, epsilon, real_dtype, stored_flags, to_working
 from .. import quadrature
 
 RATIO = 4.0  # the most by which the lag may vary over a cell of one panel
@@ -91,6 +91,7 @@ def settle(
         halves[:, :, 3] - halves[:, :, 2] > 64 * epsilon() * halves[:, :, 3], axis=1
     )
     may_split = (stack.turns > 0) & (base + 2 * count <= len(stack.cells))
+    good, fits, divisible = stored_flags(jnp.stack([good, fits & live, divisible]))
     split = live & ~good & divisible & may_split
     accepted = live & ~split
     if verdict is not None:
@@ -116,7 +117,7 @@ def relative_miss(stack: Stack) -> Array:
 
 def only(accepted: Array, values: Array) -> Array:
     """`values`, and zero outside the `accepted` cells."""
-    return jnp.where(stored(to_working(accepted)) > 0, values, 0)
+    return jnp.where(stored_flags(accepted), values, 0)
 
 
 def cells_at_once(entries: int, usual: int) -> int:
