@@ -12,6 +12,7 @@ from . import (
     against_diffrax,
     against_jitcdde,
     against_voles,
+    first_calls,
     fitting,
     fractional,
     marching,
@@ -39,6 +40,7 @@ def main():
         "ratios": throughput.ratios,
         "peers": lambda: _peers(arguments.figure),
         "latency": throughput.latency,
+        "first": first_calls.report,
         "growth": throughput.growth,
         "marching": marching.report,
         "fractional": lambda: fractional.against_peers(

@@ -45,7 +45,7 @@ def _hopeless():
     return tiba.VIDE(interval=(0, 1), r=forcing, boundary=tiba.dirichlet(0, 0))
 
 
-# Each makes its call ready, so that no import or datum is timed.
+# Each makes its call ready, so that no datum is timed.
 CALLS = {
     "diffrax's Kvaerno5 on a pendulum": _pendulum,
     "a linear `solve`": lambda: _checked(tiba.solve, models.power_law(-0.5)),

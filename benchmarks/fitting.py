@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 import tiba_jax as tiba
 
 from .references import power_solution
-from .timing import best_times, once, print_table, show
+from .timing import best_times, print_table, show
 
 
 def _model(params):
@@ -34,18 +34,10 @@ def report():
         "SciPy on an un-jitted `solve`": scipy_fit(residuals),
         "SciPy on a jitted `solve`": scipy_fit(jax.jit(residuals)),
     }
-    jax.clear_caches()
-    firsts = [once(run) for run in runs.values()]
     times = best_times(*runs.values())
     rows = [
-        [
-            name,
-            show(first),
-            show(later),
-            f"{later / times[0]:.2f}",
-            f"{abs(found - truth).max():.0e}",
-        ]
-        for name, (first, found), later in zip(runs, firsts, times)
+        [name, show(time), f"{time / times[0]:.2f}", f"{abs(run() - truth).max():.0e}"]
+        for (name, run), time in zip(runs.items(), times)
     ]
-    header = ["fit", "first call", "later calls", "ratio", "error"]
+    header = ["fit", "time", "ratio", "error"]
     print_table("Three parameters from 41 synthetic points", header, rows)

@@ -60,8 +60,6 @@ def ratios():
 
 
 def latency():
-    jax.clear_caches()
-    first = once(lambda: tiba.solve(models.power_law(-0.4))(2.0))[0]
     jitted = functools.partial(jax.jit(_value(models.power_law)), np.float64(-0.5))
     member = {name: column[0] for name, column in models.five_parameters().items()}
     plain, with_function, compiled = best_times(
@@ -75,7 +73,6 @@ def latency():
     np.testing.assert_allclose(uniform()[0], solve_fading(1.0, 128), rtol=1e-9)
     ours, loop = best_times(uniform, lambda: solve_fading(1.0, 128))
     rows = [
-        ["first solve, with compilation", show(first)],
         ["first sweep, with compilation", show(first_sweep)],
         ["un-jitted solve, constant data", show(plain)],
         ["un-jitted solve, a new lambda", show(with_function)],

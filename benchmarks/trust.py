@@ -1,6 +1,7 @@
 """How far the error estimate can be trusted: `python -m benchmarks.trust`."""
 
 import argparse
+import contextlib
 import warnings
 from typing import NamedTuple
 
@@ -79,8 +80,45 @@ def _marching(seed):
     print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} |")
 
 
+def by_adaptive(problem, x):
+    solution = tiba.solve_adaptive(problem, progress=False)
+    return solution(x), solution.ok
+
+
+def by_sweep(problem, x):
+    result = tiba.sweep(lambda _: problem, np.zeros(1), at=x, progress=False)
+    return result.values[0], result.ok[0]
+
+
+def searched(cases, solver):
+    """The share of the well-posed `cases` that is ok on the defaults, and the worst error / tol."""
+    errors, cases = [], [case for case in cases if case.is_well_posed]
+    for case in cases:
+        x = case.problem.interval[1] * _FRACTIONS
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(tiba.SolveError):
+            values, ok = solver(case.problem, x)
+            if ok:
+                exact = case.exact(x)
+                errors.append(np.abs(np.asarray(values) - exact).max() / np.abs(exact).max())
+    return len(cases), len(errors) / len(cases), max(errors) / TOLERANCES[2]
+
+
+def _search(seed):
+    print(
+        "\n| family | call | well-posed problems | ok | worst error / tol |\n|---|---|---|---|---|"
+    )
+    for name, cases in [
+        ("second order", families.second_order_family(500, seed)),
+        ("general", families.general_family(families.STRUCTURES, 8, seed)),
+        ("near the diagonal", families.near_diagonal_family(100, seed)),
+    ]:
+        for call, solver in [("solve_adaptive", by_adaptive), ("sweep", by_sweep)]:
+            count, share, worst = searched(cases, solver)
+            print(f"| {name} | `{call}` | {count} | {share:.1%} | {worst:.2g} |", flush=True)
+
+
 def main():
-    parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching}
+    parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching, "search": _search}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -229,6 +229,17 @@ def renewal(reproduction=2.5, population=6e5, first=1.0, density=generation_time
     return NonlinearIDE(interval=(0, 92), order=0, rhs=rhs, integrals=integrals, **options)
 
 
+def renewal_by_trapezoid(reproduction, population, first, x, step=0.02):
+    """The answer of `renewal` to about six digits. The density starts at 0, so it is explicit."""
+    points = np.arange(0, 92 + step / 2, step)
+    density, cases = np.append(0, generation_time(points[1:])), np.zeros(len(points))
+    for n in range(1, len(points)):
+        force = reproduction * (first * density[n] + step * density[n:0:-1] @ cases[:n])
+        left = 1 - step * cases[:n].sum() / population
+        cases[n] = force * left / (1 + force * step / (2 * population))
+    return np.interp(x, points, cases)
+
+
 def with_caputo(field, orders, start, end):
     """Dᵅy = field(y), with an order for each component, as a `NonlinearIDE`."""
     unit = np.eye(len(orders))

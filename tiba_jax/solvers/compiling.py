@@ -12,7 +12,6 @@ from ..methods.interface import LinearSystem, NonlinearSystem
 from ..methods.marching.system import MarchingSystem
 from .panel import LARGEST_DENSE
 
-
 _SMALL = 2**18  # numbers in a system, up to which vectorised loops save less than they cost
 
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 _QUIET = 2.0  # seconds before anything is shown
 _REDRAW = 0.5
-_FIRST_LINE = 5.0  # in a log file, where each further line waits three times as long
+_FIRST_LINE = 10.0  # in a log file, where each further line waits three times as long
 
 
 def _is_watched(stream: Any) -> bool:
@@ -41,7 +41,7 @@ class Progress:
         line = f"{self._name} ({now - self._started:.0f} s): {activity}"
         if not total:
             return line
-        form = "{n_fmt}/{total_fmt}, {remaining} left"
+        form = "{percentage:.0f}% of {total_fmt}, {remaining} left"
         return f"{line}, {tqdm.format_meter(self._done, total, now - since, bar_format=form)}"
 
     def _write(self, line: str, end: str = "") -> None:
