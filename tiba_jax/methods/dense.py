@@ -108,7 +108,7 @@ _call = jax.jit(lambda traced: traced())
 def is_resolved(equation: Equation, nodes: int) -> bool:
     """False if some kernel function is plainly too fine for one panel with that many nodes."""
     edges = concrete(equation.edges)
-    if edges is None or len(edges) > 2:
+    if edges is None or len(edges) > 2 or is_under_jit():
         return True
     points, to_legendre = gauss(nodes)
     t = to_working(edges[0] + (edges[1] - edges[0]) * points)
@@ -117,7 +117,7 @@ def is_resolved(equation: Equation, nodes: int) -> bool:
         if callable(term.kernel.smooth) and not term.kernel.lagged:
             # As one program, and not one for each of its operations.
             traced = trace(partial(sample_kernel, term.kernel.smooth, term.kernel_name, x, t))
-            if is_traced(traced) or is_under_jit():
+            if is_traced(traced):
                 continue
             series = np.abs(np.tensordot(to_legendre, np.asarray(_call(traced).values), 1))
             if series[-4:].max() > epsilon() ** 0.38 * series.max():

@@ -56,6 +56,7 @@ def _bind(
     step: Callable, going: Callable, length: int, state: list, shared: list, rows: list
 ) -> tuple[list, list, list]:
     inputs = [list(map(_like, state)), list(map(_like, shared)), [_like(row, 1) for row in rows]]
+    structure: Any
     closed, shapes = jax.make_jaxpr(step, return_shape=True)(*inputs)
     (_, sums, stacked), structure = shapes, jax.tree.structure(shapes)
 

@@ -34,6 +34,14 @@ def outcome_of(solution: Solution) -> Outcome:
             "Call it once outside, and pass the `.method` of its solution to `solve`."
         )
     status, estimate = jax.device_get((solution.status, solution.error_estimate))
+    if status == Status.OUT_OF_PANELS:
+        (start, end), reached = solution.interval, solution.reached
+        return Outcome(
+            solution.method,
+            Status.OUT_OF_PANELS,
+            np.inf,
+            reached=float((reached - start) / (end - start)),
+        )
     has_cuts = getattr(solution.method, "cuts", ())
     details = jax.device_get(details_of(solution)) if has_cuts else ()
     return Outcome(solution.method, Status(int(status)), float(estimate), *details)

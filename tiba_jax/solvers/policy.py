@@ -16,6 +16,7 @@ from ..methods import Mapped, Marching, Method, Sampled
 from ..methods.interface import Errors
 from ..methods.mapped.cuts import more_cuts, moved_cuts
 from ..methods.mapped.grid import is_representable
+from ..methods.marching.settings import MOST_PANELS
 from ..methods.settings import MAX_UNKNOWNS
 from .status import NEWTON_FAILURES, Status
 
@@ -28,6 +29,7 @@ _PANELS = ((16, 32), (32, 48))  # how many, and their size
 _MOST_MOVES, _PATIENCE = 40, 5
 _DIVISIONS = (4, 16, 64, 256)  # of the step of Sampled
 _MOST_REFINED_SAMPLES = 2**22
+_MARCHING, _MORE_ROOM = Marching(), 16
 _UNRESOLVED = (Status.UNRESOLVED, Status.KERNEL_UNRESOLVED)
 _LIMITED_BY_ROUNDING = (Status.ILL_CONDITIONED, Status.SINGULAR)
 FINAL = (Status.OK, Status.INVALID, Status.NON_FINITE, Status.NOT_POINTWISE)
@@ -54,6 +56,7 @@ class Outcome(NamedTuple):
     estimate: float
     errors: Errors | None = None
     series: Any = None
+    reached: float = 0.0  # the share of the interval, where that is known
 
 
 Steps = Generator[Method, Outcome | None, None]
@@ -84,6 +87,8 @@ class Search:
             yield from self._shorter_steps()
         elif isinstance(self.first, Mapped):
             yield from self._from_a_dense_grid()
+        else:
+            yield from self._march(self.first)
 
     def _is_finished(self) -> bool:
         status, estimate = self.best.status, self.best.estimate
@@ -118,13 +123,21 @@ class Search:
                 return outcome
         return self.tried.get(method, Outcome(None, Status.UNRESOLVED, np.inf))
 
+    def _march(self, method: Method = _MARCHING) -> Generator[Method, Outcome | None, Outcome]:
+        """It chooses its own steps, but may need more room for them."""
+        found = yield from self._try(method)
+        if found.status is Status.OUT_OF_PANELS and found.reached > 1 / _MORE_ROOM:
+            room = min(2 * _MORE_ROOM * found.method.panels, MOST_PANELS)
+            found = yield from self._try(Marching(panels=room))
+        return found
+
     def _shorter_steps(self) -> Steps:
         for parts in _DIVISIONS:
             entries = parts * self.traits.samples * self.traits.components**2
             if entries <= _MOST_REFINED_SAMPLES and self.best.status is not Status.ILL_CONDITIONED:
                 yield from self._try(Sampled(self.first.step / parts))
         if self.best.status is Status.KERNEL_UNRESOLVED or self.best.estimate < 1e-2:
-            yield from self._try(Marching())
+            yield from self._march()
 
     def _sizes(self) -> list[int]:
         sizes = [size for size in _SIZES if self.first.size < size < self.max_size / 1.4]
@@ -174,8 +187,9 @@ class Search:
             if self.best.status in _UNRESOLVED and self.best.estimate < near:
                 yield from self._at_size(2 * self.first.size, traits.is_singular)
             if traits.is_initial_value:
-                marched = yield from self._try(Marching())
-                if marched.method is not None and marched.status not in _UNRESOLVED:
+                marched = yield from self._march()
+                is_verdict = marched.method is not None and marched.status not in _UNRESOLVED
+                if is_verdict and not self._dense_best().estimate < 1e-3:
                     return
             if not traits.needs_grading and (yield from self._on_panels()):
                 return
@@ -207,7 +221,8 @@ class Search:
 
     def _on_panels(self) -> Generator[Method, Outcome | None, bool]:
         """Move a fixed number of panels to where the error is. True if no more is to be tried."""
-        stretches, cuts = self.traits.stretches, ()
+        stretches = self.traits.stretches
+        cuts: tuple[float, ...] = ()
         is_steep = self.best.status is Status.KERNEL_UNRESOLVED
         for count, size in _PANELS:
             cuts = more_cuts(cuts, stretches, count + stretches - 1)

@@ -28,14 +28,14 @@ from .models import KEPT_PROGRAMS, call_model
 
 @record
 class Member:
-    """A member's problem, without the settings that are only numbers in it."""
+    """A member's problem. Its method is blank, so that a new grading or cut compiles nothing."""
 
     has_cuts: bool = static()
     problem: Discrete
 
 
-def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Array]:
-    """The values, the estimate and the status, then the leaves of what the search needs."""
+def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Any]:
+    """The values, the estimate, the status, and what else the search needs."""
     traced, scalars, at, tol = shared
     member = traced(rows, scalars)
     solution = member.problem.solve(tol)
@@ -85,7 +85,7 @@ class Runner:
                 equation, chosen = with_cuts(equation, own), dataclasses.replace(method, cuts=())
             discrete = discretise(equation, chosen)
             methods.append(discrete.method)
-            return Member(has_cuts, dataclasses.replace(discrete, method=None))
+            return Member(has_cuts, dataclasses.replace(discrete, method=type(discrete.method)()))
 
         intervals: list[Any] = []
         methods: list[Method] = []

@@ -18,15 +18,15 @@ _MOST_PARTS = 4  # into which a panel is split at once
 def with_cuts(equation: Equation, cuts: AnyArray) -> Equation:
     """`equation` with breakpoints at the `cuts` (k,), which may be traced."""
     xp, count = namespace(cuts, equation.edges), len(equation.edges) - 1
-    places = namespace(cuts).sort(namespace(cuts).concatenate([np.arange(count), cuts]))
+    places = xp.sort(xp.concatenate([np.arange(count), cuts]))
     index, edges = places.astype(np.int32), xp.asarray(equation.edges)
     starts = edges[index] + to_working(places - index) * (edges[index + 1] - edges[index])
     return equation._replace(edges=xp.concatenate([starts, edges[-1:]]))
 
 
 def _split(places: np.ndarray, parts: np.ndarray) -> tuple[float, ...]:
-    pieces = (np.linspace(*ends, n, endpoint=False) for *ends, n in zip(places, places[1:], parts))
-    return tuple(place for place in np.concatenate(list(pieces)).tolist() if place % 1)
+    starts = [a + (b - a) * k / n for a, b, n in zip(places, places[1:], parts) for k in range(n)]
+    return tuple(float(place) for place in starts if place % 1)
 
 
 def _places(cuts: tuple[float, ...], stretches: int) -> np.ndarray:
@@ -44,41 +44,35 @@ class _Joiner:
     """What joining panels would cost, as the present solution shows it. The grading is 1."""
 
     def __init__(self, series: MappedSeries) -> None:
-        self.edges, (lower, top, floor) = (
-            np.asarray(series.panels.edges, float),
-            (np.asarray(part) for part in vars(series.expansion).values()),
-        )
-        order, size = lower.shape[1], top.shape[1]
-        norm = np.abs(lower[:, 0] if order else top).sum(axis=1).max()
-        stretch = (self.edges[-1] - self.edges[0]) / np.diff(self.edges)
-        self.top = top / (1 + floor[:, None]) * (stretch**order / norm)[:, None, None]
-        self.is_integrated = order > 0
-        self.nodes = (1 + chebyshev.chebpts1(size - 1)) / 2
-        self.to_tail = np.linalg.inv(chebyshev.chebvander(2 * self.nodes - 1, size - 2))[-4:]
+        expansion, edges = series.expansion, np.asarray(series.panels.edges, float)
+        order, size = expansion.lower.shape[1], expansion.top.shape[1]
+        top = expansion.top / (1 + expansion.floor[:, None])
+        norm = np.abs(expansion.lower[:, 0] if order else top).sum(axis=1).max()
+        self.edges = (edges - edges[0]) / (edges[-1] - edges[0])
+        self.top = top / (np.diff(self.edges) ** order * norm)[:, None, None]
+        self.is_integrated, self.degrees = order > 0, np.arange(size)
+        self.nodes = chebyshev.chebpts1(size)
+        self.to_series = np.linalg.inv(chebyshev.chebvander(self.nodes, size - 1))
+
+    def _cosines(self, x: np.ndarray, low: AnyArray, high: AnyArray) -> np.ndarray:
+        angle = np.arccos(np.clip(1 - 2 * (x - low) / (high - low), -1, 1))
+        return np.cos(np.outer(angle, self.degrees))
 
     def error(self, first: int, beyond: int) -> float:
         """About the relative error in y of one panel between these two edges."""
-        edges = self.edges
-        x = edges[first] + (edges[beyond] - edges[first]) * self.nodes
-        panel = np.clip(np.searchsorted(edges, x) - 1, first, beyond - 1)
-        angle = np.arccos(np.clip(1 - 2 * (x - edges[panel]) / np.diff(edges)[panel], -1, 1))
-        cosines = np.cos(np.outer(angle, np.arange(self.top.shape[1])))
-        values = np.einsum("xm,xmd->xd", cosines, self.top[panel])
-        # The nodes may step over a narrow panel, and then its own values show what they miss.
-        fit = chebyshev.chebfit(2 * self.nodes - 1, values, len(self.nodes) - 1)
-        middles = (edges[first:beyond] + edges[first + 1 : beyond + 1]) / 2
-        there = chebyshev.chebval(
-            2 * (middles - edges[first]) / (edges[beyond] - edges[first]) - 1, fit
+        edges, top = self.edges[first : beyond + 1], self.top[first:beyond]
+        # The nodes may step over a narrow panel, and then its middle shows what they miss.
+        middles, width = (edges[1:] + edges[:-1]) / 2, edges[-1] - edges[0]
+        x = np.append(edges[0] + width * (1 - self.nodes) / 2, middles)
+        panel = np.clip(np.searchsorted(edges, x) - 1, 0, len(top) - 1)
+        values = np.einsum(
+            "xm,xmd->xd", self._cosines(x, edges[panel], edges[panel + 1]), top[panel]
         )
-        own = np.einsum(
-            "m,pmd->dp", np.cos(np.pi / 2 * np.arange(self.top.shape[1])), self.top[first:beyond]
-        )
-        shares = np.diff(edges[first : beyond + 1]) / (edges[-1] - edges[0])
-        if not self.is_integrated:
-            return max(np.abs(self.to_tail @ values).max(), np.abs(there - own).max())
-        return max(
-            np.abs(self.to_tail @ values).max() * shares.sum() / 4,
-            (np.abs(there - own) * shares).max() / 4,
+        series = self.to_series @ values[: len(self.nodes)]
+        missed = self._cosines(middles, edges[0], edges[-1]) @ series - values[len(self.nodes) :]
+        errors = np.append(np.abs(series[-4:]).max(), np.abs(missed).max(axis=1))
+        return np.max(
+            errors * np.append(width, np.diff(edges)) / 4 if self.is_integrated else errors
         )
 
 
@@ -91,8 +85,8 @@ def moved_cuts(
     None if no panel can be spared, or none that needs it can be split.
     """
     places, joiner = _places(cuts, len(errors) - len(cuts)), _Joiner(series)
-    room = np.diff(joiner.edges) > 1e4 * epsilon() * np.abs(joiner.edges[1:])
-    room &= np.diff(places) > 1e4 * epsilon() * places[1:]
+    ends = np.stack([places, series.panels.edges])
+    room = np.all(np.diff(ends) > 1e3 * epsilon() * np.abs(ends[:, 1:]), axis=0)
     is_bad = errors > max(tol / len(errors), errors.max() / 30)
     wanted = np.flatnonzero(is_bad & room)
     kept, costs = list(range(len(places))), {}
