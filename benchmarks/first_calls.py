@@ -1,5 +1,6 @@
 """First calls, each in a new process, with and without JAX's persistent cache."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import tiba_jax as tiba
 
 from . import models
 from .references import catalogue, power_solution
-from .timing import once, print_table, show
+from .timing import best_times, once, print_table, show
 
 
 def _pendulum():
@@ -64,25 +65,33 @@ CALLS = {
 }
 
 
+@functools.cache
+def _import_time(package):
+    """From the start of a process, JAX included."""
+    run = functools.partial(subprocess.check_call, [sys.executable, "-c", f"import {package}"])
+    return best_times(run, rounds=2)[0]
+
+
 def run_alone(name, cache=None):
-    """The seconds that it takes, how many programs it needs, and how many the cache supplies."""
+    """Its seconds, those with the imports, its programs, and how many the cache supplies."""
     settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, "-m", __spec__.name, name, *([cache] if cache else [])]
     done = subprocess.run(command, check=True, capture_output=True, text=True, env=settings)
-    return tuple(map(float, done.stdout.split()))
+    seconds, *counts = map(float, done.stdout.split())
+    return seconds, seconds + _import_time("diffrax" if "diffrax" in name else "tiba_jax"), *counts
 
 
 def report(rounds=3):
-    runs = [[run_alone(name) for name in CALLS] for _ in range(rounds)]
-    best = [min(column) for column in zip(*runs)]
+    runs = np.array([[run_alone(name) for name in CALLS] for _ in range(rounds)])
+    ratios = np.median(runs[:, :, :2] / runs[:, :1, :2], axis=0)
     with tempfile.TemporaryDirectory() as cache:
         warm = [[run_alone(name, cache) for _ in range(2)][1][0] for name in CALLS]
     rows = [
-        [name, show(seconds), f"{seconds / best[0][0]:.2f}", f"{programs:.0f}", show(cached)]
-        for name, (seconds, programs, _), cached in zip(CALLS, best, warm)
+        [name, show(run[0]), f"{ratio[0]:.2f}", f"{ratio[1]:.2f}", f"{run[2]:.0f}", show(cached)]
+        for name, run, ratio, cached in zip(CALLS, np.median(runs, axis=0), ratios, warm)
     ]
-    header = ["first call", "time", "ratio to the first row", "programs", "from the cache"]
-    print_table("First calls", header, rows)
+    header = ["first call", "time", "ratio", "with imports", "programs", "from the cache"]
+    print_table("First calls, as ratios to the first row", header, rows)
 
 
 def _measure(name, cache=None):

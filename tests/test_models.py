@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import tiba_jax as tiba
 from tiba_jax.studies import models
-from tiba_jax.studies.sweep import _compiled
+from tiba_jax.studies.runner import _compiled
 
 METHOD, X = tiba.Mapped(8), np.linspace(0, 1, 5)
 GLOBAL = 1.0

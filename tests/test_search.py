@@ -19,8 +19,8 @@ slow = pytest.mark.slow
 
 @slow
 def test_a_layer_is_found_wherever_it_is_and_moving_the_panels_compiles_nothing(compilations):
-    for place in (0.3719, 0.5, 0.05, 0.9123):
-        problem, answer, _ = layer(place)
+    for place, width in [(0.3719, 1e-3), (0.5, 1e-3), (0.05, 1e-3), (0.9123, 1e-4)]:
+        problem, answer, _ = layer(place, width)
         solution, x = tiba.solve_adaptive(problem), place + np.linspace(-5e-3, 5e-3, 41)
         assert np.abs(solution(x) - answer(x)).max() < 1e-8 > error(solution, answer)
     assert sum("solve_system" in details["fun_name"] for details in compilations) <= 3
@@ -89,13 +89,12 @@ def test_an_epidemic_is_solved_and_fitted_to_poisson_counts():
 @slow
 def test_a_fit_needs_only_the_accuracy_that_its_noise_deserves():
     x = np.linspace(0, 2, 50)
-    exact = fading_solution(100, 0, 0.1, 1, 1, 1, 2, families.INITIAL, (1, 0.5))(x)
-    data = exact + 0.01 * np.random.default_rng(0).normal(size=50)
+    # Without noise in them, the data show the solver's own pull on the parameter.
+    data = fading_solution(100, 0, 0.1, 1, 1, 1, 2, families.INITIAL, (1, 0.5))(x)
     options = dict(sigma=0.01, method=Mapped(24))
     fit = tiba.calibrate(fading, 80.0, x, data, **options)
-    assert (
-        fit.ok and fit.solution.error_estimate > 1.5e-8 and abs(fit.params - 100) < 3 * fit.stderr
-    )
+    assert fit.ok and fit.solution.error_estimate > 1.5e-8
+    assert abs(fit.params - 100) < 0.1 * fit.stderr
     with pytest.warns(tiba.AccuracyWarning):
         strict = tiba.calibrate(fading, 80.0, x, data, tol=1.5e-8, **options)
     assert strict.status == tiba.FitStatus.UNRESOLVED
@@ -104,7 +103,7 @@ def test_a_fit_needs_only_the_accuracy_that_its_noise_deserves():
 @slow
 def test_a_second_process_hits_the_persistent_cache(tmp_path):
     name = "`solve_adaptive`, a Josephson junction"
-    assert [first_calls.run_alone(name, str(tmp_path))[2] for _ in range(2)] == [0, 1]
+    assert [first_calls.run_alone(name, str(tmp_path))[3] for _ in range(2)] == [0, 1]
 
 
 class Terminal(io.StringIO):

@@ -104,6 +104,19 @@ def accumulate(
     return states.unflatten(last), found[0].unflatten(sums), found[1].unflatten(rows)
 
 
+def accumulate_values(step: Callable, going: Callable, state: Any, shared: Any) -> tuple:
+    """`accumulate` without rows or reverse mode, which is quicker to compile."""
+    step = jax.jit(step)  # so that it is traced once
+
+    def turn(carry: tuple) -> tuple:
+        after, summands, _ = step(carry[0], shared)
+        return after, jax.tree.map(jnp.add, carry[1], summands)
+
+    like = step.eval_shape(state, shared)[1]
+    zeros = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), like)
+    return *jax.lax.while_loop(lambda carry: going(carry[0]), turn, (state, zeros)), None
+
+
 def _run(*arguments: Array, loop: _Loop, results: tuple) -> list[Array]:
     first, shared, rows = loop.split(arguments)
 

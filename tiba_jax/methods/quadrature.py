@@ -36,12 +36,34 @@ def lagrange(count: int, points: np.ndarray) -> np.ndarray:
     return legendre.legvander(2 * points - 1, count - 1) @ gauss(count)[1]
 
 
+@jax.custom_jvp
+def _running_product(factors: Array) -> Array:
+    """Along the last axis. At most one factor is zero."""
+    return jnp.cumprod(factors, axis=-1)
+
+
+@_running_product.defjvp
+def _running_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """JAX's own rule compiles into dozens of kernels."""
+    (factors,), (changes,) = primals, tangents
+    least_at = jnp.argmin(jnp.abs(factors), axis=-1, keepdims=True)
+    index = np.arange(factors.shape[-1], dtype=np.int32)[(None,) * (factors.ndim - 1)]
+    is_least, after = index == least_at, index >= least_at
+    others = jnp.where(is_least, 1, factors)
+    least, its_change = (
+        jnp.sum(jnp.where(is_least, part, 0), axis=-1, keepdims=True) for part in (factors, changes)
+    )
+    rates = jnp.cumsum(jnp.where(is_least, 0, changes / others), axis=-1)
+    change = _running_product(others) * jnp.where(after, least * rates + its_change, rates)
+    return _running_product(factors), change
+
+
 def power_weights(gamma: AnyArray, to_legendre: AnyArray) -> Array:
     """Weights gamma.shape + (count,) for (1+γ) ∫ (1−u)^γ f du, from the Legendre moments."""
     degree = np.arange(len(to_legendre), dtype=to_legendre.dtype)[(None,) * np.ndim(gamma)]
     gamma = jnp.asarray(gamma)[..., None]
     ratios = jnp.where(degree == 0, 1, (degree - 1 - gamma) / (np.maximum(degree, 1) + 1 + gamma))
-    return einsum("...m,mq->...q", jnp.cumprod(ratios, axis=-1), to_legendre)
+    return einsum("...m,mq->...q", _running_product(ratios), to_legendre)
 
 
 def for_family(family: Family, gamma: AnyArray, scaled: Callable[[AnyArray], Array]) -> Array:

@@ -96,7 +96,10 @@ def find_shapes(equation: Equation, fractions: np.ndarray = _FRACTIONS[:1]) -> S
         signature = find_signature(equation, known, weights, x)
     conditions = equation.conditions
     arrays = [] if conditions is None else [conditions.matrix, conditions.values]
-    types = (value.dtype for value in (signature, *arrays, *values.values()))
+    types = (
+        jax.dtypes.canonicalize_dtype(value.dtype)
+        for value in (signature, *arrays, *values.values())
+    )
     is_coupled = any(len(shape) == 2 for shape in shapes.values())
     return signature._replace(dtype=jnp.result_type(*types), is_coupled=is_coupled)
 

@@ -16,6 +16,8 @@ _SMALL = 2**18  # numbers in a system, up to which vectorised loops save less th
 
 
 def _is_small(system: Any) -> bool:
+    if isinstance(system, MarchingSystem):
+        return system.size * system.signature.components <= LARGEST_DENSE // 4
     is_dense = isinstance(system, LinearSystem | NonlinearSystem)
     return (
         is_dense
@@ -32,10 +34,14 @@ def compiler_options(*systems: Any, is_batch: bool = False) -> dict[str, Any]:
     # The older emitters save a quarter of the time, but a dense batch is worth the newer ones.
     if jax.__version_info__ < (0, 10) and (marched or not is_batch):
         options["xla_cpu_use_fusion_emitters"] = False
+    skipped = []
     if not is_batch and all(map(_is_small, systems)):
-        options["xla_backend_optimization_level"] = 1
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+        skipped.append("tree_reduction_rewriter")  # which makes two kernels of a short sum
     if marched:  # these make twenty rounds of the nested loops, and gain nothing
-        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion,simplify-while-loops"
+        skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
     if marched and all(one.size * one.signature.components <= LARGEST_DENSE for one in marched):
         # Handing the small products of a step to other threads doubles its time.
         options["xla_cpu_multi_thread_eigen"] = False

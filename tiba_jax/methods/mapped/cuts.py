@@ -13,6 +13,7 @@ from ...problems.normal import Equation
 from .series import MappedSeries
 
 _MOST_PARTS = 4  # into which a panel is split at once
+_ROUGH = 1e-3
 
 
 def with_cuts(equation: Equation, cuts: AnyArray) -> Equation:
@@ -47,7 +48,9 @@ class _Joiner:
         expansion, edges = series.expansion, np.asarray(series.panels.edges, float)
         order, size = expansion.lower.shape[1], expansion.top.shape[1]
         top = expansion.top / (1 + expansion.floor[:, None])
-        norm = np.abs(expansion.lower[:, 0] if order else top).sum(axis=1).max()
+        sizes = np.abs(expansion.lower[:, 0] if order else top)
+        norm = sizes.sum(axis=1).max()
+        self.tails = sizes[:, -6:].max(axis=(1, 2)) / norm  # of y on each panel
         self.edges = (edges - edges[0]) / (edges[-1] - edges[0])
         self.top = top / (np.diff(self.edges) ** order * norm)[:, None, None]
         self.is_integrated, self.degrees = order > 0, np.arange(size)
@@ -87,7 +90,11 @@ def moved_cuts(
     places, joiner = _places(cuts, len(errors) - len(cuts)), _Joiner(series)
     ends = np.stack([places, series.panels.edges])
     room = np.all(np.diff(ends) > 1e3 * epsilon() * np.abs(ends[:, 1:]), axis=0)
-    is_bad = errors > max(tol / len(errors), errors.max() / 30)
+    is_rough = errors.max() > _ROUGH
+    # An unresolved layer pollutes every panel, so that none looks spare. Its own y shows it best.
+    errors = joiner.tails if is_rough and joiner.tails.max() > _ROUGH**2 else errors
+    least = np.sort(errors)[-2] if is_rough else tol / len(errors)
+    is_bad = errors >= max(least, errors.max() / 30)
     wanted = np.flatnonzero(is_bad & room)
     kept, costs = list(range(len(places))), {}
 
@@ -100,7 +107,7 @@ def moved_cuts(
 
     # What the series shows can be far below the estimate, where the equation amplifies errors.
     seen = max(joiner.error(index, index + 1) for index in np.flatnonzero(is_bad).tolist() or [0])
-    allowed = max(tol / 100, min(seen, errors.max()) / 100)
+    allowed = np.inf if is_rough else max(tol, min(seen, errors.max())) / 100
     while len(places) - len(kept) < (_MOST_PARTS - 1) * len(wanted) and len(kept) > 2:
         cheapest = min(range(1, len(kept) - 1), key=cost)
         if not cost(cheapest) < allowed:

@@ -44,7 +44,7 @@ def _slope(function: Any) -> Any:
 class Delayed:
     """A delay as the front sees it, with the attributes and methods of `Remembered`."""
 
-    tip = None
+    tip, joins = None, False
 
     def __init__(self, kernel: Kernel, front: Front) -> None:
         self.front, mesh, lag = front, front.mesh, kernel.support.ends[0]
@@ -71,3 +71,6 @@ class Delayed:
         like = jax.ShapeDtypeStruct((len(self.slots), *blocks.shape[1:]), blocks.dtype)
         (parts,) = jax.linear_transpose(self._interpolate, like)(cotangent)
         return blocks.at[self.slots].add(parts, mode="clip")
+
+    def second_block(self, own: Array, past: Array, halves: None) -> Array:
+        return jnp.zeros_like(own)

@@ -1,6 +1,8 @@
 """The panel that is being solved, as the integrals see it."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from jax import Array
 
 from ...arrays import AnyArray, record, static, to_working
 from .. import quadrature
+from ..loops import accumulate, accumulate_values
+from .cells import Stack, has_cells
 from .kernel import Kernel
 from .mesh import Mesh, take
 from .tables import Nodes, gauss_count
@@ -55,6 +59,11 @@ class Front:
     def read(self, blocks: Array, slots: Array) -> Array:
         """blocks[slots], for a few slots."""
         return take(blocks, slots) if self.is_differentiated else _slices(blocks, slots)
+
+    def over_cells(self, step: Callable, stack: Stack, shared: Any) -> tuple[Stack, Any]:
+        """Repeat `stack, part, _ = step(stack, shared)` until it is empty, and sum the parts."""
+        loop = accumulate if self.is_differentiated else accumulate_values
+        return loop(step, has_cells, stack, shared)[:2]
 
     @property
     def length(self) -> Array:

@@ -13,10 +13,11 @@ from jax import Array
 
 from ...arrays import AnyArray, einsum, real_dtype, stored, to_working
 from .. import quadrature
-from ..loops import accumulate, any_member
+from ..loops import any_member
 from . import cells as adaptive
 from .cells import RATIO, Stack, cells_at_once, only
 from .front import Front, is_narrow
+from .joining import joining_matrix
 from .kernel import Kernel
 from .mesh import candidates, cover, slot
 from .own import own_weights
@@ -39,8 +40,6 @@ def _place(front: Front, ends: Array, spans: AnyArray) -> tuple[Array, Array, Ar
 
 def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArray) -> Array:
     """Whether a cell is far enough from the first node. A joined block is rougher than a panel."""
-    if kernel.is_constant:
-        return jnp.ones(gap.shape, bool)
     far_enough = width <= jnp.where(joined, 1, 1.01 * (RATIO - 1)) * (gap + front.reach[0])
     return far_enough & is_narrow(kernel, front, gap, width)
 
@@ -67,7 +66,7 @@ def _first_cells(
     wanted = cover(count, ends, spans, (suitable & inside) | outside) & ~jnp.ravel(outside)
     whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
     cells = whole.reshape(-1, 4).astype(real_dtype())
-    if not (kernel.is_constant or whole_panels):
+    if not whole_panels:
         steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
         at = jnp.minimum(steps * front.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
         at = at.at[-1].set(1)
@@ -100,7 +99,7 @@ def _past_cells(
     whole, beyond = jnp.where(live, whole, front.width), jnp.where(live, beyond, 0)
     back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
     gap, width = beyond + whole * near, whole * (far - near)
-    rows, by_cell = len(front.x), (len(front.x), *back.shape, -1)
+    by_cell = (len(front.x), *back.shape, -1)
     behind = stored(beyond[:, None] + whole[:, None] * back).reshape(1, -1)
     lags, measure = behind + front.reach[:, None], stored(width[:, None] * weights[None, :])
     singular = kernel.singular(kernel.exponents(front.x), lags)
@@ -130,8 +129,6 @@ def _past_cells(
 
     def integrate(blocks: Array) -> Array:
         blocks = only(accepted[:, None, None], blocks)
-        if kernel.is_constant:
-            return jnp.tile(einsum("cq,cqb->b", measure, blocks), (rows, 1))
         exact = quadrature.gauss(len(nodes))[0]
         basis = interpolation(nodes, to_working(barycentric_weights(exact)), 1 - back)
         values = einsum("cqn,cnb->cqb", basis, blocks) * measure[..., None]
@@ -164,6 +161,8 @@ def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Arr
 class Remembered:
     """An integral as the front sees it: `weights` (p, p, E) on itself, and the rest in blocks."""
 
+    joins = True
+
     def __init__(self, kernel: Kernel, front: Front) -> None:
         self.kernel, self.front = kernel, front
         self.weights, self.mass, self.missed, self.tip = own_weights(kernel, front)
@@ -190,13 +189,13 @@ class Remembered:
         if by_series and blocks.shape[2] <= 8 and not front.is_differentiated:
             stack = _first_cells(kernel, front, self.mass, None, whole_panels=True)
             shared = (kernel, front, *source)
-            stack, total, _ = accumulate(_gather_powers, adaptive.has_cells, stack, shared)
+            stack, total = front.over_cells(_gather_powers, stack, shared)
             scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(front.x)
             total = quadrature.for_family(kernel.family, gamma, lambda _: scaled)
             return total, missed + adaptive.relative_miss(stack)
         for cells, stack, given in self._loops():
             step = partial(_gather, cells)
-            stack, part, _ = accumulate(step, adaptive.has_cells, stack, (*given, *source))
+            stack, part = front.over_cells(step, stack, (*given, *source))
             parts.append(part)
             missed += adaptive.relative_miss(stack)
         return sum(parts[1:], parts[0]), missed
@@ -216,3 +215,30 @@ class Remembered:
         for cells, stack, given in self._loops():
             blocks = jax.lax.while_loop(going, partial(turn, cells, given), (stack, blocks))[1]
         return blocks
+
+    def second_block(self, own: Array, past: Array, halves: Array) -> Array:
+        """What the panel stores beside its `own` block (Q, b): the two `halves`, joined."""
+        joining = joining_matrix(self.front)
+        return einsum("ahq,hqb->ab", joining, jnp.where(jnp.any(joining != 0), halves, 0))
+
+
+class Summed:
+    """The same for a constant kernel, whose second block is the integral so far."""
+
+    joins = False
+
+    def __init__(self, kernel: Kernel, front: Front) -> None:
+        self.front, self.slot = front, jnp.maximum(2 * front.index - 1, 0)
+        self.weights, _, _, self.tip = own_weights(kernel, front)
+
+    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
+        before = self.front.read(blocks, (offset + self.slot)[None])[0, :1]
+        return jnp.tile(jnp.where(self.front.index > 0, before, 0), (len(self.front.x), 1)), 0.0
+
+    def spread(self, blocks: Array, cotangent: Array) -> Array:
+        total = jnp.where(self.front.index > 0, jnp.sum(cotangent, axis=0), 0)
+        return blocks.at[self.slot, 0].add(total)
+
+    def second_block(self, own: Array, past: Array, halves: None) -> Array:
+        total = past[0] + self.front.width * einsum("q,qb->b", self.front.gauss[1], own)
+        return jnp.broadcast_to(total, own.shape)

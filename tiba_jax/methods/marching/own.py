@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from ...arrays import einsum, epsilon, real_dtype, stored, to_working
-from ..loops import accumulate
 from . import cells as adaptive
 from . import support
 from .cells import RATIO, Stack, cells_at_once, only
@@ -120,5 +119,5 @@ def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array, Tip]
         cells, far > tip / 2, 1024 + kernel.knots, jnp.zeros(kernel.entries, far.dtype), True
     )
     floor = jnp.where(missed > 0, 1.5 * tip, 0)
-    stack, weights, _ = accumulate(_own_cells, adaptive.has_cells, stack, (kernel, front, floor))
+    stack, weights = front.over_cells(_own_cells, stack, (kernel, front, floor))
     return weights, stack.mass, adaptive.relative_miss(stack) + missed + too_steep, tips

@@ -12,12 +12,12 @@ from ...arrays import AnyArray, einsum, real_dtype, stored, times
 from .averaging import Averaged
 from .delays import Delayed
 from .front import Front
-from .joining import halves_to_join, joining_matrix
-from .memory import Remembered
+from .joining import halves_to_join
+from .memory import Remembered, Summed
 from .mesh import Mesh
 
 if TYPE_CHECKING:
-    from .system import MarchingSystem
+    from .system import Integral, MarchingSystem
 
 
 class Given(NamedTuple):
@@ -25,7 +25,7 @@ class Given(NamedTuple):
 
     start: Array  # (n, d): y, y', … at its left edge
     pasts: tuple[Array, ...]  # (p, d or 1): each integral up to there
-    halves: tuple[Array, ...]  # (2, Q, d or 1): each integral's blocks that it joins
+    halves: tuple[Any, ...]  # (2, Q, d or 1): each integral's blocks that it joins, or None
 
 
 class Result(NamedTuple):
@@ -54,10 +54,7 @@ class Panel:
         width = stored(mesh.distance(edge, mesh.edge(index + 1)))
         x = stored(mesh.points(edge, width * nodes.position, steps=3))
         self.front = front = Front(node_set is None, mesh, index, edge, width, x, nodes, tol)
-        self.memories: list[Any] = [
-            Remembered(term.kernel, front) if term.history is None else Delayed(term.kernel, front)
-            for term in system.integrals
-        ]
+        self.memories = [_memory(term, front) for term in system.integrals]
         self._call_functions(nudge=None)
 
     def _call_functions(self, nudge: AnyArray) -> None:
@@ -89,16 +86,18 @@ class Panel:
         missed = sum((miss for _, miss in found), jnp.zeros((), real_dtype()))
         return tuple(total for total, _ in found), missed
 
-    def halves(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[Array, ...]:
+    def halves(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[Any, ...]:
         """The blocks that this panel joins."""
         slots = 2 * offset + halves_to_join(self.index)
-        return tuple(self.front.read(_by_slot(kept), slots) for kept in blocks)
+        pairs = zip(self.memories, map(_by_slot, blocks))
+        return tuple(self.front.read(kept, slots) if one.joins else None for one, kept in pairs)
 
     def spread(self, blocks: tuple[Array, ...], given: Given) -> tuple[Array, ...]:
         """`blocks` plus the transposes of `pasts` and `halves` on the cotangent `given`."""
         spread = []
         for one, kept, halves, past in zip(self.memories, blocks, given.halves, given.pasts):
-            flat = _by_slot(kept).at[halves_to_join(self.index)].add(halves)
+            flat = _by_slot(kept)
+            flat = flat.at[halves_to_join(self.index)].add(halves) if one.joins else flat
             spread.append(one.spread(flat, past).reshape(kept.shape))
         return tuple(spread)
 
@@ -190,12 +189,18 @@ class Panel:
     def result(self, top: Array, given: Given) -> Result:
         """What the panel leaves, if `top` solves it."""
         levels, blocks = self.levels(top, given), []
-        joining = joining_matrix(self.front) if given.halves else None
-        for integrand, halves in zip(self._integrals(levels, given)[0], given.halves):
+        integrands = self._integrals(levels, given)[0]
+        for memory, integrand, *earlier in zip(
+            self.memories, integrands, given.pasts, given.halves
+        ):
             own = einsum("qn,nb->qb", self.front.nodes.to_gauss, integrand)
-            halves = jnp.where(jnp.any(joining != 0), halves, 0)
-            blocks.append(jnp.stack([own, einsum("ahq,hqb->ab", joining, halves)]))
+            blocks.append(jnp.stack([own, memory.second_block(own, *earlier)]))
         return Result(top, levels[:-1, -1], tuple(blocks))
+
+
+def _memory(term: "Integral", front: Front) -> Any:
+    kind = Delayed if term.history else Summed if term.kernel.is_constant else Remembered
+    return kind(term.kernel, front)
 
 
 def _by_slot(blocks: Array) -> Array:

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from ...arrays import AnyArray, einsum, epsilon, real_dtype, stored, to_working
-from ..loops import accumulate
 from . import cells as adaptive
 from .cells import RATIO, Stack, Verdict, cells_at_once, only
 from .front import Front
@@ -183,7 +182,7 @@ def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array]:
     reaches = jax.lax.stop_gradient(kernel.support.ends[0] < front.width)
     run = jnp.stack([front.index, front.index - 1 + reaches])
     stack = _start(kernel, run[None], kernel.support.mass, 0)
-    stack, weights, _ = accumulate(_own_cells, adaptive.has_cells, stack, (kernel, front))
+    stack, weights = front.over_cells(_own_cells, stack, (kernel, front))
     doubt = jax.lax.stop_gradient(jnp.sum(kernel.support.found.error, axis=0))
     return weights, stack.mass, adaptive.relative_miss(stack._replace(missed=stack.missed + doubt))
 
