@@ -18,7 +18,7 @@ from ..solvers.solve import Discrete
 from ..solvers.status import Status
 from .diagnosis import has_rival, is_poor, uncertainty
 from .fit import Fit, FitStatus
-from .least_squares import differentiable, minimise
+from .least_squares import Minimum, differentiable, minimise
 from .models import KEPT_PROGRAMS
 from .observations import Experiment
 from .parameters import Layout
@@ -88,13 +88,16 @@ class Fitter:
         data, box = objective.data, objective.box
         frozen, starts = jax.lax.stop_gradient((objective, starts))
         data_norm = jnp.sqrt(sum(jnp.sum(jnp.abs(e.weight * e.y) ** 2) for e in frozen.data))
-        minima = jax.lax.map(
-            lambda start: minimise(frozen.evaluate, start, frozen.box, data_norm, self.max_steps),
-            starts,
-            batch_size=min(len(starts), _FITS_AT_ONCE) if len(starts) > 1 else None,
-        )
+
+        def from_start(start: Array) -> Minimum:
+            return minimise(frozen.evaluate, start, frozen.box, data_norm, self.max_steps)
+
+        if len(starts) == 1:
+            minima = jax.tree.map(lambda part: part[None], from_start(starts[0]))
+        else:
+            minima = jax.lax.map(from_start, starts, batch_size=min(len(starts), _FITS_AT_ONCE))
         costs = jnp.sum(minima.residuals**2, axis=1)
-        choice = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
+        choice = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs)) if len(starts) > 1 else 0
         best = differentiable(objective, jax.tree.map(lambda part: part[choice], minima))
 
         prepared, solutions = objective.model.shapes, best.solutions
@@ -108,7 +111,7 @@ class Fitter:
         faults = {
             FitStatus.AT_BOUND: jnp.any((best.params <= box[0]) | (best.params >= box[1])),
             FitStatus.NOT_IDENTIFIABLE: ~found.identifiable
-            | has_rival(minima, best, found, data_norm),
+            | (len(starts) > 1 and has_rival(minima, best, found, data_norm)),
             FitStatus.POOR_FIT: poor,
             FitStatus.NOT_CONVERGED: ~best.converged,
             FitStatus.UNRESOLVED: ~jnp.stack([solution.ok for solution in solutions]).all(),

@@ -74,6 +74,11 @@ def minimise(
 
     @jax.jit  # so that it is traced once
     def linearised(params: Array) -> tuple[Array, tuple[Array, Any]]:
+        if len(params) == 1:  # which spares tracing the solver again for a batch of tangents
+            residuals, slopes, solutions = jax.jvp(
+                evaluate, [params], [jnp.ones_like(params)], True
+            )
+            return slopes[:, None], (residuals, solutions)
         return jax.jacfwd(lambda p: ((found := evaluate(p))[0], found), has_aux=True)(params)
 
     def step(search: _Search) -> _Search:
