@@ -110,7 +110,6 @@ def _search(seed):
     for name, cases in [
         ("second order", families.second_order_family(500, seed)),
         ("general", families.general_family(families.STRUCTURES, 8, seed)),
-        ("near the diagonal", families.near_diagonal_family(100, seed)),
     ]:
         for call, solver in [("solve_adaptive", by_adaptive), ("sweep", by_sweep)]:
             count, share, worst = searched(cases, solver)

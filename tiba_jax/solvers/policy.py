@@ -188,14 +188,21 @@ class Search:
                 yield from self._at_size(2 * self.first.size, traits.is_singular)
             if traits.is_initial_value:
                 marched = yield from self._march()
-                is_verdict = marched.method is not None and marched.status not in _UNRESOLVED
-                if is_verdict and not self._dense_best().estimate < 1e-3:
+                if self._is_settled_by(marched):
                     return
             if not traits.needs_grading and (yield from self._on_panels()):
                 return
         yield from self._larger_sizes()
         if self.best.status in _LIMITED_BY_ROUNDING:
             yield from self._against_rounding()
+
+    def _is_settled_by(self, marched: Outcome) -> bool:
+        """Whether no dense grid is likely to do better."""
+        if marched.method is None or marched.status is Status.UNRESOLVED:
+            return False
+        if marched.status is Status.KERNEL_UNRESOLVED:
+            return self.traits.is_singular
+        return not self._dense_best().estimate < 1e-3
 
     def _larger_sizes(self) -> Steps:
         for size in self._sizes():
@@ -233,6 +240,10 @@ class Search:
             errors = found.errors
             if errors is None or not np.sum(errors.solution) + errors.kernel > 20 * errors.rounding:
                 return self.traits.order > 0 or self.best.status not in _LIMITED_BY_ROUNDING
+            # A singularity that even a steep rule hardly helps is beyond any size.
+            is_stuck = found.method.steep and found.status is Status.KERNEL_UNRESOLVED
+            if is_stuck and self._dense_best().estimate / 10 < found.estimate < 1e-3:
+                return True
             cuts, is_steep = found.method.cuts, found.method.steep
         return self._dense_best().estimate > 1e-3  # else one long series may still serve
 
@@ -248,11 +259,8 @@ class Search:
             idle = 0 if best is None or total < best[0] / 2 else idle + 1
             best = (total, found) if best is None or total < best[0] else best
             solution = np.sum(errors.solution)
-            if (
-                self._is_finished()
-                or idle > _PATIENCE
-                or solution + errors.kernel < errors.rounding
-            ):
+            is_rounding = solution + errors.kernel < errors.rounding
+            if self._is_finished() or is_rounding or idle > _PATIENCE:
                 break
             if errors.kernel > max(solution, self.tol / 2) and not method.steep:
                 method = dataclasses.replace(method, steep=True)

@@ -1,8 +1,7 @@
 """Fitting the parameters of a model to measurements."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,36 +11,27 @@ from jax import Array
 
 from ..arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ..methods import Method, check_method
-from ..problems.equations import Problem, lower
 from ..problems.jaxprs import Traced, trace
 from ..problems.normal import Equation
 from ..problems.parts import as_count
-from ..solvers.adaptive import first_method, search
-from ..solvers.policy import FINAL
+from ..solvers.adaptive import first_method
 from ..solvers.progress import Progress
 from ..solvers.solution import Solution, check_inside
 from ..solvers.solve import attempt, discretise, report
 from ..solvers.status import (
     AccuracyWarning,
     as_tolerance,
-    default_tolerance,
     has_values,
     precision_advice,
 )
 from .fit import Fit, FitStatus
-from .fitter import Objective, Prepared, deserved_tolerance, fitter
-from .models import call_model
+from .fitter import Objective, Prepared, fitter
+from .models import call_model, lower_model
 from .observations import Experiment, as_experiments
 from .parameters import Layout, as_box, flatten
+from .refitting import Refitting
 
 _MOST_REFITS = 3
-
-
-def _equations(model: Callable[[Any], Any], params: Any) -> tuple[list[Equation], Any]:
-    result = call_model(model, params)
-    problems, structure = jax.tree.flatten(result, is_leaf=lambda p: isinstance(p, Problem))
-    name = "The result of `model`, or each entry in it,"
-    return [lower(problem, name) for problem in problems or [None]], structure
 
 
 def _prepare(
@@ -54,7 +44,7 @@ def _prepare(
 
     def prepare(vector: Array) -> Prepared:
         params = layout.unflatten(vector)
-        equations, structure = _equations(model, params)
+        equations, structure = lower_model(model, params)
         terms = None
         if penalty is not None:
             leaves = jax.tree.leaves(call_model(penalty, params, "penalty"))
@@ -117,10 +107,8 @@ def calibrate(
     layout, first = flatten(initial)
     points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts)])
     all_starts = namespace(points).concatenate(points)
-    box, limit = (
-        as_box(layout, bounds, all_starts),
-        None if tol is None else to_working(as_tolerance(tol)),
-    )
+    box = as_box(layout, bounds, all_starts)
+    limit = None if tol is None else to_working(as_tolerance(tol))
     options = (sigma is not None and absolute_sigma, as_count(max_steps, "max_steps", least=1))
 
     def choose(index: int, equation: Equation) -> Method | None:
@@ -128,10 +116,8 @@ def calibrate(
 
     def run(traced: Traced, prepared: Prepared) -> tuple[Fit, list[Solution]]:
         shown.doing(f"compiling and fitting by {prepared.problems[0].method}")
-        systems, objective = (
-            [one.system for one in prepared.problems],
-            Objective(traced, data, box, limit),
-        )
+        systems = [problem.system for problem in prepared.problems]
+        objective = Objective(traced, data, box, limit)
         compiled = fitter(traced.form, layout, *options)
         fit = compiled.run(systems, objective, all_starts, batched=bool(batch))
         concrete(fit.status)  # which waits for it
@@ -145,9 +131,9 @@ def calibrate(
         fit, solutions = run(traced, prepared)
         if is_traced(fit.status):
             return fit
+        refitting = Refitting(model, layout.unflatten(first), data, limit, options[0], shown)
         for _ in range(0 if method or is_traced(fit) else _MOST_REFITS):
-            given = (model, layout.unflatten(first), data, limit, options[0])
-            found = dict(_better_methods(*given, fit, solutions, shown))
+            found = refitting.better_methods(fit.params, solutions)
             if found.items() <= better.items():
                 break
             better |= found
@@ -160,42 +146,6 @@ def calibrate(
     return fit
 
 
-def _better_methods(
-    model: Callable[[Any], Any],
-    initial: Any,
-    data: list[Experiment],
-    tol: AnyArray,
-    is_absolute: bool,
-    fit: Fit,
-    solutions: list[Solution],
-    progress: Progress,
-) -> Iterator[tuple[int, Method]]:
-    """Search for each experiment that is unresolved, where its worst data set has led."""
-    for index, (solution, experiment) in enumerate(zip(solutions, data)):
-        status, estimate = np.asarray(solution.status), np.asarray(solution.error_estimate)
-        if np.isin(status, FINAL).all():
-            continue
-        worst = np.unravel_index(
-            np.argmax(np.where(np.isin(status, FINAL), -1, estimate)), status.shape
-        )
-        params, solution, y, weight = jax.tree.map(
-            lambda part, worst=worst: np.asarray(part)[worst],
-            (fit.params, solution, experiment.y, experiment.weight),
-        )
-        is_found = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params))
-        equation = _equations(model, jax.tree.map(jnp.asarray, params if is_found else initial))[0][
-            index
-        ]
-        wanted = tol
-        if tol is None and is_absolute and has_values(solution.status):
-            own = dataclasses.replace(experiment, y=y, weight=weight)
-            deserved = float(deserved_tolerance(solution, own, 1.0)) / 4
-            wanted = max(deserved, default_tolerance(bool(equation.tables)))
-        best = search(equation, wanted, progress).solution
-        if best.method != solution.method and np.asarray(best.error_estimate) < estimate[worst] / 2:
-            yield index, best.method
-
-
 def _explain_failure(
     model: Callable[[Any], Any],
     initial: Any,
@@ -204,7 +154,7 @@ def _explain_failure(
     tol: AnyArray,
 ) -> None:
     """Repeat the first solve on concrete values, where its fault raises an error."""
-    equations, _ = _equations(model, jax.tree.map(jnp.asarray, initial))
+    equations, _ = lower_model(model, jax.tree.map(jnp.asarray, initial))
     for equation, experiment, solution in zip(equations, data, solutions):
         check_inside(experiment.x, (equation.edges[0], equation.edges[-1]), "x")
         if not np.any(has_values(solution.status)):

@@ -3,6 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
+from ..problems.equations import Problem, lower
+from ..problems.normal import Equation
 from ..problems.watch import SwallowedError, watched
 
 # How many compiled programs each study keeps, by what they compute.
@@ -16,3 +20,11 @@ def call_model(model: Callable[[Any], Any], params: Any, name: str = "model") ->
             return model(params)
     except SwallowedError as error:
         raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
+
+
+def lower_model(model: Callable[[Any], Any], params: Any) -> tuple[list[Equation], Any]:
+    """The equation of each experiment, and the structure in which the model gives them."""
+    result = call_model(model, params)
+    problems, structure = jax.tree.flatten(result, is_leaf=lambda p: isinstance(p, Problem))
+    name = "The result of `model`, or each entry in it,"
+    return [lower(problem, name) for problem in problems or [None]], structure
