@@ -13,6 +13,7 @@ from benchmarks.references import catalogue, fading_solution
 from benchmarks.references.catalogue import error, layer
 from tiba_jax import Mapped, Marching
 from tiba_jax.solvers import progress
+from tiba_jax.solvers.solve import attempt
 
 slow = pytest.mark.slow
 
@@ -118,12 +119,13 @@ def test_progress_is_redrawn_on_a_terminal_and_a_log_gets_few_lines(kind, monkey
     for name in ("_QUIET", "_REDRAW", "_FIRST_LINE"):
         monkeypatch.setattr(progress, name, 0.005)
 
-    def forcing(x):
-        while stream.getvalue().count("solve (") < (30 if kind is Terminal else 3):
+    def slow_attempt(*arguments):
+        while stream.getvalue().count("and solving") < (30 if kind is Terminal else 3):
             time.sleep(0.005)
-        return 1.0
+        return attempt(*arguments)
 
-    tiba.solve(tiba.LinearIDE(interval=(0, 1), coefficients=[1], forcing=forcing), Mapped(8))
+    monkeypatch.setattr("tiba_jax.solvers.solve.attempt", slow_attempt)
+    tiba.solve(tiba.LinearIDE(interval=(0, 1), coefficients=[1], forcing=1), Mapped(8))
     text = stream.getvalue()
     assert "compiling and solving" in text
     assert text.count("\n") == 0 if kind is Terminal else "\r" not in text and text.count("\n") < 10

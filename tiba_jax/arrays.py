@@ -104,6 +104,11 @@ def from_real(vector: jax.Array, like: jax.Array) -> jax.Array:
 
 def change_of(function: Callable[[Any], Any], data: Any, tangents: Any) -> Any:
     """The change in function(data), for `tangents` in which constants are symbolic zeros."""
+    return value_and_change(function, data, tangents)[1]
+
+
+def value_and_change(function: Callable[[Any], Any], data: Any, tangents: Any) -> tuple[Any, Any]:
+    """function(data), with its `change_of`."""
     structure: Any
     leaves, structure = jax.tree.flatten(data)
     moving = {
@@ -115,7 +120,7 @@ def change_of(function: Callable[[Any], Any], data: Any, tangents: Any) -> Any:
     def of_moving(values: dict[int, jax.Array]) -> Any:
         return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
 
 
 def static() -> Any:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +79,11 @@ class System(ABC):
     def shape(self) -> tuple[int, ...]:
         """The shape of y at one point."""
 
+    @property
+    def suits_elimination(self) -> bool:
+        """Whether its matrices are small, and likely to need no pivots but among pairs of rows."""
+        return False
+
     @abstractmethod
     def soundness(self) -> Soundness: ...
 
@@ -93,6 +98,10 @@ class LinearSystem(System):
     @abstractmethod
     def assemble(self) -> tuple[Array, Array]:
         """The matrix (N, N) and the right-hand side (N,)."""
+
+    def matrix_data(self) -> Any:
+        """A pytree with every leaf that the matrix depends on."""
+        return self
 
     @abstractmethod
     def probes(self) -> AnyArray:

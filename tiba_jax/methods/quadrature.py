@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..arrays import AnyArray, einsum, epsilon, matmul, namespace, real_dtype, to_working
+from ..arrays import AnyArray, einsum, epsilon, namespace, real_dtype, to_working
 from ..problems.kernels import Family
 
 # Distances from u = 1 and from u = 0 at which to look for layers too thin for any Gauss rule.
@@ -101,7 +101,7 @@ def refined(count: int, ratio: int) -> tuple[np.ndarray, np.ndarray]:
 def layer_probes(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss nodes followed by probes next to the ends, and the matrix for `with_layers`."""
     probes = np.concatenate([1 - _NEAR_PROBES, _FAR_PROBES])
-    misfit = np.vstack([-lagrange(count, probes).T, np.eye(PROBE_COUNT)])
+    misfit = np.hstack([-lagrange(count, probes), np.eye(PROBE_COUNT)])
     return np.concatenate([gauss(count)[0], probes]), misfit
 
 
@@ -126,7 +126,7 @@ def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArra
     `weights` has one entry for each Gauss node, and `values` one more for each probe.
     """
     near = len(_NEAR_PROBES)
-    missed = matmul(values, misfit * shares[None, :])
+    missed = einsum("kq,...q->...k", misfit, values) * shares[(None,) * (values.ndim - 1)]
     return (
         jnp.sum(weights * values[..., :-PROBE_COUNT], axis=-1)
         + weights[..., -1] * jnp.sum(missed[..., :near], axis=-1)

@@ -200,6 +200,36 @@ def _called_jaxpr(step: Any) -> Any:
     return None
 
 
+def is_literal(atom: Any) -> bool:
+    """Whether that input of a step is a number, and not a variable."""
+    return isinstance(atom, core.Literal)
+
+
+def primal_call(step: Any, operands: list[Any]) -> tuple[Any, list[Any]] | None:
+    """The jaxpr that gives the values of `step`, with its operands, if there is one."""
+    if step.primitive.name == "custom_linear_solve":
+        lengths = step.params["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        own = operands[first : first + lengths.solve] + operands[sum(lengths) :]
+        return step.params["jaxprs"].solve, own
+    inner = _called_jaxpr(step)
+    return None if inner is None else (inner, operands)
+
+
+def bind(step: Any, *operands: Any, **changes: Any) -> list[Any]:
+    """The outputs of `step` on `operands`, with `changes` to the parameters of a plain one."""
+    if any(_inner_jaxprs(step)):  # which each version of JAX binds in its own way
+        inputs = [core.Var(atom.aval) for atom in step.invars]
+        unnamed = next(_inner_jaxprs(step))
+        unnamed = getattr(unnamed, "jaxpr", unnamed).debug_info
+        unnamed = unnamed._replace(arg_names=None, result_paths=None)
+        steps = [step.replace(invars=inputs)]
+        jaxpr = core.Jaxpr([], inputs, step.outvars, steps, step.effects, unnamed)
+        return jax.core.eval_jaxpr(jaxpr, [], *operands)
+    result = step.primitive.bind(*operands, **step.params | changes)
+    return result if step.primitive.multiple_results else [result]
+
+
 def check_indices(traced: Traced) -> None:
     """Raise IndexError for a constant index that is out of range, which JAX would clamp."""
     known = [None if is_traced(number) else number for number in traced.numbers]
@@ -222,8 +252,7 @@ def _check_indices(closed: Any, inputs: list[Any]) -> None:
             operands = list(map(constant, step.invars))
             found = [None] * len(step.outvars)
             if all(o is not None for o in operands) and not any(_inner_jaxprs(step)):
-                result = step.primitive.bind(*operands, **step.params)
-                found = result if step.primitive.multiple_results else [result]
+                found = bind(step, *operands)
             values.update(zip(step.outvars, found))
         return values.get(atom)
 

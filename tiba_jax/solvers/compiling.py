@@ -10,6 +10,7 @@ import jax
 from ..arrays import is_traced, is_under_jit
 from ..methods.interface import LinearSystem, NonlinearSystem
 from ..methods.marching.system import MarchingSystem
+from .factorisation import among_many
 from .panel import LARGEST_DENSE
 
 _SMALL = 2**18  # numbers in a system, up to which vectorised loops save less than they cost
@@ -40,6 +41,9 @@ def compiler_options(*systems: Any, is_batch: bool = False) -> dict[str, Any]:
         skipped.append("tree_reduction_rewriter")  # which makes two kernels of a short sum
     if marched:  # these make twenty rounds of the nested loops, and gain nothing
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
+    if among_many.value:  # each core has a block of its own already
+        skipped.append("cpu-parallel-task-assigner")
+        options["xla_cpu_multi_thread_eigen"] = False
     if skipped:
         options["xla_disable_hlo_passes"] = ",".join(skipped)
     if marched and all(one.size * one.signature.components <= LARGEST_DENSE for one in marched):

@@ -1,7 +1,8 @@
 """Dense linear solves with implicit derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,17 @@ from jax import Array
 from jax.lax.linalg import triangular_solve
 
 from ..arrays import matmul
-from .exchange import Exchanged, exchange
+from .elimination import invert_all, solve_all
 
-_EXCHANGE_UP_TO = 22  # the size up to which it beats LAPACK on a batch
+_SMALL = 22  # up to this size an inverse costs a lone solve nothing, and `vmap` may yet come
+_FEW = 8  # members, up to which elimination costs more than it saves
 _LARGE = 64  # from this size, scaling and a step of refinement cost little beside the LU
+
+Linear = Callable[[Array], Array]
+
+# True while tracing a batch that suits elimination, is large enough to repay its compilation, and
+# is never differentiated. As a context of JAX's, it is part of the key of every `jit` inside.
+among_many = jax.make_user_context(False)
 
 
 class TransposedLU(NamedTuple):
@@ -49,14 +57,42 @@ class TransposedLU(NamedTuple):
         )
 
 
-Factors = TransposedLU | Exchanged
+class Inverse(NamedTuple):
+    """A⁻¹, to half the digits or better."""
+
+    inverse: Array
+
+    def solve(self, rhs: Array) -> Array:
+        """About A⁻¹ rhs, for a vector."""
+        return matmul(self.inverse, rhs)
+
+    def solve_rows(self, rows: Array) -> Array:
+        """About rows A⁻¹, for rows (k, N)."""
+        return matmul(rows.astype(self.inverse.dtype), self.inverse)
+
+
+Factors = TransposedLU | Inverse
+
+
+def _inverse_by_lapack(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix.T).T
+
+
+_invert = jax.custom_batching.custom_vmap(_inverse_by_lapack)
+
+
+@_invert.def_vmap
+def _invert_batch(size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    if size <= _FEW:
+        return jax.vmap(_inverse_by_lapack)(matrices), True
+    return jnp.moveaxis(invert_all(jnp.moveaxis(matrices, 0, -1), _inverse_by_lapack), -1, 0), True
 
 
 def factorise(matrix: Array) -> Factors:
     """Factor `matrix` (N, N), outside differentiation."""
     matrix = jax.lax.stop_gradient(matrix)
-    if len(matrix) <= _EXCHANGE_UP_TO and jax.default_backend() == "cpu":
-        return exchange(matrix)
+    if among_many.value or (len(matrix) <= _SMALL and jax.default_backend() == "cpu"):
+        return Inverse(_invert(matrix))
     return factorise_by_lapack(matrix)
 
 
@@ -73,19 +109,43 @@ def factorise_by_lapack(matrix: Array) -> TransposedLU:
 def solve_factored(matrix: Array, factors: Factors, rhs: Array) -> Array:
     """matrix⁻¹ rhs. Derivatives of every order and mode reuse `factors`."""
 
-    def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
-        unknowns = factors.solve(rhs)
+    def refined(solve: Linear, apply: Linear, rhs: Array) -> Array:
+        unknowns = solve(rhs)
         # A product with an inverse leaves a small residual only once it is refined.
-        if len(rhs) >= _LARGE or isinstance(factors, Exchanged):
-            unknowns += factors.solve(rhs - apply(unknowns))
+        if len(rhs) >= _LARGE or isinstance(factors, Inverse):
+            unknowns += solve(rhs - apply(unknowns))
         return unknowns
 
-    def solve_transposed(apply: Callable[[Array], Array], row: Array) -> Array:
-        adjoint = factors.solve_rows(row[None, :])[0]
-        if len(row) >= _LARGE:
-            adjoint += factors.solve_rows((row - apply(adjoint))[None, :])[0]
-        return adjoint
-
     return jax.lax.custom_linear_solve(
-        lambda unknowns: matmul(matrix, unknowns), rhs, solve, solve_transposed
+        partial(matmul, matrix),
+        rhs,
+        partial(refined, factors.solve),
+        partial(refined, lambda row: factors.solve_rows(row[None, :])[0]),
     )
+
+
+def solve_with_rows(matrix: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ rhs, and outside differentiation rows matrix⁻¹, for rows (k, N)."""
+    if among_many.value:
+        return _solve_one_of_many(matrix, rhs, rows)
+    factors = factorise(matrix)
+    return solve_factored(matrix, factors, rhs), factors.solve_rows(jax.lax.stop_gradient(rows))
+
+
+def _solve_by_lapack(matrix: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+    factors = factorise_by_lapack(matrix)
+    return solve_factored(matrix, factors, rhs), factors.solve_rows(rows)
+
+
+_solve_one_of_many = jax.custom_batching.custom_vmap(_solve_by_lapack)
+
+
+@_solve_one_of_many.def_vmap
+def _solve_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    matrices, rhs, rows = arrays
+    if not batched[0] or batched[2]:
+        axes = tuple(0 if has else None for has in batched)
+        return jax.vmap(_solve_by_lapack, axes)(*arrays), (True, True)
+    matrices, rhs = jnp.moveaxis(matrices, 0, -1), jnp.broadcast_to(rhs, matrices.shape[:2]).T
+    found = solve_all(matrices, rhs, rows, partial(_solve_by_lapack, rows=rows))
+    return tuple(jnp.moveaxis(part, -1, 0) for part in found), (True, True)

@@ -13,9 +13,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..problems.jaxprs import all_steps
+from ..solvers.lanes import block_of_lanes, in_lanes
 
 _MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
-_CPU_BLOCKS = 16  # for each call, to spread Python's overhead
+_CPU_BLOCKS = 64  # for each call, to spread Python's overhead
 # These three limit the largest array of a block.
 _CACHE_BYTES = 2**19
 _CPU_BLOCK_BYTES = 2**25
@@ -28,9 +29,11 @@ def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int,
     """In bytes, the largest array of one member and the largest matrix that members share."""
     batch = [jax.ShapeDtypeStruct((_MARKER, *row.shape), row.dtype) for row in rows]
     own, common = 1, 0
-    for step in all_steps(
-        jax.make_jaxpr(jax.vmap(member, (0, None), axis_size=_MARKER))(batch, shared)
-    ):
+    program = jax.make_jaxpr(jax.vmap(member, (0, None), axis_size=_MARKER))(batch, shared)
+    steps = list(all_steps(program))
+    loops = (step.params["body_jaxpr"] for step in steps if step.primitive.name == "while")
+    one_by_one = {id(step) for loop in loops for step in all_steps(loop)}
+    for step in steps:
         for output in (variable.aval for variable in step.outvars):
             if not hasattr(output, "shape"):
                 continue
@@ -38,11 +41,11 @@ def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int,
             if size % _MARKER == 0:
                 own = max(own, size // _MARKER)
             elif step.primitive.name in ("lu", "custom_vmap_call") and output.ndim == 2:
-                common = max(common, size)
+                common = max(common, 0 if id(step) in one_by_one else size)
     return own, common
 
 
-def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
+def _block_layout(device: Any, own: int, common: int, has_lanes: bool) -> tuple[int, int]:
     """How many members a device solves at once, and how many such blocks make a call."""
     if device.platform != "cpu":
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
@@ -52,7 +55,8 @@ def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
     else:
         # Few enough to stay in a core's cache, but enough to share the work on the tables.
         block = max(1, min(max(_CACHE_BYTES // own, 24), 64, _CPU_BLOCK_BYTES // own))
-        return block, max(1, min(_CPU_BLOCKS, _CPU_BLOCK_BYTES // (own * block)))
+        block = block_of_lanes(own) if has_lanes and own * 32 < _CPU_BLOCK_BYTES else block
+        return block, max(1, min(_CPU_BLOCKS, 2 * _CPU_BLOCK_BYTES // (own * block)))
     return max(1, min(budget // own, _LARGEST_BLOCK)), blocks
 
 
@@ -74,11 +78,14 @@ class Chunked:
         devices: Sequence[Any],
         chunk_size: int | None,
         compiler_options: dict[str, Any] | None = None,
+        has_lanes: bool = False,
     ) -> None:
         member = jax.jit(member)  # so that it is traced once
         self.outputs = jax.eval_shape(member, rows, shared)
+        own, common = _footprint(member, rows, shared)
+        has_lanes &= not common
         if chunk_size is None:
-            block, self.blocks = _block_layout(devices[0], *_footprint(member, rows, shared))
+            block, self.blocks = _block_layout(devices[0], own, common, has_lanes)
         else:
             block, self.blocks = math.ceil(chunk_size / len(devices)), 1
         self.width = block * len(devices)
@@ -88,9 +95,11 @@ class Chunked:
 
         def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
             def solve_block(index: jax.Array, outputs: Any) -> Any:
-                solved = jax.vmap(member, (0, None), axis_size=block)(
-                    [row[index] for row in rows], shared
-                )
+                own = [row[index] for row in rows]
+                if has_lanes:
+                    solved = in_lanes(member, own, shared, block)
+                else:
+                    solved = jax.vmap(member, (0, None), axis_size=block)(own, shared)
                 return jax.tree.map(lambda all, new: all.at[index].set(new), outputs, solved)
 
             empty = jax.tree.map(

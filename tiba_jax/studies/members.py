@@ -28,6 +28,10 @@ class Group(NamedTuple):
     rows: list[AnyArray]
     scalars: list[AnyArray]
 
+    def take(self, places: np.ndarray) -> "Group":
+        """The group of some of the members."""
+        return self._replace(members=self.members[places], rows=[row[places] for row in self.rows])
+
 
 def _is_integer(leaf: AnyArray) -> bool:
     return leaf.dtype == object or jnp.issubdtype(leaf.dtype, jnp.integer)

@@ -12,10 +12,12 @@ from jax import Array
 
 from ..arrays import AnyArray, is_traced, record, static
 from ..methods import Method
+from ..methods.interface import LinearSystem
 from ..methods.mapped.cuts import with_cuts
 from ..problems.equations import Problem, lower
 from ..solvers.adaptive import details_of, first_method
 from ..solvers.compiling import compiler_options
+from ..solvers.factorisation import among_many
 from ..solvers.progress import Progress
 from ..solvers.solution import check_inside, is_inside
 from ..solvers.solve import Discrete, discretise
@@ -47,13 +49,21 @@ def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Any]:
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _compiled(
-    inputs: tuple, structure: Any, derivative: int, devices: tuple, chunk_size: int | None
+    inputs: tuple,
+    structure: Any,
+    derivative: int,
+    devices: tuple,
+    chunk_size: int | None,
+    eliminates: bool,
 ) -> Chunked:
     """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
     rows, shared = structure.unflatten(inputs)
     traced, member = shared[0], functools.partial(_solve_member, derivative)
-    options = compiler_options(traced.shapes.problem.system, is_batch=True)
-    return Chunked(member, rows, shared, devices, chunk_size, options)
+    system = traced.shapes.problem.system
+    has_lanes = eliminates and isinstance(system, LinearSystem)
+    with among_many(eliminates):
+        options = compiler_options(system, is_batch=True)
+        return Chunked(member, rows, shared, devices, chunk_size, options, has_lanes)
 
 
 @dataclasses.dataclass
@@ -66,6 +76,7 @@ class Runner:
     derivative: int
     chunk_size: int | None
     devices: tuple
+    is_large: bool = False  # whether it repays programs that take longer to compile
     first_methods: list[Method] = dataclasses.field(default_factory=list)
 
     def trace(
@@ -117,7 +128,10 @@ class Runner:
             jax.ShapeDtypeStruct(leaf.shape, canonical(leaf.dtype, allow_extended_dtype=True))
             for leaf in leaves
         )
-        return _compiled(inputs, structure, self.derivative, self.devices, self.chunk_size)
+        suits = group.traced.shapes.problem.system.suits_elimination
+        eliminates = self.is_large and suits and self.devices[0].platform == "cpu"
+        settings = self.derivative, self.devices, self.chunk_size, eliminates
+        return _compiled(inputs, structure, *settings)
 
     def in_chunks(self, groups: list[Group], progress: Progress, label: str = "") -> list[Any]:
         """The results on the host, from compiled chunks."""

@@ -18,8 +18,11 @@ from ..solvers.progress import Progress
 from ..solvers.status import AccuracyWarning, Status, as_tolerance, precision_advice
 from . import processes
 from .batches import as_batch
+from .pilot import solve_after_pilot
 from .refining import refine
 from .runner import Runner
+
+_LARGE_SWEEP = 2**15  # members, from which some seconds more of compiling are soon repaid
 
 
 @record
@@ -108,7 +111,11 @@ def sweep(
         if is_traced([group.traced for group in groups]):  # the model closes over a traced value
             return Sweep(*runner.at_once(runner.trace(batch, method)))
         processes.check_agreement(batch, at, np.asarray(0 if tol is None else tol))
-        results = runner.in_chunks(groups, shown)[:3]
+        runner.is_large = min(len(group.members) for group in groups) >= _LARGE_SWEEP
+        if method is None and runner.is_large and len(groups) == 1:
+            results = solve_after_pilot(runner, own, groups[0], shown)
+        else:
+            results = runner.in_chunks(groups, shown)[:3]
         if method is None:
             refine(runner, own, groups, results, shown)
         results = [processes.gather(part, batch.size) for part in results]

@@ -18,6 +18,7 @@ from ...arrays import AnyArray, record, static
 
 _CHECK_ANGLES = (0.3, 0.55, 0.8, 1.0)  # θ/π of the nodes whose integrals are done twice
 _PROBE_POSITIONS = (0.29, 0.66)  # ξ; no low mode vanishes at both
+_LEAST_SCAN = 384  # so that a small size misses no pulse that the default one would see
 
 
 class GridKey(NamedTuple):
@@ -193,7 +194,7 @@ def make_grid(key: GridKey) -> Grid:
 @functools.lru_cache(maxsize=16)
 def make_scan(key: GridKey) -> Scan:
     """The scan points in the working precision."""
-    count = max(min(8 * key.size, 512), 2 * key.size)
+    count = max(min(8 * key.size, 512), 2 * key.size, _LEAST_SCAN)
     theta = np.pi / count * (np.arange(count) + 0.5)
     sigma, at_nodes = np.sin(theta / 2) ** 2, _weight(key, node_sigma(key.size))
     mass = np.pi / count * np.sin(theta) / 2

@@ -1,5 +1,8 @@
 """The linear system of a linear equation."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,6 +45,13 @@ class MappedSystem(LinearSystem):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.space.shape
+
+    @property
+    def suits_elimination(self) -> bool:
+        return self.space.suits_elimination
+
+    def matrix_data(self) -> Any:
+        return self.coefficients, dataclasses.replace(self.space, boundary_values=None)
 
     def assemble(self) -> tuple[Array, Array]:
         space, grid = self.space, self.space.grid

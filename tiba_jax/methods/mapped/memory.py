@@ -204,11 +204,14 @@ def _weights_for(
 
 
 def _contract(integrand: Array, tensor: Array) -> Array:
-    """Σ_q integrand[p, r, q, c] W[r, q, n], with shape (p, r, n, c)."""
+    """Σ_q integrand[p, r, q, c] W[r, n, q], with shape (p, r, n, c)."""
     if integrand.shape[1] != len(tensor):
-        return einsum("prqc,rqn->prnc", integrand, tensor)
-    # einsum would swap the operands, and under vmap transpose the whole batch twice.
-    return matmul(integrand.transpose(1, 0, 3, 2), tensor[:, None]).transpose(1, 0, 3, 2)
+        return einsum("prqc,rnq->prnc", integrand, tensor)
+    # einsum would swap the operands, and transpose the table at every call.
+    numbers = (([2], [2]), ([0], [1]))
+    dtype = jnp.result_type(integrand, tensor)
+    product = jax.lax.dot_general(tensor.astype(dtype), integrand.astype(dtype), numbers, "highest")
+    return product.transpose(2, 0, 1, 3)
 
 
 def _interpolate_rows(integrand: Array, sigma: Array) -> Array:

@@ -48,6 +48,10 @@ class MappedNonlinearSystem(NonlinearSystem):
     def shape(self) -> tuple[int, ...]:
         return self.space.shape
 
+    @property
+    def suits_elimination(self) -> bool:
+        return self.space.suits_elimination
+
     def soundness(self) -> Soundness:
         return self.space.soundness()
 

@@ -59,7 +59,8 @@ class Rule:
     stretch: Stretch = static()
     position: AnyArray  # (R, Q): ξ
     weights: GaussWeights | MomentWeights | RefinedWeights
-    # W: (R, Q, N) from the unknowns, or (R, Q, M−1) from values at the nodes. None if too large.
+    # W: (R, N, Q) from the unknowns, or (R, M−1, Q) from values at the nodes. None if too large.
+    # A check rule applies it the other way, and has the last two axes swapped.
     tensor: AnyArray
     sigma: AnyArray  # (R, Q), in place of `tensor`
     misfit: AnyArray  # for the layer probes, which only check rules have
@@ -84,7 +85,7 @@ def make_rule(
         u, plain = _steep_rule(count, checking, key.dtype)
         if checking:  # the two rules differ in depth, which does the work of the probes
             u = np.append(u, u[-quadrature.PROBE_COUNT :])
-            misfit = np.zeros((len(u), quadrature.PROBE_COUNT))
+            misfit = np.zeros((quadrature.PROBE_COUNT, len(u)))
     sigma = _sigma(stretch, pivot, 1 - u)
 
     tensor = None
@@ -92,6 +93,8 @@ def make_rule(
         tensor = grid.interpolation(key.size, sigma)
         if level is not None:
             tensor = tensor @ grid.exact_grid(key).nodes.levels[level]
+        if not checking:
+            tensor = np.ascontiguousarray(tensor.swapaxes(1, 2))
 
     # w already holds dξ/dσ, which lets the highest derivative be singular at the anchor.
     power = 1 if key.order > 0 and level == key.order else key.grading

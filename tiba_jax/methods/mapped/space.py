@@ -17,6 +17,8 @@ from .panels import Panels, check_size, make_panels
 from .series import MappedSeries, make_series
 from .settings import Mapped
 
+_LARGEST_ELIMINATED = 66  # unknowns, past which a block of members outgrows the cache
+
 
 @record
 class Samples:
@@ -105,10 +107,11 @@ class Sampler:
         if equation.conditions is not None:
             matrix, values = equation.conditions.expand(components)
         names = tuple((term.kernel_name, term.factor.name) for term in equation.terms)
-        tables = (self.grid, self.scan, self.panels)
-        return Space(
-            shape, names, bool(equation.tables), *tables, memories, factors, matrix, values
-        )
+        tables, count = (self.grid, self.scan, self.panels), self.panels.count
+        is_small = count * self.grid.series.shape[-1] * components <= _LARGEST_ELIMINATED
+        has_one_corner = count == 1 and equation.order * components <= 2  # of boundary rows
+        flags = bool(equation.tables), is_small and (has_one_corner or equation.is_initial_value)
+        return Space(shape, names, *flags, *tables, memories, factors, matrix, values)
 
 
 @record
@@ -123,6 +126,7 @@ class Space:
     shape: tuple[int, ...] = static()
     names: tuple[tuple[str, str], ...] = static()
     reads_tables: bool = static()
+    suits_elimination: bool = static()
     grid: Grid
     scan: Scan | None
     panels: Panels
