@@ -10,6 +10,7 @@ import jax
 from ..arrays import is_traced, is_under_jit
 from ..methods.interface import LinearSystem, NonlinearSystem
 from ..methods.marching.system import MarchingSystem
+from ..methods.residence import with_device_tables
 from .factorisation import among_many
 from .panel import LARGEST_DENSE
 
@@ -62,6 +63,9 @@ class Compiled:
 
     def __call__(self, systems: list[Any], *arguments: Any, **keywords: Any) -> Any:
         """function(*arguments, **keywords)."""
-        is_inner = is_traced(arguments) or is_under_jit()
+        is_inner = is_under_jit()
+        if not is_inner:
+            arguments = with_device_tables(arguments)
+        is_inner |= is_traced(arguments)
         options = {} if is_inner else compiler_options(*systems)
         return self._jitted(*options.items())(*arguments, **keywords)

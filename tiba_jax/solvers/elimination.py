@@ -40,7 +40,7 @@ def _eliminate(table: Array) -> Array:
     pairs = np.arange(size, dtype=np.int32) // 2
 
     # The next pivot rows and columns are carried, so that XLA updates the table in place.
-    def step(state: tuple[Array, Array, Array], pair: Array) -> tuple[tuple[Array, ...], None]:
+    def step(state: Any, pair: Any) -> tuple[Any, None]:
         table, rows, columns = state
         kept, start = stored((pairs != pair).astype(table.real.dtype)), 2 * pair + 2
         table *= (kept[:, None] * kept[None])[..., None]
@@ -52,7 +52,7 @@ def _eliminate(table: Array) -> Array:
         return (table, rows, dynamic_update_slice_in_dim(columns, -unit, start, 0)), None
 
     blank, steps = jnp.zeros_like(table[:2]), np.arange(-1, size // 2, dtype=np.int32)
-    (table, *_), _ = jax.lax.scan(step, (table, blank, blank.swapaxes(0, 1)), steps)
+    table = jax.lax.scan(step, (table, blank, blank.swapaxes(0, 1)), steps)[0][0]
     return table[spare:, spare:]
 
 
@@ -68,8 +68,8 @@ def _largest(vectors: Array) -> Array:
 def _misfit(matrices: Array, inverses: Array) -> Array:
     """(batch,): about how far each product of the two is from the identity."""
     weights = unequal_weights(len(matrices))
-    probe = np.where(weights**2 % 0.2 < 0.1, weights, -weights)[:, None] / 2
-    return _largest(probe - _times(inverses, _times(matrices, jnp.asarray(probe))))
+    probe = jnp.asarray(np.where(weights**2 % 0.2 < 0.1, weights, -weights)[:, None] / 2)
+    return _largest(probe - _times(inverses, _times(matrices, probe)))
 
 
 def _redone(poor: Array, results: Any, redo: Callable[..., Any], *inputs: Array) -> Any:

@@ -21,10 +21,10 @@ _MOST_TERMS = 14
 _LANES = 32  # XLA vectorises shorter rows badly
 _WIDEST_BLOCK = 256
 _CACHE_BYTES = 2**17
-_ELEMENTWISE = frozenset(
+_ELEMENTWISE = str.split(
     "abs add add_any and atan2 complex conj convert_element_type cos div eq exp expm1 ge gt imag "
     "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real "
-    "rsqrt select_n sign sin sqrt square stop_gradient sub tanh".split()
+    "rsqrt select_n sign sin sqrt square stop_gradient sub tanh"
 )
 _REDUCTIONS = {
     "reduce_and": jax.lax.bitwise_and,
@@ -175,7 +175,7 @@ def in_lanes(function: Callable[..., Any], rows: list[Array], shared: Any, size:
     inputs = [_Value(jnp.moveaxis(row, 0, -1), True) for row in rows]
     outputs = zip(_evaluate(closed, inputs, size), jax.tree.leaves(result))
     whole = (jnp.moveaxis(_widened(value, (*own.shape, size)), -1, 0) for value, own in outputs)
-    return jax.tree.structure(result).unflatten(whole)
+    return jax.tree.unflatten(jax.tree.structure(result), whole)
 
 
 def block_of_lanes(member_bytes: int) -> int:
@@ -192,7 +192,8 @@ def in_blocks_of_lanes(
 
     def of_rows(rows: list[Array], _: None) -> Any:
         own = dict(zip(places, rows))
-        return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
+        merged = (own.get(index, leaf) for index, leaf in enumerate(leaves))
+        return function(jax.tree.unflatten(structure, merged))
 
     def solve_block(index: Array, results: Any) -> Any:
         start = jnp.minimum(index * block, size - block)  # the last block overlaps the one before

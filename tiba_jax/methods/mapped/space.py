@@ -110,8 +110,9 @@ class Sampler:
         tables, count = (self.grid, self.scan, self.panels), self.panels.count
         is_small = count * self.grid.series.shape[-1] * components <= _LARGEST_ELIMINATED
         has_one_corner = count == 1 and equation.order * components <= 2  # of boundary rows
-        flags = bool(equation.tables), is_small and (has_one_corner or equation.is_initial_value)
-        return Space(shape, names, *flags, *tables, memories, factors, matrix, values)
+        suits = is_small and (has_one_corner or equation.is_initial_value)
+        reads_tables = bool(equation.tables)
+        return Space(shape, names, reads_tables, suits, *tables, memories, factors, matrix, values)
 
 
 @record
