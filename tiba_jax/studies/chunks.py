@@ -1,6 +1,7 @@
 """Running a function over a long batch, in bounded memory, on all local devices."""
 
 import collections
+import contextlib
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..problems.jaxprs import all_steps
 from ..solvers.lanes import block_of_lanes, in_lanes
+from .blas import one_blas_thread
 
 _MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
 _CPU_BLOCKS = 64  # for each call, to spread Python's overhead
@@ -90,7 +92,7 @@ class Chunked:
             block, self.blocks = math.ceil(chunk_size / len(devices)), 1
         self.width = block * len(devices)
         # XLA runs a batch of small factorisations on one core, so each core gets its own calls.
-        on_cpu = devices[0].platform == "cpu"
+        self.on_cpu = on_cpu = devices[0].platform == "cpu"
         self.threads = min(math.ceil(_cores() / len(devices)), _MOST_THREADS) if on_cpu else 2
 
         def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
@@ -144,7 +146,12 @@ class Chunked:
 
         pending: collections.deque[Future[int]] = collections.deque()
         pool = ThreadPoolExecutor(self.threads)
-        try:
+        is_parallel = self.on_cpu and count > blocks * self.width
+        with contextlib.ExitStack() as stack:
+            if is_parallel:
+                stack.enter_context(one_blas_thread())
+            # Ctrl-C must not wait for the chunks in the queue, or for those that run.
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
             for start in range(0, count, blocks * self.width):
                 stop = min(start + blocks * self.width, count)
                 pending.append(pool.submit(run, self._blocks(rows, start, stop), start, stop))
@@ -152,6 +159,4 @@ class Chunked:
                     advance(pending.popleft().result())
             for future in pending:
                 advance(future.result())
-        finally:  # Ctrl-C must not wait for the chunks in the queue, or for those that run
-            pool.shutdown(wait=False, cancel_futures=True)
         return results
