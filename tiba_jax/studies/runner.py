@@ -12,6 +12,7 @@ from jax import Array
 
 from ..arrays import AnyArray, is_traced, record, static
 from ..methods import Method
+from ..methods.blocks import on_each_core
 from ..methods.interface import LinearSystem
 from ..methods.mapped.cuts import with_cuts
 from ..problems.equations import Problem, lower
@@ -61,7 +62,7 @@ def _compiled(
     traced, member = shared[0], functools.partial(_solve_member, derivative)
     system = traced.shapes.problem.system
     has_lanes = eliminates and isinstance(system, LinearSystem)
-    with among_many(eliminates):
+    with among_many(eliminates), on_each_core(devices[0].platform == "cpu"):
         options = compiler_options(system, is_batch=True)
         return Chunked(member, rows, shared, devices, chunk_size, options, has_lanes)
 
