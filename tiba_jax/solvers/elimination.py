@@ -57,8 +57,7 @@ def _eliminate(table: Array) -> Array:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    product = sum_of_products(matrices.swapaxes(0, 1), vectors.astype(matrices.dtype)[:, None])
-    return stored(product)
+    return sum_of_products(matrices.swapaxes(0, 1), vectors.astype(matrices.dtype)[:, None])
 
 
 def _largest(vectors: Array) -> Array:

@@ -40,6 +40,13 @@ class _Value(NamedTuple):
     varies: bool  # if so, its last axis is the batch
 
 
+def _kept(values: Array) -> Array:
+    """As `stored`, but a model's infinities stay."""
+    if not jnp.issubdtype(values.dtype, jnp.inexact):
+        return values
+    return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
+
+
 def sum_of_products(*factors: Array) -> Array:
     """The product of `factors` (K, ..., batch), which broadcast, summed over the first axis."""
     length = len(factors[0])
@@ -53,9 +60,7 @@ def sum_of_products(*factors: Array) -> Array:
         return product if is_new.all() else jnp.where(is_new, product, 0)
 
     sums = functools.reduce(jnp.add, map(term, range(0, length, width)))
-    if width > 1 and jnp.issubdtype(sums.dtype, jnp.inexact):
-        sums /= jnp.where(jnp.isnan(sums), 2, 1)  # as `stored`, but a model's infinities stay
-    return functools.reduce(jnp.add, list(sums))
+    return _kept(functools.reduce(jnp.add, list(_kept(sums) if width > 1 else sums)))
 
 
 def _gathered(array: Array, axes: Sequence[int], kept: Sequence[int]) -> Array:
@@ -100,7 +105,8 @@ def _reduced(step: Any, array: Array) -> Array:
     axes, name = step.params["axes"], step.primitive.name
     terms = _gathered(array, axes, [axis for axis in range(array.ndim - 1) if axis not in axes])
     if len(terms) <= _MOST_TERMS:
-        return functools.reduce(_REDUCTIONS[name], list(terms))
+        reduced = functools.reduce(_REDUCTIONS[name], list(terms))
+        return _kept(reduced) if len(terms) > 2 else reduced
     if name == "reduce_sum" and jnp.issubdtype(array.dtype, jnp.inexact):
         return sum_of_products(terms)
     return bind(step, array)[0]
@@ -197,11 +203,13 @@ def in_blocks_of_lanes(
 
     def solve_block(index: Array, results: Any) -> Any:
         start = jnp.minimum(index * block, size - block)  # the last block overlaps the one before
-        rows = [jax.lax.dynamic_slice_in_dim(leaves[place], start, block) for place in places]
+        parts = (jax.lax.dynamic_slice_in_dim(table, start, block) for table in tables)
+        rows = [part.reshape(block, *own.shape) for part, own in zip(parts, one)]
         put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, results, in_lanes(of_rows, rows, None, block))
 
     one = [jax.ShapeDtypeStruct(leaves[place].shape[1:], leaves[place].dtype) for place in places]
+    tables = [leaves[place].reshape(size, -1) for place in places]  # else XLA copies for a layout
     shapes = jax.eval_shape(of_rows, one, None)
     empty = jax.tree.map(lambda own: jnp.zeros((size, *own.shape), own.dtype), shapes)
     return jax.lax.fori_loop(0, math.ceil(size / block), solve_block, empty)
