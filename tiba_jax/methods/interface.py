@@ -10,6 +10,9 @@ from jax import Array
 
 from ..arrays import AnyArray, concrete, epsilon, matmul
 
+LARGEST_ELIMINATED = 66  # unknowns, past which a block of members outgrows the cache
+LARGEST_IN_FULL = 22  # unknowns, past which elimination runs in single precision
+
 
 class Series(Protocol):
     """A solution as a function of x, a pytree of arrays."""

@@ -16,9 +16,9 @@ from jax import Array
 from jax.lax import dynamic_index_in_dim, dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
 from ..arrays import epsilon, stored, unequal_weights
+from ..methods.interface import LARGEST_IN_FULL
 from .lanes import sum_of_products
 
-_HALVED_FROM = 23  # the size from which single precision repays a second step of refinement
 _ROUGH = 0.05  # an inverse this far off still serves the error estimate
 
 
@@ -56,6 +56,13 @@ def _eliminate(table: Array) -> Array:
     return table[spare:, spare:]
 
 
+def _rounded(matrices: Array) -> Array:
+    """In single precision, from the size at which that repays more steps of refinement."""
+    if len(matrices) <= LARGEST_IN_FULL:
+        return matrices
+    return matrices.astype(np.complex64 if jnp.iscomplexobj(matrices) else np.float32)
+
+
 def _times(matrices: Array, vectors: Array) -> Array:
     return sum_of_products(matrices.swapaxes(0, 1), vectors.astype(matrices.dtype)[:, None])
 
@@ -71,16 +78,16 @@ def _misfit(matrices: Array, inverses: Array) -> Array:
     return _largest(probe - _times(inverses, _times(matrices, probe)))
 
 
-def _redone(poor: Array, results: Any, redo: Callable[..., Any], *inputs: Array) -> Any:
-    """`results`, with redo(*inputs) for each `poor` member."""
+def _redone(poor: Array, results: Any, redo: Callable[..., Any], axis: int, *inputs: Array) -> Any:
+    """`results`, with redo(*inputs) for each `poor` member along `axis`."""
 
     def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
         poor, results = state
         member = jnp.argmax(poor)
-        own = redo(*(dynamic_index_in_dim(part, member, -1, keepdims=False) for part in inputs))
+        own = redo(*(dynamic_index_in_dim(part, member, axis, keepdims=False) for part in inputs))
 
         def put(whole: Array, part: Array) -> Array:
-            return dynamic_update_slice_in_dim(whole, part[..., None], member, -1)
+            return jax.lax.dynamic_update_index_in_dim(whole, part, member, axis)
 
         return poor.at[member].set(False), jax.tree.map(put, results, own)
 
@@ -88,9 +95,16 @@ def _redone(poor: Array, results: Any, redo: Callable[..., Any], *inputs: Array)
 
 
 def invert_all(matrices: Array, redo: Callable[[Array], Array]) -> Array:
-    """The inverses of (N, N, batch), to half the digits or better. `redo` takes one poor matrix."""
-    inverses = _eliminate(matrices)
-    return _redone(~(_misfit(matrices, inverses) < epsilon() ** 0.5), inverses, redo, matrices)
+    """The inverses of (batch, N, N), to half the digits of `_rounded` or better.
+
+    `redo` takes one poor matrix.
+    """
+    rounded = jnp.moveaxis(_rounded(matrices), 0, -1)
+    inverses = _eliminate(rounded)
+    is_good = _misfit(rounded, inverses) < jnp.finfo(inverses.dtype).eps ** 0.5
+    return _redone(
+        ~is_good, jnp.moveaxis(inverses, -1, 0).astype(matrices.dtype), redo, 0, matrices
+    )
 
 
 def solve_all(
@@ -100,10 +114,8 @@ def solve_all(
 
     `redo` gives both from the matrix and the right-hand side of one poor member.
     """
-    is_halved = len(matrices) >= _HALVED_FROM and matrices.real.dtype == np.float64
-    half = np.complex64 if jnp.iscomplexobj(matrices) else np.float32
-    inverses = _eliminate(matrices.astype(half) if is_halved else matrices)
-
+    inverses = _eliminate(_rounded(matrices))
+    is_halved = inverses.dtype != matrices.dtype
     unknowns = _times(inverses, rhs).astype(rhs.dtype)
     sizes = [_largest(unknowns)]
     for _ in range(1 + is_halved):
@@ -116,4 +128,4 @@ def solve_all(
     is_good = has_settled & (_misfit(matrices, inverses) < _ROUGH)
 
     green = jnp.tensordot(rows.astype(inverses.dtype), inverses, 1, precision="highest")
-    return _redone(~is_good, (unknowns, green.astype(rhs.dtype)), redo, matrices, rhs)
+    return _redone(~is_good, (unknowns, green.astype(rhs.dtype)), redo, -1, matrices, rhs)

@@ -10,9 +10,9 @@ from jax import Array
 from jax.lax.linalg import triangular_solve
 
 from ..arrays import matmul
+from ..methods.interface import LARGEST_IN_FULL
 from .elimination import invert_all, solve_all
 
-_SMALL = 22  # up to this size an inverse costs a lone solve nothing, and `vmap` may yet come
 _FEW = 8  # members, up to which elimination costs more than it saves
 _LARGE = 64  # from this size, scaling and a step of refinement cost little beside the LU
 
@@ -58,7 +58,7 @@ class TransposedLU(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """A⁻¹, to half the digits or better."""
+    """A⁻¹, to half the digits or better; for a large one `among_many`, to three or better."""
 
     inverse: Array
 
@@ -85,13 +85,14 @@ _invert = jax.custom_batching.custom_vmap(_inverse_by_lapack)
 def _invert_batch(size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
     if size <= _FEW:
         return jax.vmap(_inverse_by_lapack)(matrices), True
-    return jnp.moveaxis(invert_all(jnp.moveaxis(matrices, 0, -1), _inverse_by_lapack), -1, 0), True
+    return invert_all(matrices, _inverse_by_lapack), True
 
 
 def factorise(matrix: Array) -> Factors:
     """Factor `matrix` (N, N), outside differentiation."""
     matrix = jax.lax.stop_gradient(matrix)
-    if among_many.value or (len(matrix) <= _SMALL and jax.default_backend() == "cpu"):
+    # A small inverse costs a lone solve nothing, and a `vmap` may yet come.
+    if among_many.value or (len(matrix) <= LARGEST_IN_FULL and jax.default_backend() == "cpu"):
         return Inverse(_invert(matrix))
     return factorise_by_lapack(matrix)
 
@@ -106,15 +107,23 @@ def factorise_by_lapack(matrix: Array) -> TransposedLU:
     return TransposedLU(lu, permutation, scale)
 
 
+def _refined(solve: Linear, apply: Linear, rhs: Array) -> Array:
+    unknowns = solve(rhs)
+    return unknowns + solve(rhs - apply(unknowns))
+
+
+def solve_refined(matrix: Array, factors: Factors, rhs: Array) -> Array:
+    """matrix⁻¹ rhs, with a step of refinement."""
+    return _refined(factors.solve, partial(matmul, matrix), rhs)
+
+
 def solve_factored(matrix: Array, factors: Factors, rhs: Array) -> Array:
     """matrix⁻¹ rhs. Derivatives of every order and mode reuse `factors`."""
 
     def refined(solve: Linear, apply: Linear, rhs: Array) -> Array:
-        unknowns = solve(rhs)
         # A product with an inverse leaves a small residual only once it is refined.
-        if len(rhs) >= _LARGE or isinstance(factors, Inverse):
-            unknowns += solve(rhs - apply(unknowns))
-        return unknowns
+        is_needed = len(rhs) >= _LARGE or isinstance(factors, Inverse)
+        return _refined(solve, apply, rhs) if is_needed else solve(rhs)
 
     return jax.lax.custom_linear_solve(
         partial(matmul, matrix),

@@ -1,7 +1,7 @@
 """Damped Newton iteration, and continuation along the interval.
 
-optimistix's Newton takes full steps only, so the damping is done here, by Deuflhard's natural
-monotonicity test. That test does not depend on how the equations are scaled.
+The damping is by Deuflhard's natural monotonicity test, which does not depend on how the equations
+are scaled. The Newton solvers of JAX's libraries take full steps only.
 """
 
 import math

@@ -1,6 +1,8 @@
 """Solving the equations on one panel."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from ..arrays import epsilon, from_real, real_dtype, to_real
 from ..methods.marching.control import Sizes
 from ..methods.marching.panel import Given, Panel
 from .blended import linearise_iteratively
-from .factorisation import factorise_by_lapack
+from .factorisation import among_many, factorise, factorise_by_lapack, solve_refined
 from .implicit import linearise
 from .newton import LEAST_DAMPING, Linearised, newton
 from .status import Status
@@ -50,7 +52,12 @@ class PanelEquations:
         if self.is_large:
             return linearise_iteratively(self, at, accuracy or epsilon() ** 0.45)
         jacobian, values = linearise(self, at)
-        return Linearised(values, factorise_by_lapack(jacobian).solve, jnp.any(jnp.isnan(jacobian)))
+        solve: Callable[[Array], Array]
+        if among_many.value:
+            solve = functools.partial(solve_refined, jacobian, factorise(jacobian))
+        else:
+            solve = factorise_by_lapack(jacobian).solve
+        return Linearised(values, solve, jnp.any(jnp.isnan(jacobian)))
 
 
 class SolvedPanel(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..problems.jaxprs import all_steps
+from ..solvers.factorisation import among_many
 from ..solvers.lanes import block_of_lanes, in_lanes
 from .blas import one_blas_thread
 
@@ -47,7 +48,7 @@ def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int,
     return own, common
 
 
-def _block_layout(device: Any, own: int, common: int, has_lanes: bool) -> tuple[int, int]:
+def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
     """How many members a device solves at once, and how many such blocks make a call."""
     if device.platform != "cpu":
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
@@ -57,7 +58,7 @@ def _block_layout(device: Any, own: int, common: int, has_lanes: bool) -> tuple[
     else:
         # Few enough to stay in a core's cache, but enough to share the work on the tables.
         block = max(1, min(max(_CACHE_BYTES // own, 24), 64, _CPU_BLOCK_BYTES // own))
-        block = block_of_lanes(own) if has_lanes and own * 32 < _CPU_BLOCK_BYTES else block
+        block = block_of_lanes(own) if among_many.value and own * 32 < _CPU_BLOCK_BYTES else block
         return block, max(1, min(_CPU_BLOCKS, 2 * _CPU_BLOCK_BYTES // (own * block)))
     return max(1, min(budget // own, _LARGEST_BLOCK)), blocks
 
@@ -87,7 +88,7 @@ class Chunked:
         own, common = _footprint(member, rows, shared)
         has_lanes &= not common
         if chunk_size is None:
-            block, self.blocks = _block_layout(devices[0], own, common, has_lanes)
+            block, self.blocks = _block_layout(devices[0], own, common)
         else:
             block, self.blocks = math.ceil(chunk_size / len(devices)), 1
         self.width = block * len(devices)

@@ -9,15 +9,13 @@ from ...problems.kernels import is_admissible
 from ...problems.normal import Equation, Named
 from ...problems.sampling import sample, sample_kernel
 from ..dense import knots_in
-from ..interface import Soundness
+from ..interface import LARGEST_ELIMINATED, Soundness
 from .averaging import Cells, make_cells, project_samples
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
 from .memory import Memory, sample_memory
 from .panels import Panels, check_size, make_panels
 from .series import MappedSeries, make_series
 from .settings import Mapped
-
-_LARGEST_ELIMINATED = 66  # unknowns, past which a block of members outgrows the cache
 
 
 @record
@@ -108,7 +106,7 @@ class Sampler:
             matrix, values = equation.conditions.expand(components)
         names = tuple((term.kernel_name, term.factor.name) for term in equation.terms)
         tables, count = (self.grid, self.scan, self.panels), self.panels.count
-        is_small = count * self.grid.series.shape[-1] * components <= _LARGEST_ELIMINATED
+        is_small = count * self.grid.series.shape[-1] * components <= LARGEST_ELIMINATED
         has_one_corner = count == 1 and equation.order * components <= 2  # of boundary rows
         suits = is_small and (has_one_corner or equation.is_initial_value)
         reads_tables = bool(equation.tables)

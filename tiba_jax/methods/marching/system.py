@@ -10,7 +10,7 @@ from jax import Array
 from ...arrays import AnyArray, real_dtype, record, static, to_working
 from ...problems.kernels import is_admissible
 from ...problems.states import Signature
-from ..interface import Soundness, System, first_non_finite
+from ..interface import LARGEST_IN_FULL, Soundness, System, first_non_finite
 from .anchors import find_anchors
 from .averaging import Averaged, Fine
 from .kernel import Kernel
@@ -63,6 +63,11 @@ class MarchingSystem(System):
     @property
     def size(self) -> int:
         return self.nodes.position.shape[-1]
+
+    @property
+    def suits_elimination(self) -> bool:
+        parts = 2 if jnp.issubdtype(self.signature.dtype, jnp.complexfloating) else 1
+        return self.size * self.signature.components * parts <= LARGEST_IN_FULL
 
     @property
     def first_values(self) -> Array:
