@@ -58,7 +58,7 @@ def _eliminate(table: Array) -> Array:
 
 def _rounded(matrices: Array) -> Array:
     """In single precision, from the size at which that repays more steps of refinement."""
-    if len(matrices) <= LARGEST_IN_FULL:
+    if matrices.shape[1] <= LARGEST_IN_FULL:
         return matrices
     return matrices.astype(np.complex64 if jnp.iscomplexobj(matrices) else np.float32)
 
