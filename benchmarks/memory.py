@@ -29,6 +29,9 @@ JOBS = {
     "a million members at size 32": lambda: tiba.sweep(
         models.tempered, models.five_parameters(10**6), at=2.0, method=tiba.Mapped(32), tol=1e-5
     ),
+    "a million members on the defaults": lambda: tiba.sweep(
+        models.tempered, models.five_parameters(10**6), at=2.0
+    ),
     "Uniform(1024)": lambda: _one(tiba.Uniform(1024)),
     "Mapped(512)": lambda: _one(tiba.Mapped(512)),
     "Marching to x = 5000, with two fractional derivatives": lambda: tiba.solve(

@@ -14,6 +14,8 @@ from . import models
 from .numpy_loop import solve_fading
 from .timing import best_times, once, print_table, show
 
+_MANY = 200_000
+
 
 def _value(model, method=None):
     def solve(params):
@@ -37,11 +39,18 @@ def ratios():
     params, rng = models.five_parameters(), np.random.default_rng(0)
     matrices = np.eye(49) + 0.03 * rng.normal(size=(models.MEMBERS, 49, 49))
     value = _value(models.tempered)
+    many = models.five_parameters(_MANY)
+    large = {
+        f"sweep of {_MANY:,}, size 48": _sweep(models.tempered, many),
+        f"sweep of {_MANY:,}, on the defaults": functools.partial(
+            tiba.sweep, models.tempered, many, at=2.0, progress=False
+        ),
+    }
     runs = {
         "jit(vmap(jnp.linalg.solve)), size 49": _batched(
             jnp.linalg.solve, matrices, matrices[:, 0]
         ),
-        "sweep over five parameters, size 48": _sweep(models.tempered, params),
+        "sweep, size 48": _sweep(models.tempered, params),
         "jit(vmap(solve)), the same": _batched(value, params),
         "jit(vmap(solve)), without the estimate": _batched(
             lambda p: discretise(lower(models.tempered(p)), None).solve(1, estimate=False)(2.0),
@@ -51,10 +60,12 @@ def ratios():
         "sweep over q: one kernel": _sweep(lambda q: models.power_law(q=q), params["q"]),
         "sweep over r: one factorisation": _sweep(lambda r: models.power_law(r=r), params["q"]),
     }
-    times = [seconds / models.MEMBERS for seconds in best_times(*runs.values())]
+    counts = [models.MEMBERS] * len(runs) + [_MANY] * len(large)
+    runs |= large
+    times = np.divide(best_times(*runs.values()), counts)
     rows = [[name, show(t), f"{t / times[0]:.2f}"] for name, t in zip(runs, times)]
     header = ["run", "for each member", "ratio to the first row"]
-    print_table(f"{models.MEMBERS} members", header, rows)
+    print_table(f"{models.MEMBERS} members, or as stated", header, rows)
     print(f"\nBatched gradient / batched solve: {times[4] / times[2]:.2f}")
     print(f"Solve with its estimate / without: {times[2] / times[3]:.2f}")
 
@@ -87,13 +98,16 @@ def latency():
 
 
 def growth():
-    def for_each(size, count):
-        run = _sweep(models.tempered, models.five_parameters(count), size)
-        return show(best_times(run, rounds=2)[0] / count)
+    def for_each(sizes, counts):
+        params = map(models.five_parameters, counts)
+        runs = map(functools.partial(_sweep, models.tempered), params, sizes)
+        return np.divide(best_times(*runs, rounds=4), counts)
 
-    sizes = {16: 4096, 32: 4096, 48: 4096, 96: 512, 192: 128}
-    row = ["for each member", *(for_each(size, count) for size, count in sizes.items())]
+    sizes = (16, 24, 32, 48, 96, 192)
+    times = for_each(sizes, [65536] * 4 + [4096, 1024])
+    row = ["for each member", *map(show, times)]
     print_table("Growth with size", ["size", *map(str, sizes)], [row])
+    print(f"\nSize 192 / size 96: {times[-1] / times[-2]:.1f}")
     counts = (1, 16, 256, 4096, 65536)
-    row = ["for each member", *(for_each(48, count) for count in counts)]
+    row = ["for each member", *map(show, for_each([48] * len(counts), counts))]
     print_table("Growth with the batch, at size 48", ["members", *map(str, counts)], [row])

@@ -23,6 +23,7 @@ def batch_with_bad_members(size, dtype, count=12):
     matrices[ILL_CONDITIONED] = left * np.logspace(0, -11, size) @ right
     matrices[HUGE] *= 1e200
     matrices[HAS_NAN, 1, 2], matrices[SINGULAR, -1], rhs[ZERO_RHS] = np.nan, 0, 0
+    rhs[-2:] *= [[1e-36], [1e100]]  # out of the range of single precision
     return matrices.astype(dtype), rhs.astype(dtype)
 
 
@@ -44,7 +45,8 @@ def test_poor_members_and_no_others_are_redone(size, dtype):
 
     assert np.all(unknowns[:ZERO_RHS] == 7) and np.all(green[:ZERO_RHS] == 7)
     assert np.all(inverses[:ZERO_RHS] == 7) and np.all(unknowns[ZERO_RHS] == 0)
-    np.testing.assert_allclose(unknowns[good], (exact @ rhs[good, :, None])[..., 0], atol=2e-14)
+    expected = (exact @ rhs[good, :, None])[..., 0]
+    assert np.all(abs(unknowns[good] - expected).max(1) < 4e-15 * abs(expected).max(1))
     rough = 1e-14 if size < 20 else 1e-5
     np.testing.assert_allclose(green[good], exact[:, :2], atol=rough)
     np.testing.assert_allclose(inverses[good], exact, atol=rough)

@@ -3,6 +3,7 @@
 import gc
 import importlib
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +26,13 @@ def eliminations(monkeypatch):
     """The shapes of the batches that were traced for elimination. Every sweep counts as large."""
     monkeypatch.setattr(importlib.import_module("tiba_jax.studies.sweep"), "_LARGE_SWEEP", 1)
     shapes = []
+
+    def watched(original, matrices, *rest):
+        shapes.append(matrices.shape)
+        return original(matrices, *rest)
+
     for name in ("solve_all", "invert_all"):
-
-        def watched(matrices, *rest, original=getattr(factorisation, name)):
-            shapes.append(matrices.shape)
-            return original(matrices, *rest)
-
-        monkeypatch.setattr(factorisation, name, watched)
+        monkeypatch.setattr(factorisation, name, partial(watched, getattr(factorisation, name)))
     return shapes
 
 

@@ -116,15 +116,22 @@ def solve_all(
     """
     inverses = _eliminate(_rounded(matrices))
     is_halved = inverses.dtype != matrices.dtype
-    unknowns = _times(inverses, rhs).astype(rhs.dtype)
+    unit = stored(jnp.maximum(_largest(rhs), epsilon() ** -2 * jnp.finfo(rhs.dtype).tiny))[None]
+
+    def rough_solve(vectors: Array) -> Array:
+        if not is_halved:
+            return _times(inverses, vectors)
+        return _times(inverses, vectors / unit) * unit  # lest a small residual underflow
+
+    unknowns = rough_solve(rhs)
     sizes = [_largest(unknowns)]
     for _ in range(1 + is_halved):
-        change = _times(inverses, rhs - _times(matrices, unknowns))
+        change = rough_solve(rhs - _times(matrices, unknowns))
         unknowns += change
-        sizes.append(_largest(change).astype(sizes[0].dtype))
+        sizes.append(_largest(change))
     # The next change would shrink as the last did. A residual alone can hide a singular matrix.
     ratio = jnp.where(sizes[-1] < sizes[-2], sizes[-1] / sizes[-2], 1)
-    has_settled = sizes[-1] * ratio < epsilon() * sizes[0]
+    has_settled = sizes[-1] * ratio <= epsilon() * sizes[0]
     is_good = has_settled & (_misfit(matrices, inverses) < _ROUGH)
 
     green = jnp.tensordot(rows.astype(inverses.dtype), inverses, 1, precision="highest")
