@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..arrays import AnyArray, einsum, epsilon, namespace, real_dtype, to_working
+from ..arrays import AnyArray, einsum, epsilon, matmul, namespace, real_dtype, stored, to_working
 from ..problems.kernels import Family
 
 # Distances from u = 1 and from u = 0 at which to look for layers too thin for any Gauss rule.
@@ -125,13 +125,13 @@ def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArra
 
     `weights` has one entry for each Gauss node, and `values` one more for each probe.
     """
-    near = len(_NEAR_PROBES)
-    missed = einsum("kq,...q->...k", misfit, values) * shares[(None,) * (values.ndim - 1)]
-    return (
-        jnp.sum(weights * values[..., :-PROBE_COUNT], axis=-1)
-        + weights[..., -1] * jnp.sum(missed[..., :near], axis=-1)
-        + weights[..., 0] * jnp.sum(missed[..., near:], axis=-1)
+    near, spare = len(_NEAR_PROBES), (None,) * (weights.ndim - 1)
+    whole = (
+        jnp.pad(weights, [(0, 0)] * len(spare) + [(0, PROBE_COUNT)])
+        + weights[..., -1:] * matmul(shares[:near], misfit[:near])[spare]
+        + weights[..., :1] * matmul(shares[near:], misfit[near:])[spare]
     )
+    return jnp.sum(stored(whole) * values, axis=-1)
 
 
 def strictly_inside(points: AnyArray, low: AnyArray, high: AnyArray, steps: int = 1) -> AnyArray:

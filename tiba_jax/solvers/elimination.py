@@ -17,7 +17,7 @@ from jax.lax import dynamic_index_in_dim, dynamic_slice_in_dim, dynamic_update_s
 
 from ..arrays import epsilon, stored, unequal_weights
 from ..methods.interface import LARGEST_IN_FULL
-from .lanes import sum_of_products
+from .lanes import largest, sum_of_products
 
 _ROUGH = 0.05  # an inverse this far off still serves the error estimate
 
@@ -68,7 +68,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _largest(vectors: Array) -> Array:
-    return jnp.max(jnp.abs(vectors), axis=0)
+    return largest(jnp.abs(vectors))
 
 
 def _misfit(matrices: Array, inverses: Array) -> Array:

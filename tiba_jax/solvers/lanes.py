@@ -63,6 +63,16 @@ def sum_of_products(*factors: Array) -> Array:
     return _kept(functools.reduce(jnp.add, list(_kept(sums) if width > 1 else sums)))
 
 
+def largest(values: Array) -> Array:
+    """The maximum of `values` (K, ..., batch) over the first axis."""
+    length = len(values)
+    if length > _MOST_TERMS:
+        width = math.isqrt(length)
+        starts = (min(start, length - width) for start in range(0, length, width))
+        values = _kept(functools.reduce(jnp.maximum, (values[i : i + width] for i in starts)))
+    return _kept(functools.reduce(jnp.maximum, list(values)))
+
+
 def _gathered(array: Array, axes: Sequence[int], kept: Sequence[int]) -> Array:
     """`array` with `axes` joined into the first axis, then those `kept`, then the batch."""
     array = array.transpose(*axes, *kept, array.ndim - 1)
@@ -109,6 +119,8 @@ def _reduced(step: Any, array: Array) -> Array:
         return _kept(reduced) if len(terms) > 2 else reduced
     if name == "reduce_sum" and jnp.issubdtype(array.dtype, jnp.inexact):
         return sum_of_products(terms)
+    if name == "reduce_max" and len(terms) <= _MOST_TERMS**2:
+        return largest(terms)
     return bind(step, array)[0]
 
 
