@@ -64,6 +64,7 @@ def what_a_model_may_do(rows, shared):
         (jnp.sort(vector), vector[count], jnp.cumsum(vector), vector.at[count].set(0)),
         ((matrix > 0).all(1), (vector > 0).sum(), count**2 // 3, vector[:0].sum(), shared[0]),
         (jnp.clip(vector, -1, scalar), jax.nn.relu(vector), jax.scipy.special.gamma(scalar)),
+        (matrix[np.array([2, 0]), 1:], matrix[np.arange(3), np.arange(3)], vector.min()),
         jax.lax.cond(scalar > 0, jnp.sin, jnp.cos, vector),
         jax.lax.fori_loop(0, count, lambda _, value: value * scalar, 1.0),
         jnp.linalg.solve(matrix[:3], vector[:3]),

@@ -17,7 +17,7 @@ from jax.lax import dynamic_index_in_dim, dynamic_slice_in_dim, dynamic_update_s
 
 from ..arrays import epsilon, stored, unequal_weights
 from ..methods.interface import LARGEST_IN_FULL
-from .lanes import largest, sum_of_products
+from .lanes import extreme, sum_of_products
 
 _ROUGH = 0.05  # an inverse this far off still serves the error estimate
 
@@ -64,11 +64,11 @@ def _rounded(matrices: Array) -> Array:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    return sum_of_products(matrices.swapaxes(0, 1), vectors.astype(matrices.dtype)[:, None])
+    return sum_of_products(matrices, vectors.astype(matrices.dtype)[None])
 
 
 def _largest(vectors: Array) -> Array:
-    return largest(jnp.abs(vectors))
+    return extreme(jnp.maximum, jnp.abs(vectors))
 
 
 def _misfit(matrices: Array, inverses: Array) -> Array:

@@ -26,12 +26,11 @@ _ELEMENTWISE = str.split(
     "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real "
     "rsqrt select_n sign sin sqrt square stop_gradient sub tanh"
 )
-_REDUCTIONS = {
+_EXTREMES = {
     "reduce_and": jax.lax.bitwise_and,
     "reduce_max": jax.lax.max,
     "reduce_min": jax.lax.min,
     "reduce_or": jax.lax.bitwise_or,
-    "reduce_sum": jax.lax.add,
 }
 
 
@@ -47,36 +46,38 @@ def _kept(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
 
 
-def sum_of_products(*factors: Array) -> Array:
-    """The product of `factors` (K, ..., batch), which broadcast, summed over the first axis."""
-    length = len(factors[0])
+def _folded(
+    combine: Callable[[Array, Array], Array], term: Callable[[slice, int], Array], length: int
+) -> Array:
+    """`length` terms (..., K, batch), combined. term(span, new) has old ones before `new`."""
     width = 1 if length <= _MOST_TERMS else math.isqrt(length)  # two stages compile sooner
+    firsts = {new: min(new, length - width) for new in range(0, length, width)}
+    parts = functools.reduce(combine, (term(slice(i, i + width), new) for new, i in firsts.items()))
+    parts = _kept(parts) if width > 1 else parts
+    total = functools.reduce(combine, (parts[..., index, :] for index in range(width)))
+    return _kept(total) if length > 2 else total
 
-    def term(start: int) -> Array:
-        first = min(start, length - width)  # the last slice overlaps the one before
-        parts = (jax.lax.slice_in_dim(factor, first, first + width) for factor in factors)
-        product = functools.reduce(jnp.multiply, parts)
-        is_new = np.arange(first, first + width).reshape(-1, *[1] * (product.ndim - 1)) >= start
+
+def sum_of_products(*factors: Array) -> Array:
+    """The product of `factors` (..., K, batch), which broadcast, summed over K."""
+
+    def term(span: slice, new: int) -> Array:
+        product = functools.reduce(jnp.multiply, (factor[..., span, :] for factor in factors))
+        is_new = np.arange(span.start, span.stop).reshape(*[1] * (product.ndim - 2), -1, 1) >= new
         return product if is_new.all() else jnp.where(is_new, product, 0)
 
-    sums = functools.reduce(jnp.add, map(term, range(0, length, width)))
-    return _kept(functools.reduce(jnp.add, list(_kept(sums) if width > 1 else sums)))
+    return _folded(jnp.add, term, factors[0].shape[-2])
 
 
-def largest(values: Array) -> Array:
-    """The maximum of `values` (K, ..., batch) over the first axis."""
-    length = len(values)
-    if length > _MOST_TERMS:
-        width = math.isqrt(length)
-        starts = (min(start, length - width) for start in range(0, length, width))
-        values = _kept(functools.reduce(jnp.maximum, (values[i : i + width] for i in starts)))
-    return _kept(functools.reduce(jnp.maximum, list(values)))
+def extreme(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """`values` (..., K, batch), reduced over K by a maximum or the like."""
+    return _folded(combine, lambda span, _: values[..., span, :], values.shape[-2])
 
 
 def _gathered(array: Array, axes: Sequence[int], kept: Sequence[int]) -> Array:
-    """`array` with `axes` joined into the first axis, then those `kept`, then the batch."""
-    array = array.transpose(*axes, *kept, array.ndim - 1)
-    return array.reshape(math.prod(array.shape[: len(axes)]), *array.shape[len(axes) :])
+    """`array` with the axes `kept`, then `axes` joined into one, then the batch."""
+    array = array.transpose(*kept, *axes, array.ndim - 1)
+    return array.reshape(*array.shape[: len(kept)], -1, array.shape[-1])
 
 
 def _widened(value: _Value, shape: tuple[int, ...]) -> Array:
@@ -107,21 +108,24 @@ def _product(step: Any, first: _Value, second: _Value) -> Array:
         return array.astype(step.outvars[0].aval.dtype)
 
     return sum_of_products(
-        factor(0, first.array, 1 + pairs + left, right), factor(1, second.array, 1 + pairs, left)
+        factor(0, first.array, pairs + left, right), factor(1, second.array, pairs, left)
     )
 
 
 def _reduced(step: Any, array: Array) -> Array:
     axes, name = step.params["axes"], step.primitive.name
     terms = _gathered(array, axes, [axis for axis in range(array.ndim - 1) if axis not in axes])
-    if len(terms) <= _MOST_TERMS:
-        reduced = functools.reduce(_REDUCTIONS[name], list(terms))
-        return _kept(reduced) if len(terms) > 2 else reduced
-    if name == "reduce_sum" and jnp.issubdtype(array.dtype, jnp.inexact):
+    if name == "reduce_sum":
         return sum_of_products(terms)
-    if name == "reduce_max" and len(terms) <= _MOST_TERMS**2:
-        return largest(terms)
-    return bind(step, array)[0]
+    return extreme(_EXTREMES[name], terms)
+
+
+def _picked(step: Any, array: Array, indices: Array) -> Array:
+    """A gather at shared indices, which takes whole rows of lanes."""
+    numbers, rank = step.params["dimension_numbers"], step.outvars[0].aval.ndim
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
+    sizes = (*step.params["slice_sizes"], array.shape[-1])
+    return bind(step, array, indices, dimension_numbers=numbers, slice_sizes=sizes)[0]
 
 
 def _joined(parts: list[Array], axis: int) -> Array:
@@ -145,8 +149,10 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
             return bind(step, *(_widened(value, shape) for value in inputs))
         if name == "dot_general":
             return [_product(step, *inputs)]
-        if name in _REDUCTIONS:
+        if name in _EXTREMES or name == "reduce_sum":
             return [_reduced(step, array)]
+        if name == "gather" and not inputs[1].varies:
+            return [_picked(step, array, inputs[1].array)]
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return [array.reshape(shape)]
         if name == "broadcast_in_dim":
