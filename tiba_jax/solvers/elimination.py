@@ -81,10 +81,15 @@ def _misfit(matrices: Array, inverses: Array) -> Array:
 def _redone(poor: Array, results: Any, redo: Callable[..., Any], axis: int, *inputs: Array) -> Any:
     """`results`, with redo(*inputs) for each `poor` member along `axis`."""
 
+    def take(part: Array, member: Array) -> Array:
+        if part.ndim == 2:  # a slice would pass LAPACK's layout on to every vector of the batch
+            return part.reshape(-1)[np.arange(len(part)) * len(poor) + member]
+        return dynamic_index_in_dim(part, member, axis, keepdims=False)
+
     def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
         poor, results = state
         member = jnp.argmax(poor)
-        own = redo(*(dynamic_index_in_dim(part, member, axis, keepdims=False) for part in inputs))
+        own = redo(*(take(part, member) for part in inputs))
 
         def put(whole: Array, part: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(whole, part, member, axis)

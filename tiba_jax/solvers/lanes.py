@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arrays import matmul
 from ..problems.jaxprs import bind, is_literal, primal_call
 
 # XLA vectorises a reduction along the lanes only if its terms are written out, one by one.
@@ -115,9 +116,14 @@ def _product(step: Any, first: _Value, second: _Value) -> Array:
 def _reduced(step: Any, array: Array) -> Array:
     axes, name = step.params["axes"], step.primitive.name
     terms = _gathered(array, axes, [axis for axis in range(array.ndim - 1) if axis not in axes])
-    if name == "reduce_sum":
+    if name != "reduce_sum":
+        return extreme(_EXTREMES[name], terms)
+    if terms.shape[-2] <= _MOST_TERMS or not jnp.issubdtype(terms.dtype, jnp.floating):
         return sum_of_products(terms)
-    return extreme(_EXTREMES[name], terms)
+    # Fused into a long sum, an exponential is not vectorised. A product with two rows stays apart.
+    flat = terms.reshape(-1, *terms.shape[-2:])
+    ones = np.ones((len(flat), 2, terms.shape[-2]), terms.dtype)
+    return matmul(ones, flat)[:, 0].reshape(*terms.shape[:-2], -1)
 
 
 def _picked(step: Any, array: Array, indices: Array) -> Array:
