@@ -2,8 +2,10 @@
 
 import collections
 import contextlib
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -19,7 +21,7 @@ from ..solvers.lanes import block_of_lanes, in_lanes
 from .blas import one_blas_thread
 
 _MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
-_CPU_BLOCKS = 64  # for each call, to spread Python's overhead
+_CPU_BLOCKS = 128  # for each call, to spread Python's overhead
 # These three limit the largest array of a block.
 _CACHE_BYTES = 2**19
 _CPU_BLOCK_BYTES = 2**25
@@ -65,6 +67,12 @@ def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what the compiler's threads have freed, where no other thread can use it."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 class Chunked:
@@ -121,6 +129,7 @@ class Chunked:
         shapes = [jax.ShapeDtypeStruct((self.blocks, self.width, *r.shape), r.dtype) for r in rows]
         jitted = jax.jit(sharded, in_shardings=self.shardings)
         self.compiled = jitted.lower(shapes, np.int32(0), shared).compile(compiler_options)
+        _return_freed_memory()
 
     def _blocks(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
         # The last member fills the last block, and the blocks after that are skipped.
@@ -134,7 +143,8 @@ class Chunked:
     ) -> Any:
         """The outputs for all `count` members. `advance` is told how many more are done."""
         results = jax.tree.map(lambda one: np.empty((count, *one.shape), one.dtype), self.outputs)
-        blocks = min(self.blocks, math.ceil(count / self.width / self.threads)) or 1
+        rounds = math.ceil(count / (self.blocks * self.width * self.threads)) or 1
+        blocks = math.ceil(count / (rounds * self.width * self.threads)) or 1  # all end together
         shared = jax.device_put(shared, self.shardings[2])
 
         def run(arguments: Any, start: int, stop: int) -> int:

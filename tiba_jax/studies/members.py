@@ -43,7 +43,7 @@ def _cast(leaf: AnyArray, role: _Role) -> AnyArray:
     dtype = leaf.dtype
     if _is_integer(leaf) and dtype != np.uint32:  # which may be the data of a PRNG key
         dtype = np.int64
-    return leaf.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return leaf.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
 
 
 def _survives(leaf: AnyArray, role: _Role) -> bool:
