@@ -12,8 +12,11 @@ def test_the_tour_runs_from_another_directory(tmp_path):
         command, cwd=tmp_path, check=True, capture_output=True, text=True
     ).stdout
     errors = [float(number) for number in re.findall(r"error (\S+\d)", output)]
-    assert len(errors) == 3 and max(errors) < 1e-9
+    assert len(errors) == 5 and max(errors) < 1e-9
     assert "float64" in output and "4096 of 4096" in output and "solves/s" in output
+    fits = re.findall(r"= (\S+) \+- (\S+) from synthetic data at (\S+)", output)
+    assert len(fits) == 2
+    assert all(abs(float(found) - float(true)) < 3 * float(error) for found, error, true in fits)
 
 
 def test_importing_changes_no_setting():

@@ -5,6 +5,7 @@ import time
 
 import jax
 import numpy as np
+from scipy.special import wofz
 
 import tiba_jax as tiba
 
@@ -54,8 +55,44 @@ def _population() -> None:
     print(f"nonlinear  peak {peak:.9f}, error {abs(peak - 1 - 0.5 * np.log(0.5 / 1.4)):.1e}")
 
 
+def _fractional_system() -> None:
+    print("\nD^0.5 u = -v, D^0.5 v = u on [0, 1000], u(0) = 1, v(0) = 0")
+    problem = tiba.FractionalDE(
+        interval=(0, 1000), order=0.5, rhs=lambda x, y: [-y[1], y[0]], boundary=tiba.initial([1, 0])
+    )
+    x = np.array([1000.0, 0.01, 1.0])
+    values = np.asarray(tiba.solve(problem)(x))
+    error = np.abs(values @ [1, 1j] - wofz(np.sqrt(x))).max()  # u + iv is Faddeeva's function
+    print(f"fractional v(1000) = {values[0, 1]:.9f}, error {error:.1e}")
+
+
+def _delay() -> None:
+    print("\ny' = -y(x - 1) on [0, 5], y = 1 up to x = 0")
+    terms = [tiba.Delay(1)]
+    problem = tiba.LinearIDE(
+        interval=(0, 5), coefficients=[0, 1], integrals=terms, history=1, boundary=tiba.initial(1)
+    )
+    value = float(tiba.solve(problem)(5))
+    print(f"delay      y(5) = {value:.12f}, error {abs(value - 19 / 120):.1e}")
+
+
+def _tables() -> None:
+    print("\ny' + c y + int K(x-t) y dt = f on [0, 1000], with K and f as 10,001 synthetic samples")
+    x = np.linspace(0, 1000, 10_001)
+    memory = tiba.Volterra(tiba.Convolution(tiba.Table(x, np.exp(-x))))
+    force = tiba.Table(x, 0.5 * np.cos(x) + 0.8 * np.sin(x) + 0.5 * np.exp(-x))  # for y = sin x
+
+    def model(c: float) -> tiba.LinearIDE:
+        terms: dict = dict(integrals=[memory], forcing=force, boundary=tiba.initial(0))
+        return tiba.LinearIDE(interval=(0, 1000), coefficients=[c, 1], **terms)
+
+    noisy = np.sin(x) + 0.05 * np.random.default_rng(0).normal(size=len(x))
+    fit = tiba.calibrate(model, 1.0, x, noisy)
+    print(f"tables     c = {fit.params:.4f} +- {fit.stderr:.4f} from synthetic data at 0.3")
+
+
 def main() -> None:
-    """Solve, differentiate, sweep and calibrate, and print accuracy and throughput."""
+    """Solve each kind of equation, differentiate, sweep and fit, and print the errors."""
     parser = argparse.ArgumentParser(prog="python -m tiba_jax", description=main.__doc__)
     parser.add_argument("--float32", action="store_true", help="leave x64 off, as on a TPU")
     arguments = parser.parse_args()
@@ -67,6 +104,9 @@ def main() -> None:
     print("Each step compiles first, which takes some seconds.")
     _first_equation(members=4096)
     _population()
+    _fractional_system()
+    _delay()
+    _tables()
 
 
 if __name__ == "__main__":
