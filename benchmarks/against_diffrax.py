@@ -52,8 +52,8 @@ def _tuned(function):
     return runs[np.argmin(best_times(*runs))]
 
 
-def _sweep(size):
-    return lambda: tiba.sweep(models.fading, RATES, at=2.0, method=tiba.Mapped(size), tol=1).values
+def _sweep(size, rates=RATES):
+    return lambda: tiba.sweep(models.fading, rates, at=2.0, method=tiba.Mapped(size), tol=1).values
 
 
 def report(ax):
@@ -64,14 +64,22 @@ def report(ax):
         points = []
         for setting in settings:
             run = make(setting)
-            error = np.abs(np.asarray(run())[_CHECKED] / exact - 1).max()
+            error = np.abs(np.asarray(jax.tree.leaves(run())[0])[_CHECKED] / exact - 1).max()
             points.append((best_times(run, rounds=3)[0] / models.MEMBERS, error))
             if error < TARGET:
                 break
         ax.loglog(*zip(*points), "o-", label=label)
         return setting, run, error
 
-    size, ours, our_error = cheapest("tiba_jax, sweep", (8, 10, 12, 13, 14, 16), _sweep)
+    def with_estimate(size, rate):
+        solution = tiba.solve(models.fading(rate), tiba.Mapped(size))
+        return solution(2.0), solution.error_estimate
+
+    size, batched, our_error = cheapest(
+        "tiba_jax",
+        (8, 10, 12, 13, 14, 16),
+        lambda size: _batched(functools.partial(with_estimate, size)),
+    )
     tolerance, adaptive, peer_error = cheapest(
         "diffrax, adaptive",
         (1e-7, 1e-8, 3e-9, 1e-9, 5e-10, 2e-10, 1e-10),
@@ -82,21 +90,19 @@ def report(ax):
         (2, 4, 5, 6, 7, 8, 10),
         lambda steps: _batched(functools.partial(_dopri8, steps=steps)),
     )
-    ax.set(title="fading memory", xlabel="seconds for each member", xlim=(1e-6, 1e-4))
-
-    def with_estimate(rate):
-        solution = tiba.solve(models.fading(rate), tiba.Mapped(size))
-        return solution(2.0), solution.error_estimate
+    ax.set(title="fading memory", xlabel="seconds for each member", xlim=(3e-7, 1e-5))
 
     forward = diffrax.ForwardMode()
     peer = functools.partial(_dopri8, tolerance=tolerance)
-    gradient = jax.grad(with_estimate, has_aux=True)
+    gradient = jax.grad(functools.partial(with_estimate, size), has_aux=True)
+    many, in_blocks = _sweep(size, np.linspace(0.5, 2, models.MANY)), _tuned(peer)
     contests = {
-        "solve: `sweep` / `jit(vmap)`": (ours, adaptive),
-        "solve: `sweep` / its best blocks": (ours, _tuned(peer)),
-        "solve: `jit(vmap)` for both": (_batched(with_estimate), adaptive),
-        f"solve: `sweep` / {steps} fixed steps, no error control ({fixed_error:.0e})": (
-            ours,
+        "solve: `jit(vmap)` for both": (batched, adaptive),
+        "solve: `jit(vmap)` / its best blocks": (batched, in_blocks),
+        "solve: `sweep`, which traces the model / its best blocks": (_sweep(size), in_blocks),
+        f"solve: `sweep` of {models.MANY:,} / its best blocks": (many, in_blocks),
+        f"solve: the same / {steps} fixed steps, no error control ({fixed_error:.0e})": (
+            many,
             _tuned(functools.partial(_dopri8, steps=steps)),
         ),
         "gradient: best blocks / `jit(vmap)`": (
@@ -112,7 +118,8 @@ def report(ax):
     }
     rows = []
     for name, pair in contests.items():
-        first, second = (t / models.MEMBERS for t in best_times(*pair, rounds=15))
+        counts = [models.MANY if run is many else models.MEMBERS for run in pair]
+        first, second = np.divide(best_times(*pair, rounds=15), counts)
         rows.append([name, show(first), show(second), f"{first / second:.2f}"])
     title = (
         f"Beside diffrax's Dopri8, for each member (size {size}, error {our_error:.0e}; "

@@ -30,7 +30,7 @@ def _pendulum():
 
 def _checked(run, *arguments, ok=True):
     def call():
-        assert bool(jax.device_get(run(*arguments).status) == 0) == ok
+        assert np.all(jax.device_get(run(*arguments).status) == 0) == ok
 
     return call
 
@@ -51,6 +51,9 @@ CALLS = {
     "diffrax's Kvaerno5 on a pendulum": _pendulum,
     "a linear `solve`": lambda: _checked(tiba.solve, models.power_law(-0.5)),
     "a nonlinear `solve`": lambda: _checked(tiba.solve, catalogue.population(0.5)),
+    "a `sweep` of 100 members": lambda: _checked(
+        lambda params: tiba.sweep(models.tempered, params, at=2.0), models.five_parameters(100)
+    ),
     "`calibrate` of one parameter": _calibration,
     "`solve_adaptive`, a Josephson junction": lambda: _checked(
         tiba.solve_adaptive, catalogue.josephson()

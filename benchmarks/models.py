@@ -6,6 +6,7 @@ import numpy as np
 import tiba_jax as tiba
 
 MEMBERS = 4096
+MANY = 200_000
 
 
 def five_parameters(count=MEMBERS):

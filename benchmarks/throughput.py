@@ -12,9 +12,7 @@ from tiba_jax.solvers.solve import discretise
 
 from . import models
 from .numpy_loop import solve_fading
-from .timing import best_times, once, print_table, show
-
-_MANY = 200_000
+from .timing import best_times, print_table, show
 
 
 def _value(model, method=None):
@@ -39,10 +37,10 @@ def ratios():
     params, rng = models.five_parameters(), np.random.default_rng(0)
     matrices = np.eye(49) + 0.03 * rng.normal(size=(models.MEMBERS, 49, 49))
     value = _value(models.tempered)
-    many = models.five_parameters(_MANY)
+    many = models.five_parameters(models.MANY)
     large = {
-        f"sweep of {_MANY:,}, size 48": _sweep(models.tempered, many),
-        f"sweep of {_MANY:,}, on the defaults": functools.partial(
+        f"sweep of {models.MANY:,}, size 48": _sweep(models.tempered, many),
+        f"sweep of {models.MANY:,}, on the defaults": functools.partial(
             tiba.sweep, models.tempered, many, at=2.0, progress=False
         ),
     }
@@ -60,7 +58,7 @@ def ratios():
         "sweep over q: one kernel": _sweep(lambda q: models.power_law(q=q), params["q"]),
         "sweep over r: one factorisation": _sweep(lambda r: models.power_law(r=r), params["q"]),
     }
-    counts = [models.MEMBERS] * len(runs) + [_MANY] * len(large)
+    counts = [models.MEMBERS] * len(runs) + [models.MANY] * len(large)
     runs |= large
     times = np.divide(best_times(*runs.values()), counts)
     rows = [[name, show(t), f"{t / times[0]:.2f}"] for name, t in zip(runs, times)]
@@ -79,12 +77,10 @@ def latency():
         jitted,
         rounds=30,
     )
-    first_sweep = once(_sweep(lambda params: models.tempered(params), models.five_parameters(2)))[0]
     uniform = functools.partial(jax.jit(_value(models.fading, tiba.Uniform(128))), np.float64(1))
     np.testing.assert_allclose(uniform()[0], solve_fading(1.0, 128), rtol=1e-9)
     ours, loop = best_times(uniform, lambda: solve_fading(1.0, 128))
     rows = [
-        ["first sweep, with compilation", show(first_sweep)],
         ["un-jitted solve, constant data", show(plain)],
         ["un-jitted solve, a new lambda", show(with_function)],
         ["jitted solve", show(compiled)],
