@@ -126,8 +126,9 @@ def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArra
     `weights` has one entry for each Gauss node, and `values` one more for each probe.
     """
     near, spare = len(_NEAR_PROBES), (None,) * (weights.ndim - 1)
+    margins = [(0, 0, 0)] * len(spare) + [(0, PROBE_COUNT, 0)]
     whole = (
-        jnp.pad(weights, [(0, 0)] * len(spare) + [(0, PROBE_COUNT)])
+        jax.lax.pad(weights, np.zeros((), weights.dtype), margins)
         + weights[..., -1:] * matmul(shares[:near], misfit[:near])[spare]
         + weights[..., :1] * matmul(shares[near:], misfit[near:])[spare]
     )

@@ -17,7 +17,8 @@ from ..arrays import AnyArray, is_traced, record, static
 Primitive = core.Primitive
 
 
-def _inner_jaxprs(step: Any) -> Iterator[Any]:
+def inner_jaxprs(step: Any) -> Iterator[Any]:
+    """The jaxprs among the parameters of `step`."""
     for parameter in step.params.values():
         for inner in parameter if isinstance(parameter, tuple) else (parameter,):
             if hasattr(inner, "eqns"):
@@ -28,7 +29,7 @@ def all_steps(jaxpr: Any) -> Iterator[Any]:
     """The equations of `jaxpr`, and of those nested in it."""
     for step in jaxpr.eqns:
         yield step
-        for inner in _inner_jaxprs(step):
+        for inner in inner_jaxprs(step):
             yield from all_steps(inner)
 
 
@@ -196,7 +197,7 @@ def _is_integer(atom: Any) -> bool:
 def _called_jaxpr(step: Any) -> Any:
     """The jaxpr that `step` calls with its own inputs, if it is a plain call."""
     if step.primitive.name in ("jit", "pjit", "custom_jvp_call", "checkpoint", "closed_call"):
-        return next(_inner_jaxprs(step))
+        return next(inner_jaxprs(step))
     return None
 
 
@@ -218,9 +219,9 @@ def primal_call(step: Any, operands: list[Any]) -> tuple[Any, list[Any]] | None:
 
 def bind(step: Any, *operands: Any, **changes: Any) -> list[Any]:
     """The outputs of `step` on `operands`, with `changes` to the parameters of a plain one."""
-    if any(_inner_jaxprs(step)):  # which each version of JAX binds in its own way
+    if any(inner_jaxprs(step)):  # which each version of JAX binds in its own way
         inputs = [core.Var(atom.aval) for atom in step.invars]
-        unnamed = next(_inner_jaxprs(step))
+        unnamed = next(inner_jaxprs(step))
         unnamed = getattr(unnamed, "jaxpr", unnamed).debug_info
         unnamed = unnamed._replace(arg_names=None, result_paths=None)
         steps = [step.replace(invars=inputs)]
@@ -251,7 +252,7 @@ def _check_indices(closed: Any, inputs: list[Any]) -> None:
             step = makers[atom]
             operands = list(map(constant, step.invars))
             found = [None] * len(step.outvars)
-            if all(o is not None for o in operands) and not any(_inner_jaxprs(step)):
+            if all(o is not None for o in operands) and not any(inner_jaxprs(step)):
                 found = bind(step, *operands)
             values.update(zip(step.outvars, found))
         return values.get(atom)
@@ -299,7 +300,7 @@ def has_integer_arithmetic(traced: Traced, index: int) -> bool:
         operands = {atom for atom in step.invars if not isinstance(atom, core.Literal)}
         if not operands & derived:
             continue
-        inner = [step, *(s for nested in _inner_jaxprs(step) for s in all_steps(nested))]
+        inner = [step, *(s for nested in inner_jaxprs(step) for s in all_steps(nested))]
         wraps = bool(operands & wrapped) or any(
             s.primitive.name in _WRAPPING and _is_integer(s.outvars[0]) for s in inner
         )

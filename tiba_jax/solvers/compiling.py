@@ -33,12 +33,13 @@ def compiler_options(*systems: Any, is_batch: bool = False) -> dict[str, Any]:
         return {}
     options: dict[str, Any] = {}
     marched = [system for system in systems if isinstance(system, MarchingSystem)]
-    # The older emitters save a quarter of the time, but a dense batch is worth the newer ones.
-    if jax.__version_info__ < (0, 10) and (marched or not is_batch):
+    # The older emitters save a third of the time, but elimination needs the newer ones.
+    if jax.__version_info__ < (0, 10) and (marched or not among_many.value):
         options["xla_cpu_use_fusion_emitters"] = False
     skipped = []
     if not is_batch and all(map(_is_small, systems)):
         options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    if not among_many.value and all(map(_is_small, systems)):
         skipped.append("tree_reduction_rewriter")  # which makes two kernels of a short sum
     if marched:  # these make twenty rounds of the nested loops, and gain nothing
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import AnyArray, stored, value_and_change
+from ..methods.blocks import on_each_core
 from ..methods.interface import Errors, LinearSystem, Solved
 from .factorisation import among_many, solve_with_rows
 from .lanes import block_of_lanes, in_blocks_of_lanes
@@ -75,6 +76,10 @@ _differentiable.defjvp(
 def solve_system(system: LinearSystem, tol: AnyArray | None) -> Found:
     """Without `tol`, errors are not estimated."""
     may_batch = system.suits_elimination and jax.default_backend() == "cpu"
-    answer = (_differentiable if may_batch and not among_many.value else _answer)((system, tol))
+    # A sweep has blocks of its own. With no mesh set, JAX 0.9 traces a derivative's rule anew.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        answer = (_differentiable if may_batch and not on_each_core.value else _answer)(
+            (system, tol)
+        )
     estimate, errors = jax.lax.stop_gradient((answer.estimate, answer.errors))
     return estimate, answer.status, system.series(answer.unknowns), errors

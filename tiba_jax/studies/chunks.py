@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import ctypes
+import dataclasses
 import math
 import os
 import sys
@@ -13,14 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from ..problems.jaxprs import all_steps
 from ..solvers.factorisation import among_many
 from ..solvers.lanes import block_of_lanes, in_lanes
 from .blas import one_blas_thread
+from .footprint import footprint
 
-_MARKER = 1009  # a prime batch size that no other axis is likely to have as a factor
 _CPU_BLOCKS = 128  # for each call, to spread Python's overhead
 # These three limit the largest array of a block.
 _CACHE_BYTES = 2**19
@@ -28,26 +28,6 @@ _CPU_BLOCK_BYTES = 2**25
 _SHARED_BLOCK_BYTES = 2**23
 _LARGEST_BLOCK = 8192
 _MOST_THREADS = 16
-
-
-def _footprint(member: Callable[..., Any], rows: Any, shared: Any) -> tuple[int, int]:
-    """In bytes, the largest array of one member and the largest matrix that members share."""
-    batch = [jax.ShapeDtypeStruct((_MARKER, *row.shape), row.dtype) for row in rows]
-    own, common = 1, 0
-    program = jax.make_jaxpr(jax.vmap(member, (0, None), axis_size=_MARKER))(batch, shared)
-    steps = list(all_steps(program))
-    loops = (step.params["body_jaxpr"] for step in steps if step.primitive.name == "while")
-    one_by_one = {id(step) for loop in loops for step in all_steps(loop)}
-    for step in steps:
-        for output in (variable.aval for variable in step.outvars):
-            if not hasattr(output, "shape"):
-                continue
-            size = math.prod(output.shape) * output.dtype.itemsize
-            if size % _MARKER == 0:
-                own = max(own, size // _MARKER)
-            elif step.primitive.name in ("lu", "custom_vmap_call") and output.ndim == 2:
-                common = max(common, 0 if id(step) in one_by_one else size)
-    return own, common
 
 
 def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
@@ -75,6 +55,16 @@ def _return_freed_memory() -> None:
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
+def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[..., Any], tuple]:
+    """`run` with each block split among `devices`, and the shardings of its three arguments."""
+    if len(devices) == 1:  # under a mesh, the member would be traced again
+        return run, (SingleDeviceSharding(devices[0]),) * 3
+    mesh, split = Mesh(devices, ("members",)), PartitionSpec(None, "members")
+    specs = (split, PartitionSpec(), PartitionSpec())
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded, tuple(NamedSharding(mesh, spec) for spec in specs)
+
+
 class Chunked:
     """`member(rows, shared)` compiled once, for any number of members.
 
@@ -92,8 +82,8 @@ class Chunked:
         has_lanes: bool = False,
     ) -> None:
         member = jax.jit(member)  # so that it is traced once
-        self.outputs = jax.eval_shape(member, rows, shared)
-        own, common = _footprint(member, rows, shared)
+        program, self.outputs = jax.make_jaxpr(member, return_shape=True)(rows, shared)
+        own, common = dataclasses.astuple(footprint(program, len(rows)))
         has_lanes &= not common
         if chunk_size is None:
             block, self.blocks = _block_layout(devices[0], own, common)
@@ -118,14 +108,7 @@ class Chunked:
             )
             return jax.lax.fori_loop(0, count, solve_block, empty)
 
-        mesh, split, whole = (
-            Mesh(devices, ("members",)),
-            PartitionSpec(None, "members"),
-            PartitionSpec(),
-        )
-        specs = (split, whole, whole)
-        self.shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-        sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        sharded, self.shardings = _sharded(run, devices)
         shapes = [jax.ShapeDtypeStruct((self.blocks, self.width, *r.shape), r.dtype) for r in rows]
         jitted = jax.jit(sharded, in_shardings=self.shardings)
         self.compiled = jitted.lower(shapes, np.int32(0), shared).compile(compiler_options)
