@@ -44,18 +44,20 @@ def _error(result, exact):
 def _beside_voles(title, samples, coupling, settings):
     data = records.ringing_data(samples, 0.05, coupling)
     exact = records.ringing_solution(coupling)(data[0])
-    runs = {"`Sampled`": functools.partial(_ours, *data)}
+    runs = {}
     for name, every in [("", 1), (", every other sample", 2)]:
+        runs[f"`Sampled`{name}"] = functools.partial(_ours, *data, every=every)
         jitted = jax.jit(functools.partial(_ours, data[0], every=every))
         runs[f"`Sampled` under `jit`{name}"] = functools.partial(jitted, *data[1:])
     for name in settings:
         runs[f"voles, {name}"] = functools.partial(_theirs, *data, **_VOLES_SETTINGS[name])
     times = best_times(*runs.values(), rounds=15)
+    peer = times[list(runs).index("voles, defaults")]
     rows = [
-        [name, f"{_error(run(), exact):.0e}", show(time), f"{time / times[0]:.3g}"]
+        [name, f"{_error(run(), exact):.0e}", show(time), f"{time / peer:.2f}"]
         for (name, run), time in zip(runs.items(), times)
     ]
-    print_table(title, ["solver", "error", "time", "ratio to the first row"], rows)
+    print_table(title, ["solver", "error", "time", "ratio to voles's defaults"], rows)
 
 
 def _lengths():
