@@ -70,6 +70,13 @@ def test_a_large_vmap_has_the_values_and_the_gradients(eliminations):
 
 
 @pytest.mark.slow
+def test_a_batch_of_any_length_is_exported():
+    value = jax.jit(jax.vmap(lambda rate: tiba.solve(fading(rate), tiba.Mapped(17))(2.0)))
+    exported = jax.export.export(value)(jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float))
+    assert exported.call(np.ones(2))[1] == pytest.approx(fading_solution(1.0)(2.0), rel=1e-13)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("unit, x64, rtol", [(1j, True, 1e-12), (-1, False, 2e-5)])
 def test_complex_and_single_precision(eliminations, unit, x64, rtol):
     def model(rate):

@@ -83,7 +83,7 @@ _invert = jax.custom_batching.custom_vmap(_inverse_by_lapack)
 
 @_invert.def_vmap
 def _invert_batch(size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
-    if size <= _FEW:
+    if jax.export.is_symbolic_dim(size) or size <= _FEW:
         return jax.vmap(_inverse_by_lapack)(matrices), True
     return invert_all(matrices, _inverse_by_lapack), True
 

@@ -57,7 +57,9 @@ _batchable = jax.custom_batching.custom_vmap(_answer)
 def _answer_batch(size: int, batched: list[Any], task: Any) -> tuple[_Answer, Any]:
     (varies,) = batched
     each = jax.vmap(_answer, (jax.tree.map(lambda has: 0 if has else None, varies),))
-    if size >= _LARGE_VMAP and any(jax.tree.leaves(varies[0].matrix_data())):
+    # One loop over the blocks would undo a sharding of the batch among devices.
+    is_large = not jax.export.is_symbolic_dim(size) and size >= _LARGE_VMAP
+    if is_large and jax.device_count() == 1 and any(jax.tree.leaves(varies[0].matrix_data())):
         unknowns = jax.eval_shape(each, task).unknowns
         block = block_of_lanes(unknowns.shape[1] ** 2 * unknowns.dtype.itemsize)
         with among_many(True):
