@@ -92,7 +92,7 @@ def test_a_fit_needs_only_the_accuracy_that_its_noise_deserves():
     x = np.linspace(0, 2, 50)
     # Without noise in them, the data show the solver's own pull on the parameter.
     data = fading_solution(100, 0, 0.1, 1, 1, 1, 2, families.INITIAL, (1, 0.5))(x)
-    options = dict(sigma=0.01, method=Mapped(24))
+    options = dict(sigma=0.01, method=Mapped(32))
     fit = tiba.calibrate(fading, 80.0, x, data, **options)
     assert fit.ok and fit.solution.error_estimate > 1.5e-8
     assert abs(fit.params - 100) < 0.1 * fit.stderr
