@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..solvers.factorisation import among_many
 from ..solvers.lanes import block_of_lanes, in_lanes
@@ -58,7 +58,7 @@ def _return_freed_memory() -> None:
 def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[..., Any], tuple]:
     """`run` with each block split among `devices`, and the shardings of its three arguments."""
     if len(devices) == 1:  # under a mesh, the member would be traced again
-        return run, (SingleDeviceSharding(devices[0]),) * 3
+        return run, (jax.device_put(0, devices[0]).sharding,) * 3
     mesh, split = Mesh(devices, ("members",)), PartitionSpec(None, "members")
     specs = (split, PartitionSpec(), PartitionSpec())
     sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
