@@ -81,7 +81,8 @@ def sweep(
         model: a function from one member's parameters to a problem.
         params: a pytree whose arrays have the members on their leading axis. Scalars are shared.
         at: the points, of any shape.
-        method: None searches for each member as `solve_adaptive` does, in batches.
+        method: None searches for each member as `solve_adaptive` does, in batches. From 32,768
+            members, it starts at the smallest size that serves a sample of them.
         derivative: which derivative to evaluate.
         tol: as in `solve`.
         chunk_size: how many members to solve at once. None sizes it to the device.
