@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, is_traced, namespace, real_dtype, record, static
-from .jaxprs import Traced, check_indices, trace, trace_apart
+from .integers import check_indices
+from .jaxprs import Traced, trace, trace_apart
 from .knots import caller
 from .parts import as_numbers
 from .watch import TRACER_ERRORS, SwallowedError, watched

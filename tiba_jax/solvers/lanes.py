@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import matmul
-from ..problems.jaxprs import bind, is_literal, primal_call
+from ..problems.steps import bind, called_jaxpr, is_literal
 
 # XLA vectorises a reduction along the lanes only if its terms are written out, one by one.
 _MOST_TERMS = 14
@@ -185,8 +185,8 @@ def _evaluate(closed: Any, inputs: list[_Value], size: int) -> list[_Value]:
 
     for step in jaxpr.eqns:
         operands = list(map(read, step.invars))
-        if call := primal_call(step, operands):
-            outputs = _evaluate(*call, size)
+        if (inner := called_jaxpr(step)) is not None:
+            outputs = _evaluate(inner, operands, size)
         elif not any(operand.varies for operand in operands):
             outputs = [_Value(one, False) for one in bind(step, *(o.array for o in operands))]
         else:

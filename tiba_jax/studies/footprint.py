@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from ..problems.jaxprs import inner_jaxprs, is_literal
+from ..problems.steps import inner_jaxprs, is_literal
 
 
 @dataclasses.dataclass

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import AnyArray, is_traced, real_dtype
-from ..problems.jaxprs import Traced, has_float_seed, has_integer_arithmetic, trace
+from ..problems.integers import has_float_seed, has_integer_arithmetic
+from ..problems.jaxprs import Traced, trace
 from .batches import Batch
 
 _Role = Literal["traced", "float", "fixed"]
