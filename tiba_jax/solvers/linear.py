@@ -56,16 +56,16 @@ _batchable = jax.custom_batching.custom_vmap(_answer)
 @_batchable.def_vmap
 def _answer_batch(size: int, batched: list[Any], task: Any) -> tuple[_Answer, Any]:
     (varies,) = batched
-    each = jax.vmap(_answer, (jax.tree.map(lambda has: 0 if has else None, varies),))
+    axes = jax.tree.map(lambda has: 0 if has else None, varies)
     # One loop over the blocks would undo a sharding of the batch among devices.
     is_large = not jax.export.is_symbolic_dim(size) and size >= _LARGE_VMAP
     if is_large and jax.device_count() == 1 and any(jax.tree.leaves(varies[0].matrix_data())):
-        unknowns = jax.eval_shape(each, task).unknowns
-        block = block_of_lanes(unknowns.shape[1] ** 2 * unknowns.dtype.itemsize)
+        matrix, rhs = jax.eval_shape(jax.vmap(assemble_system, axes[:1]), task[0])
+        block = block_of_lanes(rhs.shape[1] ** 2 * jnp.result_type(matrix, rhs).itemsize)
         with among_many(True):
             answers = in_blocks_of_lanes(_answer, task, varies, size, block)
     else:
-        answers = each(task)
+        answers = jax.vmap(_answer, (axes,))(task)
     return answers, jax.tree.map(lambda _: True, answers)
 
 

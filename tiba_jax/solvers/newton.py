@@ -1,7 +1,7 @@
 """Damped Newton iteration, and continuation along the interval.
 
 The damping is by Deuflhard's natural monotonicity test, which does not depend on how the equations
-are scaled. The Newton solvers of JAX's libraries take full steps only.
+are scaled. optimistix's Newton would not do, as it takes full steps only.
 """
 
 import math
