@@ -200,7 +200,7 @@ def with_terms(*terms, **options):
         (lambda: Delay(-1), r"read the future. For y\(x - 1\), write Delay\(1\)"),
         (lambda: Delay(jnp.sin), "Lags that vary"),
         (lambda: Convolution(1, support=(2, 2)), r"empty.*use Delay\(lag\)"),
-        (lambda: Convolution(1, support=(-1, 2)), "Start it at 0"),
+        (lambda: Volterra(Convolution(1, support=(-1, 2))), "Start it at 0"),
         (lambda: with_terms(Delay(1), boundary=tiba.dirichlet(0, 1)), "use `initial`"),
         (lambda: with_terms(Volterra(1), history=1), "read only by a Delay"),
         (lambda: tiba.solve(with_terms(Delay(1)), tiba.Mapped()), "Use Marching"),

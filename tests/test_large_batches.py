@@ -1,8 +1,8 @@
 """Sweeps and `vmap`s that are large enough for elimination and for a pilot."""
 
-import gc
 import importlib
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -15,7 +15,6 @@ from scipy.special import erfcx
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
 from benchmarks.references import fading_solution, power_solution
-from tiba_jax.methods import residence
 from tiba_jax.solvers import factorisation
 from tiba_jax.studies.blas import one_blas_thread
 from tiba_jax.studies.runner import Runner
@@ -167,29 +166,19 @@ def test_a_pilot_misses_no_pulse_that_the_default_size_sees(eliminations):
     np.testing.assert_allclose(result.values[result.ok], exact[result.ok], rtol=2e-8)
 
 
-def test_blas_gets_its_threads_back_from_the_last_holder():
+def test_blas_gets_its_threads_back_whichever_sweep_ends_last():
     def threads():
         pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
         return {pool["num_threads"] for pool in pools}
 
-    with threadpoolctl.threadpool_limits(2):
-        if not threads():
-            pytest.skip("This BLAS has no thread count to set.")
-        first, second = one_blas_thread(), one_blas_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    before = threads()
+    if before <= {1}:
+        pytest.skip("This BLAS has one thread already, or no count to set.")
+    first, second = one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__(), other.submit(second.__enter__).result(), first.__exit__(None, None, None)
         assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == {2}
-        tiba.sweep(oscillator, -np.arange(1.0, 9), at=0.3, method=tiba.Mapped(16), chunk_size=2)
-        assert threads() == {2}
-
-
-def test_a_table_goes_to_the_device_once_and_leaves_with_its_cache():
-    table, other = residence.as_resident(np.arange(3.0)), np.arange(3.0)
-    copy, unchanged = residence.with_device_tables((table, other))
-    assert isinstance(copy, jax.Array) and unchanged is other
-    assert residence.with_device_tables(table) is copy and copy.tolist() == [0, 1, 2]
-    key = id(table)
-    del table
-    gc.collect()
-    assert key not in residence._copies
+        other.submit(second.__exit__, None, None, None).result()
+    assert threads() == before
+    tiba.sweep(oscillator, -np.arange(1.0, 9), at=0.3, method=tiba.Mapped(16), chunk_size=2)
+    assert threads() == before

@@ -11,7 +11,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import tiba_jax as tiba
-from tiba_jax.studies import models
+from tiba_jax.solvers.compiling import KEPT_PROGRAMS
 from tiba_jax.studies.runner import _compiled
 
 METHOD, X = tiba.Mapped(8), np.linspace(0, 1, 5)
@@ -109,7 +109,7 @@ def test_a_changed_derivative_rule_is_seen():
 
 
 def test_the_cache_is_bounded():
-    assert _compiled.cache_info().maxsize == models.KEPT_PROGRAMS < 100
+    assert _compiled.cache_info().maxsize == KEPT_PROGRAMS < 100
 
 
 def test_a_model_that_swallows_the_tracer_error_is_refused():

@@ -1,7 +1,10 @@
 """Integro-differential equations by trigonometric interpolation, in JAX."""
 
 from . import operators
-from .methods import Mapped, Marching, Sampled, Uniform
+from .methods.mapped.settings import Mapped
+from .methods.marching.settings import Marching
+from .methods.sampled.settings import Sampled
+from .methods.uniform.settings import Uniform
 from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
 from .problems.fractional import FractionalDE

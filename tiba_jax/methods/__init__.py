@@ -6,10 +6,10 @@ from typing import Any
 from ..problems.normal import Equation
 from . import mapped, marching, sampled, uniform
 from .interface import System
-from .mapped import Mapped
-from .marching import Marching
-from .sampled import Sampled
-from .uniform import Uniform
+from .mapped.settings import Mapped
+from .marching.settings import Marching
+from .sampled.settings import Sampled
+from .uniform.settings import Uniform
 
 Method = Mapped | Marching | Sampled | Uniform
 

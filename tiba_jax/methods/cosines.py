@@ -1,6 +1,7 @@
 """Evaluating trigonometric series."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,22 +12,26 @@ from jax import Array
 from ..arrays import einsum
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _cosines(count: int, sigma: Array) -> Array:
+    """cos jθ (points, count). Its own rule avoids θ(σ), whose slope is infinite at both ends."""
+    degree = np.arange(count, dtype=sigma.dtype)[None, :]
+    theta = 2 * jnp.arctan2(jnp.sqrt(sigma), jnp.sqrt(1 - sigma))
+    return jnp.cos(degree * theta[:, None])
+
+
+@_cosines.defjvp
+def _cosines_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (sigma,), (d_sigma,) = primals, tangents
+    values = _cosines(count, sigma)
+    differentiate = np.polynomial.chebyshev.chebder(np.eye(count), scl=-2).astype(sigma.dtype)
+    slopes = einsum("xk,km->xm", values[:, : len(differentiate)], differentiate)
+    return values, slopes * d_sigma[:, None]
+
+
 def cosine_sum(coefficients: Array, sigma: Array) -> Array:
     """Σⱼ coefficients[point or 1, j, d] cos jθ at σ (points,), as a polynomial in σ."""
-    degree = np.arange(coefficients.shape[1], dtype=sigma.dtype)[None, :]
-    theta = 2 * jnp.arctan2(jnp.sqrt(sigma), jnp.sqrt(1 - sigma))
-    return einsum("xm,xmd->xd", jnp.cos(degree * theta[:, None]), coefficients)
-
-
-@cosine_sum.defjvp
-def _cosine_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (coefficients, sigma), (d_coefficients, d_sigma) = primals, tangents
-    identity = np.eye(coefficients.shape[1])
-    differentiate = np.polynomial.chebyshev.chebder(identity, scl=-2).astype(sigma.dtype)
-    slope = cosine_sum(einsum("km,xmd->xkd", differentiate, coefficients), sigma)
-    change = cosine_sum(d_coefficients, sigma) + slope * d_sigma[:, None]
-    return cosine_sum(coefficients, sigma), change
+    return einsum("xm,xmd->xd", _cosines(coefficients.shape[1], sigma), coefficients)
 
 
 def clenshaw(

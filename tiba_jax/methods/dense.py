@@ -67,8 +67,9 @@ def sample_lags(term: Term, lags: AnyArray, sample: Callable = sample_kernel) ->
         return sample(smooth, term.kernel_name, lags)
     first, last = _held(support) if is_traced(support) else support
     xp = namespace(lags, first, last)
-    inside = ((lags > first) | (first == 0)) & (lags < last)
-    safe = xp.where(inside, lags, first + xp.minimum(last - first, 1 + first) / 2)
+    # Uniform continues a Volterra kernel to negative lags.
+    inside = ((lags > first) | ((first == 0) & (not term.whole_interval))) & (lags < last)
+    safe = xp.where(inside, lags, first + xp.minimum(last - first, 1 + abs(first)) / 2)
     values, pointwise = sample(smooth, term.kernel_name, safe)
     inside = inside.reshape(inside.shape + (1,) * (values.ndim - inside.ndim))
     return KernelValues(namespace(values, inside).where(inside, values, 0), pointwise)
@@ -80,29 +81,28 @@ def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> 
     if not (tables or support):
         return np.zeros((), real_dtype())
     start, length = equation.edges[0], equation.edges[-1] - equation.edges[0]
-    xp, reach = namespace(length, support), length * to_working(np.array(_CHECKED_REACHES))[:, None]
+    shares = np.outer([1, -1] if term.whole_interval else [1], _CHECKED_REACHES).reshape(-1, 1)
+    xp, reach = namespace(length, support), length * to_working(shares)
 
     def values(lags: AnyArray) -> AnyArray:
         if term.kernel.lagged:
             found = sample_lags(term, lags).values
         else:
-            x = strictly_inside(start + reach, start, start + length)
+            x = strictly_inside(start + reach + length * (shares < 0), start, start + length)
             found = sample_kernel(term.kernel.smooth, term.kernel_name, x, x - lags).values
         return found.reshape(*found.shape[:2], -1)
 
-    first, last = (xp.minimum(end, reach) for end in support or (0, np.inf))
+    low, high = xp.minimum(reach, 0), xp.maximum(reach, 0)
+    first, last = (xp.clip(end, low, high) for end in support or (-np.inf, np.inf))
     parts = max(1024, knots_in(tables, equation.edges) if tables else 0)
     dense = values(first + (last - first) * to_working(composite_points(parts))[None])
     exact, mass = ((last - first) * part.mean(axis=1) for part in (dense, abs(dense)))
     points, to_legendre = gauss(nodes)
     fractions = to_working((np.arange(panels)[:, None] + points).reshape(1, -1) / panels)
     weights = to_working(np.tile(to_legendre[0], panels) / panels)[None, :, None]
-    found = reach * (values(reach * fractions) * weights).sum(axis=1)
+    found = abs(reach) * (values(reach * fractions) * weights).sum(axis=1)
     share = (abs(found - exact) / (mass.max(axis=0, keepdims=True) + math.ulp(1.0) ** 2)).max()
     return jax.lax.stop_gradient(share) if is_traced(share) else to_working(share)
-
-
-_call = jax.jit(lambda traced: traced())
 
 
 def is_resolved(equation: Equation, nodes: int) -> bool:
@@ -119,7 +119,9 @@ def is_resolved(equation: Equation, nodes: int) -> bool:
             traced = trace(partial(sample_kernel, term.kernel.smooth, term.kernel_name, x, t))
             if is_traced(traced):
                 continue
-            series = np.abs(np.tensordot(to_legendre, np.asarray(_call(traced).values), 1))
+            series = np.abs(
+                np.tensordot(to_legendre, np.asarray(jax.jit(lambda own: own())(traced).values), 1)
+            )
             if series[-4:].max() > epsilon() ** 0.38 * series.max():
                 return False
     return True

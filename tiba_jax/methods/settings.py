@@ -2,7 +2,9 @@
 
 import numbers
 
-from ..problems.parts import as_count
+import numpy as np
+
+from ..problems.conversion import as_count
 
 MAX_SIZE = 2048
 MAX_UNKNOWNS = 8192  # a matrix of 0.5 GB, of which a solve holds several
@@ -21,7 +23,7 @@ def as_size(size: int) -> int:
 
 def as_setting(value: float, name: str) -> float:
     """`value`, once it is seen to be a plain number."""
-    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+    if not isinstance(value, numbers.Real) or isinstance(value, bool | np.timedelta64):
         raise TypeError(f"`{name}` must be a Python number, not {value!r}.")
     return value
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import AnyArray, concrete, matmul, namespace, to_working
-from .parts import Part, as_count, as_numbers
+from .conversion import as_count, as_numbers
+from .parts import Part
 
 
 class Boundary(Part):

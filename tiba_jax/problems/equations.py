@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
 from .boundary import Boundary, as_conditions
+from .conversion import as_count, as_real
 from .integrals import Delay, Fredholm, Integral
-from .kernels import as_kernel, split
+from .kernels import as_kernel, check_sees_the_past, split
 from .normal import Equation, Linear, Named, Nonlinear, Term
-from .parts import Data, Part, as_count, as_data, as_function, as_real
+from .parts import Data, Part, as_data, as_function
 from .survey import functions_of_x, with_tables
 from .tables import check_covers
 
@@ -52,7 +53,7 @@ class Problem(Part):
                 )
             return
         boundary = self.boundary
-        if any(isinstance(term, Fredholm) and not _is_causal(term) for term in self.integrals) or (
+        if any(isinstance(term, Fredholm) and term._looks_ahead() for term in self.integrals) or (
             boundary is not None and as_conditions(boundary, self._count()).at_start is False
         ):
             raise ValueError(
@@ -99,10 +100,6 @@ class Problem(Part):
         conditions = None if self.boundary is None else as_conditions(self.boundary, self.order)
         shape = None if conditions is None else conditions.shape
         return Equation(self._edges(), self.order, shape, conditions, self._terms(), self._law())
-
-
-def _is_causal(term: Integral) -> bool:
-    return split(term.kernel, 1.0).lagged
 
 
 def lower(problem: Any, name: str = "`problem`") -> Equation:
@@ -152,6 +149,7 @@ class VIDE(Problem):
         self.p, self.q = as_data(p, "p"), as_data(q, "q")
         self.r, self.mu = as_data(r, "r"), as_data(mu, "mu")
         self.kernel = None if kernel is None else as_kernel(kernel)
+        check_sees_the_past(self.kernel)
         self._set_interval(interval, breakpoints)
         self._set_boundary(boundary)
 

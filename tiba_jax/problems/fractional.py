@@ -10,11 +10,12 @@ import numpy as np
 
 from ..arrays import AnyArray, concrete, is_traced, namespace, to_working
 from .boundary import Boundary, as_conditions
+from .conversion import as_numbers, as_reals
 from .equations import Problem, as_integrals
 from .integrals import Delay, Integral
 from .kernels import SplitKernel
 from .normal import Equation, Named, Nonlinear, Term
-from .parts import Data, as_function, as_numbers, as_reals
+from .parts import Data, as_function
 
 
 class FractionalDE(Problem):

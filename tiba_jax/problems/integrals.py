@@ -8,9 +8,18 @@ import jax
 import numpy as np
 
 from ..arrays import AnyArray, concrete, to_working
-from .kernels import CaputoKernel, SplitKernel, as_exponent, as_kernel, split
+from .conversion import as_count, as_real, as_reals
+from .kernels import (
+    CaputoKernel,
+    SplitKernel,
+    as_exponent,
+    as_kernel,
+    check_sees_the_past,
+    convolution_in,
+    split,
+)
 from .normal import Named, Term
-from .parts import Data, Part, as_count, as_data, as_function, as_real, as_reals
+from .parts import Data, Part, as_data, as_function
 from .programs import calling
 
 
@@ -29,6 +38,8 @@ class Integral(Part):
         integrand: Callable[[Any, Any], Any] | None = None,
     ) -> None:
         self.kernel = as_kernel(kernel)
+        if not isinstance(self, Fredholm):
+            check_sees_the_past(self.kernel)
         self.derivative = as_count(derivative, "derivative")
         self.factor = as_data(factor, "factor")
         self.integrand = None if integrand is None else as_function(integrand, "integrand", "t, y")
@@ -38,12 +49,16 @@ class Integral(Part):
                 f"Inside the integrand, that derivative is y[{self.derivative}]."
             )
 
+    def _looks_ahead(self) -> bool:
+        """Whether it reads y past x."""
+        return False
+
     def _on(self, interval: Any) -> "Integral":
         """This term in an equation on `interval`."""
         return self
 
     def _lower(self, prefix: str, length: AnyArray) -> Term:
-        kernel = split(self.kernel, length)
+        kernel = split(self.kernel, length, self._looks_ahead())
         return Term(
             kernel_name=f"{prefix}kernel",
             kernel=kernel,
@@ -52,7 +67,7 @@ class Integral(Part):
             integrand=None
             if self.integrand is None
             else Named(f"{prefix}integrand", self.integrand),
-            whole_interval=isinstance(self, Fredholm) and not kernel.lagged,
+            whole_interval=self._looks_ahead(),
         )
 
 
@@ -67,7 +82,14 @@ class Volterra(Integral):
 
 
 class Fredholm(Integral):
-    """The same as `Volterra`, over the whole interval. The kernel may have a kink at t = x."""
+    """The same as `Volterra`, over the whole interval. The kernel may have a kink at t = x.
+
+    A `Convolution` sees lags of both signs, as far as its support and its `Table` have them.
+    """
+
+    def _looks_ahead(self) -> bool:
+        convolution = convolution_in(self.kernel)
+        return convolution is None or convolution.may_look_ahead
 
 
 class Delay(Part):

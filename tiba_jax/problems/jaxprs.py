@@ -4,53 +4,18 @@ A trace is split into its operations, which are structure, and its numbers, whic
 new lambda or a new number reuses compiled code, and a changed closure is never missed.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from ..arrays import AnyArray, is_traced, record, static
+from ..arrays import AnyArray, record, static
+from .keys import program_key
 from .steps import all_steps
 
 Primitive = core.Primitive
-
-
-def _fingerprint(value: Any) -> Hashable:
-    """What two jaxprs, or two of their parameters, share if they compute the same."""
-    if isinstance(value, tuple | list):
-        return type(value), *map(_fingerprint, value)
-    if isinstance(value, core.Literal):
-        return value.aval, np.asarray(value.val).tobytes()
-    if not hasattr(value, "eqns"):
-        # Anything else, such as a callback, is equal only to itself: that errs toward compiling.
-        return value if isinstance(value, Hashable) else object()
-    jaxpr = getattr(value, "jaxpr", value)
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    defined = [*inputs, *(output for step in jaxpr.eqns for output in step.outvars)]
-    number = {variable: index for index, variable in enumerate(defined)}
-
-    def atoms(listed: Sequence[Any]) -> Hashable:
-        return tuple(_fingerprint(a) if isinstance(a, core.Literal) else number[a] for a in listed)
-
-    def parameters(step: Any) -> Hashable:
-        # A derivative rule is a new object in each trace. `Operations` compares what it does.
-        return _fingerprint([item for item in step.params.items() if item[0] != "jvp_jaxpr_fun"])
-
-    return (
-        tuple(variable.aval for variable in inputs),
-        tuple(map(_contents, getattr(value, "consts", ()))),
-        tuple((step.primitive, atoms(step.invars), parameters(step)) for step in jaxpr.eqns),
-        atoms(jaxpr.outvars),
-    )
-
-
-def _contents(constant: Any) -> Hashable:
-    if is_traced(constant) or jnp.issubdtype(constant.dtype, jax.dtypes.extended):
-        return object()
-    return np.asarray(constant).tobytes()
 
 
 class Operations:
@@ -60,29 +25,12 @@ class Operations:
         self.jaxpr = jaxpr
         # Some of JAX's rules give a constant a tangent of zeros, which makes y**3.0 NaN at y < 0.
         self._frozen = literals if self.uses("pow") else frozenset()
-        self._key = (_fingerprint(jaxpr), self._frozen, self._derivative())
+        self._key = (program_key(jaxpr), self._frozen)
         self._hash = hash(tuple(step.primitive for step in jaxpr.eqns))
 
     def uses(self, *names: str) -> bool:
         """Whether a primitive with one of these names occurs."""
         return any(step.primitive.name in names for step in all_steps(self.jaxpr))
-
-    def _derivative(self) -> Hashable:
-        if not self.uses("custom_jvp_call"):
-            return None
-
-        def tangents(*inputs: Any) -> Any:
-            still = [np.zeros(a.shape, jax.dtypes.float0) for a in inputs]
-            moving = [
-                a if jnp.issubdtype(a.dtype, jnp.inexact) else b for a, b in zip(inputs, still)
-            ]
-            return jax.jvp(self, inputs, tuple(moving))
-
-        inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]
-        try:
-            return _fingerprint(jax.make_jaxpr(tangents)(*inputs))
-        except Exception:  # it has no such derivative, so the rules cannot be compared
-            return object()
 
     def __call__(self, *inputs: Any) -> list[Any]:
         """The outputs, from the numbers followed by the arguments."""

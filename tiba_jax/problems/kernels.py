@@ -5,7 +5,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..arrays import AnyArray, concrete, namespace, to_working
-from .parts import Data, Part, as_data, as_function, as_real, as_reals, describe
+from .conversion import as_real, as_reals
+from .parts import Data, Part, as_data, as_function, describe
 from .tables import Table, check_covers
 
 Family = Literal["plain", "power", "log", "caputo", "delay"]
@@ -18,37 +19,65 @@ class Convolution(Part):
     ends. It gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix. It gets the lag to
     full precision, however large x is, and may jump or behave like a power at the ends of the
     support, which may be traced. A `Convolution` may be the `smooth` factor of a `PowerKernel` or
-    a `LogKernel`.
+    a `LogKernel`. By default the support holds every lag that the term has: those from 0 under
+    `Volterra`, and those of both signs under `Fredholm`.
     """
 
     _fields = ("function", "support")
-    _static = ("is_whole",)
+    # These are known even where the ends are traced, as leaves of an argument of `jit`.
+    _static = ("is_whole", "may_look_ahead")
 
-    def __init__(self, function: Data, *, support: Any = (0, np.inf)) -> None:
-        self.function = as_data(function, "function", "lag")
-        self.support = low, high = _as_support(support)
-        self.is_whole = bool(concrete(low) == 0 and concrete(high) == np.inf)
+    def __init__(self, function: Data, *, support: Any = None) -> None:
+        self.function = table = as_data(function, "function", "lag")
+        self.is_whole = support is None
+        self.support = _as_support((0, np.inf) if support is None else support)
+        first: AnyArray = -np.inf if self.is_whole else concrete(self.support[0])
+        if isinstance(table, Table) and first == -np.inf:
+            first = min(table.knots.start, 0)
+        self.may_look_ahead = first is None or bool(first < 0)
         remedy = "If the kernel is zero before its first lag, start `support` there."
-        check_covers(self.function, "function", low, low, remedy)
+        if first is not None:
+            check_covers(table, "function", first, first, remedy)
 
     def __repr__(self) -> str:
         whole = f"Convolution(function={describe(self.function)})"
         return whole if self.is_whole else f"{whole[:-1]}, support={describe(self.support)})"
 
-    def _support_within(self, length: AnyArray) -> tuple[AnyArray, AnyArray] | None:
-        """The support, or None if it is known to hold every lag up to `length`."""
-        (low, high), table = self.support, self.function
-        if self.is_whole:  # also where the ends are traced, as leaves of an argument of `jit`
-            low, high = 0.0, np.inf
-        if isinstance(table, Table) and not _holds(table.knots.reach[1], length):
+    def _support_within(self, length: AnyArray, both_signs: bool) -> tuple | None:
+        """The support, or None if it is known to hold every lag that such an interval has."""
+        (low, high), table, least = self.support, self.function, -length if both_signs else 0
+        if self.is_whole:
+            low, high = -np.inf if both_signs else 0.0, np.inf
+        if isinstance(table, Table) and not concrete(table.knots.reach[1] >= length):
             high = namespace(high).minimum(high, table.knots.end)
-        if concrete(low) == 0 and (concrete(high) == np.inf or _holds(high, length)):
+        if isinstance(table, Table) and both_signs and not concrete(table.knots.reach[0] <= least):
+            low = namespace(low).maximum(low, table.knots.start)
+        starts_early = concrete(low) == -np.inf or concrete(low <= least)
+        if starts_early and (concrete(high) == np.inf or concrete(high >= length)):
             return None
+        if both_signs:  # a finite end, from which points inside can be measured
+            low = namespace(low, length).maximum(low, -2 * length)
         return to_working(low), to_working(high)
 
 
-def _holds(end: AnyArray, length: AnyArray) -> bool:
-    return bool(concrete(end >= length))
+def convolution_in(kernel: Any) -> Convolution | None:
+    """`kernel` itself or its smooth factor, if that is a `Convolution`."""
+    smooth = kernel.smooth if isinstance(kernel, PowerKernel | LogKernel) else kernel
+    return smooth if isinstance(smooth, Convolution) else None
+
+
+def check_sees_the_past(kernel: Any) -> None:
+    """Raise ValueError if a kernel of Volterra's kind is given lags that it never has."""
+    found = convolution_in(kernel)
+    if found is None:
+        return
+    first = concrete(found.support[0])
+    if first is not None and first < 0:
+        raise ValueError(
+            f"`support` starts at the lag {first}, but a Volterra kernel sees only the past. Start "
+            "it at 0 or later, or use Fredholm."
+        )
+    check_covers(found.function, "function", found.support[0], found.support[0], "Use Fredholm.")
 
 
 def _as_support(support: Any) -> tuple[AnyArray, AnyArray]:
@@ -60,15 +89,10 @@ def _as_support(support: Any) -> tuple[AnyArray, AnyArray]:
         ) from error
     low, high = as_real(low, "support"), as_real(np.inf if high is None else high, "support")
     first, last = concrete(low), concrete(high)
-    if first is not None and not 0 <= first < np.inf:
+    if not (-np.inf if first is None else first) < (np.inf if last is None else last):
         raise ValueError(
-            f"`support` starts at the lag {first}, but a kernel sees only the past. Start it at 0 "
-            "or later."
-        )
-    if last is not None and not last > (0 if first is None else first):
-        raise ValueError(
-            f"`support` ({describe(low)}, {last}) is empty. It needs first lag < last lag. For one "
-            "lag, use Delay(lag)."
+            f"`support` ({describe(low)}, {describe(high)}) is empty. It needs first lag < last "
+            "lag. For one lag, use Delay(lag)."
         )
     return low, high
 
@@ -148,8 +172,8 @@ def as_kernel(kernel: Any) -> Any:
     return as_data(kernel, "kernel", "x, t")
 
 
-def split(kernel: Any, length: AnyArray) -> SplitKernel:
-    """Take `kernel` apart, for an interval of this `length`."""
+def split(kernel: Any, length: AnyArray, both_signs: bool = False) -> SplitKernel:
+    """Take `kernel` apart, for lags up to `length` that are positive or of `both_signs`."""
     family: Family = "plain"
     gamma, smooth = getattr(kernel, "gamma", 0.0) if isinstance(kernel, Part) else 0.0, kernel
     if isinstance(kernel, CaputoKernel):
@@ -160,7 +184,8 @@ def split(kernel: Any, length: AnyArray) -> SplitKernel:
         family = "log" if isinstance(kernel, LogKernel) else "power"
         smooth = 1.0 if kernel.smooth is None else kernel.smooth
     if isinstance(smooth, Convolution):
-        return SplitKernel(family, gamma, smooth.function, True, smooth._support_within(length))
+        support = smooth._support_within(length, both_signs)
+        return SplitKernel(family, gamma, smooth.function, True, support)
     return SplitKernel(family, gamma, smooth, False)
 
 

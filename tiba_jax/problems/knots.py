@@ -3,9 +3,9 @@
 import contextlib
 import contextvars
 import functools
-import weakref
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from ..arrays import AnyArray, epsilon, namespace
@@ -13,7 +13,7 @@ from ..arrays import AnyArray, epsilon, namespace
 # The name of the user's function that is running, and the tables that each has read.
 caller: contextvars.ContextVar[str] = contextvars.ContextVar("caller", default="")
 _read: contextvars.ContextVar[dict | None] = contextvars.ContextVar("read", default=None)
-_existing: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+_was_traced = False  # whether any table has been called at traced points
 
 
 class Knots:
@@ -24,7 +24,9 @@ class Knots:
         x.flags.writeable = False
         self.start, self.end = float(x[0]), float(x[-1])
         self.mean_spacing = (self.end - self.start) / (len(x) - 1)
-        _existing[id(self)] = self
+
+    def __reduce__(self) -> tuple:
+        return Knots, (self.x,)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -76,15 +78,12 @@ class Knots:
         )
         return self.start - first, self.end + last
 
-    def note_use(self) -> None:
-        """Tell `noting_tables` that the table was read."""
+    def note_use(self, is_traced: bool) -> None:
+        """Tell `noting_tables` that the table was read, at concrete or at traced points."""
+        global _was_traced
+        _was_traced |= is_traced
         if (read := _read.get()) is not None:
             read.setdefault(caller.get(), {})[self] = None
-
-
-def any_table_exists() -> bool:
-    """Whether a function could call one."""
-    return bool(_existing)
 
 
 @contextlib.contextmanager
@@ -92,6 +91,8 @@ def noting_tables() -> Iterator[dict[str, dict[Knots, None]]]:
     """Collects, under the name of each function that is called, the tables that it reads."""
     token = _read.set(read := {})  # type: ignore[var-annotated]
     try:
-        yield read
+        # JAX answers a jitted function that it has traced before without a call of its table.
+        with jax.disable_jit() if _was_traced else contextlib.nullcontext():
+            yield read
     finally:
         _read.reset(token)

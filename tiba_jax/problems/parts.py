@@ -1,15 +1,14 @@
 """What all parts of a problem share: being a pytree, and taking input as people write it."""
 
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, concrete, is_traced
+from ..arrays import is_traced
+from .conversion import as_numbers
 
 # A number, an array, or a function written for one point.
 Data = Any
@@ -80,63 +79,6 @@ def describe(value: Any) -> str:
         text = np.array2string(np.asarray(value), separator=", ", formatter=short)  # type: ignore[arg-type]
         return text.replace("\n", "")
     return repr(value)
-
-
-def as_numbers(value: Any, name: str) -> AnyArray:
-    """`value` as a floating-point scalar or array."""
-    try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if array.dtype == object and all(isinstance(n, numbers.Real) for n in array.ravel()):
-            array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be a number or a regular array of numbers.") from error
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(
-            f"`{name}` must be a number or an array of numbers, not {value!r}. "
-            "For several functions, write one function that returns an array. For samples, "
-            "write Table(x, values)."
-        )
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        array = array.astype(float)
-    return array.item() if isinstance(array, np.ndarray) and array.ndim == 0 else array
-
-
-def as_real(value: Any, name: str) -> AnyArray:
-    """`value` as one real number."""
-    number = as_numbers(value, name)
-    if np.ndim(number) != 0:
-        raise ValueError(
-            f"`{name}` must be one number, but has shape {np.shape(number)}. "
-            "To solve for many values, use `sweep` or `jax.vmap`."
-        )
-    if np.iscomplexobj(number):
-        raise TypeError(f"`{name}` must be real, not complex.")
-    return number
-
-
-def as_reals(value: Any, name: str) -> AnyArray:
-    """`value` as one real number, or one for each component."""
-    numbers = as_numbers(value, name)
-    if np.ndim(numbers) > 1 or not np.size(numbers):
-        raise ValueError(
-            f"`{name}` must be one number, or one for each component, but has shape "
-            f"{np.shape(numbers)}. To solve for many values, use `sweep` or `jax.vmap`."
-        )
-    if np.iscomplexobj(numbers):
-        raise TypeError(f"`{name}` must be real, not complex.")
-    return numbers
-
-
-def as_count(value: Any, name: str, least: int = 0) -> int:
-    """`value` as a Python integer of at least `least`."""
-    known = concrete(value)
-    if known is None:
-        raise TypeError(f"`{name}` sets array shapes, so it cannot be traced. Pass a Python int.")
-    if known.ndim != 0 or known.dtype.kind not in "iu":
-        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
-    if known < least:
-        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
-    return int(known)
 
 
 def _needs_one_argument(function: Any) -> bool:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, is_traced, namespace, real_dtype, record, static
-from .integers import check_indices
+from .conversion import as_numbers
+from .indices import check_indices
 from .jaxprs import Traced, trace, trace_apart
 from .knots import caller
-from .parts import as_numbers
-from .watch import TRACER_ERRORS, SwallowedError, watched
+from .watch import TRACER_ERRORS, ExceptionWatch, SwallowedError
 
 
 class OutOfRange(ValueError):
@@ -26,7 +26,7 @@ def calling(name: str) -> Iterator[None]:
     """The setting for calls of the user's function `name`. Its errors leave with that name."""
     token = caller.set(name)
     try:
-        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"), watched():
+        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"), ExceptionWatch():
             yield
     except SwallowedError as error:
         raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
@@ -67,7 +67,7 @@ def trace_at(
             values = (at_concrete_point(function, point, *state) for point in zip(*columns))
             return [as_numbers(value, f"{name}(...)") for value in values]
 
-    with watched():
+    with ExceptionWatch():
         traces = trace_apart(at_points, *states)
     for traced in {traced.form: traced for traced in traces}.values() if states else ():
         check_indices(traced)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import AnyArray, epsilon, is_traced, namespace, to_working
-from .parts import Data, as_numbers
+from .conversion import as_numbers
+from .parts import Data
 from .programs import at_concrete_point, calling, trace_each_point
 from .tables import Table, sample_table
-from .watch import watched
+from .watch import ExceptionWatch
 
 _MOST_SINGLE_CALLS = 4096  # of a kernel, before a call on whole arrays is tried
 _TRACED_CHECKS = 96  # single points, each of which costs a trace
@@ -142,7 +143,7 @@ def _call_on_each(function: Callable[..., Any], name: str, columns: list[np.ndar
 def _call_at_once(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
     """One call on whole arrays, or None unless it gives a number for each point."""
     try:
-        with watched(), jax.ensure_compile_time_eval():
+        with ExceptionWatch(), jax.ensure_compile_time_eval():
             values = as_numbers(function(*(column.copy() for column in columns)), name)
     except Exception:  # it takes one point only
         return None

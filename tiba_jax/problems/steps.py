@@ -25,7 +25,7 @@ def all_steps(jaxpr: Any) -> Iterator[Any]:
 
 def called_jaxpr(step: Any) -> Any:
     """The jaxpr that `step` calls with its own inputs, if it is a plain call."""
-    if step.primitive.name in ("jit", "pjit", "custom_jvp_call", "checkpoint", "closed_call"):
+    if step.primitive.name in ("jit", "pjit", "custom_jvp_call", "remat2", "closed_call"):
         return next(inner_jaxprs(step))
     return None
 

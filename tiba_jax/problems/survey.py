@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import AnyArray, namespace, real_dtype, to_working
-from .knots import any_table_exists, noting_tables
+from .knots import noting_tables
 from .normal import Equation, Linear, Named, Term
 from .sampling import TABLE_REMEDY, common_shape, sample_kernel
 from .states import Signature, find_signature
@@ -106,8 +106,6 @@ def find_shapes(equation: Equation, fractions: np.ndarray = _FRACTIONS[:1]) -> S
 
 def with_tables(equation: Equation) -> Equation:
     """`equation` with its `tables` found, those that its functions call included."""
-    if not any_table_exists():
-        return equation
     named = [*functions_of_x(equation), *filter(None, (term.history for term in equation.terms))]
     named += [Named(term.kernel_name, term.kernel.smooth) for term in equation.terms]
     found: dict[str, tuple] = {
@@ -116,9 +114,8 @@ def with_tables(equation: Equation) -> Equation:
     if not isinstance(equation.law, Linear) or any(
         callable(data) and name not in found for name, data in named
     ):
-        # A jitted function would be answered from JAX's cache, without a call of its table.
         # The method reports any fault.
-        with noting_tables() as read, jax.disable_jit(), contextlib.suppress(TypeError, ValueError):
+        with noting_tables() as read, contextlib.suppress(TypeError, ValueError):
             find_shapes(equation, _FRACTIONS)
         found |= {name: tuple(tables) for name, tables in read.items() if name != "guess"}
     return equation._replace(tables=found)

@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..arrays import AnyArray, concrete, is_traced, real_dtype, to_working
-from .columns import as_column
+from .conversion import as_column, as_count, as_flat_column, as_points
 from .knots import Knots
-from .parts import Part, as_count, as_numbers
+from .parts import Part
 from .splines import at_concrete_points, at_traced_points, spline_slopes
 
 
@@ -21,29 +21,44 @@ class Table(Part):
     `x` has shape (n,), and `values` (n,), (n, d) or (n, d, d). Each is a list, an array or a
     pandas object. The points may be uneven and in any order. Rows that hold NaN are dropped.
     `values` may be complex, and traced; it is the pytree's one leaf. The spline is not-a-knot.
-    A table goes wherever a function of x does, and in a `Convolution`.
+    A table goes wherever a function of x does, and in a `Convolution`. It cannot be changed: for
+    other values, make another, as in Table(table.x, 2 * table.values).
     """
 
     _fields = ("values",)
     _static = ("knots", "kind")
-    _slopes: AnyArray = None
+    values: AnyArray
+    knots: Knots
+    kind: str
 
     def __init__(self, x: Any, values: Any, *, kind: str = "cubic") -> None:
         if kind not in ("cubic", "linear"):
             raise ValueError(f'`kind` must be "cubic" or "linear", not {kind!r}.')
-        points, self.values = _tidied(_as_points(x), as_column(values, "values"))
-        self.knots, self.kind = Knots(points), kind
-        if is_traced(self.values):  # now, so that no loop that calls the table repeats it
-            self.values = to_working(self.values)
-            self._slopes = self.slopes()
+        points, values = _tidied(_as_points(x), as_column(values, "values"))
+        self._fill(to_working(values) if is_traced(values) else values, Knots(points), kind)
+
+    def _fill(self, values: Any, knots: Knots, kind: str) -> None:
+        if isinstance(values, np.ndarray) and values.flags.writeable:
+            values = values.copy()
+            values.flags.writeable = False  # or the slopes that are kept could go stale
+        vars(self).update(values=values, knots=knots, kind=kind, _slopes=None)
+        is_tracer = isinstance(values, jax.core.Tracer) and values.shape[:1] == knots.x.shape
+        if is_tracer and jnp.issubdtype(values.dtype, jnp.inexact):
+            vars(self)["_slopes"] = self.slopes()  # now, so that no loop that calls it repeats it
 
     @classmethod
     def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
-        table = super()._unflatten(structure, children)
-        values = table.values
-        if isinstance(values, jax.core.Tracer) and jnp.issubdtype(values.dtype, jnp.inexact):
-            table._slopes = table.slopes() if values.shape[:1] == table.x.shape else None
+        table, (values,), (knots, kind) = object.__new__(cls), children, structure
+        table._fill(values, knots, kind)
         return table
+
+    def __reduce__(self) -> tuple:
+        return self._unflatten, ((self.knots, self.kind), (self.values,))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"The `{name}` of a Table cannot be changed. Make another: Table(table.x, values)."
+        )
 
     @property
     def x(self) -> np.ndarray:
@@ -52,28 +67,27 @@ class Table(Part):
 
     def slopes(self) -> AnyArray:
         """The spline's derivative at the points, shaped like `values`. None if it is linear."""
-        if self.kind == "linear" or self._slopes is not None:
-            return self._slopes
+        kept = vars(self)["_slopes"]
+        if self.kind == "linear" or kept is not None:
+            return kept
         if is_traced(self.values):
             return spline_slopes(self.x, self.values)
-        self._slopes = spline_slopes(self.x, np.asarray(self.values))
-        return self._slopes
+        vars(self)["_slopes"] = slopes = spline_slopes(self.x, np.asarray(self.values))
+        return slopes
 
     def __call__(self, x: ArrayLike, *, derivative: int = 0) -> Array:
         """The function or a derivative, with shape x.shape + values.shape[1:].
 
         A point outside the table raises ValueError, or gives NaN where it is traced.
         """
-        points = as_numbers(x, "x")
-        if np.iscomplexobj(points):
-            raise TypeError("`x` must be real.")
+        points = as_points(x, "x")
         return jnp.asarray(sample_table(self, points, as_count(derivative, "derivative")))
 
 
 def sample_table(table: Table, points: AnyArray, derivative: int = 0) -> AnyArray:
     """table(points), as a NumPy array if nothing is traced."""
     knots, known = table.knots, concrete(points)
-    knots.note_use()
+    knots.note_use(known is None)
     values = table.values if is_traced(table.values) else np.asarray(table.values)
     if known is None:
         arrays = (knots.x, values, table.slopes(), np.array(knots.reach), points.reshape(-1))
@@ -115,7 +129,7 @@ def _as_points(x: Any) -> np.ndarray:
             "The `x` of a Table sets array shapes, so it cannot be traced. To shift or stretch a "
             "table, call it in a function: lambda x: table(x - shift)."
         )
-    points = as_column(x, "x")
+    points = as_flat_column(as_column(x, "x"))
     if points.ndim != 1 or np.iscomplexobj(points):
         raise ValueError(
             f"The `x` of a Table must be one column of real numbers, not {points.dtype} of shape "

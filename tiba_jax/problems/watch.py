@@ -4,10 +4,8 @@ A function with `try: math.log(x)` and a broad `except` returns its fallback for
 result shows that. So exceptions are watched as they pass through the function's frames.
 """
 
-import contextlib
 import functools
 import sys
-from collections.abc import Iterator
 from types import FrameType
 from typing import Any
 
@@ -40,31 +38,43 @@ def _concerns_a_tracer(error: BaseException) -> bool:
     )
 
 
-@contextlib.contextmanager
-def watched() -> Iterator[None]:
-    """Raise `SwallowedError` at the end if code called within caught an error about a tracer."""
-    caught: list[BaseException] = []
+class ExceptionWatch:
+    """A context that raises `SwallowedError` if code within it caught an error about a tracer.
 
-    def on_event(_frame: FrameType, event: str, details: Any) -> Any:
-        if event == "exception" and _concerns_a_tracer(details[1]):
-            caught.append(details[1])
-        return on_event
+    Every event is passed on to the debugger or the coverage tool that was there before.
+    """
 
-    def on_call(frame: FrameType, _event: str, _details: Any) -> Any:
+    def __enter__(self) -> None:
+        self._caught: BaseException | None = None
+        self._previous = sys.gettrace()
+        sys.settrace(self._on_call)
+
+    def __exit__(self, kind: type | None, *_: Any) -> None:
+        if sys.gettrace() == self._on_call:  # else a debugger has started or stopped meanwhile
+            sys.settrace(self._previous)
+        if kind is None and self._caught is not None:
+            raise SwallowedError(
+                "A `try` block caught the error from applying NumPy, SciPy, `math` or a Python "
+                "`if` to a traced value, so the result would be its fallback. Write that part "
+                "with jax.numpy (jnp.where for a fallback), without `try`."
+            ) from self._caught
+
+    def _on_call(self, frame: FrameType, event: str, details: Any) -> Any:
+        follower = None
+        if self._previous is not None:
+            own = sys.gettrace()
+            follower = self._previous(frame, event, details)
+            sys.settrace(own)  # coverage.py puts itself back on every call
         if _is_aware(frame.f_globals.get("__name__")):
-            return None
-        frame.f_trace_lines = False
-        return on_event
+            return follower
+        frame.f_trace_lines = follower is not None
 
-    previous = sys.gettrace()
-    sys.settrace(on_call)
-    try:
-        yield
-    finally:
-        sys.settrace(previous)
-    if caught:
-        raise SwallowedError(
-            "A `try` block caught the error from applying NumPy, SciPy, `math` or a Python `if` "
-            "to a traced value, so the result would be its fallback. Write that part with "
-            "jax.numpy (jnp.where for a fallback), without `try`."
-        ) from caught[0]
+        def on_event(frame: FrameType, event: str, details: Any) -> Any:
+            nonlocal follower
+            if event == "exception" and _concerns_a_tracer(details[1]):
+                self._caught = self._caught or details[1]
+            if follower is not None:
+                follower = follower(frame, event, details) or follower
+            return on_event
+
+        return on_event

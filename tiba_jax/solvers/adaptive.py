@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from ..arrays import is_traced
-from ..methods import Mapped, Marching, Method
+from ..methods import Method
 from ..methods.dense import is_resolved
 from ..methods.mapped.panels import count_unknowns, resolve
+from ..methods.mapped.settings import Mapped
+from ..methods.marching.settings import Marching
 from ..methods.settings import MAX_UNKNOWNS
+from ..problems.conversion import as_count
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation, Nonlinear
-from ..problems.parts import as_count
 from .policy import USUAL_MAX_SIZE, Outcome, Search
 from .progress import Progress
 from .solution import Solution

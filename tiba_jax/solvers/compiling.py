@@ -2,15 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..arrays import is_traced, is_under_jit
 from ..methods.interface import LinearSystem, NonlinearSystem
 from ..methods.marching.system import MarchingSystem
-from ..methods.residence import with_device_tables
 from .factorisation import among_many
 from .panel import LARGEST_DENSE
 
@@ -54,19 +54,21 @@ def compiler_options(*systems: Any, is_batch: bool = False) -> dict[str, Any]:
     return options
 
 
-class Compiled:
-    """`jax.jit` of `function`, with the options for the systems of each call where it may."""
+# Each takes about 26 MB, and 300 of the 65,530 memory maps that Linux allows a process.
+KEPT_PROGRAMS = 32
 
-    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
-        self._jitted = functools.cache(
-            lambda *options: jax.jit(function, compiler_options=dict(options) or None, **settings)
-        )
 
-    def __call__(self, systems: list[Any], *arguments: Any, **keywords: Any) -> Any:
-        """function(*arguments, **keywords)."""
-        is_inner = is_under_jit()
-        if not is_inner:
-            arguments = with_device_tables(arguments)
-        is_inner |= is_traced(arguments)
-        options = {} if is_inner else compiler_options(*systems)
-        return self._jitted(*options.items())(*arguments, **keywords)
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> Callable[..., Any]:
+    """JAX keeps a function's programs while it lives, so each program gets its own function."""
+    own = functools.wraps(function)(lambda *arguments: function(*arguments))
+    return jax.jit(own, compiler_options=dict(options) or None)
+
+
+def run_compiled(function: Callable[..., Any], systems: list[Any], *arguments: Any) -> Any:
+    """function(*arguments) under `jit`, with the options for `systems` where it may take them."""
+    is_inner = is_under_jit() or is_traced(arguments)
+    options = {} if is_inner else compiler_options(*systems)
+    leaves, structure = jax.tree.flatten(arguments)
+    inputs = structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+    return _jitted(function, tuple(options.items()), inputs)(*arguments)

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import epsilon, real_dtype
-from ..methods import Mapped, Marching, Method, Sampled
+from ..methods import Method
 from ..methods.interface import Errors
 from ..methods.mapped.cuts import more_cuts, moved_cuts
 from ..methods.mapped.grid import is_representable
-from ..methods.marching.settings import MOST_PANELS
+from ..methods.mapped.settings import Mapped
+from ..methods.marching.settings import MOST_PANELS, Marching
+from ..methods.sampled.settings import Sampled
 from ..methods.settings import MAX_UNKNOWNS
 from .status import NEWTON_FAILURES, Status
 

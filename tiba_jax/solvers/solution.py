@@ -9,9 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..arrays import AnyArray, concrete, is_traced, record, static, to_working
-from ..methods import Marching, Method, Sampled
+from ..methods import Method
 from ..methods.interface import Errors, Series
-from ..problems.parts import as_count, as_numbers, describe
+from ..methods.marching.settings import Marching
+from ..methods.sampled.settings import Sampled
+from ..problems.conversion import as_count, as_points
+from ..problems.parts import describe
 from .status import SAMPLED_MESSAGES, Status, has_values, marching_message
 
 
@@ -84,10 +87,7 @@ class Solution:
         return self._at(self.interval[1] if x is None else x, -1)
 
     def _at(self, x: ArrayLike, derivative: int) -> Array:
-        points = as_numbers(x, "x")
-        if np.iscomplexobj(points):
-            raise TypeError("`x` must be real.")
-        points = to_working(points)
+        points = to_working(as_points(x, "x"))
         if np.ndim(self.status):
             return jax.vmap(lambda member: member._at(points, derivative))(self)
         if not is_traced((points, self._series.interval)):

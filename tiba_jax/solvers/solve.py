@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..arrays import AnyArray, concrete, record, static, to_working
-from ..methods import Mapped, Marching, Method, Sampled, check_method, make_system, sampled
+from ..arrays import AnyArray, concrete, is_under_jit, record, static, to_working
+from ..methods import Method, check_method, make_system, sampled
 from ..methods.interface import DirectSystem, LinearSystem, NonlinearSystem, System
+from ..methods.mapped.settings import Mapped
+from ..methods.marching.settings import Marching
 from ..methods.marching.system import MarchingSystem
+from ..methods.sampled.settings import Sampled
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation, Linear
-from .compiling import Compiled
+from .compiling import run_compiled
 from .direct import solve_directly
 from .linear import assemble_system, solve_system
 from .marching import solve_marching
@@ -32,10 +35,10 @@ from .status import (
 )
 
 _CORES = {
-    LinearSystem: Compiled(solve_system),
-    NonlinearSystem: Compiled(solve_nonlinear),
-    MarchingSystem: Compiled(solve_marching),
-    DirectSystem: Compiled(solve_directly),
+    LinearSystem: solve_system,
+    NonlinearSystem: solve_nonlinear,
+    MarchingSystem: solve_marching,
+    DirectSystem: solve_directly,
 }
 _GRID_MAY_HELP = (
     Status.UNRESOLVED,
@@ -75,7 +78,9 @@ class Discrete:
         system = self.system
         core = next(core for kind, core in _CORES.items() if isinstance(system, kind))
         tol = self.tolerance(tol) if estimate or isinstance(system, MarchingSystem) else None
-        return Solution(self.method, self.order, system.shape, *core([system], system, tol))
+        return Solution(
+            self.method, self.order, system.shape, *run_compiled(core, [system], system, tol)
+        )
 
 
 class Attempt(NamedTuple):
@@ -197,7 +202,7 @@ def solve(
     """
     with Progress("solve", progress) as shown:
         equation = lower(problem)
-        shown.doing("compiling and solving")
+        shown.doing("tracing" if is_under_jit() else "compiling and solving")
         result = attempt(equation, method, as_tolerance(tol))
         concrete(result.solution.status)  # which waits for it
     return report(result, hint=" solve_adaptive searches for a grid.")

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, is_traced
+from ..arrays import AnyArray
+from ..problems.conversion import as_array
 
 
 class Batch(NamedTuple):
@@ -55,7 +56,8 @@ class Batch(NamedTuple):
 def _is_listed_array(node: Any) -> bool:
     """Whether `node` is a list of numbers, or of such lists, which people mean as an array."""
     return isinstance(node, list | range) and all(
-        isinstance(entry, numbers.Number) or _is_listed_array(entry) for entry in node
+        isinstance(entry, numbers.Number) or entry is np.ma.masked or _is_listed_array(entry)
+        for entry in node
     )
 
 
@@ -63,23 +65,11 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _as_array(leaf: Any, name: str) -> AnyArray:
-    if is_traced(leaf):
-        return leaf
-    array = np.asarray(leaf)
-    if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.flat):
-        # Python's integers may be past 64 bits.
-        return array if all(isinstance(n, int) for n in array.flat) else array.astype(float)
-    if array.dtype.kind in "OSUMm":
-        raise TypeError(f"`{name}` must hold numbers only, not {leaf!r:.60}.")
-    return array
-
-
 def as_batch(params: Any, name: str) -> Batch:
     """Take `params` apart, once its leaves are seen to agree on the number of members."""
     leaves, structure = jax.tree.flatten(params, is_leaf=_is_listed_array)
     kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
-    arrays = [_as_array(jax.random.key_data(a) if _is_key(a) else a, name) for a in leaves]
+    arrays = [as_array(jax.random.key_data(a) if _is_key(a) else a, name) for a in leaves]
     shapes = [leaf.shape if _is_key(leaf) else array.shape for leaf, array in zip(leaves, arrays)]
     if len({shape[0] for shape in shapes if shape}) != 1:
         raise ValueError(

@@ -5,6 +5,7 @@ import functools
 import importlib
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import threadpoolctl
 
@@ -19,13 +20,20 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _set_limit() -> None:
+    """Only the thread that sets a limit can lift it, and a sweep's own may be gone by then."""
+    keeper = _limit.enter_context(ThreadPoolExecutor(1))
+    limit = keeper.submit(_libraries().limit, limits=1).result()
+    _limit.callback(lambda: keeper.submit(limit.__exit__, None, None, None).result())
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The setting belongs to the process, so the last holder to leave puts it back."""
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(_libraries().limit(limits=1))
+            _set_limit()
         _holders += 1
     try:
         yield

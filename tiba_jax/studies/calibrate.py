@@ -11,21 +11,18 @@ from jax import Array
 
 from ..arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ..methods import Method, check_method
+from ..problems.conversion import as_count
 from ..problems.jaxprs import Traced, trace
 from ..problems.normal import Equation
-from ..problems.parts import as_count
 from ..solvers.adaptive import first_method
+from ..solvers.compiling import run_compiled
 from ..solvers.progress import Progress
 from ..solvers.solution import Solution, check_inside
 from ..solvers.solve import attempt, discretise, report
-from ..solvers.status import (
-    AccuracyWarning,
-    as_tolerance,
-    has_values,
-    precision_advice,
-)
+from ..solvers.status import AccuracyWarning, as_tolerance, has_values, precision_advice
 from .fit import Fit, FitStatus
-from .fitter import Objective, Prepared, fitter
+from .fitter import Fitter, Objective, Prepared
+from .labels import by_position_or_label
 from .models import call_model, lower_model
 from .observations import Experiment, as_experiments
 from .parameters import Layout, as_box, flatten
@@ -80,7 +77,8 @@ def calibrate(
         model: a function from a pytree of parameters to a problem. For several experiments it
             returns a list or dict of problems, and `x`, `y`, `sigma` and `derivative` follow
             that structure; all but `y` may be shared.
-        initial: the pytree of parameters to start from.
+        initial: the pytree of parameters to start from. A Series is a dict for a model that reads
+            it by label.
         x: shape (n,), in any order, with repeats and NaN allowed.
         y: shape (n,), or (n, d) for a system, with NaN for gaps. A further leading axis (B,)
             holds data sets that are fitted separately, in one batch.
@@ -104,10 +102,6 @@ def calibrate(
     if not callable(model) or not (penalty is None or callable(penalty)):
         raise TypeError("`model` and `penalty` must be functions of the parameters.")
     check_method(method)
-    layout, first = flatten(initial)
-    points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts)])
-    all_starts = namespace(points).concatenate(points)
-    box = as_box(layout, bounds, all_starts)
     limit = None if tol is None else to_working(as_tolerance(tol))
     options = (sigma is not None and absolute_sigma, as_count(max_steps, "max_steps", least=1))
 
@@ -118,14 +112,21 @@ def calibrate(
         shown.doing(f"compiling and fitting by {prepared.problems[0].method}")
         systems = [problem.system for problem in prepared.problems]
         objective = Objective(traced, data, box, limit)
-        compiled = fitter(traced.form, layout, *options)
-        fit = compiled.run(systems, objective, all_starts, batched=bool(batch))
+        fitter = Fitter(layout, *options, bool(batch))
+        fit = run_compiled(Fitter.run, systems, fitter, objective, all_starts)
         concrete(fit.status)  # which waits for it
         return fit, prepared.structure.flatten_up_to(fit.solution)
 
+    def begin(initial: Any) -> tuple[Layout, AnyArray, Traced, Prepared]:
+        layout, first = flatten(initial)
+        return layout, first, *_prepare(model, penalty, layout, choose)
+
     better: dict[int, Method] = {}
     with Progress("calibrate", progress) as shown:
-        traced, prepared = _prepare(model, penalty, layout, choose)
+        layout, first, traced, prepared = by_position_or_label(begin, initial, axes=1)
+        points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts)])
+        all_starts = namespace(points).concatenate(points)
+        box = as_box(layout, bounds, all_starts)
         values = [problem.value for problem in prepared.problems]
         data, batch = as_experiments(prepared.structure, values, x, y, sigma, derivative)
         fit, solutions = run(traced, prepared)

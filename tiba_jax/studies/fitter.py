@@ -1,8 +1,6 @@
 """The jitted core of a calibration. It sees a traced model, never the user's functions."""
 
 import dataclasses
-import functools
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -12,14 +10,12 @@ from jax import Array
 
 from ..arrays import AnyArray, record, static, to_working
 from ..problems.jaxprs import Traced
-from ..solvers.compiling import Compiled
 from ..solvers.solution import Solution
 from ..solvers.solve import Discrete
 from ..solvers.status import Status
 from .diagnosis import has_rival, is_poor, uncertainty
 from .fit import Fit, FitStatus
 from .least_squares import Minimum, differentiable, minimise
-from .models import KEPT_PROGRAMS
 from .observations import Experiment
 from .parameters import Layout
 
@@ -77,12 +73,14 @@ def _excused(solution: Solution, experiment: Experiment, noise: Array) -> Soluti
     )
 
 
+@record
 class Fitter:
-    """The compiled fit, for models that have the same operations."""
+    """The settings of a fit, which are all part of its compiled program."""
 
-    def __init__(self, layout: Layout, absolute: bool, max_steps: int) -> None:
-        self.layout, self.absolute, self.max_steps = layout, absolute, max_steps
-        self.run = Compiled(self._run, static_argnames="batched")
+    layout: Layout = static()
+    absolute: bool = static()
+    max_steps: int = static()
+    is_batch: bool = static()
 
     def _fit(self, objective: Objective, starts: Array) -> Fit:
         data, box = objective.data, objective.box
@@ -131,7 +129,8 @@ class Fitter:
             status=jnp.where(failed, FitStatus.FAILED.value, status),
         )
 
-    def _run(self, objective: Objective, starts: Array, batched: bool) -> Fit:
+    def run(self, objective: Objective, starts: Array) -> Fit:
+        """The best fit from `starts` (S, P), for each data set."""
         data = objective.data
 
         def fit(measurements: list[tuple[Array, Array]]) -> Fit:
@@ -140,7 +139,7 @@ class Fitter:
 
         measurements = [(e.y, e.weight) for e in data]
         with jax.default_matmul_precision("highest"):
-            if not batched:
+            if not self.is_batch:
                 return fit(measurements)
             # Blocks of equal size, since a remainder would be compiled a second time.
             count = len(data[0].y)
@@ -151,9 +150,3 @@ class Fitter:
                 fit, jax.tree.map(lambda v: v[index], measurements), batch_size=block
             )
             return jax.tree.map(lambda part: part[:count], fits)
-
-
-@functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def fitter(form: Hashable, layout: Layout, absolute: bool, max_steps: int) -> Fitter:
-    """The `Fitter` for models of this `form`. Dropping it frees its compiled code."""
-    return Fitter(layout, absolute, max_steps)

@@ -7,16 +7,13 @@ import jax
 
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation
-from ..problems.watch import SwallowedError, watched
-
-# How many compiled programs each study keeps, by what they compute.
-KEPT_PROGRAMS = 32
+from ..problems.watch import ExceptionWatch, SwallowedError
 
 
 def call_model(model: Callable[[Any], Any], params: Any, name: str = "model") -> Any:
     """model(params), unless it catches an error about a traced parameter."""
     try:
-        with watched():
+        with ExceptionWatch(), jax.default_matmul_precision("highest"):
             return model(params)
     except SwallowedError as error:
         raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import AnyArray, concrete, namespace, record, static, to_working
-from ..problems.columns import as_column
+from ..problems.conversion import as_column, as_flat_column
 from ..solvers.solution import Solution
 
 
@@ -44,6 +44,9 @@ def as_measurements(values: Any, name: str) -> AnyArray:
 def _as_experiment(x: Any, y: Any, sigma: Any, derivative: int, like: Any) -> Experiment:
     x, y = as_measurements(x, "x"), as_measurements(y, "y")
     sigma = as_measurements(1.0 if sigma is None else sigma, "sigma")
+    x = as_flat_column(x)
+    if not like.shape and x.size > 1:  # else a last axis of 1 has a meaning
+        y, sigma = (as_flat_column(v) if v.shape[:1] == x.shape else v for v in (y, sigma))
     expected = x.shape + like.shape
     if x.ndim != 1 or y.shape[-len(expected) :] != expected or y.ndim > len(expected) + 1:
         raise ValueError(

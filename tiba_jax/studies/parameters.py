@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from ..arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
-from ..problems.parts import as_numbers
+from ..problems.conversion import as_numbers
+from .labels import Labelled
 
 
 class Layout(NamedTuple):
@@ -25,6 +26,8 @@ class Layout(NamedTuple):
 
     def _leaves(self, tree: Any, name: str) -> list[Any]:
         kind = (self.structure.node_data() or (None,))[0]
+        if kind in (dict, Labelled) and hasattr(tree, "keys"):  # in the order of `initial`
+            tree = kind(self.structure.unflatten([None] * len(self.shapes)) | dict(tree))
         if kind in (list, tuple) and isinstance(tree, list | tuple | np.ndarray):
             tree = kind(tree)
         try:
@@ -34,7 +37,8 @@ class Layout(NamedTuple):
 
     def flatten_starts(self, starts: Any) -> AnyArray:
         """(S, P) from a pytree like the parameters with a leading axis."""
-        leaves = [as_numbers(leaf, "starts") for leaf in self._leaves(starts, "starts")]
+        given = self._leaves(starts, "starts")
+        leaves = [as_numbers(np.nan if leaf is None else leaf, "starts") for leaf in given]
         count = np.shape(leaves[0])[:1]
         if not count or any(np.shape(a) != count + shape for a, shape in zip(leaves, self.shapes)):
             raise ValueError("`starts` must be like `initial`, with one more leading axis.")
@@ -46,8 +50,6 @@ class Layout(NamedTuple):
         if bound is None or np.isscalar(bound):
             entries = [bound] * len(self.shapes)
         else:
-            if isinstance(bound, dict) and (self.structure.node_data() or (None,))[0] is dict:
-                bound = self.structure.unflatten([None] * len(self.shapes)) | bound
             entries = self._leaves(bound, "bounds")
         arrays = [as_numbers(default if entry is None else entry, "bounds") for entry in entries]
         xp = namespace(arrays)

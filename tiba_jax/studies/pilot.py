@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..arrays import epsilon
-from ..methods import Mapped
+from ..methods.mapped.settings import Mapped
 from ..solvers.progress import Progress
 from ..solvers.status import Status
 from .batches import Batch

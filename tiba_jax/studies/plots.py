@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..methods import Mapped, Method, Sampled
+from ..methods import Method
+from ..methods.mapped.settings import Mapped
+from ..methods.sampled.settings import Sampled
 from ..problems.equations import Problem, lower
 from ..solvers.solution import Solution
 from ..solvers.solve import attempt, discretise
@@ -149,7 +151,8 @@ def plot_fit(
 
     top, bottom = axes if axes is not None else _subplots(2, sharex=True, height_ratios=[3, 1])
     fitted = np.asarray(solution(dense, derivative))
-    x, y = as_measurements(x, "x"), as_measurements(y, "y").astype(fitted.dtype)
+    x = as_measurements(x, "x").reshape(-1)
+    y = as_measurements(y, "y").astype(fitted.dtype).reshape(x.shape + solution.shape)
     sets = (_curves(values, name) for values in (fitted, y, pick(fit.residuals)))
     for (label, line), (_, data), (_, residuals), band in zip(*sets, bands):
         color = top.plot(dense, line, label=f"fitted {label}, 95% band")[0].get_color()

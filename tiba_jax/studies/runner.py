@@ -17,7 +17,7 @@ from ..methods.interface import LinearSystem
 from ..methods.mapped.cuts import with_cuts
 from ..problems.equations import Problem, lower
 from ..solvers.adaptive import details_of, first_method
-from ..solvers.compiling import compiler_options
+from ..solvers.compiling import KEPT_PROGRAMS, compiler_options
 from ..solvers.factorisation import among_many
 from ..solvers.progress import Progress
 from ..solvers.solution import check_inside, is_inside
@@ -26,7 +26,7 @@ from ..solvers.status import Status
 from .batches import Batch
 from .chunks import Chunked
 from .members import Group, trace_members
-from .models import KEPT_PROGRAMS, call_model
+from .models import call_model
 
 
 @record
@@ -56,6 +56,7 @@ def _compiled(
     devices: tuple,
     chunk_size: int | None,
     eliminates: bool,
+    _jax_settings: str,  # some change how the same operations are compiled
 ) -> Chunked:
     """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
     rows, shared = structure.unflatten(inputs)
@@ -132,7 +133,7 @@ class Runner:
         suits = group.traced.shapes.problem.system.suits_elimination
         eliminates = self.is_large and suits and self.devices[0].platform == "cpu"
         settings = self.derivative, self.devices, self.chunk_size, eliminates
-        return _compiled(inputs, structure, *settings)
+        return _compiled(inputs, structure, *settings, repr(jax.config.values))
 
     def in_chunks(self, groups: list[Group], progress: Progress, label: str = "") -> list[Any]:
         """The results on the host, from compiled chunks."""

@@ -12,12 +12,14 @@ from jax.typing import ArrayLike
 
 from ..arrays import is_traced, is_under_jit, record, to_working
 from ..methods import Method, check_method
+from ..problems.conversion import as_count, as_points
 from ..problems.equations import Problem
-from ..problems.parts import as_count, as_numbers
 from ..solvers.progress import Progress
 from ..solvers.status import AccuracyWarning, Status, as_tolerance, precision_advice
 from . import processes
-from .batches import as_batch
+from .batches import Batch, as_batch
+from .labels import by_position_or_label
+from .members import Group
 from .pilot import solve_after_pilot
 from .refining import refine
 from .runner import Runner
@@ -80,6 +82,7 @@ def sweep(
     Args:
         model: a function from one member's parameters to a problem.
         params: a pytree whose arrays have the members on their leading axis. Scalars are shared.
+            A DataFrame has a row for each member, which the model may read by label.
         at: the points, of any shape.
         method: None searches for each member as `solve_adaptive` does, in batches. From 32,768
             members, it starts at the smallest size that serves a sample of them.
@@ -96,19 +99,24 @@ def sweep(
     if not callable(model):
         raise TypeError("`model` must be a function from parameters to a problem.")
     check_method(method)
-    batch, derivative = as_batch(params, "params"), as_count(derivative, "derivative")
-    at = to_working(as_numbers(at, "at"))
+    derivative = as_count(derivative, "derivative")
+    at = to_working(as_points(at, "at"))
     tol = None if tol is None else to_working(as_tolerance(tol))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
     local = tuple(devices or jax.local_devices())
     runner = Runner(model, at, tol, derivative, chunk_size, local)
-    if is_traced((batch.leaves, at, tol)) or is_under_jit():
-        return Sweep(*runner.at_once(runner.trace(batch, method)))
+    is_plain = is_traced((params, at, tol)) or is_under_jit()
 
+    def begin(params: Any) -> tuple[Batch, Batch, list[Group]]:
+        batch = as_batch(params, "params")
+        own = batch if is_plain else processes.own_share(batch)
+        return batch, own, runner.trace(own, method, may_refine=not is_plain)
+
+    if is_plain:
+        return Sweep(*runner.at_once(by_position_or_label(begin, params, axes=2)[2]))
     with _without_mesh(), Progress("sweep", progress) as shown:
-        own = processes.own_share(batch)
-        groups = runner.trace(own, method, may_refine=True)
+        batch, own, groups = by_position_or_label(begin, params, axes=2)
         if is_traced([group.traced for group in groups]):  # the model closes over a traced value
             return Sweep(*runner.at_once(runner.trace(batch, method)))
         processes.check_agreement(batch, at, np.asarray(0 if tol is None else tol))

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from ...arrays import AnyArray, record, static
-from ..residence import as_resident
 
 _CHECK_ANGLES = (0.3, 0.55, 0.8, 1.0)  # θ/π of the nodes whose integrals are done twice
 _PROBE_POSITIONS = (0.29, 0.66)  # ξ; no low mode vanishes at both
@@ -32,7 +31,7 @@ class GridKey(NamedTuple):
 
     def cast(self, tables: AnyArray) -> AnyArray:
         """The pytree `tables` in the working precision, never to be changed."""
-        return as_resident(jax.tree.map(lambda table: np.asarray(table, self.dtype), tables))
+        return jax.tree.map(lambda table: np.asarray(table, self.dtype), tables)
 
 
 @record

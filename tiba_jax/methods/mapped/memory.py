@@ -92,7 +92,13 @@ def _lags(
     x = panels.lengths[row] * rows.position[None, :, None]
     lags = panels.anchors[row] - panels.anchors[column] + x
     lags = lags - panels.lengths[column] * rule.position[None]
-    return namespace(lags).maximum(lags, epsilon() * abs(x) + np.finfo(lags.dtype).tiny)
+    sign = np.where(_lies_before(panels, rule.stretch, sources), 1, -1).astype(lags.dtype)
+    return sign * namespace(lags).maximum(sign * lags, epsilon() * abs(x) + np.finfo(x.dtype).tiny)
+
+
+def _lies_before(panels: Panels, stretch: Stretch, sources: np.ndarray) -> np.ndarray:
+    """(p, 1, 1): whether t < x on that stretch of each of the `sources`."""
+    return ((stretch.side == "inner") != panels.mirrored[sources])[:, None, None]
 
 
 def sample_memory(
@@ -111,8 +117,7 @@ def sample_memory(
             x = panels.points(rows.position)[targets, :, None]
             t = source_points(panels, rule, sources) if callable(smooth) else x
             if callable(smooth) and not stretch.whole:
-                before = ((stretch.side == "inner") != panels.mirrored[sources])[:, None, None]
-                xp = namespace(x)
+                xp, before = namespace(x), _lies_before(panels, stretch, sources)
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)

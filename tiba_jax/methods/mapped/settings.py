@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from ...problems.parts import as_count
+from ...problems.conversion import as_count
 from ..settings import as_grading, as_setting, as_size
 
 

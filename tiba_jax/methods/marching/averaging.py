@@ -15,7 +15,6 @@ from numpy.polynomial import legendre
 from ...arrays import AnyArray, concrete, einsum, namespace, record, static, to_working
 from ...problems.knots import Knots
 from .. import quadrature
-from ..residence import as_resident
 from .tables import node_sets
 
 _POINTS = 256
@@ -44,7 +43,7 @@ def both_fine_sets(size: int, dtype: np.dtype) -> Fine:
         at_nodes, at_fine = (legendre.legvander(2 * c - 1, size - 1) for c in (nodes, position))
         to_fine = at_fine @ np.linalg.inv(at_nodes)
         sets.append(Fine(position, moments[0], to_fine, at_nodes @ moments))
-    return as_resident(jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *sets))
+    return jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *sets)
 
 
 @record

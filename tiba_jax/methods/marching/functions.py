@@ -4,6 +4,7 @@ Each takes flat arrays of points, and states with an entry for each point. A fun
 trace is traced. Any other is tabulated, or if it truly has two coordinates, called on the host.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -70,16 +71,22 @@ class OnHost:
     value: jax.ShapeDtypeStruct = static()
     singles: float = static()
 
-    def _evaluate(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        columns = [np.asarray(point, np.float64).reshape(-1) for point in (x, t)]
-        with np.errstate(all="ignore"):
+    def _evaluate(self, dtype: np.dtype, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        points = [np.asarray(point).view(dtype)[..., 0] for point in (x, t)]
+        columns = [point.astype(np.float64).reshape(-1) for point in points]
+        with np.errstate(all="ignore"), jax.enable_x64(dtype == np.float64):
             values = call_concretely(self.function, self.name, columns, self.singles).values
-        return np.asarray(values, self.value.dtype).reshape(x.shape + self.value.shape)
+        values = np.ascontiguousarray(values, self.value.dtype)
+        return values.view(np.uint8).reshape(*points[0].shape, -1)
 
     def __call__(self, x: Array, t: Array) -> Array:
-        result = jax.ShapeDtypeStruct(x.shape + self.value.shape, self.value.dtype)
-        points = jax.lax.stop_gradient((x, t))
-        return jax.pure_callback(self._evaluate, result, *points, vmap_method="broadcast_all")
+        # The callback's thread does not see `jax.enable_x64`, so the numbers travel as bytes.
+        points = (point[..., None].view(np.uint8) for point in jax.lax.stop_gradient((x, t)))
+        length = self.value.size * self.value.dtype.itemsize
+        result = jax.ShapeDtypeStruct((*x.shape, length), np.uint8)
+        evaluate = functools.partial(self._evaluate, x.dtype)
+        found = jax.pure_callback(evaluate, result, *points, vmap_method="broadcast_all")
+        return found.view(self.value.dtype).reshape(x.shape + self.value.shape)
 
 
 def varies(function: Any) -> bool:

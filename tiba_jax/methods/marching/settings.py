@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from ...problems.parts import as_count
+from ...problems.conversion import as_count
 from ..settings import as_grading
 
 MOST_PANELS = 2**20

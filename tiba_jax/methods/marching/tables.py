@@ -14,7 +14,6 @@ from numpy.polynomial import chebyshev, legendre
 
 from ...arrays import AnyArray, einsum, record, stored, to_working
 from .. import quadrature
-from ..residence import as_resident
 
 
 def gauss_count(size: int) -> int:
@@ -103,7 +102,7 @@ def _nodes(position: np.ndarray, order: int) -> Nodes:
 def both_node_sets(size: int, order: int, dtype: np.dtype) -> Nodes:
     """The tables, with a leading axis for the two `node_sets`."""
     sets = [_nodes(position, order) for position in node_sets(size)]
-    return as_resident(jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *sets))
+    return jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *sets)
 
 
 def gauss_cosines(count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import math
 
 import jax
 
-from ...arrays import concrete
+from ...problems.conversion import as_real
 from ..settings import as_setting
 
 MOST_SAMPLES = 50_000_000  # times the components
@@ -30,8 +30,7 @@ class Sampled:
     def __post_init__(self) -> None:
         if self.step is None:
             return
-        known = concrete(self.step)
-        step = as_setting(self.step if known is None or known.ndim else known.item(), "step")
+        step = as_setting(as_real(self.step, "step"), "step")
         if not 0 < step < math.inf:
             raise ValueError(f"`step` must be positive and finite, not {step}.")
         object.__setattr__(self, "step", float(step))
