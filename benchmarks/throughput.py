@@ -8,7 +8,7 @@ import numpy as np
 
 import tiba_jax as tiba
 from tiba_jax.problems.equations import lower
-from tiba_jax.solvers.solve import discretise
+from tiba_jax.solve.discrete import discretise
 
 from . import models
 from .numpy_loop import solve_fading

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tiba_jax.solvers.elimination import invert_all, solve_all
-from tiba_jax.solvers.lanes import in_blocks_of_lanes, in_lanes
+from tiba_jax.cpu.elimination import invert_all, solve_all
+from tiba_jax.cpu.lanes import in_blocks_of_lanes, in_lanes
 
 NEEDS_PIVOTS, ILL_CONDITIONED, HUGE, HAS_NAN, SINGULAR, ZERO_RHS = range(6)
 

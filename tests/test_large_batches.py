@@ -15,15 +15,15 @@ from scipy.special import erfcx
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
 from benchmarks.references import fading_solution, power_solution
-from tiba_jax.solvers import factorisation
-from tiba_jax.studies.blas import one_blas_thread
-from tiba_jax.studies.runner import Runner
+from tiba_jax.cpu import batches
+from tiba_jax.cpu.threads import one_blas_thread
+from tiba_jax.studies.sweep.runner import Runner
 
 
 @pytest.fixture
 def eliminations(monkeypatch):
     """The shapes of the batches that were traced for elimination. Every sweep counts as large."""
-    monkeypatch.setattr(importlib.import_module("tiba_jax.studies.sweep"), "_LARGE_SWEEP", 1)
+    monkeypatch.setattr(importlib.import_module("tiba_jax.studies.sweep.sweep"), "_LARGE_SWEEP", 1)
     shapes = []
 
     def watched(original, matrices, *rest):
@@ -31,7 +31,7 @@ def eliminations(monkeypatch):
         return original(matrices, *rest)
 
     for name in ("solve_all", "invert_all"):
-        monkeypatch.setattr(factorisation, name, partial(watched, getattr(factorisation, name)))
+        monkeypatch.setattr(batches, name, partial(watched, getattr(batches, name)))
     return shapes
 
 

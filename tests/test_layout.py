@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "tiba_jax"
-LAYERS = ["problems", "methods", "solvers", "studies"]
+LAYERS = ["numerics", "tracing", "problems", "cpu", "methods", "solve", "studies"]
 
 
 def nodes(folder):

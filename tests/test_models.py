@@ -11,8 +11,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import tiba_jax as tiba
-from tiba_jax.solvers.compiling import KEPT_PROGRAMS
-from tiba_jax.studies.runner import _compiled
+from tiba_jax.studies.sweep.runner import _compiled
+from tiba_jax.tracing.programs import KEPT_PROGRAMS
 
 METHOD, X = tiba.Mapped(8), np.linspace(0, 1, 5)
 GLOBAL = 1.0

@@ -1,3 +1,4 @@
+import importlib
 import io
 import time
 
@@ -12,8 +13,8 @@ from benchmarks.models import fading
 from benchmarks.references import catalogue, fading_solution
 from benchmarks.references.catalogue import error, layer
 from tiba_jax import Mapped, Marching
-from tiba_jax.solvers import progress
-from tiba_jax.solvers.solve import attempt
+from tiba_jax.solve import progress
+from tiba_jax.solve.discrete import attempt
 
 slow = pytest.mark.slow
 
@@ -124,7 +125,7 @@ def test_progress_is_redrawn_on_a_terminal_and_a_log_gets_few_lines(kind, monkey
             time.sleep(0.005)
         return attempt(*arguments)
 
-    monkeypatch.setattr("tiba_jax.solvers.solve.attempt", slow_attempt)
+    monkeypatch.setattr(importlib.import_module("tiba_jax.solve.solve"), "attempt", slow_attempt)
     tiba.solve(tiba.LinearIDE(interval=(0, 1), coefficients=[1], forcing=1), Mapped(8))
     text = stream.getvalue()
     assert "compiling and solving" in text

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .arrays import einsum, matmul
-
 __all__ = [
     "contract",
     "contract_lean",
@@ -23,6 +21,10 @@ __all__ = [
     "theta_matrix",
     "weight_tensor",
 ]
+
+
+# The default is TF32 on recent GPUs and bfloat16 on TPUs.
+_einsum, _matmul = (partial(product, precision="highest") for product in (jnp.einsum, jnp.matmul))
 
 
 def _angle(multiple: Array, size: int) -> Array:
@@ -51,7 +53,7 @@ def theta_matrix(size: int) -> Array:
     It maps the values of a sine series to those of minus its second antiderivative in θ.
     """
     sine = sine_matrix(size)
-    return 2 / size * matmul(sine / jnp.arange(1.0, size)[None, :] ** 2, sine)
+    return 2 / size * _matmul(sine / jnp.arange(1.0, size)[None, :] ** 2, sine)
 
 
 @partial(jax.jit, static_argnames="size")
@@ -109,7 +111,7 @@ def weight_tensor(size: int, start: ArrayLike) -> Array:
 @jax.jit
 def contract(eta: Array, start: ArrayLike) -> Array:
     """Σⱼ η[k, j] W[k, j, l] in one einsum. `eta` and the result have shape (M−1, M−1)."""
-    return einsum("kj,kjl->kl", eta, weight_tensor(eta.shape[0] + 1, start))
+    return _einsum("kj,kjl->kl", eta, weight_tensor(eta.shape[0] + 1, start))
 
 
 @jax.jit
@@ -124,8 +126,8 @@ def contract_lean(eta: Array, start: ArrayLike) -> Array:
     def antiderivative(node: ArrayLike) -> Array:
         angle = _angle(column * node, size)
         sine, cosine = jnp.sin(angle), jnp.cos(angle)
-        from_sines = column * cosine * matmul(eta * sine, reciprocal)
-        from_cosines = sine * matmul(eta * column * cosine, reciprocal)
+        from_sines = column * cosine * _matmul(eta * sine, reciprocal)
+        from_cosines = sine * _matmul(eta * column * cosine, reciprocal)
         diagonal = eta * (jnp.pi / size * node - sine * cosine / column)
         return 2 * (from_sines - from_cosines) + diagonal
 

@@ -1,127 +1,124 @@
-"""Sampling tables and limited supports densely, for the methods whose nodes do not adapt."""
+"""Solving one dense linear system, and judging how it carries defects into y."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from abc import abstractmethod
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
-from ..arrays import (
-    AnyArray,
-    concrete,
-    epsilon,
-    is_traced,
-    is_under_jit,
-    namespace,
-    real_dtype,
-    to_working,
-)
-from ..problems.jaxprs import trace
-from ..problems.knots import Knots
-from ..problems.normal import Equation, Term
-from ..problems.sampling import KernelValues, sample_kernel
-from .quadrature import gauss, strictly_inside
+from ..cpu.batches import in_lanes_when_large, solve_with_rows
+from ..cpu.compiler import Workload
+from ..cpu.fusion import stored
+from ..cpu.switch import among_many
+from ..numerics.arrays import AnyArray, epsilon, matmul
+from .base import Found, Series, System
+from .status import Errors, Soundness, Status, input_failures, judge
 
-_CHECKED_REACHES = (0.17, 0.41, 0.73, 1.0)  # of the interval
+_SMALL = 2**18  # numbers in a system, up to which vectorised loops save less than they cost
 
 
-def knots_in(tables: tuple[Knots, ...], edges: AnyArray) -> int:
-    """How many even steps between `edges` follow all of `tables`."""
-    known = concrete(edges)
-    if known is None:
-        return max(knots.resolution for knots in tables)
-    length = float(known[-1] - known[0])
-    return max(max(int(length / knots.step_over(length)), knots.resolution) for knots in tables)
+class Solved(NamedTuple):
+    """A linear system of size N with its answer.
+
+    `green` (probes, N) says how y at each of the method's probes responds to a defect in each row.
+    """
+
+    matrix: Array
+    rhs: Array
+    unknowns: Array
+    green: Array
+
+    def magnitude(self) -> Array:
+        """The size of the terms in each row, shape (N,). It is finite if the system is."""
+        sizes = jnp.abs(self.unknowns)
+        # Unit unknowns also stand in for a zero answer, which says nothing about uniqueness.
+        largest = jnp.max(sizes)
+        sizes = jnp.where((largest > 0) & (largest < jnp.inf), sizes, 1)
+        return matmul(jnp.abs(self.matrix), sizes) + jnp.abs(self.rhs)
+
+    def rounding_defect(self) -> Array:
+        """A bound on what rounding, in the entries and in the solve, leaves in each row."""
+        residual = matmul(self.matrix, self.unknowns) - self.rhs
+        return 2 * epsilon() * self.magnitude() + jnp.abs(residual)
+
+    def response(self, defect: Array) -> Array:
+        """The largest change in y that row defects of these sizes can cause."""
+        return jnp.max(matmul(jnp.abs(self.green), defect.reshape(-1)))
 
 
-def composite_points(parts: int) -> np.ndarray:
-    """Two Gauss points in each of `parts` equal parts of [0, 1]. Their weights are equal."""
-    return ((np.arange(parts)[:, None] + gauss(2)[0]) / parts).reshape(-1)
+def is_small(system: System) -> bool:
+    """For the `Workload` of a dense system."""
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(system)) < _SMALL
 
 
-def refuse_delays(equation: Equation, method: str) -> None:
-    """Raise ValueError if `equation` has one."""
-    if equation.has_delays:
-        raise ValueError(f"`method` {method} cannot take a Delay. Use Marching.")
+class LinearSystem(System):
+    """One dense linear system, which implements `assemble` and these."""
+
+    @abstractmethod
+    def probes(self) -> AnyArray:
+        """Rows (probes, N) that give y at a few points from the unknowns."""
+
+    @abstractmethod
+    def errors(self, solved: Solved) -> Errors: ...
+
+    @abstractmethod
+    def soundness(self) -> Soundness: ...
+
+    @abstractmethod
+    def series(self, unknowns: Array) -> Series: ...
+
+    def matrix_data(self) -> Any:
+        """A pytree with every leaf that the matrix depends on."""
+        return self
+
+    def workload(self) -> Workload:
+        return Workload(is_small(self), suits_lanes=True)
+
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        answer_for = _answer_in_lanes if self.workload().suits_elimination else _answer
+        # With no mesh set, JAX 0.9 traces a derivative's rule anew.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            answer = answer_for((self, tol if estimate else None))
+        total, errors = jax.lax.stop_gradient((answer.estimate, answer.errors))
+        return Found(total, answer.status, self.series(answer.unknowns), errors)
 
 
-@jax.custom_jvp
-def _held(ends: Any) -> Any:
-    return ends
+class _Answer(NamedTuple):
+    unknowns: Array
+    estimate: Array
+    status: Array
+    errors: Errors | None
 
 
-@_held.defjvp
-def _held_jvp(_primals: Any, _tangents: Any) -> Any:
-    raise TypeError(
-        "Only Marching has derivatives in the ends of a `support`. Keep them out of grad, or for a "
-        "condition at the right end, fit the missing initial value with `calibrate`."
+@jax.jit
+def _answer(task: tuple[LinearSystem, AnyArray | None]) -> _Answer:
+    system, tol = task
+    matrix, rhs = system.assemble()
+    dtype = jnp.result_type(matrix, rhs)
+    matrix, rhs = matrix.astype(dtype), rhs.astype(dtype)
+    if among_many.value:  # which reads it many times
+        matrix = stored(matrix)
+    unknowns, green = solve_with_rows(matrix, rhs, system.probes())
+
+    frozen, arrays = jax.lax.stop_gradient((system, (matrix, rhs, unknowns)))
+    errors, finite = None, jnp.asarray(True)
+    if tol is not None:
+        solved = Solved(*arrays, green)
+        errors, finite = frozen.errors(solved), jnp.all(jnp.isfinite(solved.magnitude()))
+    estimate, status = judge(
+        errors, tol, (~finite, Status.NON_FINITE), *input_failures(frozen.soundness())
     )
+    return _Answer(unknowns, estimate, status, errors)
 
 
-def sample_lags(term: Term, lags: AnyArray, sample: Callable = sample_kernel) -> KernelValues:
-    """The smooth factor of a convolution, and zero outside its support."""
-    smooth, support = term.kernel.smooth, term.kernel.support
-    if support is None:
-        return sample(smooth, term.kernel_name, lags)
-    first, last = _held(support) if is_traced(support) else support
-    xp = namespace(lags, first, last)
-    # Uniform continues a Volterra kernel to negative lags.
-    inside = ((lags > first) | ((first == 0) & (not term.whole_interval))) & (lags < last)
-    safe = xp.where(inside, lags, first + xp.minimum(last - first, 1 + abs(first)) / 2)
-    values, pointwise = sample(smooth, term.kernel_name, safe)
-    inside = inside.reshape(inside.shape + (1,) * (values.ndim - inside.ndim))
-    return KernelValues(namespace(values, inside).where(inside, values, 0), pointwise)
+def _matrix_bytes(task: Any, varies: Any) -> int:
+    if not any(jax.tree.leaves(varies[0].matrix_data())):
+        return 0
+    axes = jax.tree.map(lambda has: 0 if has else None, varies[0])
+    matrix, rhs = jax.eval_shape(jax.vmap(lambda system: system.assemble(), (axes,)), task[0])
+    return rhs.shape[1] ** 2 * jnp.result_type(matrix, rhs).itemsize
 
 
-def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> AnyArray:
-    """The share of a table or a support that Gauss's rule misses, with `nodes` on each panel."""
-    tables, support = equation.tables.get(term.kernel_name), term.kernel.support
-    if not (tables or support):
-        return np.zeros((), real_dtype())
-    start, length = equation.edges[0], equation.edges[-1] - equation.edges[0]
-    shares = np.outer([1, -1] if term.whole_interval else [1], _CHECKED_REACHES).reshape(-1, 1)
-    xp, reach = namespace(length, support), length * to_working(shares)
-
-    def values(lags: AnyArray) -> AnyArray:
-        if term.kernel.lagged:
-            found = sample_lags(term, lags).values
-        else:
-            x = strictly_inside(start + reach + length * (shares < 0), start, start + length)
-            found = sample_kernel(term.kernel.smooth, term.kernel_name, x, x - lags).values
-        return found.reshape(*found.shape[:2], -1)
-
-    low, high = xp.minimum(reach, 0), xp.maximum(reach, 0)
-    first, last = (xp.clip(end, low, high) for end in support or (-np.inf, np.inf))
-    parts = max(1024, knots_in(tables, equation.edges) if tables else 0)
-    dense = values(first + (last - first) * to_working(composite_points(parts))[None])
-    exact, mass = ((last - first) * part.mean(axis=1) for part in (dense, abs(dense)))
-    points, to_legendre = gauss(nodes)
-    fractions = to_working((np.arange(panels)[:, None] + points).reshape(1, -1) / panels)
-    weights = to_working(np.tile(to_legendre[0], panels) / panels)[None, :, None]
-    found = abs(reach) * (values(reach * fractions) * weights).sum(axis=1)
-    share = (abs(found - exact) / (mass.max(axis=0, keepdims=True) + math.ulp(1.0) ** 2)).max()
-    return jax.lax.stop_gradient(share) if is_traced(share) else to_working(share)
-
-
-def is_resolved(equation: Equation, nodes: int) -> bool:
-    """False if some kernel function is plainly too fine for one panel with that many nodes."""
-    edges = concrete(equation.edges)
-    if edges is None or len(edges) > 2 or is_under_jit():
-        return True
-    points, to_legendre = gauss(nodes)
-    t = to_working(edges[0] + (edges[1] - edges[0]) * points)
-    x = np.full_like(t, strictly_inside(edges[1], edges[0], edges[1]))
-    for term in equation.terms:
-        if callable(term.kernel.smooth) and not term.kernel.lagged:
-            # As one program, and not one for each of its operations.
-            traced = trace(partial(sample_kernel, term.kernel.smooth, term.kernel_name, x, t))
-            if is_traced(traced):
-                continue
-            series = np.abs(
-                np.tensordot(to_legendre, np.asarray(jax.jit(lambda own: own())(traced).values), 1)
-            )
-            if series[-4:].max() > epsilon() ** 0.38 * series.max():
-                return False
-    return True
+_answer_in_lanes = in_lanes_when_large(_answer, _matrix_bytes)

@@ -4,9 +4,10 @@ import numbers
 
 import numpy as np
 
-from ..problems.conversion import as_count
+from ..numerics.conversion import as_count
 
-MAX_SIZE = 2048
+MAX_SIZE = 2048  # where a solve takes about a minute
+MAX_GRADING = 32  # past it the nodes of a usual size underflow
 MAX_UNKNOWNS = 8192  # a matrix of 0.5 GB, of which a solve holds several
 
 
@@ -30,5 +31,5 @@ def as_setting(value: float, name: str) -> float:
 
 def as_grading(grading: float | None) -> None:
     """Raise unless `grading` is None or in its range."""
-    if grading is not None and not 1 <= as_setting(grading, "grading") <= 32:
-        raise ValueError(f"`grading` must be None or from 1 to 32, not {grading}.")
+    if grading is not None and not 1 <= as_setting(grading, "grading") <= MAX_GRADING:
+        raise ValueError(f"`grading` must be None or from 1 to {MAX_GRADING}, not {grading}.")

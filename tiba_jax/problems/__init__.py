@@ -1,1 +1,1 @@
-"""Equations, kernels and boundary conditions, and the sampling of the functions in them."""
+"""What users write, its validation, and the one normal form that the methods read."""

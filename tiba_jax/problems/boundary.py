@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import AnyArray, concrete, matmul, namespace, to_working
-from .conversion import as_count, as_numbers
-from .parts import Part
+from ..numerics.arrays import AnyArray, concrete, matmul, namespace, to_working
+from ..numerics.conversion import as_count, as_numbers
+from .pytrees import Part
 
 
 class Boundary(Part):

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
+from ..numerics.arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
+from ..numerics.conversion import as_count, as_real
+from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
-from .conversion import as_count, as_real
 from .integrals import Delay, Fredholm, Integral
 from .kernels import as_kernel, check_sees_the_past, split
-from .normal import Equation, Linear, Named, Nonlinear, Term
-from .parts import Data, Part, as_data, as_function
-from .survey import functions_of_x, with_tables
+from .normal import DelayTerm, Equation, Linear, Nonlinear, Term
+from .pytrees import Part, as_data, as_function
+from .shapes import functions_of_x, survey
 from .tables import check_covers
 
 
@@ -85,11 +86,11 @@ class Problem(Part):
         points = [self.interval[0], *self.breakpoints, self.interval[1]]
         return namespace(points).stack([to_working(point) for point in points])
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[Any]:
         listed = enumerate(self.integrals)
         terms = [term._lower(f"integrals[{index}].", self._length()) for index, term in listed]
         return [
-            term._replace(history=self._history()) if term.kernel.family == "delay" else term
+            term._replace(history=self._history()) if isinstance(term, DelayTerm) else term
             for term in terms
         ]
 
@@ -113,13 +114,14 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
     start, end = problem.interval
     for name, data in functions_of_x(equation):
         check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
-    for term in equation.terms:
-        if term.history is not None:
-            earliest = start - term.kernel.support[0]
-            latest = namespace(earliest, end).minimum(start, end - term.kernel.support[0])
-            remedy = "It must reach back from the start by the longest lag."
-            check_covers(term.history.value, "history", earliest, latest, remedy)
-    return with_tables(equation)
+    for term in equation.delays:
+        earliest, latest = (
+            start - term.lag,
+            namespace(start, end, term.lag).minimum(start, end - term.lag),
+        )
+        remedy = "It must reach back from the start by the longest lag."
+        check_covers(term.history.value, "history", earliest, latest, remedy)
+    return survey(equation)
 
 
 class VIDE(Problem):

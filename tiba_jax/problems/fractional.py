@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, concrete, is_traced, namespace, to_working
+from ..numerics.arrays import AnyArray, concrete, is_traced, namespace, to_working
+from ..numerics.conversion import as_numbers, as_reals
+from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
-from .conversion import as_numbers, as_reals
 from .equations import Problem, as_integrals
 from .integrals import Delay, Integral
 from .kernels import SplitKernel
-from .normal import Equation, Named, Nonlinear, Term
-from .parts import Data, as_function
+from .normal import Equation, Fractional, Term
+from .pytrees import as_function
 
 
 class FractionalDE(Problem):
@@ -114,8 +115,8 @@ class FractionalDE(Problem):
             reads_memory=True,
         )
         terms = [*map(_on_plain_values, self._terms()), integral]
-        law = Nonlinear(taylor_plus_integral, guess=initial[0])
-        return Equation(edges, 0, shape, None, terms, law, first_values=initial)
+        law = Fractional(taylor_plus_integral, initial[0], initial)
+        return Equation(edges, 0, shape, None, terms, law)
 
 
 def _reciprocal_gamma(order: AnyArray) -> AnyArray:

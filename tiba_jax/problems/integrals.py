@@ -7,20 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import AnyArray, concrete, to_working
-from .conversion import as_count, as_real, as_reals
+from ..numerics.arrays import AnyArray, concrete, to_working
+from ..numerics.conversion import as_count, as_real, as_reals
+from ..tracing.calls import calling
+from ..tracing.sampling import Data, Named
 from .kernels import (
     CaputoKernel,
-    SplitKernel,
     as_exponent,
     as_kernel,
     check_sees_the_past,
     convolution_in,
     split,
 )
-from .normal import Named, Term
-from .parts import Data, Part, as_data, as_function
-from .programs import calling
+from .normal import DelayTerm, Term
+from .pytrees import Part, as_data, as_function
 
 
 class Integral(Part):
@@ -122,9 +122,9 @@ class Delay(Part):
     def _on(self, interval: Any) -> "Delay":
         return self
 
-    def _lower(self, prefix: str, length: AnyArray) -> Term:
-        kernel = SplitKernel("delay", 0.0, 1.0, True, (to_working(self.lag),) * 2)
-        return Term(f"{prefix}lag", kernel, Named(f"{prefix}factor", self.factor), self.derivative)
+    def _lower(self, prefix: str, length: AnyArray) -> DelayTerm:
+        factor = Named(f"{prefix}factor", self.factor)
+        return DelayTerm(to_working(self.lag), factor, self.derivative, history=None)
 
 
 class _OpenCaputo(Volterra):

@@ -1,15 +1,15 @@
 """Kernels: a known singular factor times a smooth function."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import AnyArray, concrete, namespace, to_working
-from .conversion import as_real, as_reals
-from .parts import Data, Part, as_data, as_function, describe
+from ..numerics.arrays import AnyArray, concrete, namespace, to_working
+from ..numerics.conversion import as_real, as_reals
+from ..numerics.quadrature import Family
+from ..tracing.sampling import Data
+from .pytrees import Part, as_data, as_function, describe
 from .tables import Table, check_covers
-
-Family = Literal["plain", "power", "log", "caputo", "delay"]
 
 
 class Convolution(Part):
@@ -159,7 +159,7 @@ class SplitKernel(NamedTuple):
     gamma: Data
     smooth: Data
     lagged: bool  # whether `smooth` is that of a `Convolution`
-    # The first and the last lag at which it acts, or None for all. A delay's two are the same.
+    # The first and the last lag at which it acts, or None for all.
     support: Any = None
 
 

@@ -6,18 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, concrete, real_dtype
+from ..numerics.arrays import AnyArray, concrete
+from ..numerics.knots import Knots
+from ..tracing.sampling import Data, Named
 from .boundary import Conditions
 from .kernels import SplitKernel
-from .knots import Knots
-from .parts import Data
-
-
-class Named(NamedTuple):
-    """A piece of data with the name that error messages give it."""
-
-    name: str
-    value: Data
 
 
 class Term(NamedTuple):
@@ -30,7 +23,36 @@ class Term(NamedTuple):
     integrand: Named | None = None
     whole_interval: bool = False  # else the integral ends at x
     reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
-    history: Named | None = None  # y before the start, for a delay
+
+    @property
+    def smooth(self) -> Named:
+        """The smooth factor of the kernel."""
+        return Named(self.kernel_name, self.kernel.smooth)
+
+    @property
+    def exponent(self) -> Named:
+        """The γ of the kernel."""
+        return Named(f"{self.kernel_name}.gamma", self.kernel.gamma)
+
+    @property
+    def weights(self) -> tuple[Named, ...]:
+        """All that multiplies the integrand."""
+        return self.smooth, self.exponent, self.factor
+
+
+class DelayTerm(NamedTuple):
+    """factor(x) times a derivative of y at x − lag."""
+
+    lag: AnyArray
+    factor: Named
+    derivative: int
+    history: Any  # the `Named` y before the start, once the equation has given it
+    integrand = None  # type: ignore[misc]
+
+    @property
+    def weights(self) -> tuple[Named, ...]:
+        """All that multiplies y."""
+        return (self.factor,)
 
 
 class Linear(NamedTuple):
@@ -48,40 +70,53 @@ class Nonlinear(NamedTuple):
     guess: Data
 
 
+class Fractional(NamedTuple):
+    """Dᵅy = f, as y = rhs(x, y, memory): Taylor's polynomial plus the last term, which is Iᵅf."""
+
+    rhs: Callable[..., Any]
+    guess: AnyArray  # y at the start
+    initial: AnyArray  # y, y', … there
+
+
 class Equation(NamedTuple):
     """A problem, whichever class it was written with."""
 
     edges: AnyArray  # the ends and the breakpoints in order, shape (segments + 1,)
     order: int
-    shape: tuple[int, ...] | None  # of y(x), or None if only the functions tell
+    shape: tuple[int, ...] | None  # of y(x) by the conditions, or None if they fit any
     conditions: Conditions | None
-    terms: list[Term]
-    law: Linear | Nonlinear
-    # For an integral equation that stands for a fractional one: y, y', … at the start.
-    first_values: AnyArray = None
-    # The tables that each function is or calls, by the function's name.
-    tables: Mapping[str, tuple[Knots, ...]] = {}
+    terms: list[Any]  # each a `Term` or a `DelayTerm`, in the order of `memory`
+    law: Linear | Nonlinear | Fractional
+    # These two are filled in by `survey`.
+    signature: Any = None
+    tables: Mapping[str, tuple[Knots, ...]] = {}  # that each function is or calls, by its name
 
     @property
-    def components(self) -> int:
-        """The least number of components that `shape` allows."""
-        return int(np.prod(self.shape or ()))
+    def integrals(self) -> list[Term]:
+        """The terms that are no delays."""
+        return [term for term in self.terms if isinstance(term, Term)]
 
-    def start_state(self, components: int) -> tuple[AnyArray, AnyArray]:
+    @property
+    def delays(self) -> list[DelayTerm]:
+        """The terms that read y at x − lag."""
+        return [term for term in self.terms if isinstance(term, DelayTerm)]
+
+    @property
+    def length(self) -> AnyArray:
+        """Of the interval."""
+        return self.edges[-1] - self.edges[0]
+
+    def start_state(self) -> tuple[AnyArray, AnyArray]:
         """y, y', … (n, d) at the start, and whether a traced matrix holds initial conditions."""
+        components, dtype = self.signature.components, self.signature.dtype
         if self.conditions is None:
-            return np.zeros((0, components), real_dtype()), np.True_
+            return np.zeros((0, components), dtype), np.True_
         matrix = self.conditions.matrix
         at_start = jnp.all(matrix[:, len(matrix) :] == 0) if concrete(matrix) is None else np.True_
-        return self.conditions.initial_values(components), at_start
-
-    @property
-    def has_delays(self) -> bool:
-        """Whether a term reads y at x − lag."""
-        return any(term.kernel.family == "delay" for term in self.terms)
+        return self.conditions.initial_values(components).astype(dtype), at_start
 
     @property
     def is_initial_value(self) -> bool:
         """Whether it is known that y up to any x is decided by the data up to x."""
         at_start = self.conditions is None or bool(self.conditions.at_start)
-        return at_start and not any(term.whole_interval for term in self.terms)
+        return at_start and not any(term.whole_interval for term in self.integrals)

@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..arrays import AnyArray, concrete, is_traced, real_dtype, to_working
-from .conversion import as_column, as_count, as_flat_column, as_points
-from .knots import Knots
-from .parts import Part
-from .splines import at_concrete_points, at_traced_points, spline_slopes
+from ..numerics.arrays import AnyArray, concrete, is_traced, real_dtype, to_working
+from ..numerics.conversion import as_column, as_count, as_flat_column, as_points
+from ..numerics.knots import Knots
+from ..numerics.splines import at_concrete_points, at_traced_points, spline_slopes
+from ..tracing.calls import note_table
+from ..tracing.sampling import ArrayFunction
+from .pytrees import Part
 
 
-class Table(Part):
+class Table(Part, ArrayFunction):
     """The function through `values` at the points `x`: a cubic spline, or with `kind="linear"`.
 
     `x` has shape (n,), and `values` (n,), (n, d) or (n, d, d). Each is a list, an array or a
@@ -75,6 +77,10 @@ class Table(Part):
         vars(self)["_slopes"] = slopes = spline_slopes(self.x, np.asarray(self.values))
         return slopes
 
+    def on_array(self, points: AnyArray) -> AnyArray:
+        """table(points), as a NumPy array if nothing is traced."""
+        return sample_table(self, points)
+
     def __call__(self, x: ArrayLike, *, derivative: int = 0) -> Array:
         """The function or a derivative, with shape x.shape + values.shape[1:].
 
@@ -87,7 +93,7 @@ class Table(Part):
 def sample_table(table: Table, points: AnyArray, derivative: int = 0) -> AnyArray:
     """table(points), as a NumPy array if nothing is traced."""
     knots, known = table.knots, concrete(points)
-    knots.note_use(known is None)
+    note_table(knots, known is None)
     values = table.values if is_traced(table.values) else np.asarray(table.values)
     if known is None:
         arrays = (knots.x, values, table.slopes(), np.array(knots.reach), points.reshape(-1))

@@ -7,7 +7,7 @@ import jax
 
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation
-from ..problems.watch import ExceptionWatch, SwallowedError
+from ..tracing.exceptions import ExceptionWatch, SwallowedError
 
 
 def call_model(model: Callable[[Any], Any], params: Any, name: str = "model") -> Any:

@@ -10,15 +10,14 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..methods import Method
-from ..methods.mapped.settings import Mapped
-from ..methods.sampled.settings import Sampled
+from ..methods.base import Method
+from ..methods.choice import default_method
 from ..problems.equations import Problem, lower
-from ..solvers.solution import Solution
-from ..solvers.solve import attempt, discretise
-from .fit import Fit
-from .observations import as_measurements
-from .sweep import Sweep
+from ..solve.discrete import attempt, discretise
+from ..solve.solution import Solution
+from .calibrate.fit import Fit
+from .calibrate.observations import as_measurements
+from .sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -179,18 +178,18 @@ def plot_convergence(
 
     `exact` maps points (n,) to the true y. Without it, the largest size stands in for the truth.
     """
-    method, sizes = method or Mapped(), sorted(sizes)
-    if isinstance(method, Sampled):
-        raise TypeError("`method` Sampled has no size. Use Mapped, Marching or Uniform.")
-    equation = lower(problem)
+    equation, sizes = lower(problem), sorted(sizes)
+    resized: Any = method or default_method(equation, must_be_dense=True)
+    if "size" not in vars(resized):
+        raise TypeError(f"`method` {resized} has no size. Use Mapped, Marching or Uniform.")
     solutions = [
-        attempt(equation, dataclasses.replace(method, size=n), None).solution for n in sizes
+        attempt(equation, dataclasses.replace(resized, size=n), None).solution for n in sizes
     ]
     x = _points(solutions[0], 201)
     truth = np.asarray((exact or solutions[-1])(x))
     errors = [np.abs(y(x) - truth).max() / np.abs(truth).max() for y in solutions]
     shown = slice(None if exact else -1)
-    ax, name = ax or _subplots(), type(method).__name__
+    ax, name = ax or _subplots(), type(resized).__name__
     color = ax.semilogy(sizes[shown], errors[shown], "o-", label=f"{name}, error")[0].get_color()
     estimates = [float(y.error_estimate) for y in solutions]
     ax.semilogy(sizes, estimates, "--", color=color, label=f"{name}, estimate")

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ...arrays import AnyArray, einsum, matmul, record, static
-from ...problems.jaxprs import Traced
-from ...problems.programs import Program
-from .. import quadrature
-from ..blocks import map_in_blocks
-from ..dense import composite_points
+from ...cpu.blocks import map_in_blocks
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, einsum, matmul, record, static
+from ...numerics.quadrature import composite_points
+from ...tracing.calls import Program
+from ...tracing.traces import Traced
 from .grid import GridKey, check_sigma, interpolation, node_sigma
 
 _CELLS_FOR_A_NODE = 8

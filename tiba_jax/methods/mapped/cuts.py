@@ -8,7 +8,7 @@ import heapq
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...arrays import AnyArray, epsilon, namespace, to_working
+from ...numerics.arrays import AnyArray, epsilon, namespace, to_working
 from ...problems.normal import Equation
 from .series import MappedSeries
 

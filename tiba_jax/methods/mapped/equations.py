@@ -4,30 +4,52 @@ An integrand is evaluated at the nodes and interpolated, so each kernel is assem
 """
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, times, to_working
-from ...problems.programs import Program
-from ..interface import Errors, Solved
+from ...numerics.arrays import AnyArray, einsum, record, static, times, to_working
+from ...problems.signature import Signature
+from ...tracing.calls import Program
+from ..dense import Solved
+from ..status import Errors
 from .averaging import Averaged
 from .estimate import estimate, missed_mass
 from .grid import Points
 from .memory import at_check_rule, memory_at_checks, memory_matrix
-from .space import Samples
+from .space import Samples, Space
 
-if TYPE_CHECKING:
-    from .nonlinear import MappedNonlinearSystem
+
+@record
+class Integrand:
+    """An integrand at the nodes, and at those of each check piece."""
+
+    reads_memory: bool = static()
+    nodes: Program | Averaged
+    checks: tuple[Program, ...]
+    scan: Program  # which begins with the nodes
+
+
+@record
+class NonlinearData:
+    """A nonlinear equation with its kernels sampled and its functions traced."""
+
+    signature: Signature = static()
+    has_fredholm: bool = static()
+    space: Space
+    rhs: Samples  # of programs; the scan begins with the nodes
+    integrands: tuple[Integrand | None, ...]
+    has_guess: AnyArray
+    guess: AnyArray  # (P, N, d)
 
 
 class Equations:
     """y⁽ⁿ⁾ − rhs at the nodes, and the constraints, as a function of the unknowns (P, N, d)."""
 
-    def __init__(self, system: "MappedNonlinearSystem") -> None:
+    def __init__(self, system: NonlinearData) -> None:
         self.system, self.signature = system, system.signature
         self.space = space = system.space
         self.matrices = [memory_matrix(m, space.grid, space.panels) for m in space.memories]
@@ -56,14 +78,8 @@ class Equations:
         ranks = np.arange(panels.count * rows, dtype=np.int32).reshape(-1, rows)
         return np.where(panels.mirrored[:, None], ranks[:, ::-1], ranks)
 
-    def first_guess(self) -> tuple[AnyArray, Array]:
-        given = self.system.has_guess
-        return given, jnp.where(given, self.system.guess, self.plain_start)
-
-    def probes(self) -> AnyArray:
-        return self.space.probes()
-
     def is_causal(self) -> Array:
+        """Whether y up to any x is decided by the data up to x."""
         matrix = self.space.boundary_matrix
         at_start = True if matrix is None else jnp.all(matrix[:, :, 1] == 0)
         return jnp.logical_and(at_start, not self.system.has_fredholm)
@@ -198,7 +214,7 @@ class Equations:
         residual, missed = self._at_checks(unknowns), self._missed(unknowns)
         return estimate(self.space, solved, residual, missed, linearised if implicit else None)
 
-    def runs_away(self, unknowns: Array, active: Array) -> Array:
+    def runs_away(self, unknowns: Array, active: AnyArray) -> Array:
         """Whether y has grown on the `active` nodes, and nothing in the equation holds it back.
 
         That is so if, with everything scaled up, `rhs` pushes some component outward faster than

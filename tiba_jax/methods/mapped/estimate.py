@@ -6,8 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, matmul, real_dtype, to_working, unequal_weights
-from ..interface import Errors, Solved, norm_or_one
+from ...numerics.arrays import (
+    AnyArray,
+    einsum,
+    epsilon,
+    matmul,
+    norm_or_one,
+    real_dtype,
+    to_working,
+    unequal_weights,
+)
+from ..dense import Solved
+from ..status import Errors
 from .grid import checked_nodes, deep_positions
 from .space import Samples, Space
 

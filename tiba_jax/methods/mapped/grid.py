@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...arrays import AnyArray, record, static
+from ...numerics.arrays import AnyArray, record, static
 
 _CHECK_ANGLES = (0.3, 0.55, 0.8, 1.0)  # θ/π of the nodes whose integrals are done twice
 _PROBE_POSITIONS = (0.29, 0.66)  # ξ; no low mode vanishes at both

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, record, static, times
-from ...problems.normal import Equation, Linear
-from ...problems.sampling import common_shape
-from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite
+from ...cpu.compiler import Workload
+from ...numerics.arrays import AnyArray, einsum, record, static, times
+from ...problems.normal import Linear
+from ..base import first_non_finite
+from ..dense import LinearSystem, Solved
+from ..status import Errors, Soundness
 from .estimate import estimate, missed_mass
 from .memory import at_check_rule, memory_at_checks, memory_matrix
 from .series import MappedSeries
-from .settings import Mapped
 from .space import Sampler, Samples, Space
 
 
@@ -42,13 +43,8 @@ class MappedSystem(LinearSystem):
     coefficients: tuple[Samples, ...]
     forcing: Samples
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.space.shape
-
-    @property
-    def suits_elimination(self) -> bool:
-        return self.space.suits_elimination
+    def workload(self) -> Workload:
+        return super().workload()._replace(suits_elimination=self.space.suits_elimination)
 
     def matrix_data(self) -> Any:
         return self.coefficients, dataclasses.replace(self.space, boundary_values=None)
@@ -128,18 +124,11 @@ class MappedSystem(LinearSystem):
         return first_non_finite([*zip(self.names, own), *self.space.named_samples()])
 
 
-def sample_linear(equation: Equation, form: Linear, method: Mapped) -> MappedSystem:
-    """Call the functions of `equation` for a resolved `method`."""
-    sampler = Sampler(equation, method)
-    coefficients = {named.name: sampler.sample(named) for named in form.coefficients}
-    forcing = sampler.sample(form.forcing)
-    memories, factors = sampler.sample_integrals()
-    matrices = {name: samples.value_shape for name, samples in coefficients.items()}
-    shape = common_shape(
-        equation.shape,
-        vectors={form.forcing.name: forcing.value_shape},
-        matrices=matrices | sampler.integral_shapes(memories, factors),
+def sample_linear(sampler: Sampler, law: Linear) -> MappedSystem:
+    """Call the functions of a linear equation."""
+    coefficients, forcing = (
+        tuple(map(sampler.sample, law.coefficients)),
+        sampler.sample(law.forcing),
     )
-    space = sampler.space(shape, memories, factors)
-    names = (*coefficients, form.forcing.name)
-    return MappedSystem(names, form.sign, space, tuple(coefficients.values()), forcing)
+    names = tuple(named.name for named in (*law.coefficients, law.forcing))
+    return MappedSystem(names, law.sign, sampler.space(), coefficients, forcing)

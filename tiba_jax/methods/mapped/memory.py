@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import (
+from ...cpu.blocks import map_in_blocks
+from ...numerics import quadrature
+from ...numerics.arrays import (
     AnyArray,
     einsum,
     epsilon,
@@ -22,12 +24,11 @@ from ...arrays import (
     times,
     to_working,
 )
-from ...problems.kernels import Family
+from ...numerics.quadrature import Family
 from ...problems.normal import Equation, Term
-from ...problems.sampling import sample, sample_kernel
-from .. import quadrature
-from ..blocks import map_in_blocks
-from ..dense import sample_lags, unseen_mass
+from ...tracing.sampling import sample, sample_kernel
+from ..fixed_nodes import sample_lags, unseen_mass
+from ..layers import layer_shares, with_layers
 from .grid import Grid, GridKey, Points, barycentric_weights, node_sigma
 from .panels import Panels
 from .rules import GaussWeights, MomentWeights, RefinedWeights, Rule, Stretch, make_rule
@@ -111,7 +112,7 @@ def sample_memory(
     steep &= family == "plain" and callable(smooth)
 
     def pieces(rows: Points, checking: bool) -> Iterator[Piece]:
-        exponents = sample(gamma, f"{term.kernel_name}.gamma", panels.points(rows.position))
+        exponents = sample(gamma, term.exponent.name, panels.points(rows.position))
         for stretch, targets, sources in _pairs(panels, term.whole_interval):
             rule = make_rule(key, stretch, level, family != "plain", checking, steep)
             x = panels.points(rows.position)[targets, :, None]
@@ -275,7 +276,7 @@ def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: lis
     blocks = []
     for piece, integrand in zip(memory.check_pieces, integrands):
         by_row, by_node = _weights(memory, piece, panels, grid.checks)
-        shares = quadrature.layer_shares(memory.family, piece.gamma, by_node.shape[2])
+        shares = layer_shares(memory.family, piece.gamma, by_node.shape[2])
         if piece.smooth.ndim == 5:  # each column is summed with its own weights
             values, by_row, by_node = (
                 piece.smooth * integrand[:, :, :, None],
@@ -285,7 +286,7 @@ def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: lis
         else:
             values = times(piece.smooth, integrand, 3)
         by_node, values = (jnp.moveaxis(part, 2, -1) for part in (by_node, values))
-        total = by_row * quadrature.with_layers(by_node, values, piece.rule.misfit, shares)
+        total = by_row * with_layers(by_node, values, piece.rule.misfit, shares)
         blocks.append(jnp.sum(total, axis=3) if piece.smooth.ndim == 5 else total)
     rows = len(grid.checks.position)
     return jnp.sum(_place(memory.check_pieces, blocks, panels.count, rows), axis=1)

@@ -1,5 +1,6 @@
-"""Sampling and tracing the functions of a nonlinear equation."""
+"""A nonlinear equation: tracing its functions, finding the root, and judging it."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,81 +8,130 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, concrete, einsum, namespace, record, static
-from ...problems.normal import Equation, Nonlinear
-from ...problems.programs import Program, make_program, trace_everywhere
-from ...problems.sampling import common_shape, sample
-from ...problems.states import Signature, find_signature
-from ..interface import NonlinearSystem, Soundness, first_non_finite
+from ...cpu.batches import factorise
+from ...cpu.compiler import Workload
+from ...numerics.arrays import (
+    AnyArray,
+    concrete,
+    einsum,
+    from_real,
+    matmul,
+    namespace,
+    record,
+    to_real,
+)
+from ...numerics.derivatives import directional, implicit_root, linearise
+from ...numerics.factorisation import solve_factored
+from ...problems.normal import Fractional, Nonlinear
+from ...tracing.calls import Program, make_program, trace_everywhere
+from ...tracing.sampling import sample
+from ..base import Found, System, first_non_finite
+from ..dense import Solved, is_small
+from ..status import NO_DIGITS, Status, input_failures, judge
 from .averaging import Averaged
-from .equations import Equations
+from .continuation import find_root
+from .equations import Equations, Integrand, NonlinearData
 from .grid import fitting_matrix
 from .memory import source_points
-from .series import MappedSeries
-from .settings import Mapped
-from .space import Sampler, Samples, Space
+from .space import Sampler, Samples
+
+
+def _residual(equations: Equations, vector: Array, reached: AnyArray = None) -> Array:
+    ranks = equations.ranks
+    active = ranks < (ranks.size if reached is None else reached)
+    return to_real(equations.residual(from_real(vector, equations.plain_start), active))
+
+
+def _change_in_root(system: NonlinearData, root: Array, tangents: dict[int, Array]) -> Array:
+    matrix = linearise(partial(_residual, Equations(system)), root)[0]
+    change = directional(lambda moved: _residual(Equations(moved), root), system, tangents)[1]
+    return solve_factored(matrix, factorise(matrix), -change)
+
+
+def _linearised(equations: Equations, root: Array) -> Solved:
+    """The linear system that `root` solves, up to its residual."""
+    jacobian, values = linearise(lambda vector: _residual(equations, vector), root)
+    unknowns, values = (from_real(v, equations.plain_start).reshape(-1) for v in (root, values))
+    size, factors, probes = len(unknowns), factorise(jacobian), equations.space.probes()
+    if jnp.iscomplexobj(unknowns):
+        # The real and imaginary part of y each respond to both parts of a defect.
+        both = factors.solve_rows(jnp.kron(jnp.eye(2, dtype=probes.dtype), probes))
+        green = jnp.hypot(both[:, :size], both[:, size:])
+        matrix = jax.lax.complex(jacobian[:size, :size], jacobian[size:, :size])
+    else:
+        matrix, green = jacobian, factors.solve_rows(probes)
+    return Solved(matrix, matmul(matrix, unknowns) - values, unknowns, green)
 
 
 @record
-class Integrand:
-    """An integrand at the nodes, and at those of each check piece."""
+class MappedNonlinearSystem(NonlinearData, System):
+    """One dense nonlinear system."""
 
-    reads_memory: bool = static()
-    nodes: Program | Averaged
-    checks: tuple[Program, ...]
-    scan: Program  # which begins with the nodes
-
-
-@record
-class MappedNonlinearSystem(NonlinearSystem):
-    """A nonlinear equation with its kernels sampled and its functions traced."""
-
-    signature: Signature = static()
-    has_fredholm: bool = static()
-    space: Space
-    rhs: Samples  # of programs; the scan begins with the nodes
-    integrands: tuple[Integrand | None, ...]
-    has_guess: AnyArray
-    guess: AnyArray  # (P, N, d)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.space.shape
-
-    @property
-    def suits_elimination(self) -> bool:
-        return self.space.suits_elimination
-
-    def soundness(self) -> Soundness:
-        return self.space.soundness()
+    def workload(self) -> Workload:
+        return Workload(is_small(self), suits_elimination=self.space.suits_elimination)
 
     def explain_non_finite(self) -> str | None:
         return first_non_finite(self.space.named_samples())
 
-    def equations(self) -> Equations:
-        return Equations(self)
-
-    def series(self, unknowns: Array) -> MappedSeries:
-        return self.space.series(unknowns)
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        return _solve(self, tol if estimate else None)
 
 
-def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> MappedNonlinearSystem:
-    """Call and trace the functions of `equation` for a resolved `method`."""
-    sampler = Sampler(equation, method)
-    grid, panels, scan = sampler.grid, sampler.panels, sampler.use_scan()
-    memories, factors = sampler.sample_integrals()
+def _solve(system: NonlinearData, tol: AnyArray | None) -> Found:
+    frozen = Equations(jax.lax.stop_gradient(system))
+    nodes, causal, start = frozen.ranks.size, frozen.is_causal(), to_real(frozen.plain_start)
+    has_guess = frozen.system.has_guess
+    guess = jnp.where(has_guess, to_real(frozen.system.guess), start)
+    progress = find_root(
+        lambda vector, reached: _residual(frozen, vector, reached),
+        guess,
+        has_guess,
+        start,
+        nodes,
+        causal,
+    )
+    # The iterations stay out of the derivatives, which come from the equations at the root.
+    root = implicit_root(_change_in_root, system, progress.unknowns)
+
+    errors, spurious = None, jnp.asarray(False)
+    if tol is not None:
+        errors = frozen.errors(_linearised(frozen, progress.unknowns))
+        # Discrete equations can have a root where the true one has none. It is far from resolved.
+        spurious = ~(jnp.sum(errors.solution) + errors.kernel < NO_DIGITS) & (
+            errors.rounding < NO_DIGITS
+        )
+    failed = (progress.reached < nodes) | spurious
+    found = from_real(progress.unknowns, frozen.plain_start)
+    runs_away = causal & frozen.runs_away(found, frozen.ranks < progress.reached)
+    # A failure with `rhs` not finite from the very start points at the data.
+    finite = jnp.all(jnp.isfinite(_residual(frozen, guess))) | (progress.reached == nodes)
+    estimate, status = judge(
+        errors,
+        tol,
+        (failed, Status.NOT_CONVERGED),
+        ((progress.reached < nodes) & progress.met_nan, Status.RHS_UNDEFINED),
+        (failed & runs_away, Status.BLOW_UP),
+        (~finite, Status.NON_FINITE),
+        *input_failures(system.space.soundness()),
+    )
+    return Found(estimate, status, system.space.series(from_real(root, frozen.plain_start)), errors)
+
+
+def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNonlinearSystem:
+    """Call and trace the functions of a nonlinear equation."""
+    equation, grid, panels, scan = (
+        sampler.equation,
+        sampler.grid,
+        sampler.panels,
+        sampler.use_scan(),
+    )
+    space, signature = sampler.space(), equation.signature
     nodes = panels.points(grid.nodes.position)
     guess = sample(0.0 if law.guess is None else law.guess, "guess", nodes)
     known = concrete(guess)
     if known is not None and not np.isfinite(known).all():
         raise ValueError("`guess` must be finite on the whole interval, and it is not.")
 
-    shape, matrices = equation.shape, sampler.integral_shapes(memories, factors)
-    if shape is not None or guess.ndim > 2 or any(matrices.values()):
-        shape = common_shape(shape, {"guess": guess.shape[2:]}, matrices)
-    weights = [(m.value_shape + f.value_shape)[:1] for m, f in zip(memories, factors)]
-    signature = find_signature(equation, shape, weights, nodes[0, :1])
-    space = sampler.space(signature.shape, memories, factors)
     given = (guess, *(samples for _, samples in space.named_samples()))
     dtype = jnp.result_type(signature.dtype, *given, *jax.tree.leaves(space.boundary_matrix))
     signature = signature._replace(dtype=dtype)
@@ -92,9 +142,7 @@ def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> Mapp
     def at_nodes(name: str, function: Any, *states: Any) -> Program | Averaged:
         program = make_program(function, name, nodes.reshape(-1), *states)
         # The user's `rhs` of a fractional equation is an integrand.
-        if name not in equation.tables or (
-            function is law.rhs and equation.first_values is not None
-        ):
+        if name not in equation.tables or (function is law.rhs and isinstance(law, Fractional)):
             return program
         cells, x = sampler.cells(name)
         return Averaged(cells, program, trace_everywhere(function, name, 1, *states), x)
@@ -103,7 +151,7 @@ def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> Mapp
         term = equation.terms[index]
         if term.integrand is None:
             return None
-        pieces = memories[index].check_pieces
+        pieces = space.memories[index].check_pieces
         sets = [
             panels.points(scanned),
             *(source_points(panels, p.rule, np.array(p.sources)) for p in pieces),
@@ -126,7 +174,7 @@ def sample_nonlinear(equation: Equation, law: Nonlinear, method: Mapped) -> Mapp
         has_fredholm=any(term.whole_interval for term in equation.terms),
         space=space,
         rhs=Samples(at_nodes("rhs", law.rhs, y, memory), *rhs),
-        integrands=tuple(map(integrand, range(len(memories)))),
+        integrands=tuple(map(integrand, range(len(equation.terms)))),
         has_guess=np.asarray(law.guess is not None),
         guess=fit("nr,prd->pnd", fitting_matrix(sampler.key), guess).astype(dtype),
     )

@@ -9,8 +9,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arrays import AnyArray, record, static
-from .. import quadrature
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, record, static
+from ..layers import PROBE_COUNT, layer_probes
 from . import grid
 from .grid import GridKey
 
@@ -79,13 +80,13 @@ def make_rule(
         pivot = np.array([1.0 if stretch.side == "inner" else 0.0])
     else:
         pivot = grid.check_sigma(key) if checking else grid.node_sigma(key.size)
-    u, misfit = quadrature.layer_probes(count) if checking else (quadrature.gauss(count)[0], None)
+    u, misfit = layer_probes(count) if checking else (quadrature.gauss(count)[0], None)
     plain = quadrature.gauss(count)[1][0]
     if steep:
         u, plain = _steep_rule(count, checking, key.dtype)
         if checking:  # the two rules differ in depth, which does the work of the probes
-            u = np.append(u, u[-quadrature.PROBE_COUNT :])
-            misfit = np.zeros((quadrature.PROBE_COUNT, len(u)))
+            u = np.append(u, u[-PROBE_COUNT:])
+            misfit = np.zeros((PROBE_COUNT, len(u)))
     sigma = _sigma(stretch, pivot, 1 - u)
 
     tensor = None

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ...arrays import AnyArray, einsum, epsilon, record
-from ..cosines import cosine_sum
-from ..quadrature import integral_from
+from ...numerics.arrays import AnyArray, einsum, epsilon, record
+from ...numerics.cosines import cosine_sum
+from ...numerics.quadrature import integral_from
+from ..base import Series
 from .grid import Grid, tail_window
 from .panels import Panels
 
@@ -26,7 +27,7 @@ class Expansion:
 
 
 @record
-class MappedSeries:
+class MappedSeries(Series):
     """y on every panel."""
 
     panels: Panels
@@ -34,8 +35,8 @@ class MappedSeries:
     expansion: Expansion
 
     @property
-    def interval(self) -> tuple[Array, Array]:
-        return self.panels.edges[..., 0], self.panels.edges[..., -1]
+    def anchors(self) -> Array:
+        return self.panels.edges
 
     def evaluate(self, x: Array, derivative: int) -> Array:
         panel: AnyArray = np.zeros(1, int)

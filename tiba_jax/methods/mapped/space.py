@@ -1,21 +1,23 @@
 """What linear and nonlinear problems share: panels, integrals and boundary conditions."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, concrete, einsum, namespace, real_dtype, record, static
+from ...cpu.elimination import LARGEST_ELIMINATED
+from ...numerics.arrays import AnyArray, concrete, einsum, namespace, record, static
 from ...problems.kernels import is_admissible
-from ...problems.normal import Equation, Named
-from ...problems.sampling import sample, sample_kernel
-from ..dense import knots_in
-from ..interface import LARGEST_ELIMINATED, Soundness
+from ...problems.normal import Equation
+from ...tracing.sampling import Named, sample, sample_kernel
+from ..fixed_nodes import knots_in
+from ..status import Soundness
 from .averaging import Cells, make_cells, project_samples
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
 from .memory import Memory, sample_memory
-from .panels import Panels, check_size, make_panels
+from .panels import Panels
 from .series import MappedSeries, make_series
-from .settings import Mapped
 
 
 @record
@@ -31,20 +33,13 @@ class Samples:
     scan: AnyArray
     remainder: AnyArray = None
 
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return self.nodes.shape[2:]
-
 
 class Sampler:
     """Calls the functions of a problem at the points of a resolved method."""
 
-    def __init__(self, equation: Equation, method: Mapped) -> None:
-        check_size(method, equation, equation.components)
-        assert method.grading is not None
-        self.equation, self.method = equation, method
-        self.key = GridKey(method.size, method.grading, equation.order, real_dtype())
-        self.grid, self.panels = make_grid(self.key), make_panels(method, equation)
+    def __init__(self, equation: Equation, key: GridKey, panels: Panels, steep: bool) -> None:
+        self.equation, self.key, self.panels, self.steep = equation, key, panels, steep
+        self.grid = make_grid(key)
         self.scan: Scan | None = None
 
     def use_scan(self) -> Scan:
@@ -81,26 +76,12 @@ class Sampler:
         first, second = np.cumsum([len(points) for points in sets[:2]])
         return Samples(values[:, :first], values[:, first:second], values[:, second:])
 
-    def sample_integrals(self) -> tuple[tuple[Memory, ...], tuple[Samples, ...]]:
-        terms, given = self.equation.terms, (self.key, self.grid, self.panels, self.method.steep)
-        memories = tuple(sample_memory(self.equation, term, *given) for term in terms)
-        return memories, tuple(self.sample(term.factor) for term in terms)
-
-    def integral_shapes(
-        self, memories: tuple[Memory, ...], factors: tuple[Samples, ...]
-    ) -> dict[str, tuple[int, ...]]:
-        shapes = {}
-        for term, memory, factor in zip(self.equation.terms, memories, factors):
-            shapes[f"{term.kernel_name}.gamma"] = memory.pieces[0].gamma.shape[2:]
-            shapes[term.kernel_name] = memory.value_shape
-            shapes[term.factor.name] = factor.value_shape
-        return shapes
-
-    def space(
-        self, shape: tuple[int, ...], memories: tuple[Memory, ...], factors: tuple[Samples, ...]
-    ) -> "Space":
-        components, equation = int(np.prod(shape)), self.equation
-        check_size(self.method, equation, components)
+    def space(self) -> "Space":
+        """With the integrals sampled. It has a scan if any function so far has needed one."""
+        equation, shape = self.equation, self.equation.signature.shape
+        given, components = (self.key, self.grid, self.panels, self.steep), math.prod(shape)
+        memories = tuple(sample_memory(equation, term, *given) for term in equation.terms)
+        factors = tuple(self.sample(term.factor) for term in equation.terms)
         matrix = values = None
         if equation.conditions is not None:
             matrix, values = equation.conditions.expand(components)

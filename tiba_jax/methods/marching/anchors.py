@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import matmul, to_working
+from ...numerics.arrays import matmul, to_working
+from ...numerics.loops import while_loop
 from .mesh import slack
 
 _SMOOTH_ENOUGH = 12.0  # derivatives, past which the nodes of a panel hardly feel a kink
@@ -68,7 +69,7 @@ def _merge(edges: Array, shifts: Array, gains: Array, room: int, limit: Array) -
 
     rows, one = jnp.zeros((room, count + 2), edges.dtype), jnp.int32(1)
     first = _List(rows, one, jnp.zeros(count, jnp.int32), one, jnp.asarray(False))
-    return jax.lax.while_loop(lambda listed: listed.edge < len(edges), turn, first)
+    return while_loop(lambda listed: listed.edge < len(edges), turn, first)
 
 
 def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
@@ -90,6 +91,6 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
     like = jax.eval_shape(lambda: _merge(*frozen, room, least))
     empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), like)
     first = (jnp.asarray(_SMOOTH_ENOUGH, edges.dtype), empty, jnp.asarray(True))
-    listed = jax.lax.while_loop(lambda state: state[2], attempt, first)[1]
+    listed = while_loop(lambda state: state[2], attempt, first)[1]
     places = _places(listed.rows, edges, shifts)
     return jnp.where(np.arange(room) < listed.length - 1, places, edges[-1])

@@ -11,11 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, real_dtype, stored_flags, to_working
-from .. import quadrature
+from ...cpu.fusion import stored, stored_flags
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, einsum, epsilon, matmul, smallest_safe, to_working
 
-RATIO = 4.0  # the most by which the lag may vary over a cell of one panel
-_ROOM = 512
+RATIO = 4.0  # the most by which the lag may vary over a cell: 16 nodes then give a power to 1e-15
+SLACK = 1.01  # on a limit to a cell's width, so that rounding splits no cell that was made to fit
+MOST_TURNS = 1024  # of a loop over cells, after which a kernel counts as unresolved
+_ROOM = 512  # for halves: 16 cells at once, split 30 times
+_HARMLESS = (1, 1, 0.5, 1)  # a cell for the rows that hold none, since they are evaluated too
+_ROUNDING_IN_A_TAIL = 32  # the Legendre transform magnifies rounding about this much
+_NARROWEST = 64  # times eps, of a cell relative to its lag: its nodes then still differ
+_HIDDEN_SHARE = 1e-3  # of the mass, charged for a cell left too wide, so that the answer is flagged
+_MOST_ENTRIES = 256  # cells times the kernel's entries, for a turn to stay within the cache
 
 
 class Stack(NamedTuple):
@@ -28,15 +36,22 @@ class Stack(NamedTuple):
     missed: Array  # the error in cells that were accepted unresolved, likewise
 
 
-def start_stack(cells: Array, wanted: Array, turns: AnyArray, mass: Array, splits: bool) -> Stack:
+def _in_order(cells: Array, wanted: Array, places: Array, room: int) -> Array:
+    """The `wanted` cells at their `places`. As a product it is one kernel, and a scatter four."""
+    chosen = wanted[None] & (places[None] == np.arange(room, dtype=places.dtype)[:, None])
+    return matmul(chosen.astype(cells.dtype), jnp.where(wanted[:, None], cells, 0))
+
+
+def stack_of(cells: Array, height: Array, turns: AnyArray, mass: Array) -> Stack:
+    """A stack of the first `height` rows of `cells`, with the last of them on top."""
+    cells = jnp.pad(jax.lax.stop_gradient(cells), ((0, _ROOM), (0, 0)))
+    return Stack(cells, height.astype(jnp.int32), jnp.int32(turns), mass, jnp.zeros_like(mass))
+
+
+def start_stack(cells: Array, wanted: Array, turns: AnyArray, mass: Array) -> Stack:
     """A stack of the `wanted` rows of `cells`, with the first on top."""
-    room = len(cells) + (_ROOM if splits else _ROOM // 4)
-    height = jnp.sum(wanted, dtype=jnp.int32)
-    places = jnp.where(wanted, height - jnp.cumsum(wanted, dtype=jnp.int32), room)
-    # Spare rows hold a harmless cell, since they are evaluated with the rest.
-    spare = jnp.broadcast_to(to_working(np.array([1, 1, 0.5, 1])), (room, 4))
-    stack = spare.at[places].set(jax.lax.stop_gradient(cells), mode="drop")
-    return Stack(stack, height, jnp.asarray(turns, jnp.int32), mass, jnp.zeros_like(mass))
+    from_here = matmul(np.triu(np.ones(wanted.shape * 2, cells.dtype)), wanted.astype(cells.dtype))
+    return stack_of(_in_order(cells, wanted, from_here - 1, len(cells)), from_here[0], turns, mass)
 
 
 def has_cells(stack: Stack) -> Array:
@@ -44,11 +59,19 @@ def has_cells(stack: Stack) -> Array:
     return stack.height > 0
 
 
-def top_cells(stack: Stack, count: int) -> tuple[Array, Array]:
-    """`count` cells (count, 4), and which of them are on the stack."""
+def top_cells(stack: Stack, usual: int) -> tuple[Array, Array]:
+    """Up to the `usual` number of cells (C, 4), and which of them are on the stack."""
+    count = max(1, min(usual, _MOST_ENTRIES // len(stack.mass)))
     base = jnp.maximum(stack.height - count, 0)
-    cells = jax.lax.dynamic_slice_in_dim(stack.cells, base, count)
-    return cells, base + np.arange(count, dtype=np.int32) < stack.height
+    live = base + np.arange(count, dtype=np.int32) < stack.height
+    cells = jax.lax.dynamic_slice_in_dim(stack.cells, base, count, allow_negative_indices=False)
+    return stored(jnp.where(live[:, None], cells, to_working([_HARMLESS]))), live
+
+
+def cut_at(cells: Array, middle: Array) -> Array:
+    """(C, 2, 4): each of `cells` cut at the fraction `middle` (C,), with the nearer part last."""
+    is_cut = np.arange(4)[None, None] == np.array([2, 3])[None, :, None]
+    return jnp.where(is_cut, middle[:, None, None], cells[:, None])
 
 
 class Verdict(NamedTuple):
@@ -58,18 +81,17 @@ class Verdict(NamedTuple):
     error: Array  # (C, E)
 
 
-def judge_cells(smooth: Array, weights: Array, grain: Array) -> Verdict:
+def judge_cells(smooth: Array, weights: Array, rounding: Array) -> Verdict:
     """From the smooth factor (C, rows, Q, E) and the ∫|singular factor| (C,) of each cell.
 
-    `grain` (C,) is the rounding in the lag, as a fraction of the cell.
+    `rounding` (C,) is that in the lag, as a fraction of the cell.
     """
     to_legendre = to_working(quadrature.gauss(smooth.shape[2])[1])
     sizes = jnp.max(jnp.abs(smooth), axis=(1, 2))
     tail = jnp.max(jnp.abs(einsum("tq,crqe->crte", to_legendre[-2:], smooth)), axis=(1, 2))
     change = jnp.max(jnp.abs(smooth[:, :, 1:] - smooth[:, :, :-1]), axis=(1, 2))
-    noise = 32 * (epsilon() * sizes + 4 * grain[:, None] * change)
-    tiny = 1e3 * float(np.finfo(real_dtype()).tiny)
-    error = jnp.maximum(tail - noise - tiny, 0)
+    noise = _ROUNDING_IN_A_TAIL * (epsilon() * sizes + 4 * rounding[:, None] * change)
+    error = jnp.maximum(tail - noise - smallest_safe(), 0)
     return Verdict(sizes * weights[:, None], error * weights[:, None])
 
 
@@ -80,46 +102,31 @@ def settle(
 
     A cell must be narrow enough (`fits`) and, if there is a `verdict`, resolved to `tol`.
     """
+    verdict, halves = jax.lax.stop_gradient((verdict, halves))
     count, mass, missed, good = len(live), stack.mass, stack.missed, fits
     if verdict is not None:
         found = jnp.where((live & fits)[:, None], verdict.mass, 0)
         reference = mass[None] + jnp.max(found, axis=0, keepdims=True)
-        resolved = ~(verdict.error > tol * reference)  # NaN is no reason to go on
-        good &= jnp.all(resolved, axis=1)
-    base = jnp.maximum(stack.height - count, 0)
-    divisible = jnp.all(
-        halves[:, :, 3] - halves[:, :, 2] > 64 * epsilon() * halves[:, :, 3], axis=1
-    )
-    may_split = (stack.turns > 0) & (base + 2 * count <= len(stack.cells))
-    good, fits, divisible = stored_flags(jnp.stack([good, fits & live, divisible]))
-    split = live & ~good & divisible & may_split
-    accepted = live & ~split
+        good &= jnp.all(~(verdict.error > tol * reference), axis=1)  # NaN is no reason to go on
+    base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
+    divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
+    split = live & ~good & divisible & (stack.turns > 0) & (base + 4 * count <= len(stack.cells))
+    split, accepted, good, fits = stored_flags(jnp.stack([split, live & ~split, good, fits & live]))
     if verdict is not None:
         mass += jnp.sum(jnp.where(accepted[:, None], verdict.mass, 0), axis=0)
         missed += jnp.sum(jnp.where((accepted & ~good)[:, None], verdict.error, 0), axis=0)
-    # A cell that is too wide may hide anything.
-    missed += jnp.where(jnp.any(accepted & ~fits), 1e-3 * mass, 0)
-
-    first = base + 2 * (jnp.cumsum(split, dtype=jnp.int32) - 1)
-    places = jnp.where(
-        split[:, None], first[:, None] + np.array([[0, 1]], np.int32), len(stack.cells)
+    missed += jnp.where(jnp.any(accepted & ~fits), _HIDDEN_SHARE * mass, 0)
+    wanted = jnp.repeat(split, 2)
+    so_far = jnp.sum(np.tri(2 * count, dtype=bool) & wanted[None], axis=1, dtype=jnp.int32)
+    new = _in_order(halves.reshape(-1, 4), wanted, so_far - 1, 2 * count)
+    # The spare rows at the end keep this from sliding back over cells that wait.
+    cells = jax.lax.dynamic_update_slice_in_dim(
+        stack.cells, new, base, 0, allow_negative_indices=False
     )
-    cells = stack.cells.at[places.reshape(-1)].set(halves.reshape(-1, 4), mode="drop")
-    height = base + 2 * jnp.sum(split, dtype=jnp.int32)
-    after = Stack(cells, height, stack.turns - 1, mass, missed)
+    after = Stack(cells, base + 2 * jnp.sum(split, dtype=jnp.int32), stack.turns - 1, mass, missed)
     return jax.lax.stop_gradient(after), accepted
 
 
 def relative_miss(stack: Stack) -> Array:
     """The error of the quadrature that is known to be left, relative to the kernel's mass."""
     return jnp.max(stack.missed / jnp.where(stack.mass > 0, stack.mass, 1))
-
-
-def only(accepted: Array, values: Array) -> Array:
-    """`values`, and zero outside the `accepted` cells."""
-    return jnp.where(stored_flags(accepted), values, 0)
-
-
-def cells_at_once(entries: int, usual: int) -> int:
-    """How many cells to evaluate together, for a kernel with this many entries."""
-    return max(1, min(usual, 256 // entries))

@@ -4,15 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, record, static
-from ..quadrature import strictly_inside
-from .cells import only
-from .front import Front
-from .kernel import Kernel
-from .mesh import slot
-from .tables import basis_at, blocks_at
+from ...numerics.arrays import AnyArray, matmul, record, static, take
+from ...numerics.quadrature import strictly_inside
+from .current_panel import Front
+from .local_weights import LocalWeights
+from .mesh import add_transpose, slot
+from .nodes import basis_at, blocks_at
 
 
 @record
@@ -41,20 +41,17 @@ def _slope(function: Any) -> Any:
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
 
 
+@record
 class Delayed:
-    """A delay as the front sees it, with the attributes and methods of `Remembered`."""
+    """A delay as a panel sees it, with the methods of `Remembered`."""
 
-    tip, joins = None, False
+    front: Front
+    panels: Array  # (p,): in which each row's x − lag lies, or −1 before the start
+    position: Array  # (p,): within that panel
+    local: LocalWeights
 
-    def __init__(self, kernel: Kernel, front: Front) -> None:
-        self.front, mesh, lag = front, front.mesh, kernel.support.ends[0]
-        self.panels = mesh.locate(front.index, front.reach, lag)
-        source = jnp.maximum(self.panels, 0)
-        left, right = mesh.edge(source), mesh.edge(source + 1)
-        position = mesh.behind(front.edge, front.reach, lag, left)[0] / mesh.distance(left, right)
-        self.position, self.slots = jnp.where(self.panels < 0, 0, position), slot(source + 1, 1)
-        basis = basis_at(front.nodes.to_cosines, self.position)
-        self.weights = jnp.where((self.panels == front.index)[:, None], basis, 0)[..., None]
+    def on_panel(self, weights: Array, values: Array) -> Array:
+        return matmul(weights[..., 0], values)
 
     def from_history(self, values: Array) -> Array:
         """`values` (p or 1, ...) on the rows that reach back past the start, as (p, d or 1)."""
@@ -62,15 +59,26 @@ class Delayed:
 
     def _interpolate(self, blocks: Array) -> Array:
         is_past = (self.panels >= 0) & (self.panels < self.front.index)
-        return blocks_at(only(is_past[:, None, None], blocks), self.position[:, None])[:, 0]
+        return blocks_at(jnp.where(is_past[:, None, None], blocks, 0), self.position[:, None])[:, 0]
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
-        return self._interpolate(self.front.read(blocks, offset + self.slots)), 0.0
+        return self._interpolate(take(blocks, offset + slot(self.panels + 1, 1))), 0.0
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:
-        like = jax.ShapeDtypeStruct((len(self.slots), *blocks.shape[1:]), blocks.dtype)
-        (parts,) = jax.linear_transpose(self._interpolate, like)(cotangent)
-        return blocks.at[self.slots].add(parts, mode="clip")
+        slots = slot(jnp.maximum(self.panels, 0) + 1, 1)
+        return add_transpose(self._interpolate, blocks, slots, cotangent)
 
-    def second_block(self, own: Array, past: Array, halves: None) -> Array:
+    def second_block(self, own: Array, past: Array, halves: Array) -> Array:
         return jnp.zeros_like(own)
+
+
+def delayed(lag: AnyArray, front: Front) -> Delayed:
+    """Find where each row looks back to."""
+    mesh, panels = front.mesh, front.mesh.locate(front.index, front.reach, lag)
+    left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
+    position = mesh.behind(front.edge, front.reach, lag, left)[0] / mesh.distance(left, right)
+    position = jnp.where(panels < 0, 0, position)
+    weights = jnp.where(
+        (panels == front.index)[:, None], basis_at(front.nodes.to_cosines, position), 0
+    )
+    return Delayed(front, panels, position, LocalWeights(weights[..., None]))

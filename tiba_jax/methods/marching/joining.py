@@ -1,12 +1,13 @@
 """Joining two blocks of the past into one."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...arrays import stored, to_working
-from .front import Front
+from ...numerics.arrays import einsum, matmul, to_working
+from .current_panel import Front
 from .mesh import joined_at, slot
-from .tables import basis_at, gauss_cosines
+from .nodes import cosines_at, gauss_cosines
 
 
 def halves_to_join(index: Array) -> Array:
@@ -14,14 +15,13 @@ def halves_to_join(index: Array) -> Array:
     return jnp.maximum(slot(*joined_at(index)), 0)
 
 
-def joining_matrix(front: Front) -> Array:
-    """(Q, 2, Q): the projection of those two blocks on polynomials over both."""
+def join_blocks(front: Front, halves: Array) -> Array:
+    """(Q, b): the projection of those two blocks (2, Q, b) on polynomials over both."""
     (nodes, weights), (ends, span) = front.gauss, joined_at(front.index)
-    exists = ends[0] > 0
-    widths = front.mesh.distance(front.mesh.edge(ends - span), front.mesh.edge(ends))
-    widths = jnp.where(exists, widths, 1)
-    shares = widths / jnp.sum(widths)
-    points = stored(jnp.stack([shares[0] * nodes, shares[0] + shares[1] * nodes]))
-    basis = jnp.moveaxis(basis_at(to_working(gauss_cosines(len(nodes))), points), 2, 0)
-    scale = shares[None, :, None] * (weights[None, None, :] / weights[:, None, None])
-    return jnp.where(exists, basis * scale, 0)
+    edges = front.mesh.edge(ends[0] + span * np.arange(-1, 2, dtype=np.int32))
+    widths = jnp.where(ends[0] > 0, front.mesh.distance(edges[:-1], edges[1:]), 1)
+    shares = (widths / jnp.sum(widths))[:, None]
+    points = shares * nodes[None] + to_working([[0], [1]]) * shares[:1]
+    masses = jnp.where(ends[0] > 0, halves, 0) * (shares * weights[None])[..., None]
+    moments = einsum("mhq,hqb->mb", cosines_at(points, len(nodes)), masses)
+    return matmul(to_working(gauss_cosines(len(nodes)).T) / weights[:, None], moments)

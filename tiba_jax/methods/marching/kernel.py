@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, real_dtype, record, static, stored
-from ...problems.kernels import Family
-from .. import quadrature
+from ...cpu.fusion import stored
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, einsum, epsilon, real_dtype, record, static
+from ...numerics.quadrature import Family
 from .cells import Verdict
 
 _KNOTS_IN_A_CELL = 8

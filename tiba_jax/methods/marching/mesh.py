@@ -8,14 +8,16 @@ A block of level l joins 2ˡ panels. Each step stores its own panel and one join
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, epsilon, record, stored, to_working
-from ..quadrature import strictly_inside
+from ...cpu.fusion import stored
+from ...numerics.arrays import AnyArray, epsilon, matmul, record, take, to_working
+from ...numerics.quadrature import strictly_inside
 
 _FAN = 17  # of the search for a panel, which then takes three rounds by default
 
@@ -41,7 +43,8 @@ class Mesh:
         if not self.has_breakpoints:
             return jnp.where(index > 0, anchors[1], anchors[0]), anchors[1] + jnp.zeros_like(index)
         index = index.astype(jnp.int32)
-        return take(anchors, index), take(anchors, index + 1)
+        both = take(anchors, index[..., None] + np.arange(2, dtype=np.int32)[(None,) * index.ndim])
+        return both[..., 0], both[..., 1]
 
     def is_end(self, edge: Array) -> Array:
         """Whether `edge` is that of the interval. Anchors that are not needed repeat it."""
@@ -91,23 +94,20 @@ class Mesh:
         """
         mesh = jax.lax.stop_gradient(self)
         offsets, lag = jax.lax.stop_gradient(jnp.broadcast_arrays(offsets, lag))
-        count = jnp.zeros((len(offsets), 1), jnp.int32)
-        for level in range(math.ceil(math.log(self.capacity + 1, _FAN)))[::-1]:
-            others = count + (np.arange(1, _FAN, dtype=np.int32) * _FAN**level - 1)[None]
+
+        def narrow(count: Array, stride: AnyArray) -> tuple[Array, None]:
+            others = count[:, None] + (np.arange(1, _FAN, dtype=np.int32) * stride - 1)[None]
             given = (mesh.edge(index), offsets[:, None], lag[:, None], mesh.edge(others))
             passed = (others <= index) & (mesh.behind(*given)[1] > 0)
-            count += jnp.sum(passed, axis=1, dtype=jnp.int32, keepdims=True) * _FAN**level
-        return count[:, 0] - 1
+            return count + jnp.sum(passed, axis=1, dtype=jnp.int32) * stride, None
+
+        strides = _FAN ** np.arange(math.ceil(math.log(self.capacity + 1, _FAN)), dtype=np.int32)
+        return jax.lax.scan(narrow, jnp.zeros(len(offsets), jnp.int32), strides[::-1])[0] - 1
 
 
 def slack(start: AnyArray, x: AnyArray) -> Array:
     """The distance within which two sums of lags near `x` stand for one point."""
-    return 16 * epsilon() * (jnp.abs(start) + jnp.abs(x))
-
-
-def take(array: Array, index: AnyArray) -> Array:
-    """array[index], with the index clipped to its range."""
-    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+    return 16 * epsilon() * (jnp.abs(start) + jnp.abs(x))  # a rounding for each of a dozen lags
 
 
 def slot(end: AnyArray, span: AnyArray) -> AnyArray:
@@ -140,4 +140,12 @@ def cover(count: Array, ends: Array, spans: np.ndarray, suitable: Array) -> Arra
     ends = stored(to_working(jnp.where(kept & (ends > 0), ends, 0).reshape(-1)))
     own, other = to_working(spans.reshape(-1, 1)), to_working(spans.reshape(1, -1))
     beyond = ends[None, :] - ends[:, None]
-    return (ends > 0) & ~jnp.any((other > own) & (beyond >= 0) & (beyond < other), axis=1)
+    is_within = to_working((other > own) & (beyond >= 0) & (beyond < other))
+    return (ends > 0) & (matmul(is_within, np.ones(len(ends), ends.dtype)) == 0)
+
+
+def add_transpose(read: Callable, blocks: Array, slots: Array, cotangent: Array) -> Array:
+    """`blocks` plus the transpose of read(blocks[slots]), which broadcasts to `cotangent`."""
+    like = jax.ShapeDtypeStruct((len(slots), *blocks.shape[1:]), blocks.dtype)
+    transpose = jax.linear_transpose(lambda own: jnp.broadcast_to(read(own), cotangent.shape), like)
+    return blocks.at[slots].add(transpose(cotangent)[0], mode="clip")

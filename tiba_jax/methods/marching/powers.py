@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import einsum, real_dtype, stored, to_working
-from .. import quadrature
+from ...cpu.fusion import stored
+from ...numerics import quadrature
+from ...numerics.arrays import einsum, real_dtype, to_working
 
 _TERMS = 30
 

@@ -1,44 +1,30 @@
 """Making the functions of an equation ready for marching, and finding their shapes."""
 
-from dataclasses import replace
+import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from ...arrays import AnyArray, is_traced, namespace, real_dtype, to_working
-from ...problems.normal import Equation, Linear, Named, Term
-from ...problems.sampling import sample
-from ...problems.states import Signature
-from ...problems.survey import find_shapes
+from ...numerics.arrays import AnyArray, is_traced, namespace, real_dtype, to_working
+from ...numerics.quadrature import strictly_inside
+from ...problems.normal import DelayTerm, Equation, Fractional, Linear, Term
 from ...problems.tables import Table
-from ..quadrature import strictly_inside
+from ...tracing.functions import Constant, OnHost, function_of_x, kernel_function
+from ...tracing.sampling import Named, sample
 from .anchors import anchor_room
-from .averaging import averaged, both_fine_sets, panels_for
 from .delays import History
-from .functions import Constant, OnHost, function_of_x, kernel_function
+from .equation import MarchedDelay, MarchedIntegral
 from .kernel import Kernel, Support
-from .settings import MOST_PANELS, Marching
-from .system import Integral, MarchingSystem
-from .tables import both_node_sets
+from .nodes import both_node_sets
+from .projection import both_fine_sets, panels_for, projected
+from .system import MarchingSystem
 
-_STORED_NUMBERS = 2**19  # panels times components, by default
-_LARGEST_MATRIX_KERNEL = 128
-
-
-def _refuse(what: str) -> ValueError:
-    return ValueError(
-        f"`method` Marching goes forward from the start, so it cannot take {what}. Use Mapped."
-    )
-
-
-def _value(function: Any, coordinates: int = 1, *states: Any) -> Any:
-    """The shape and type of a function's value at one point."""
-    points = [jax.ShapeDtypeStruct((1,), real_dtype())] * coordinates
-    value = jax.eval_shape(
-        lambda *point: function(*point), *points, *jax.tree.map(lambda s: s[None], states)
-    )
-    return jax.ShapeDtypeStruct(value.shape[1:], value.dtype)
+MOST_PANELS = 2**20  # float32 still counts their slots exactly
+_FEWEST_PANELS, _USUAL_PANELS = 256, 4096  # by default: 4096 hold some thousand periods of y
+_STORED_NUMBERS = 2**19  # panels times components, by default: about 0.3 GB for each integral
+_LARGEST_MATRIX_KERNEL = 128  # its weights on one panel then take 32 MB
+_NEAR_START = 1e-3  # of the interval: where a function is read that is wanted at the start
+_LEAST_ORDER = 1 / 8  # that room for echoes allows for, since a fractional order may be traced
 
 
 def _of_x(equation: Equation, named: Named, *states: Any) -> Any:
@@ -46,130 +32,118 @@ def _of_x(equation: Equation, named: Named, *states: Any) -> Any:
     function = function_of_x(named, edges, *states, tables=tables)
     if not tables:
         return function
-    return averaged(function, tables, isinstance(named.value, Table), edges[-1] - edges[0])
+    return projected(function, tables, isinstance(named.value, Table), edges[-1] - edges[0])
 
 
-def _history(equation: Equation, term: Term) -> Any:
-    assert term.history is not None
-    (start, end), lag = equation.edges[:: len(equation.edges) - 1], term.kernel.support[0]
+def _delay(equation: Equation, term: DelayTerm) -> MarchedDelay:
+    (start, end), lag = equation.edges[:: len(equation.edges) - 1], term.lag
     xp, tables = namespace(start, lag), equation.tables.get("history", ())
-    reach = xp.where(lag > 0, lag, 1e-3 * (end - start))
+    reach = xp.where(lag > 0, lag, _NEAR_START * (end - start))
     ends = xp.stack([start - reach, xp.minimum(start, end - reach)])
-    function = function_of_x(term.history, ends, tables=tables)
-    history = History(term.derivative, function, lag, start)
-    if not tables:
-        return history
-    return averaged(history, tables, isinstance(term.history.value, Table), reach, lag)
+    history: Any = History(
+        term.derivative, function_of_x(term.history, ends, tables=tables), lag, start
+    )
+    if tables:
+        history = projected(history, tables, isinstance(term.history.value, Table), reach, lag)
+    return MarchedDelay(term.derivative, (_of_x(equation, term.factor),), lag, history)
 
 
 def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
     """The kernel, and its smooth factor as a factor of the term if that is constant."""
     (family, gamma, smooth, lagged, ends), edges = term.kernel, equation.edges
-    named = Named(f"{term.kernel_name}.gamma", gamma)
-    gamma = _of_x(equation, named) if callable(gamma) else to_working(gamma)
-    length, support = edges[-1] - edges[0], None
+    gamma, support = _of_x(equation, term.exponent) if callable(gamma) else to_working(gamma), None
     if ends is not None:
-        xp = namespace(ends, length)
-        support = Support(xp.stack([ends[0], xp.minimum(ends[1], 2 * (ends[0] + length))]))
-    if family == "delay":
-        return Kernel(family, True, (), 0, gamma, None, support), ()
+        xp = namespace(ends, edges)
+        support = Support(xp.stack([ends[0], xp.minimum(ends[1], 2 * (ends[0] + equation.length))]))
     if not callable(smooth):
         one = support and function_of_x(Named(term.kernel_name, lambda _: 1.0), edges)
         return Kernel(family, True, (), 0, gamma, one, support), (Constant(to_working(smooth)),)
-
-    tables = equation.tables.get(term.kernel_name, ())
-    function, lagged = kernel_function(Named(term.kernel_name, smooth), lagged, edges, ends, tables)
-    value = _value(function, 1 if lagged else 2)
-    if len(value.shape) == 2 and len(value) > _LARGEST_MATRIX_KERNEL:
+    shape = equation.signature.shape_of(term.kernel_name)
+    if len(shape) == 2 and shape[0] > _LARGEST_MATRIX_KERNEL:
         raise ValueError(
-            f"`{term.kernel_name}` gives a matrix of size {len(value)} at every point, past the "
+            f"`{term.kernel_name}` gives a matrix of size {shape[0]} at every point, past the "
             f"limit of {_LARGEST_MATRIX_KERNEL}. Use scalar kernels, with the matrices as `factor`."
         )
-    if isinstance(function, OnHost) and is_traced([t.kernel.support for t in equation.terms]):
+    tables = equation.tables.get(term.kernel_name, ())
+    function, lagged = kernel_function(term.smooth, lagged, edges, ends, tables)
+    shifts = (
+        [one.lag for one in equation.delays],
+        [one.kernel.support for one in equation.integrals],
+    )
+    if isinstance(function, OnHost) and is_traced(shifts):
         raise TypeError(
             f"`{term.kernel_name}` uses NumPy and is no function of x - t, so it cannot stand "
             "beside a traced lag or support. Write it with jax.numpy."
         )
     knots = max((table.resolution for table in tables), default=0)
-    return Kernel(family, lagged, value.shape, knots, gamma, function, support), ()
+    return Kernel(family, lagged, shape, knots, gamma, function, support), ()
 
 
-def _integral(equation: Equation, signature: Signature, index: int) -> Integral:
-    term, integrand, width = equation.terms[index], None, signature.components
+def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay:
+    term, signature, integrand = equation.terms[index], equation.signature, None
+    if isinstance(term, DelayTerm):
+        return _delay(equation, term)
+    width = signature.components
     if term.integrand is not None:
-        states = signature.integrand_states(term, index)
-        integrand = _of_x(equation, term.integrand, *states)
-        width = _value(integrand, 1, *states).size
+        integrand = _of_x(equation, term.integrand, *signature.integrand_states(term, index))
+        width = math.prod(signature.shape_of(term.integrand.name))
     kernel, constants = _kernel(equation, term)
     factors = (*constants, _of_x(equation, term.factor))
-    history = term.history and _history(equation, term)
-    return Integral(term.derivative, width, term.reads_memory, kernel, factors, integrand, history)
+    return MarchedIntegral(term.derivative, width, term.reads_memory, factors, kernel, integrand)
 
 
 def _guess(equation: Equation) -> AnyArray:
     """y (d,) at the start of an integral equation, if anything is known of it."""
     law, edges = equation.law, equation.edges
-    if equation.first_values is not None:
-        return equation.first_values[0].reshape(-1)
     if isinstance(law, Linear) or law.guess is None or equation.order:
         return None
-    first = strictly_inside(edges[:1] + (edges[1:2] - edges[:1]) * 1e-3, edges[0], edges[1])
+    first = strictly_inside(edges[:1] + (edges[1:2] - edges[:1]) * _NEAR_START, edges[0], edges[1])
     return sample(law.guess, "guess", first)[0].reshape(-1)
 
 
-def _default_capacity(equation: Equation, components: int) -> int:
-    is_smoothed = equation.order > 0
-    kernels = {term.kernel_name for term in equation.terms}
+def default_capacity(equation: Equation) -> int:
+    """How many panels to make room for."""
+    kernels, components = {t.kernel_name for t in equation.integrals}, equation.signature.components
     own = [tables for name, tables in equation.tables.items() if name not in kernels]
-    noisy = [panels_for(knots, equation.edges, is_smoothed) for tables in own for knots in tables]
-    usual = int(np.clip(_STORED_NUMBERS // components, 256, 4096))
+    noisy = [panels_for(knots, equation.edges, equation.order > 0) for one in own for knots in one]
+    usual = int(np.clip(_STORED_NUMBERS // components, _FEWEST_PANELS, _USUAL_PANELS))
     return min(usual + min(max(noisy, default=0), MOST_PANELS // (4 * components)), MOST_PANELS)
 
 
 def _anchor_room(equation: Equation, capacity: int) -> int:
-    terms = [term for term in equation.terms if term.kernel.support is not None]
-    gains = [equation.order - term.derivative + (term.history is None) for term in terms]
-    # A fractional order may be traced. An echo gains that much.
-    least = min(gains, default=1) + (equation.first_values is not None) / 8
-    shifts = sum(1 if term.history else 2 for term in terms)
-    return anchor_room(len(equation.edges), shifts, least, capacity)
+    windows = [term for term in equation.integrals if term.kernel.support is not None]
+    gains = [equation.order - term.derivative for term in equation.delays]
+    gains += 2 * [equation.order - term.derivative + 1 for term in windows]
+    least = min(gains, default=1) + isinstance(equation.law, Fractional) * _LEAST_ORDER
+    return anchor_room(len(equation.edges), len(gains), least, capacity)
 
 
-def discretise(equation: Equation, method: Marching) -> tuple[Marching, MarchingSystem]:
-    """Trace or tabulate the functions of `equation`, and resolve `method`."""
-    law, conditions = equation.law, equation.conditions
-    if any(term.whole_interval for term in equation.terms):
-        raise _refuse("a Fredholm term")
-    if conditions is not None and conditions.at_start is False:
-        raise _refuse("a condition at the right end")
-
-    signature, is_continuous = find_shapes(equation), equation.first_values is not None
-    initial, at_start = equation.start_state(signature.components)
+def prepare(equation: Equation, size: int, capacity: int, grading: float) -> MarchingSystem:
+    """Trace or tabulate the functions of `equation`."""
+    law, signature, rhs = equation.law, equation.signature, None
     named = [*law.coefficients, law.forcing] if isinstance(law, Linear) else []
-    rhs = None
     if not isinstance(law, Linear):
         # The user's `rhs` of a fractional equation is an integrand, and has the tables.
-        own = equation._replace(tables={}) if is_continuous else equation
+        own = equation._replace(tables={}) if isinstance(law, Fractional) else equation
         rhs = _of_x(own, Named("rhs", law.rhs), signature.example_y(), signature.example_memory())
-
-    capacity = method.panels or _default_capacity(equation, signature.components)
-    method = replace(method, panels=capacity, grading=method.grading or 8)
-    return method, MarchingSystem(
+    initial, at_start = equation.start_state()
+    return MarchingSystem(
         capacity=capacity,
         order=equation.order,
         signature=signature,
         sign=law.sign if isinstance(law, Linear) else 1.0,
         names=tuple(one.name for one in named),
         anchor_room=_anchor_room(equation, capacity),
+        is_fractional=isinstance(law, Fractional),
+        may_switch=False,
         anchors=equation.edges,
-        nodes=both_node_sets(method.size, equation.order, real_dtype()),
-        fine=both_fine_sets(method.size, real_dtype()) if equation.tables else None,
-        growth=to_working(max(method.grading or 0, 2)),
-        initial=initial.astype(signature.dtype),
+        nodes=both_node_sets(size, equation.order, real_dtype()),
+        fine=both_fine_sets(size, real_dtype()) if equation.tables else None,
+        growth=to_working(max(grading, 2)),
+        initial=initial,
         at_start=at_start,
         data=tuple(_of_x(equation, one) for one in named),
         rhs=rhs,
         guess=_guess(equation),
-        is_continuous=is_continuous,
-        integrals=tuple(_integral(equation, signature, i) for i in range(len(equation.terms))),
+        terms=tuple(_term(equation, index) for index in range(len(equation.terms))),
     )

@@ -11,8 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, epsilon, real_dtype, record, to_working, unequal_weights
-from .mesh import take
+from ...numerics.arrays import (
+    AnyArray,
+    epsilon,
+    real_dtype,
+    record,
+    take,
+    to_working,
+    unequal_weights,
+)
 
 SCAN_POINTS = 4096
 _DIFFERENCES = 16
@@ -52,9 +59,9 @@ def _differences(columns: Array, stride: int) -> Array:
     return jnp.abs(jnp.asarray(sum(terms))) / 2**_DIFFERENCES
 
 
-def _upcoming(rough: Array, count: int) -> Array:
+def _places(rough: Array, count: int) -> Array:
     rough = jnp.pad(rough, (count - len(rough)) // 2, mode="edge")
-    return jax.lax.cummin(jnp.where(rough, scan_fractions(count), jnp.inf), reverse=True)
+    return jnp.where(rough, scan_fractions(count), jnp.inf)
 
 
 def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Array) -> Roughness:
@@ -68,7 +75,13 @@ def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Ar
     slopes = slopes[:, 1 : 2 - _DIFFERENCES] + slopes[:, _DIFFERENCES - 2 : -1]
     noise = epsilon() * (200 + 2 * SCAN_POINTS * largest / length * slopes)
     rough = jnp.any(_differences(columns, 1) > noise, axis=0)
-    return Roughness(origin, length, _upcoming(rough, SCAN_POINTS)[:, None], widths)
+    # No stretch is wide enough to look past this window, which is cheaper than a running minimum.
+    window, firsts = int(2 * _WIDEST * SCAN_POINTS / _NODES) + 2, _places(rough, SCAN_POINTS)
+    firsts = jnp.min(firsts.reshape(-1, _NODES), axis=1, keepdims=True)
+    upcoming = jax.lax.reduce_window(
+        firsts, np.inf, jax.lax.min, (window, 1), (1, 1), [(0, window - 1), (0, 0)]
+    )
+    return Roughness(origin, length, upcoming, widths)
 
 
 def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) -> Roughness:
@@ -76,9 +89,9 @@ def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) 
     count, column = len(scan), _signature(scan)[None]
     strides = [4**level for level in range(16) if _NODES * 4**level < _WIDEST * count]
     least = tol * jnp.sum(jnp.abs(column))
-    found = [_upcoming(s * _differences(column, s)[0] > least, count) for s in strides]
+    found = [_places(s * _differences(column, s)[0] > least, count) for s in strides]
     widths = to_working(np.array(strides) * _NODES / count)
-    return Roughness(origin, length, jnp.stack(found, axis=1), widths)
+    return Roughness(origin, length, jax.lax.cummin(jnp.stack(found, axis=1), reverse=True), widths)
 
 
 def _signature(scan: Array) -> Array:

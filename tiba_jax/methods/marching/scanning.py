@@ -1,4 +1,4 @@
-"""Scanning all the functions of a system for narrow features."""
+"""Scanning all the functions of an equation for narrow features."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, epsilon, real_dtype, to_working, unequal_weights
-from ..quadrature import gauss, strictly_inside
-from .averaging import Averaged
+from ...numerics.arrays import AnyArray, epsilon, real_dtype, to_working, unequal_weights
+from ...numerics.quadrature import gauss, strictly_inside
+from ...tracing.functions import varies
 from .cells import judge_cells
 from .delays import History
-from .functions import varies
+from .equation import MarchedDelay, MarchedEquation, MarchedIntegral
 from .kernel import Kernel, Support
+from .projection import Projected
 from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_fractions
 from .support import find_margins
-from .system import MarchingSystem
 
 
 def _generic(example: np.ndarray, base: AnyArray = 0.0) -> Array:
@@ -27,48 +27,48 @@ def _generic(example: np.ndarray, base: AnyArray = 0.0) -> Array:
     return jnp.broadcast_to(state, (SCAN_POINTS, *example.shape))
 
 
-def _inner_ends(system: MarchingSystem) -> Array:
-    start, end = system.anchors[0], system.anchors[-1]
+def _inner_ends(equation: MarchedEquation) -> Array:
+    start, end = equation.anchors[0], equation.anchors[-1]
     return strictly_inside(jnp.stack([start, end]), start, end, steps=3)
 
 
-def scan_in_x(system: MarchingSystem) -> list[Any]:
+def scan_in_x(equation: MarchedEquation) -> list[Any]:
     """What limits the width of a panel. Each has the method widest(x)."""
-    x, signature = system.anchors[0] + system.scan_lags(), system.signature
-    start = jnp.pad(system.initial, ((0, signature.depth - system.order), (0, 0)))
-    start = start if system.order else system.first_values[:1]
-    y = _generic(signature.example_y(), start.reshape(-1, *system.shape))
+    x, signature = equation.scan_points(), equation.signature
+    start = jnp.pad(equation.initial, ((0, signature.depth - equation.order), (0, 0)))
+    start = start if equation.order else equation.first_values[:1]
+    y = _generic(signature.example_y(), start.reshape(-1, *signature.shape))
 
     def memory(count: int | None) -> Any:
         return jax.tree.map(_generic, signature.example_memory(count))
 
-    calls: list[tuple] = [(function,) for function in system.data]
-    if system.rhs is not None and not system.is_continuous:  # whose rhs is a polynomial in x
-        calls.append((system.rhs, y, memory(None)))
+    calls: list[tuple] = [(function,) for function in equation.data]
+    if equation.rhs is not None and not equation.is_fractional:  # whose rhs is a polynomial in x
+        calls.append((equation.rhs, y, memory(None)))
     scans = []
-    for index, term in enumerate(system.integrals):
-        calls += [
-            (function,) for function in (*term.factors, term.kernel.gamma) if callable(function)
-        ]
+    for index, term in enumerate(equation.terms):
+        calls += [(factor,) for factor in term.factors]
+        if isinstance(term, MarchedDelay):
+            continue
+        calls += [(term.kernel.gamma,)] if callable(term.kernel.gamma) else []
         if term.integrand is not None:
             calls.append((term.integrand, y, *([memory(index)] if term.reads_memory else [])))
         if term.kernel.smooth is not None and not term.kernel.lagged:
-            scans.append(term.kernel.smooth_at(x, x, (_inner_ends(system)[0] + x) / 2))
+            scans.append(term.kernel.smooth_at(x, x, (_inner_ends(equation)[0] + x) / 2))
     scans += [function(x, *states) for function, *states in calls if _needs_scan(function)]
-    start, length = system.anchors[0], system.anchors[-1] - system.anchors[0]
-    largest = jnp.max(jnp.abs(system.anchors))
+    start, length = equation.anchors[0], equation.length
+    largest = jnp.max(jnp.abs(equation.anchors))
     limits: list[Any] = [find_roughness(scans, start, length, largest)]
-    for term in system.integrals:
-        if term.history is not None and _needs_scan(term.history):
-            lag = term.kernel.support.ends[0]
-            reach = jnp.where(lag > 0, jnp.minimum(lag, length), length)
+    for term in equation.delays:
+        if _needs_scan(term.history):
+            reach = jnp.where(term.lag > 0, jnp.minimum(term.lag, length), length)
             scan = term.history(start + reach * scan_fractions())
-            limits.append(find_roughness([scan], start, reach, jnp.abs(start) + lag))
-    return limits + [f for f in system.functions() if isinstance(f, Averaged)]
+            limits.append(find_roughness([scan], start, reach, jnp.abs(start) + term.lag))
+    return limits + [f for f in equation.functions() if isinstance(f, Projected)]
 
 
 def _needs_scan(function: Any) -> bool:
-    if isinstance(function, Averaged):
+    if isinstance(function, Projected):
         return not function.is_table
     return varies(function.function if isinstance(function, History) else function)
 
@@ -93,11 +93,11 @@ def _scan_ends(kernel: Kernel, scan: Array, reach: Array, tol: Array) -> Support
     return replace(support, scales=jnp.stack(found), mass=mass)
 
 
-def _scanned(kernel: Kernel, system: MarchingSystem, tol: Array) -> dict[str, Any]:
+def _scanned(kernel: Kernel, equation: MarchedEquation, tol: Array) -> dict[str, Any]:
     """The fields of `kernel` that a scan in the lag fills in."""
-    x, first = _inner_ends(system)[1], jnp.zeros((), real_dtype())
-    reach = system.anchors[-1] - system.anchors[0]
-    largest = jnp.max(jnp.abs(system.anchors))
+    x, first = _inner_ends(equation)[1], jnp.zeros((), real_dtype())
+    reach = equation.length
+    largest = jnp.max(jnp.abs(equation.anchors))
     if kernel.support is not None:
         first, largest = kernel.support.ends
         reach = jnp.minimum(largest - first, reach)
@@ -113,15 +113,15 @@ def _scanned(kernel: Kernel, system: MarchingSystem, tol: Array) -> dict[str, An
     return dict(roughness=roughness, support=_scan_ends(kernel, scan, reach, tol))
 
 
-def with_scanned_kernels(system: MarchingSystem, tol: Array) -> MarchingSystem:
-    """`system`, with each kernel's narrow features in the lag found, down to `tol`."""
-    frozen, integrals = jax.lax.stop_gradient(system), []
-    for term, twin in zip(system.integrals, frozen.integrals):
-        if term.kernel.smooth is not None:
+def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquation:
+    """`equation`, with each kernel's narrow features in the lag found, down to `tol`."""
+    frozen, terms = jax.lax.stop_gradient(equation), []
+    for term, twin in zip(equation.terms, frozen.terms):
+        if isinstance(term, MarchedIntegral) and term.kernel.smooth is not None:
             found = _scanned(twin.kernel, frozen, tol)
             if "support" in found:
                 moving = dict(ends=term.kernel.support.ends, found=find_margins(term.kernel))
                 found["support"] = replace(found["support"], **moving)
             term = replace(term, kernel=replace(term.kernel, **found))
-        integrals.append(term)
-    return replace(system, integrals=tuple(integrals))
+        terms.append(term)
+    return replace(equation, terms=tuple(terms))

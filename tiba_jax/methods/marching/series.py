@@ -5,25 +5,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, record, to_working
-from ..cosines import cosine_sum
-from .mesh import Mesh, take
-from .tables import first_nodes, integrated_cosines
+from ...numerics.arrays import AnyArray, einsum, record, take, to_working
+from ...numerics.cosines import cosine_sum
+from ..base import Series
+from .mesh import Mesh
+from .nodes import first_nodes, integrated_cosines
+
+
+@jax.jit
+def _place_of(mesh: Mesh, index: Array) -> Array:
+    segment, fraction = mesh.edge(index)
+    low, high = mesh.segment(segment)
+    return low + fraction * (high - low)
 
 
 @record
-class MarchedSeries:
+class MarchedSeries(Series):
     """y on `count` panels, of the P for which there is room."""
 
     mesh: Mesh
     count: Array
-    reached: Array  # the x up to which the equation was solved
+    last_edge: Array  # the number of that up to which the equation was solved
     top: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
     starts: Array  # (P, n, d): the lower derivatives at the left edges
 
     @property
-    def interval(self) -> tuple[Array, Array]:
-        return self.mesh.anchors[..., 0], self.mesh.anchors[..., -1]
+    def anchors(self) -> Array:
+        return self.mesh.anchors
+
+    def reached(self) -> Array:
+        if np.ndim(self.last_edge):
+            return jax.vmap(MarchedSeries.reached)(self)
+        return _place_of(self.mesh, self.last_edge)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """The panel of each point, its width, and the position in it."""

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, epsilon, real_dtype, stored, to_working
+from ...cpu.fusion import stored
+from ...numerics.arrays import AnyArray, einsum, epsilon, real_dtype, smallest_safe, to_working
 from . import cells as adaptive
-from .cells import RATIO, Stack, Verdict, cells_at_once, only
-from .front import Front
+from .cells import MOST_TURNS, RATIO, SLACK, Stack, Verdict, cut_at, start_stack
+from .current_panel import Front
 from .kernel import Kernel, Margins
 from .mesh import slot
-from .tables import blocks_at, cosines_at
+from .nodes import blocks_at, cosines_at
 
 _INWARD = (1, -1)
 
@@ -53,7 +54,7 @@ def find_margins(kernel: Kernel) -> Margins:
     exists = (margins > 0)[:, None]
     distance = jax.lax.stop_gradient(jnp.where(exists, jnp.abs(lags - ends[:, None]), 1))
     values = kernel.smooth_at(lags, lags, lags)
-    is_power = jnp.all(jnp.abs(values) > 1e3 * np.finfo(real_dtype()).tiny, axis=1, keepdims=True)
+    is_power = jnp.all(jnp.abs(values) > smallest_safe(), axis=1, keepdims=True)
     kept = jnp.where(is_power & exists[..., None], values, 1)
     spans = jnp.where(exists, jnp.log(distance[:, :-1] / distance[:, 1:]), 1)
     powers = 1 + jnp.log(jnp.abs(kept[:, :-1] / kept[:, 1:])) / spans[..., None]
@@ -98,7 +99,7 @@ def _halves(cells: Array, crowding: tuple[Array, Array]) -> Array:
     near, far = (1 / (1 + jnp.sqrt(1 + part)) for part in crowding)
     share = jnp.where(crowding[0] > 1, near, jnp.where(crowding[1] > 1, 1 - far, 0.5))
     middle = cells[:, 2] + share * (cells[:, 3] - cells[:, 2])
-    parts = jnp.stack([cells.at[:, 2].set(middle), cells.at[:, 3].set(middle)], axis=1)
+    parts = cut_at(cells, middle)
     half = jnp.floor(cells[:, 1] / 2)
     earlier = cells.at[:, 0].add(-half).at[:, 1].add(-half)
     runs = jnp.stack([earlier, cells.at[:, 1].set(half)], axis=1)
@@ -110,7 +111,7 @@ def _cut_cells(
 ) -> tuple[Stack, Array, Array, Array, Array]:
     """The top cells' panels (C,), which are accepted, weights (C, p, Q+2, E), and positions."""
     (nodes, weights), mesh, gamma = front.gauss, front.mesh, kernel.exponents(front.x)
-    cells, live = adaptive.top_cells(stack, cells_at_once(kernel.entries, 4))
+    cells, live = adaptive.top_cells(stack, 4)
     panels = jnp.where(live & (not is_own), cells[:, 0].astype(jnp.int32) - 1, front.index)
     near, far, single = cells[:, 2:3], cells[:, 3:4], cells[:, 1] == 1
     left, right = mesh.edge(panels), mesh.edge(panels + 1)
@@ -151,23 +152,30 @@ def _cut_cells(
     verdict = Verdict(*(jnp.max(part.reshape(*lags.shape[:2], -1), axis=1) for part in rows))
     verdict = kernel.forgiving(verdict, jnp.max(widths, axis=1))
     crowding = jax.lax.stop_gradient(_crowding(kernel, lowest, widths))
-    fits = single & (jnp.maximum(*crowding) <= 1.01 * (RATIO - 1))
-    fits &= jnp.all(widths <= 1.01 * kernel.roughness.widest(lowest), axis=1)
+    fits = single & (jnp.maximum(*crowding) <= SLACK * (RATIO - 1))
+    fits &= jnp.all(widths <= SLACK * kernel.roughness.widest(lowest), axis=1)
     halves = _halves(cells, crowding)
     stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
 
     product = jnp.concatenate([kernel.combine(singular, smooth), in_margins], axis=2)
     inner = (reach - skipped)[..., None] - length[..., None] * back
     position = jnp.concatenate([inner, offsets], axis=2) / whole[..., None]
-    return stack, panels, accepted, only(accepted[:, None, None, None], product), stored(position)
+    return (
+        stack,
+        panels,
+        accepted,
+        jnp.where(accepted[:, None, None, None], product, 0),
+        stored(position),
+    )
 
 
 def _start(kernel: Kernel, runs: Array, mass: Array, turns: AnyArray) -> Stack:
     """A stack of the `runs` (k, 2) of panels, each from its first to its last."""
     ends, spans = runs[:, 1] + 1, runs[:, 1] + 1 - runs[:, 0]
     cells = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=1)
-    turns += 1024 + kernel.knots
-    return adaptive.start_stack(cells.astype(real_dtype()), spans > 0, turns, mass, True)
+    return start_stack(
+        cells.astype(real_dtype()), spans > 0, turns + MOST_TURNS + kernel.knots, mass
+    )
 
 
 def _own_cells(stack: Stack, shared: tuple[Kernel, Front]) -> tuple[Stack, Array, None]:
@@ -199,7 +207,7 @@ def cut_cells(
     stack, panels, accepted, weights, position = _cut_cells(stack, kernel, front, False)
 
     def integrate(blocks: Array) -> Array:
-        blocks = only(accepted[:, None, None], blocks)
+        blocks = jnp.where(accepted[:, None, None], blocks, 0)
         values = blocks_at(blocks, position.reshape(len(blocks), -1))
         values = values.reshape(*position.shape, 1, -1)
         if len(kernel.value_shape) == 2:

@@ -1,185 +1,163 @@
-"""An initial-value problem with its functions made ready for marching."""
+"""A marched solve: rounds of a pass and its check, tightened until the error is within `tol`."""
 
-import dataclasses
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, real_dtype, record, static, to_working
-from ...problems.kernels import is_admissible
-from ...problems.states import Signature
-from ..interface import LARGEST_IN_FULL, Soundness, System, first_non_finite
-from .anchors import find_anchors
-from .averaging import Averaged, Fine
-from .kernel import Kernel
+from ...cpu.compiler import Workload
+from ...cpu.elimination import LARGEST_IN_FULL
+from ...numerics.arrays import AnyArray, epsilon, norm_or_one, real_dtype, record, smallest_safe
+from ...numerics.loops import any_member, choose, while_loop
+from ..base import Found, System, first_non_finite
+from ..status import NO_DIGITS, Errors, Status, input_failures, judge
+from .derivatives import Marched, with_derivatives
+from .equation import MarchedEquation
 from .mesh import Mesh
-from .panel import Panel, Result
-from .roughness import scan_fractions
+from .panel_solver import LARGEST_DENSE
+from .scanning import scan_in_x, with_scanned_kernels
 from .series import MarchedSeries
-from .tables import Nodes, gauss_count
+from .stepping import GOING, Pass, Track, empty_track, first_pass, quadrature_tolerance, try_panel
+
+_FIRST_SHARE = 0.04  # of `tol`, for each panel: nine in ten of the trust family then need one round
+_LOOSEST = 1e-4  # for a panel, whose last coefficients would otherwise say little of its error
+_SAFETY = 3.0  # on the difference between the two passes, which share part of their error
+_QUADRATURE_SAFETY = 10  # on the error of the kernels, which both passes have alike
+_MOST_ROUNDS = 4
+_TIGHTENING = (1e-6, 0.1)  # its range from round to round. It aims at the second times `tol`
+_SMALL_STEP = LARGEST_DENSE // 4  # unknowns, up to which vectorised loops do not repay compiling
 
 
-@record
-class Integral:
-    """One term: each of `factors` in turn times ∫ kernel · (a level of y, or `integrand`)."""
+class _Rounds(NamedTuple):
+    """A round is a first pass and its check."""
 
-    level: int = static()
-    width: int = static()  # of the integrand: d or 1
-    reads_memory: bool = static()
-    kernel: Kernel
-    factors: tuple[Any, ...]
-    integrand: Any
-    history: Any  # of a delay, and else None
+    active: Array
+    checking: Array
+    finished: Array
+    status: Array  # of the last first pass, as are the next three
+    panels: Array
+    norm: Array
+    local_error: Array
+    tol: Array  # for each panel
+    last_tol: Array  # of the round before
+    errors: Errors
 
 
-@record
-class MarchingSystem(System):
-    """A linear equation has `data`, its coefficients and its forcing. Any other has `rhs`."""
+def _tolerance(tol: Array) -> Array:
+    return jnp.clip(tol, 4 * epsilon(), _LOOSEST)
 
-    capacity: int = static()
-    order: int = static()
-    signature: Signature = static()
-    sign: float = static()
-    names: tuple[str, ...] = static()  # of `data`
-    anchor_room: int = static()
-    anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
-    nodes: Nodes
-    fine: Fine | None  # if a function reads a table
-    growth: AnyArray
-    initial: AnyArray  # (n, d)
-    at_start: AnyArray  # whether a traced boundary matrix holds initial conditions
-    data: tuple[Any, ...]
-    rhs: Any
-    guess: AnyArray  # (d,), or None
-    is_continuous: bool = static()  # whether an integral equation has a y that starts at `guess`
-    integrals: tuple[Integral, ...]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.signature.shape
+def _after_first_pass(rounds: _Rounds, state: Pass) -> _Rounds:
+    done = state.status == Status.OK.value
+    # If tighter steps do not fit, the round before is made again, and is the last.
+    retreat = ~done & (rounds.tol < rounds.last_tol) & (rounds.finished > 0)
+    return rounds._replace(
+        active=done | retreat,
+        checking=done,
+        finished=jnp.where(retreat, _MOST_ROUNDS, rounds.finished),
+        tol=jnp.where(retreat, rounds.last_tol, rounds.tol),
+        status=state.status,
+        panels=state.panel,
+        norm=norm_or_one(state.sizes.seen[0]),
+        local_error=state.local_error,
+    )
 
-    @property
-    def size(self) -> int:
-        return self.nodes.position.shape[-1]
 
-    @property
-    def suits_elimination(self) -> bool:
-        parts = 2 if jnp.issubdtype(self.signature.dtype, jnp.complexfloating) else 1
-        return self.size * self.signature.components * parts <= LARGEST_IN_FULL
+def _after_check(equation: MarchedEquation, rounds: _Rounds, state: Pass, tol: Array) -> _Rounds:
+    difference = jnp.where(state.status == Status.OK.value, state.difference, jnp.inf)
+    # An unknown that underflows is lost to y over the whole interval.
+    underflow = smallest_safe() * jnp.maximum(equation.length, 1) ** equation.order / rounds.norm
+    solution = (_SAFETY * difference + rounds.local_error) / rounds.norm
+    rounding = 4 * epsilon() * jnp.sqrt(rounds.panels.astype(real_dtype())) + underflow
+    tabulation = sum(getattr(function, "error", 0) for function in equation.functions())
+    errors = Errors(solution + tabulation, _QUADRATURE_SAFETY * state.quadrature_error, rounding)
+    stalled = (
+        (rounds.finished > 0) & (solution < NO_DIGITS) & (solution > rounds.errors.solution / 2)
+    )
+    may_help = (solution > errors.kernel + tabulation + rounding) & (rounds.tol > 4 * epsilon())
+    again = ~(sum(errors) <= tol) & may_help & (rounds.finished + 1 < _MOST_ROUNDS) & ~stalled
+    tighter = _tolerance(rounds.tol * jnp.clip(_TIGHTENING[1] * tol / solution, *_TIGHTENING))
+    return rounds._replace(
+        active=again,
+        checking=jnp.asarray(False),
+        finished=rounds.finished + 1,
+        tol=jnp.where(again, tighter, rounds.tol),
+        last_tol=rounds.tol,
+        errors=errors,
+    )
 
-    @property
-    def first_values(self) -> Array:
-        """(2, d): y and the highest derivative below the order, at the start, as far as given."""
-        if not self.order:
-            return jnp.zeros((2, self.initial.shape[1])) + (
-                self.guess[None] if self.is_continuous else 0
-            )
-        return jnp.asarray(self.initial)[np.array([0, -1])]
 
-    @property
-    def is_linear(self) -> bool:
-        return self.rhs is None
+def _march(equation: MarchedEquation, tol: Array, valid: Array) -> tuple[Track, _Rounds]:
+    """One loop serves every pass, so that a panel is compiled once."""
+    limits, fresh = scan_in_x(equation), first_pass(equation)
 
-    @property
-    def reads_tables(self) -> bool:
-        """Whether a function of x does."""
-        return any(isinstance(function, Averaged) for function in self.functions())
-
-    @property
-    def is_blurred(self) -> bool:
-        """Whether y may take a singularity straight from data that see only the rounded x.
-
-        A kernel that starts late usually has a forcing that starts with it.
-        """
-        is_late = any(term.kernel.support is not None for term in self.integrals)
-        return is_late and not (self.order or self.is_continuous)
-
-    @property
-    def may_be_first_kind(self) -> bool:
-        """Whether the past of the highest derivative itself enters the equation."""
-        if self.is_continuous:
-            return False
-        on_top = any(term.level == self.order for term in self.integrals if term.integrand is None)
-        return on_top or (
-            bool(self.integrals) and self.signature.depth > self.order and not self.is_linear
+    def turn(carry: tuple[Pass, _Rounds, Track]) -> tuple[Pass, _Rounds, Track]:
+        state, rounds, track = carry
+        track, state = try_panel(
+            equation, limits, rounds.tol, rounds.checking, rounds.active, track, state
         )
+        checked, has_ended = _after_check(equation, rounds, state, tol), state.status != GOING
+        after = choose(rounds.checking, checked, _after_first_pass(rounds, state))
+        state = choose(has_ended | ~rounds.active, fresh, state)
+        return state, choose(has_ended & rounds.active, after, rounds), track
 
-    def soundness(self) -> Soundness:
-        valid = jnp.all(jnp.isfinite(self.anchors)) & jnp.all(self.anchors[1:] > self.anchors[:-1])
-        for term in self.integrals:
-            gamma = term.kernel.exponents(self.anchors[0] + self.scan_lags())
-            valid &= jnp.all(is_admissible(term.kernel.family, gamma))
-            if term.kernel.support is not None:
-                first, last = term.kernel.support.ends
-                valid &= (first >= 0) & (last < jnp.inf) & ((last > first) | bool(term.history))
-        return Soundness(valid & self.at_start, True)
+    zero, none, local = jnp.zeros((), real_dtype()), jnp.int32(0), _tolerance(_FIRST_SHARE * tol)
+    rounds = _Rounds(
+        valid,
+        jnp.asarray(False),
+        none,
+        none,
+        none,
+        zero,
+        zero,
+        local,
+        local,
+        Errors(zero, zero, zero),
+    )
+    _, rounds, track = while_loop(
+        lambda c: any_member(c[1].active), turn, (fresh, rounds, empty_track(equation))
+    )
+    return track, rounds
+
+
+@record
+class MarchingSystem(MarchedEquation, System):
+    """An equation that is solved panel by panel."""
+
+    def workload(self) -> Workload:
+        unknowns = self.size * self.signature.components
+        is_tiny = unknowns * (2 if self.signature.dtype.kind == "c" else 1) <= LARGEST_IN_FULL
+        return Workload(unknowns <= _SMALL_STEP, True, unknowns <= LARGEST_DENSE, is_tiny)
 
     def explain_non_finite(self) -> str | None:
-        x = self.anchors[0] + self.scan_lags()
+        x = self.scan_points()
         samples = [(name, function(x)) for name, function in zip(self.names, self.data)]
-        samples += [("history", term.history(x)) for term in self.integrals if term.history]
+        samples += [("history", term.history(x)) for term in self.delays]
         return first_non_finite([("boundary", self.initial), *samples])
 
-    def functions(self) -> list[Any]:
-        """All that stand for the user's, with None or numbers where there is no function."""
-        functions = [*self.data, self.rhs]
-        for term in self.integrals:
-            kernel = term.kernel
-            functions += [kernel.smooth, kernel.gamma, term.integrand, term.history, *term.factors]
-        return functions
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        """It always estimates its error, since that chooses its steps."""
+        soundness, tol = jax.lax.stop_gradient(self).soundness(), jax.lax.stop_gradient(tol)
+        first_tol = quadrature_tolerance(_tolerance(_FIRST_SHARE * tol))
+        equation = with_scanned_kernels(self, first_tol).with_anchors()
+        track, rounds = _march(jax.lax.stop_gradient(equation), tol, soundness.valid)
 
-    def table_error(self) -> Array:
-        """The relative error that tabulating the user's functions has left."""
-        return jnp.asarray(sum(getattr(f, "error", 0) for f in self.functions()), real_dtype())
-
-    def echoes(self) -> list[tuple[Array, AnyArray]]:
-        """Each lag or end of a support, with the derivatives that a kink gains in its echo."""
-        order: AnyArray = self.order
-        if self.is_continuous:
-            order = 1 + jnp.min(self.integrals[-1].kernel.gamma)
-        return [
-            (end, order - term.level + (term.history is None))
-            for term in self.integrals
-            if term.kernel.support is not None
-            for end in term.kernel.support.ends[: 1 if term.history else 2]
-        ]
-
-    def with_anchors(self) -> "MarchingSystem":
-        """This system, with panel edges wherever a kink comes round again."""
-        if not self.echoes():
-            return self
-        shifts, gains = (to_working(jnp.array(part)) for part in zip(*self.echoes()))
-        anchors = find_anchors(jnp.asarray(self.anchors), shifts, gains, self.anchor_room)
-        return dataclasses.replace(self, anchors=anchors)
-
-    def scan_lags(self) -> Array:
-        """The lags, and the distances from the start, at which functions are scanned."""
-        return (self.anchors[-1] - self.anchors[0]) * scan_fractions()
-
-    def empty_store(self, copies: int = 1) -> Result:
-        """Room for every panel and one more, with that many `copies` of the blocks."""
-        dtype, components, room = self.signature.dtype, self.initial.shape[1], self.capacity + 1
-        return Result(
-            top=jnp.zeros((room, self.size, components), dtype),
-            end=jnp.zeros((room, self.order, components), dtype),
-            blocks=tuple(
-                jnp.zeros((copies * room, 2, gauss_count(self.size), term.width), dtype)
-                for term in self.integrals
-            ),
+        # For a member that failed, one panel is enough to make its gradients NaN.
+        count = jnp.maximum(jnp.where(rounds.status == Status.OK.value, rounds.panels, 1), 1)
+        marched = Marched(
+            equation, track.edges, track.pasts, count, quadrature_tolerance(rounds.tol)
+        )
+        blocks = tuple(both[: self.capacity + 1] for both in track.store.blocks)
+        store = with_derivatives(marched, track.store._replace(blocks=blocks))
+        starts = jnp.concatenate([jnp.asarray(self.initial)[None], store.end[:-1]])
+        series = MarchedSeries(
+            Mesh(equation.anchors, track.edges), count, rounds.panels, store.top, starts
         )
 
-    def mesh(self, edges: Array) -> Mesh:
-        return Mesh(self.anchors, edges)
-
-    def panel(self, edges: Array, index: Array, node_set: AnyArray, tol: Array) -> Panel:
-        return Panel(self, self.mesh(edges), index, node_set, tol)
-
-    def series(self, edges: Array, count: Array, reached: Array, store: Result) -> MarchedSeries:
-        """`reached` is the number of the last edge that was reached."""
-        mesh = self.mesh(edges)
-        segment, fraction = mesh.edge(reached)
-        low, high = mesh.segment(segment)
-        starts = jnp.concatenate([jnp.asarray(self.initial)[None], store.end[:-1]])
-        return MarchedSeries(mesh, count, low + fraction * (high - low), store.top, starts)
+        errors = rounds.errors
+        missed = ~(sum(errors) <= tol) & (errors.solution >= errors.kernel)
+        # If the steps met their tolerance, it is the problem that amplifies errors.
+        amplifies = (missed & (rounds.local_error <= tol * rounds.norm), Status.ILL_CONDITIONED)
+        failure = (rounds.status != Status.OK.value, rounds.status)
+        return Found(*judge(errors, tol, amplifies, failure, *input_failures(soundness)), series)

@@ -1,7 +1,1 @@
-"""Convolution equations on an even grid, solved by one trigonometric interpolation."""
-
-from .grid import suits
-from .preparation import discretise
-from .settings import Sampled
-
-__all__ = ["Sampled", "discretise", "suits"]
+"""Convolution equations on an even grid, solved by dividing power series."""

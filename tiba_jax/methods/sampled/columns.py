@@ -4,11 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, concrete, epsilon, namespace, record, static, to_working
-from ...problems.normal import Named
-from ...problems.sampling import sample_kernel
+from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, record, static, to_working
+from ...numerics.quadrature import strictly_inside
 from ...problems.tables import Table
-from ..quadrature import strictly_inside
+from ...tracing.sampling import Named, sample_kernel
 from .series import POINTS, differences, in_every_cell, locate, stencil
 
 _PROBE = 0.382  # of each cell: no whole number of waves fits both it and the cell

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import change_of, epsilon, real_dtype, to_working, unequal_weights
-from .circle import transform_length
+from ...numerics.arrays import epsilon, real_dtype, to_working, unequal_weights
+from ...numerics.derivatives import directional, moving
 from .start import Gridded
 from .toeplitz import Toeplitz, reciprocal
+from .z_transform import transform_length
 
 _MOST_TRIALS = 40
 
@@ -93,7 +94,7 @@ def _solve_damped_jvp(primals: Any, tangents: Any) -> tuple[Damped, Damped]:
     def levels(moved: Gridded) -> Array:
         return Toeplitz(moved, jax.lax.stop_gradient(found.damping)).solve(len(found.levels))
 
-    change = change_of(levels, equation, tangents[0])
+    change = directional(levels, equation, moving(tangents))[1]
     return found, Damped(change, *map(jnp.zeros_like, found[1:]))
 
 

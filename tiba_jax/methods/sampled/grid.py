@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ...arrays import concrete
-from ...problems.knots import Knots
+from ...numerics.arrays import concrete
+from ...numerics.knots import Knots
 from ...problems.normal import Equation, Linear
 from ...problems.tables import Table
-from .settings import MOST_ENTRIES, MOST_SAMPLES, Sampled
 
 FEWEST_STEPS = 16  # the check on every other sample needs them
 _STEPS_FOR_A_SHORT_TABLE = 1024
@@ -19,11 +18,11 @@ def obstacle(equation: Equation) -> str | None:
     law = equation.law
     if not isinstance(law, Linear):
         return "a nonlinear or fractional equation"
-    if any(term.whole_interval for term in equation.terms):
+    if any(term.whole_interval for term in equation.integrals):
         return "a Fredholm term"
     if equation.conditions is not None and equation.conditions.at_start is False:
         return "a condition at the right end"
-    if equation.has_delays:
+    if equation.delays:
         return "a Delay"
     for name, data in [*law.coefficients, *(term.factor for term in equation.terms)]:
         if callable(data):
@@ -62,7 +61,7 @@ def _finest_step(equation: Equation, length: float) -> float:
     return step
 
 
-def count_steps(equation: Equation, method: Sampled) -> tuple[int, float]:
+def count_steps(equation: Equation, step: float | None) -> tuple[int, float]:
     """The number of steps, and their length on the longest interval."""
     length = _longest(equation)
     if length is None:
@@ -70,23 +69,16 @@ def count_steps(equation: Equation, method: Sampled) -> tuple[int, float]:
             "`method` Sampled needs to know its number of samples, but `interval` is traced. Keep "
             "the interval out of jit, vmap and grad, or use Marching."
         )
-    if method.step is None and not equation.tables:
+    if step is None and not equation.tables:
         raise ValueError("The problem has no Table to take a step from. Write Sampled(step=...).")
-    ratio = length / (method.step or _finest_step(equation, length))
+    ratio = length / (step or _finest_step(equation, length))
     count = max(math.ceil(min(ratio, 1e18) * (1 - 2e-7) - 0.25), 1)
     if count < FEWEST_STEPS:
-        count *= math.ceil((FEWEST_STEPS if method.step else _STEPS_FOR_A_SHORT_TABLE) / count)
+        count *= math.ceil((FEWEST_STEPS if step else _STEPS_FOR_A_SHORT_TABLE) / count)
     return count, length / count
 
 
-def is_too_large(count: int, components: int, is_coupled: bool) -> bool:
-    """Whether `count` steps are past the limits."""
-    return count * components > MOST_SAMPLES or (
-        is_coupled and count * components**2 > MOST_ENTRIES
-    )
-
-
-def suits(equation: Equation) -> bool:
+def suits_an_even_grid(equation: Equation) -> bool:
     """Whether `equation` has tables, and one even grid serves them and all else in it."""
     if not (equation.tables and equation.is_initial_value) or obstacle(equation):
         return False

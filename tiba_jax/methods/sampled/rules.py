@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ...arrays import AnyArray, record
+from ...numerics.arrays import AnyArray, record
 
 START = 6  # values that the dense system gives
 HEAD = 192  # rows after which the weights are constant, to rounding

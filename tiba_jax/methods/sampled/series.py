@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, namespace, record, to_working
+from ...numerics.arrays import AnyArray, einsum, namespace, record, to_working
+from ..base import Series
 
 POINTS = 6
 # From six values to the coefficients of powers of the distance from their middle.
@@ -48,17 +49,21 @@ def in_every_cell(values: Array, weights: np.ndarray) -> Array:
 
 
 @record
-class SampledSeries:
+class SampledSeries(Series):
     """y and its derivatives below the order, on the grid."""
 
-    interval: tuple[Array, Array]
+    ends: Array
     levels: Array  # (max(n, 1), d, N+1)
+
+    @property
+    def anchors(self) -> Array:
+        return self.ends
 
     def _around(self, x: Array, level: int) -> tuple[Array, Array, Array, Array, Array]:
         """The step, and for each point its cell, six values, and its own and its cell's place."""
         count = self.levels.shape[-1] - 1
-        step = (self.interval[1] - self.interval[0]) / count
-        position = (x - self.interval[0]) / step
+        step = (self.ends[1] - self.ends[0]) / count
+        position = (x - self.ends[0]) / step
         cell, first = locate(jax.lax.stop_gradient(position), count)
         values = self.levels[level][:, first[:, None] + np.arange(POINTS, dtype=np.int32)[None]]
         return step, cell, values, position - first, (cell - first).astype(position.dtype)

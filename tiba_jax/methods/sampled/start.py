@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, matmul, real_dtype, record
+from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record
 from .rules import START, start_tables
 
 

@@ -1,7 +1,6 @@
 """A convolution equation with its data on the grid: its solution, and the check on it."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import AnyArray, einsum, real_dtype, record, static
-from ...problems.states import Signature
-from ..interface import DirectSystem, Errors, Soundness, first_non_finite, norm_or_one
-from .circle import transform_length
-from .columns import Column
+from ...numerics.arrays import (
+    AnyArray,
+    concrete,
+    einsum,
+    norm_or_one,
+    real_dtype,
+    record,
+    static,
+    to_working,
+)
+from ...problems.normal import Equation, Linear
+from ...problems.signature import Signature
+from ..base import Found, System, first_non_finite
+from ..status import Errors, Soundness, Status, input_failures, judge
+from .columns import Column, sample_column
 from .damping import solve_damped
 from .series import SampledSeries, differences
 from .start import Gridded
 from .toeplitz import Toeplitz
+from .z_transform import transform_length
 
 _BETWEEN = 0.024  # the largest error of interpolation, over the sixth difference
 _MISFIT_WEIGHT = 3.0  # on what the grid misses of the data, which the check adds to them
@@ -26,7 +36,7 @@ _NARROWEST_SUPPORT = 4  # in steps
 
 
 @record
-class Integral:
+class GriddedTerm:
     """factor · ∫ kernel · (a level of y)."""
 
     level: int = static()
@@ -61,7 +71,7 @@ def _solve(fine: Gridded, coarse: Gridded | None) -> tuple[Array, Array]:
 
 
 @record
-class SampledSystem(DirectSystem):
+class SampledSystem(System):
     """Σ coefficients[i] y⁽ⁱ⁾ + Σ integrals = sign · forcing, at `count` steps."""
 
     count: int = static()
@@ -73,11 +83,11 @@ class SampledSystem(DirectSystem):
     at_start: AnyArray  # whether a traced boundary matrix holds initial conditions
     coefficients: tuple[AnyArray, ...]
     forcing: Column
-    integrals: tuple[Integral, ...]
+    integrals: tuple[GriddedTerm, ...]
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.signature.shape
+    def samples(self) -> int:
+        return self.count
 
     def _data(self) -> list[AnyArray]:
         terms = (part for term in self.integrals for part in (term.factor, term.kernel.values))
@@ -98,15 +108,19 @@ class SampledSystem(DirectSystem):
             "Sampled needs it finite up to the ends. For a singularity, use Marching.",
         )
 
-    def is_finite(self) -> Array:
-        return jnp.stack([jnp.all(jnp.isfinite(part)) for part in self._data()]).all()
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        errors, series = self._solution(estimate)
+        frozen, errors = jax.lax.stop_gradient((self, errors))
+        is_finite = jnp.stack([jnp.all(jnp.isfinite(part)) for part in frozen._data()]).all()
+        failures = (~is_finite, Status.NON_FINITE), *input_failures(frozen.soundness())
+        return Found(*judge(errors, tol, *failures), series)
 
     def _operator(self, values: AnyArray, axes: int) -> Array:
         """Scalars, diagonals or matrices before `axes` others, as (groups, d, d, ...).
 
         Components that no matrix joins are groups of their own.
         """
-        values, count = jnp.asarray(values, self.signature.dtype), math.prod(self.shape)
+        values, count = jnp.asarray(values, self.signature.dtype), self.signature.components
         rest = values.shape[values.ndim - axes :]
         if values.ndim == axes + 2:
             return values[None]
@@ -118,7 +132,7 @@ class SampledSystem(DirectSystem):
 
     def _gridded(self, read: Callable[[Column], Array], stride: int) -> Gridded:
         """The equation on every `stride`-th point, with a leading axis of groups."""
-        count, dtype = math.prod(self.shape), self.signature.dtype
+        count, dtype = self.signature.components, self.signature.dtype
         step = stride * (self.ends[1] - self.ends[0]) / self.count
         kernels: dict[int, Any] = {}
         for term in self.integrals:
@@ -144,7 +158,7 @@ class SampledSystem(DirectSystem):
             jnp.reshape(self.initial, (len(self.initial), groups, count // groups)).swapaxes(0, 1),
         )
 
-    def solve(self, estimate: bool) -> tuple[Errors | None, SampledSeries]:
+    def _solution(self, estimate: bool) -> tuple[Errors | None, SampledSeries]:
         count = self.count
 
         def thinned(column: Column) -> Array:
@@ -159,7 +173,7 @@ class SampledSystem(DirectSystem):
         else:
             levels, errors = jax.vmap(_solve)(fine, checks)
         levels = levels.swapaxes(0, 1).reshape(levels.shape[1], -1, count + 1)
-        series = SampledSeries((self.ends[0], self.ends[1]), levels)
+        series = SampledSeries(self.ends, levels)
         if not estimate:
             usable = jnp.where(jnp.all(jnp.isfinite(errors)), 1, jnp.nan).astype(real_dtype())
             return None, dataclasses.replace(series, levels=levels * usable)
@@ -169,3 +183,29 @@ class SampledSystem(DirectSystem):
         for low, high in (term.support for term in self.integrals if term.support is not None):
             kernel += high - low < _NARROWEST_SUPPORT * fine.step[0]
         return Errors(spacing, kernel, rounding), series
+
+
+def put_on_grid(equation: Equation, count: int) -> SampledSystem:
+    """Sample the data of `equation` at that many steps."""
+    law, ends = equation.law, equation.edges[:: len(equation.edges) - 1]
+    assert isinstance(law, Linear)
+    start, end = ends if concrete(ends) is None else map(float, ends)
+    names, integrals = [named.name for named in (*law.coefficients, law.forcing)], []
+    for term in equation.terms:
+        support, factor = term.kernel.support, to_working(term.factor.value)
+        kernel = sample_column(term.smooth, 0.0, end - start, count, support)
+        integrals.append(GriddedTerm(term.derivative, factor, kernel, support))
+        names += [term.factor.name, term.kernel_name]
+    initial, at_start = equation.start_state()
+    return SampledSystem(
+        count=count,
+        signature=equation.signature,
+        sign=law.sign,
+        names=("boundary", *names),
+        ends=ends,
+        initial=initial,
+        at_start=at_start,
+        coefficients=tuple(to_working(named.value) for named in law.coefficients),
+        forcing=sample_column(law.forcing, start, end - start, count),
+        integrals=tuple(integrals),
+    )

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...arrays import einsum, matmul, real_dtype, to_working
-from .circle import Circle
+from ...numerics.arrays import einsum, matmul, real_dtype, to_working
 from .rules import HEAD, START, both_rules
 from .start import Gridded, first_values, stiffness
+from .z_transform import Circle
 
 _STIFF = 1.0  # Adams–Moulton's rule is stable up to 1.18
 _IN_W = [[(-1) ** j * math.comb(k, j) for j in range(START)] for k in range(START)]  # zᵏ

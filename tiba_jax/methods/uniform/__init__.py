@@ -1,6 +1,1 @@
 """Sine interpolation on a uniform grid with a cut-off: Algorithm 2.1 of the paper."""
-
-from .preparation import discretise
-from .settings import Uniform
-
-__all__ = ["Uniform", "discretise"]

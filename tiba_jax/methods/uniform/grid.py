@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 
 from ... import operators
-from ...arrays import AnyArray, matmul, namespace, record, static, to_working
-from ..quadrature import integral_from
+from ...numerics.arrays import AnyArray, matmul, namespace, record, static, to_working
+from ...numerics.quadrature import integral_from
+from ..base import Series
 
 
 @record
@@ -79,15 +80,15 @@ class UniformGrid:
 
 
 @record
-class UniformSeries:
+class UniformSeries(Series):
     """A straight line plus a sine series."""
 
     grid: UniformGrid
     coefficients: Array  # (M+1, 1)
 
     @property
-    def interval(self) -> tuple[Array, Array]:
-        return self.grid.edges[..., 0], self.grid.edges[..., 1]
+    def anchors(self) -> Array:
+        return self.grid.edges
 
     def evaluate(self, x: Array, derivative: int) -> Array:
         index = self.grid.start + (x - self.grid.edges[0]) / self.grid.step

@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 
 from ... import operators
-from ...arrays import AnyArray, epsilon, matmul, record, to_working
+from ...numerics.arrays import AnyArray, epsilon, matmul, norm_or_one, record, to_working
+from ...numerics.cosines import clenshaw
 from ...problems.kernels import is_admissible
-from .. import quadrature
-from ..cosines import clenshaw
-from ..interface import Errors, LinearSystem, Solved, Soundness, first_non_finite, norm_or_one
+from ..base import first_non_finite
+from ..dense import LinearSystem, Solved
+from ..layers import layer_probes, layer_shares, with_layers
+from ..status import Errors, Soundness
 from .grid import UniformGrid, UniformSeries
-from .memory import Kernel, memory_matrix, power_rule
+from .memory import UniformKernel, memory_matrix, power_rule
 
 _SAFETY = 2.0
 
@@ -26,13 +28,9 @@ class UniformSystem(LinearSystem):
     data: dict[str, AnyArray]  # p, q, r and mu at the inner nodes
     check_data: dict[str, AnyArray]
     unseen: dict[str, AnyArray] | None  # what the check points miss of tables, in each cell
-    kernel: Kernel | None
+    kernel: UniformKernel | None
     boundary_matrix: AnyArray  # (2, 4)
     boundary_values: AnyArray  # (2,)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return ()
 
     def assemble(self) -> tuple[Array, Array]:
         grid, size = self.grid, self.grid.size
@@ -52,17 +50,17 @@ class UniformSystem(LinearSystem):
         phi = jnp.concatenate([ends[:1], inner, ends[1:]])
         return phi, jnp.concatenate([alpha, -matmul(theta, r), beta])
 
-    def _check_integrals(self, kernel: Kernel, coefficients: Array) -> Array:
+    def _check_integrals(self, kernel: UniformKernel, coefficients: Array) -> Array:
         """The integral at the check points, by a rule that stays at t < x."""
         grid, count = self.grid, self.grid.check_count
-        nodes, misfit = map(to_working, quadrature.layer_probes(count))
+        nodes, misfit = map(to_working, layer_probes(count))
         fraction = (grid.start + grid.check_offsets[:, None] * nodes[None, :]) / grid.size
         theta = np.pi * jnp.asarray(fraction)
         wave = clenshaw(coefficients[1:], jnp.cos(theta))[1] * jnp.sin(theta)
         y = coefficients[0] + coefficients[1] * fraction + wave
         weights = power_rule(kernel, grid.step * grid.check_offsets, count)
-        shares = quadrature.layer_shares(kernel.family, kernel.gamma, count)
-        return quadrature.with_layers(weights, kernel.check_samples * y, misfit, shares)
+        shares = layer_shares(kernel.family, kernel.gamma, count)
+        return with_layers(weights, kernel.check_samples * y, misfit, shares)
 
     def errors(self, solved: Solved) -> Errors:
         """The residual of the true equation inside the interval, carried through the system."""

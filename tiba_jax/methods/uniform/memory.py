@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from ... import operators
-from ...arrays import AnyArray, einsum, matmul, record, static, to_working
-from ...problems.kernels import Family
-from .. import quadrature
-from ..blocks import map_in_blocks
+from ...cpu.blocks import map_in_blocks
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, einsum, matmul, record, static, to_working
+from ...numerics.quadrature import Family
 from .grid import UniformGrid
 
 _LARGEST_TENSOR = 32  # past this size the lean contraction is also the faster one
@@ -22,7 +22,7 @@ PARTS_NODES = 24
 
 
 @record
-class Kernel:
+class UniformKernel:
     """The samples of a kernel's smooth factor, at the points that its treatment needs."""
 
     treatment: str = static()
@@ -34,7 +34,7 @@ class Kernel:
     unseen: AnyArray  # the share of a table or a support that the nodes step over
 
 
-def power_rule(kernel: Kernel, reach: Array, count: int) -> Array:
+def power_rule(kernel: UniformKernel, reach: Array, count: int) -> Array:
     """Weights (rows, count) for the singular factor's integral from x − reach to x."""
     to_legendre = to_working(quadrature.gauss(count)[1])
     if kernel.family == "plain":
@@ -66,7 +66,7 @@ def _sine_factors(theta: Array, size: int) -> tuple[Array, Array]:
     )
 
 
-def _by_moments(kernel: Kernel, grid: UniformGrid) -> Array:
+def _by_moments(kernel: UniformKernel, grid: UniformGrid) -> Array:
     size, offsets = grid.size, grid.offsets
     weights = power_rule(kernel, grid.step * offsets, size) * kernel.samples
     nodes = to_working(quadrature.gauss(size)[0])
@@ -87,7 +87,7 @@ def _interpolate(values: Array, grid: UniformGrid) -> tuple[Array, Array]:
     return eta, contract(eta, grid.start) / 2
 
 
-def _by_interpolation(kernel: Kernel, grid: UniformGrid) -> Array:
+def _by_interpolation(kernel: UniformKernel, grid: UniformGrid) -> Array:
     size = grid.size
     eta, sines = _interpolate(jnp.broadcast_to(kernel.samples, (size - 1, size - 1)), grid)
     index = to_working(np.arange(1, size))
@@ -100,7 +100,7 @@ def _by_interpolation(kernel: Kernel, grid: UniformGrid) -> Array:
     return grid.unit * jnp.concatenate([jnp.stack(columns, axis=1), sines], axis=1)
 
 
-def _by_parts(kernel: Kernel, grid: UniformGrid) -> Array:
+def _by_parts(kernel: UniformKernel, grid: UniformGrid) -> Array:
     size, start = grid.size, grid.start - 1
     distance = grid.step * (grid.offsets[None, :] - grid.offsets[:, None])
     nodes, to_legendre = map(to_working, quadrature.gauss(PARTS_NODES))
@@ -121,7 +121,7 @@ def _by_parts(kernel: Kernel, grid: UniformGrid) -> Array:
     )
 
 
-def memory_matrix(kernel: Kernel, grid: UniformGrid) -> Array:
+def memory_matrix(kernel: UniformKernel, grid: UniformGrid) -> Array:
     """(M−1, M+1): the signed integral from s to each inner node, for each basis function."""
     treatments = {"moments": _by_moments, "interpolation": _by_interpolation, "parts": _by_parts}
     return treatments[kernel.treatment](kernel, grid)

@@ -4,20 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import AnyArray, namespace, to_working
-from ...problems.normal import Equation, Linear, Named
-from ...problems.sampling import KernelValues, sample_kernel
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, namespace, to_working
+from ...numerics.quadrature import composite_points
+from ...problems.normal import Equation, Linear
 from ...problems.tables import Table, sample_table
-from .. import quadrature
-from ..dense import composite_points, knots_in, refuse_delays, sample_lags, unseen_mass
+from ...tracing.sampling import KernelValues, Named, sample_kernel
+from ..fixed_nodes import knots_in, sample_lags, unseen_mass
+from ..layers import layer_probes
 from .grid import UniformGrid
 from .linear import UniformSystem
-from .memory import PARTS_NODES, Kernel
-from .settings import Uniform
-
-
-def _refuse(what: str) -> ValueError:
-    return ValueError(f"`method` Uniform does not cover {what}. Use Mapped, the default method.")
+from .memory import PARTS_NODES, UniformKernel
 
 
 def _sample_widely(data: Any, name: str, x: AnyArray) -> KernelValues:
@@ -30,25 +27,16 @@ def _sample_widely(data: Any, name: str, x: AnyArray) -> KernelValues:
     return KernelValues(2 * sample_table(data, nearest) - sample_table(data, mirrored))
 
 
-def _scalar(sampled: KernelValues, name: str, axes: int) -> KernelValues:
-    shape = sampled.values.shape[axes:]
-    if shape:
-        raise _refuse(f"systems, and `{name}` has shape {shape} at one point")
-    return sampled
-
-
-def _sample_kernel(equation: Equation, method: Uniform, grid: UniformGrid) -> Kernel:
+def _sample_kernel(equation: Equation, singular: str, grid: UniformGrid) -> UniformKernel:
     term, name = equation.terms[0], equation.terms[0].kernel_name
     family, gamma, smooth, lagged, support = term.kernel
-    if callable(gamma) or np.ndim(gamma):
-        raise _refuse("an exponent that varies")
 
     def sampled(x: AnyArray, t: AnyArray) -> KernelValues:
         if lagged:
-            return _scalar(sample_lags(term, x - t, _sample_widely), name, x.ndim)
-        return _scalar(sample_kernel(smooth, name, x, t), name, x.ndim)
+            return sample_lags(term, x - t, _sample_widely)
+        return sample_kernel(smooth, name, x, t)
 
-    treatment = "interpolation" if family == "plain" else method.singular
+    treatment = "interpolation" if family == "plain" else singular
     rows = grid.offsets[:, None]
     if treatment == "moments":
         columns = rows * quadrature.gauss(grid.size)[0]
@@ -61,11 +49,11 @@ def _sample_kernel(equation: Equation, method: Uniform, grid: UniformGrid) -> Ke
 
     rows = grid.check_offsets[:, None]
     x = grid.points(rows)
-    t = grid.points(rows * quadrature.layer_probes(grid.check_count)[0])
+    t = grid.points(rows * layer_probes(grid.check_count)[0])
     checks = sampled(x, quadrature.strictly_inside(t, grid.edges[0], x))
     pointwise = samples.pointwise & checks.pointwise
     found = (samples.values, checks.values, pointwise, unseen_mass(equation, term, grid.cells))
-    return Kernel(treatment, family, to_working(gamma), *found)
+    return UniformKernel(treatment, family, to_working(gamma), *found)
 
 
 def _between_nodes(equation: Equation, grid: UniformGrid, sample: Any) -> dict[str, AnyArray]:
@@ -78,35 +66,25 @@ def _between_nodes(equation: Equation, grid: UniformGrid, sample: Any) -> dict[s
     return {key: abs((values * to_working(weights)[None]).sum(axis=1)) for key, values in found}
 
 
-def discretise(equation: Equation, method: Uniform) -> tuple[Uniform, UniformSystem]:
+def sample_on_grid(equation: Equation, grid: UniformGrid, singular: str) -> UniformSystem:
     """Call the functions of `equation`, on the widened interval as the paper requires."""
-    refuse_delays(equation, "Uniform")
     law, terms = equation.law, equation.terms
-    if not isinstance(law, Linear) or equation.order != 2:
-        raise _refuse("equations that are nonlinear, or not of the second order")
-    if len(terms) > 1 or any(term.whole_interval or term.derivative for term in terms):
-        raise _refuse("several integrals, Fredholm terms, or derivatives under an integral")
-    if len(equation.edges) > 2:
-        raise _refuse("breakpoints")
-    if equation.shape:
-        raise _refuse("systems")
-    grid = UniformGrid(method.size, method._start, equation.edges)
+    assert isinstance(law, Linear)
     q, p, leading = law.coefficients
     named = dict(p=p, q=q, r=law.forcing, mu=terms[0].factor if terms else Named("mu", 0.0))
 
     def solved_for_curvature(offsets: np.ndarray) -> dict[str, AnyArray]:
         def at_points(data: Named) -> AnyArray:
-            found = _sample_widely(data.value, data.name, grid.points(offsets))
-            return _scalar(found, data.name, offsets.ndim).values
+            return _sample_widely(data.value, data.name, grid.points(offsets)).values
 
         scale = -1 / at_points(leading)
         signs = dict(p=1, q=1, r=-law.sign, mu=1)
         return {key: at_points(data) * (signs[key] * scale) for key, data in named.items()}
 
     data, check_data = map(solved_for_curvature, (grid.offsets, grid.check_offsets))
-    kernel = _sample_kernel(equation, method, grid) if terms else None
+    kernel = _sample_kernel(equation, singular, grid) if terms else None
     unseen = _between_nodes(equation, grid, solved_for_curvature) if equation.tables else None
     assert equation.conditions is not None
     matrix, values = equation.conditions.expand(1)
     conditions = (matrix.reshape(2, 4), values.reshape(2))
-    return method, UniformSystem(grid, data, check_data, unseen, kernel, *conditions)
+    return UniformSystem(grid, data, check_data, unseen, kernel, *conditions)

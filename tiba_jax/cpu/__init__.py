@@ -1,0 +1,1 @@
+"""Every trick for XLA on a CPU. `switch.py` turns them all off."""

@@ -1,0 +1,111 @@
+"""Choosing between LAPACK and elimination across the members, once the batch is known."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.derivatives import directional, moving
+from ..numerics.factorisation import (
+    LARGE,
+    Factors,
+    Inverse,
+    factorise_by_lapack,
+    invert,
+    solve_factored,
+)
+from .elimination import LARGEST_IN_FULL, invert_all, solve_all
+from .lanes import block_of_lanes, in_blocks_of_lanes
+from .switch import among_many, is_tuned, on_each_core
+
+_FEW = 8  # members, up to which elimination costs more than it saves
+_LARGE_VMAP = 1024  # members, from which a `vmap` repays the compilation of lanes
+
+
+def _inverse_by_lapack(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix.T).T
+
+
+_invert = jax.custom_batching.custom_vmap(_inverse_by_lapack)
+
+
+@_invert.def_vmap
+def _invert_batch(size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    if jax.export.is_symbolic_dim(size) or size <= _FEW:
+        return jax.vmap(_inverse_by_lapack)(matrices), True
+    return invert_all(matrices, _inverse_by_lapack), True
+
+
+def factorise(matrix: Array) -> Factors:
+    """Factor `matrix` (N, N), outside differentiation."""
+    matrix = jax.lax.stop_gradient(matrix)
+    # A small inverse costs a lone solve nothing, and a `vmap` may yet come.
+    if among_many.value or (len(matrix) <= LARGEST_IN_FULL and is_tuned()):
+        return Inverse(_invert(matrix))
+    return factorise_by_lapack(matrix)
+
+
+def factorise_in_a_loop(matrix: Array) -> Factors:
+    """The same, where a loop does it many times."""
+    if among_many.value:
+        return factorise(matrix)
+    return invert(matrix) if len(matrix) < LARGE else factorise_by_lapack(matrix)
+
+
+def solve_with_rows(matrix: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ rhs, and outside differentiation rows matrix⁻¹, for rows (k, N)."""
+    if among_many.value:
+        return _solve_one_of_many(matrix, rhs, rows)
+    factors = factorise(matrix)
+    return solve_factored(matrix, factors, rhs), factors.solve_rows(jax.lax.stop_gradient(rows))
+
+
+def _solve_by_lapack(matrix: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+    factors = factorise_by_lapack(matrix)
+    return solve_factored(matrix, factors, rhs), factors.solve_rows(rows)
+
+
+_solve_one_of_many = jax.custom_batching.custom_vmap(_solve_by_lapack)
+
+
+@_solve_one_of_many.def_vmap
+def _solve_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    matrices, rhs, rows = arrays
+    if not batched[0] or batched[2]:
+        axes = tuple(0 if has else None for has in batched)
+        return jax.vmap(_solve_by_lapack, axes)(*arrays), (True, True)
+    matrices, rhs = jnp.moveaxis(matrices, 0, -1), jnp.broadcast_to(rhs, matrices.shape[:2]).T
+    found = solve_all(matrices, rhs, rows, partial(_solve_by_lapack, rows=rows))
+    return tuple(jnp.moveaxis(part, -1, 0) for part in found), (True, True)
+
+
+def in_lanes_when_large(function: Callable, matrix_bytes: Callable[[Any, Any], int]) -> Callable:
+    """function(task), which a large `vmap` that is not differentiated lays out in lanes.
+
+    matrix_bytes(task, varies) is the size of one member's matrix, or 0 if all share one.
+    """
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def in_batch(size: int, batched: list[Any], task: Any) -> tuple[Any, Any]:
+        (varies,) = batched
+        is_large = not jax.export.is_symbolic_dim(size) and size >= _LARGE_VMAP
+        # One loop over the blocks would undo a sharding of the batch among devices.
+        if is_large and jax.device_count() == 1 and (own := matrix_bytes(task, varies)):
+            with among_many(True):
+                found = in_blocks_of_lanes(function, task, varies, size, block_of_lanes(own))
+        else:
+            found = jax.vmap(function, (jax.tree.map(lambda has: 0 if has else None, varies),))(
+                task
+            )
+        return found, jax.tree.map(lambda _: True, found)
+
+    differentiable = jax.custom_jvp(lambda task: batchable(task))
+    differentiable.defjvp(lambda a, b: directional(function, a[0], moving(b)), symbolic_zeros=True)
+    # A sweep has blocks of its own.
+    return lambda task: (differentiable if is_tuned() and not on_each_core.value else function)(
+        task
+    )

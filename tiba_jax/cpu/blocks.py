@@ -1,0 +1,40 @@
+"""Working in blocks that keep large arrays out of memory, or within the cache of a core."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from .lanes import LANES, block_of_lanes
+from .switch import among_many, on_each_core
+
+_BLOCK_ENTRIES = 2**21  # 16 MB: large enough to share among threads
+_CACHED_ENTRIES = 2**15  # when every core runs a copy, blocks that stay in its cache are faster
+_MOST_BLOCKS = 128  # for each call, to spread Python's overhead
+# These limit the largest array in a block of members: to a core's cache, to keep a million members
+# within 0.6 GB, and where one factorisation serves them all.
+_CACHE_BYTES, _MOST_BYTES, _SHARED_BYTES = 2**19, 2**25, 2**23
+_FEWEST_MEMBERS, _MOST_MEMBERS = 24, 64  # enough to share the work on the method's tables
+
+
+def map_in_blocks(function: Callable[..., Array], *rows: Any, entries: int) -> Array:
+    """`vmap` of `function`, in blocks if one row's `entries` times the row count is large."""
+    if len(rows[0]) <= max(1, _BLOCK_ENTRIES // entries):
+        return jax.vmap(function)(*rows)
+    block = (_CACHED_ENTRIES if on_each_core.value else _BLOCK_ENTRIES) // entries
+    # Without the checkpoint, reverse mode would store every block.
+    checkpointed = jax.checkpoint(function)
+    return jax.lax.map(
+        lambda row: checkpointed(*row), rows, batch_size=block if block > 1 else None
+    )
+
+
+def blocks_for_a_core(own: int, common: int) -> tuple[int, int]:
+    """The members in a block and the blocks in a call, for a `Footprint` of these bytes."""
+    if common:
+        return max(_SHARED_BYTES, 4 * common) // own, 1
+    block = min(max(_CACHE_BYTES // own, _FEWEST_MEMBERS), _MOST_MEMBERS, _MOST_BYTES // own) or 1
+    if among_many.value and own * LANES < _MOST_BYTES:
+        block = block_of_lanes(own)
+    return block, max(1, min(_MOST_BLOCKS, 2 * _MOST_BYTES // (own * block)))

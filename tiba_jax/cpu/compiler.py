@@ -1,0 +1,47 @@
+"""Options that make XLA compile sooner on a CPU. Only the outermost `jit` can take them."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from .switch import among_many, is_tuned
+
+
+class Workload(NamedTuple):
+    """What a system tells the CPU's tricks about its program."""
+
+    is_small: bool = False  # so that vectorised loops save less than they cost to compile
+    takes_steps: bool = False  # in nested loops
+    has_small_steps: bool = False  # whose products no second thread would speed up
+    suits_elimination: bool = False  # small matrices, that need pivots only among pairs of rows
+    suits_lanes: bool = False  # no loops, so that the whole solve can be laid out in lanes
+
+
+def compiler_options(*loads: Workload, is_batch: bool = False) -> dict[str, Any]:
+    """Those that suit a program with these workloads."""
+    if not is_tuned():
+        return {}
+    options: dict[str, Any] = {}
+    marched, is_small = (
+        [one for one in loads if one.takes_steps],
+        all(one.is_small for one in loads),
+    )
+    # The older emitters save a third of the time, but elimination needs the newer ones.
+    if jax.__version_info__ < (0, 10) and (marched or not among_many.value):
+        options["xla_cpu_use_fusion_emitters"] = False
+    skipped = []
+    if not is_batch and is_small:
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    if not among_many.value and is_small:
+        skipped.append("tree_reduction_rewriter")  # which makes two kernels of a short sum
+    if marched:  # these make twenty rounds of the nested loops, and gain nothing
+        skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
+    if among_many.value:  # each core has a block of its own already
+        skipped.append("cpu-parallel-task-assigner")
+        options["xla_cpu_multi_thread_eigen"] = False
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    if marched and all(one.has_small_steps for one in marched):
+        # Handing the small products of a step to other threads doubles its time.
+        options["xla_cpu_multi_thread_eigen"] = False
+    return options

@@ -1,0 +1,126 @@
+"""What every method answers: what it refuses, how it solves, what to try next, what to advise."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..cpu.compiler import Workload
+from ..numerics.arrays import AnyArray, concrete
+from ..problems.normal import Equation
+from .status import Errors, Status
+from .trials import Outcome, Steps, Trials
+
+
+class Series(ABC):
+    """A solution as a function of x, a pytree of arrays."""
+
+    @property
+    @abstractmethod
+    def anchors(self) -> Array:
+        """(..., S+1): the ends, and the points between them at which the series may break."""
+
+    def reached(self) -> Array:
+        """The x up to which the equation was solved."""
+        return self.anchors[..., -1]
+
+    @abstractmethod
+    def evaluate(self, x: Array, derivative: int) -> Array:
+        """The derivative at points (n,) of the interval, with shape (n, d)."""
+
+    @abstractmethod
+    def integrate(self, x: Array) -> Array:
+        """The integral of y from the start to points (n,), with shape (n, d)."""
+
+
+class Found(NamedTuple):
+    """What a solve gives."""
+
+    estimate: Array
+    status: Array
+    series: Series
+    errors: Errors | None = None  # by source and by panel, if the search can use them
+
+
+class System(ABC):
+    """An equation with its functions sampled or traced for one method, a pytree of arrays."""
+
+    @abstractmethod
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        """This is compiled. Without `estimate`, it may leave the errors out."""
+
+    def assemble(self) -> tuple[Array, Array]:
+        """The matrix (N, N) and the right-hand side (N,)."""
+        raise TypeError("`problem` is nonlinear, so it has no matrix to assemble. Use `solve`.")
+
+    @property
+    def samples(self) -> int:
+        """The number of steps, if it lies on an even grid."""
+        return 0
+
+    def workload(self) -> Workload:
+        return Workload()
+
+    @abstractmethod
+    def explain_non_finite(self) -> str | None:
+        """Which of the user's data are not finite, with a remedy, if that can be told."""
+
+
+class Method(ABC):
+    """The settings of a method, which are hashable and a pytree without leaves."""
+
+    # Whether it forms one matrix on a grid that the user chooses, and never refines it.
+    is_dense: ClassVar[bool] = False
+
+    @abstractmethod
+    def refusal(self, equation: Equation) -> str | None:
+        """What in `equation` it cannot take, and what to use instead. None if it takes it."""
+
+    @abstractmethod
+    def discretise(self, equation: Equation) -> tuple["Method", System]:
+        """This method with its open choices made, and `equation` with its functions called."""
+
+    def advice(self, status: Status, reached: float | None) -> str:
+        """The cause of `status` and a remedy."""
+        return status.message
+
+    def refine(self, trials: Trials) -> Steps:
+        """Try other methods, after this one has missed the tolerance."""
+        yield from ()
+
+    def explains_better(self, new: Outcome, trials: Trials) -> bool:
+        """Whether its `new` outcome says more than the best so far, which has a lower estimate."""
+        return False
+
+    def cheaper(self, tol: float, estimates: np.ndarray | None) -> tuple["Method", float] | None:
+        """A method to try on a sample of a large sweep, with its cost relative to this one.
+
+        It is asked twice: without `estimates`, and then with those of its first answer.
+        """
+        return None
+
+    @property
+    def free_numbers(self) -> tuple[float, ...]:
+        """Settings that may be traced, and so differ between the members of one batch."""
+        return ()
+
+    def with_free_numbers(self, equation: Equation, numbers: Any) -> tuple["Method", Equation]:
+        """What to discretise, for `numbers` in place of its own `free_numbers`."""
+        return self, equation
+
+    def without_free_numbers(self) -> "Method":
+        return self
+
+
+def first_non_finite(samples: Iterable[tuple[str, AnyArray]], remedy: str = "") -> str | None:
+    """A message about the first of the named `samples` that is known not to be finite."""
+    for name, values in samples:
+        known = concrete(values)
+        if known is not None and not np.isfinite(known).all():
+            if "kernel" in name:
+                remedy = remedy or "Declare a singularity at t = x with PowerKernel or LogKernel."
+            remedy = remedy or "It must be finite everywhere inside the interval."
+            return f"`{name}` is not finite: it holds NaN or infinity. {remedy}"
+    return None

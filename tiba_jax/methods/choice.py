@@ -1,0 +1,93 @@
+"""Which method a problem gets when the user names none."""
+
+import operator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..numerics.arrays import concrete, epsilon, is_traced, is_under_jit, to_working
+from ..numerics.quadrature import gauss, strictly_inside
+from ..problems.normal import Equation, Fractional, Linear
+from ..tracing.programs import run_compiled
+from ..tracing.sampling import sample_kernel
+from ..tracing.traces import trace
+from .base import Method
+from .mapped.method import Mapped
+from .mapped.refinement import WORTH_COMPILING
+from .marching.method import Marching
+from .sampled.grid import suits_an_even_grid
+from .sampled.method import Sampled
+from .settings import MAX_UNKNOWNS
+from .trials import USUAL_MAX_SIZE
+from .uniform.method import Uniform
+
+_PLAINLY_UNRESOLVED = 0.38  # a power of eps, for a kernel's last coefficients: 1e-6 in float64
+_QUICK_UNKNOWNS = MAX_UNKNOWNS / 4  # a dense solve of more takes longer than compiling another
+_SMALLEST_SIZE = 8  # below which a panel says nothing of its error
+
+
+def check_method(method: Any) -> None:
+    """Raise TypeError unless `method` is None or a method."""
+    if method is not None and not isinstance(method, Method):
+        names = ", ".join(f"{kind.__name__}(...)" for kind in (Mapped, Marching, Sampled, Uniform))
+        raise TypeError(f"`method` must be {names} or None, not {method!r}.")
+
+
+def default_method(equation: Equation, must_be_dense: bool = False) -> Method:
+    """That of `solve`. It depends on the structure alone, so `jit` does not change it."""
+    if must_be_dense:
+        return Mapped()
+    if suits_an_even_grid(equation):
+        return Sampled()
+    kernels = [term.kernel for term in equation.integrals]
+    has_own_scales = (
+        isinstance(equation.law, Fractional)
+        or equation.tables
+        or any(k.lagged or callable(k.gamma) or np.ndim(k.gamma) for k in kernels)
+    )
+    marches = equation.delays or (has_own_scales and equation.is_initial_value)
+    return Marching() if marches else Mapped()
+
+
+def first_method(equation: Equation, max_size: int = USUAL_MAX_SIZE) -> Method:
+    """That of `solve`, unless it would be too large, or is not worth compiling."""
+    method = default_method(equation)
+    if not isinstance(method, Mapped):
+        return method
+    may_march = equation.is_initial_value and max_size >= USUAL_MAX_SIZE / 2
+    is_linear, counts = isinstance(equation.law, Linear), (len(equation.edges) - 1, equation.order)
+    if may_march and not is_linear and not _is_resolved(equation, method.size):
+        return Marching()
+    size = method.size if max_size > WORTH_COMPILING * method.size else max_size
+    method = Mapped(size).resolved(equation)
+    if may_march and method.unknowns(*counts) * equation.signature.components > _QUICK_UNKNOWNS:
+        return Marching()
+    while method.size > _SMALLEST_SIZE and method.unknowns(*counts) > _QUICK_UNKNOWNS:
+        method = replace(method, size=method.size * 2 // 3)
+    return method
+
+
+def _is_resolved(equation: Equation, nodes: int) -> bool:
+    """False if some kernel function is plainly too fine for one panel with that many nodes."""
+    edges = concrete(equation.edges)
+    if edges is None or len(edges) > 2 or is_under_jit():
+        return True
+    points, to_legendre = gauss(nodes)
+    t = to_working(edges[0] + (edges[1] - edges[0]) * points)
+    x = np.full_like(t, strictly_inside(edges[1], edges[0], edges[1]))
+    for term in equation.integrals:
+        if callable(term.kernel.smooth) and not term.kernel.lagged:
+            # As one program, and not one for each of its operations.
+            traced = trace(partial(sample_kernel, term.kernel.smooth, term.kernel_name, x, t))
+            if is_traced(traced):
+                continue
+            series = np.abs(
+                np.tensordot(
+                    to_legendre, np.asarray(run_compiled(operator.call, {}, traced).values), 1
+                )
+            )
+            if series[-4:].max() > epsilon() ** _PLAINLY_UNRESOLVED * series.max():
+                return False
+    return True

@@ -1,0 +1,57 @@
+"""The panel that is being solved, as the integrals see it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics import quadrature
+from ...numerics.accumulate import accumulate, accumulate_values
+from ...numerics.arrays import AnyArray, record, static, to_working
+from .cells import SLACK, Stack, has_cells
+from .kernel import Kernel
+from .mesh import Mesh
+from .nodes import Nodes, gauss_count
+
+
+@record
+class Front:
+    """The panel that is being solved."""
+
+    is_differentiated: bool = static()
+    mesh: Mesh
+    index: Array
+    edge: Array  # its left one
+    width: Array
+    x: Array  # (p,)
+    nodes: Nodes
+    tol: Array  # for the quadrature
+
+    @property
+    def reach(self) -> Array:
+        """(p,): from the left edge to each node."""
+        return self.width * self.nodes.position
+
+    @property
+    def gauss(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss nodes and weights on [0, 1]."""
+        nodes, to_legendre = quadrature.gauss(gauss_count(len(self.x)))
+        return to_working(nodes), to_working(to_legendre[0])
+
+    def over_cells(self, step: Callable, stack: Stack, shared: Any) -> tuple[Stack, Any]:
+        """Repeat `stack, part, _ = step(stack, shared)` until it is empty, and sum the parts."""
+        loop = accumulate if self.is_differentiated else accumulate_values
+        return loop(step, has_cells, stack, shared)[:2]
+
+
+def is_narrow(kernel: Kernel, front: Front, near: Array, width: Array) -> AnyArray:
+    """Whether cells from the lag `near`, in any row, cannot step over a feature of the kernel."""
+    if kernel.roughness is None:
+        return True
+    widest = kernel.roughness.widest(near, front.width)
+    if kernel.support is not None:
+        clear = jnp.minimum(*kernel.support.clearances(near, near + width + front.width))
+        widest = jnp.minimum(widest, 3 * clear)
+    return width <= SLACK * widest

@@ -1,0 +1,196 @@
+"""Derivatives of a marched solution: its equations, on fixed panels, differentiated implicitly.
+
+The unknowns are the whole store. Their Jacobian is block triangular, so a tangent is a linear
+march forward and a cotangent one backward. Both share one linearised step, and stop at the last
+panel that was used.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.accumulate import accumulate
+from ...numerics.arrays import epsilon, record, take
+from ...numerics.derivatives import directional, implicit_root, leaves_at, with_leaves
+from ...numerics.linear_maps import LinearMap, apply_map
+from ...numerics.loops import any_member
+from .blended import pack, unpack
+from .equation import MarchedEquation
+from .panel import Given, Panel, Result, halves_of, make_panel
+from .panel_solver import linear_solver
+from .stepping import put_row
+
+_ACCURACY = 0.7  # a power of eps, for GMRES: no Newton step follows to mend what it leaves
+Tangents = dict[int, Array]  # of the leaves of `Marched` that move, by their places
+
+
+@record
+class Marched:
+    """An equation with the panels that were chosen for it."""
+
+    equation: MarchedEquation
+    edges: Array
+    pasts: tuple[Array, ...]  # as the first pass found them
+    count: Array
+    tol: Array  # of the quadrature
+
+    def panel(self, index: Array) -> Panel:
+        return make_panel(self.equation, self.edges, index, None, self.tol)
+
+
+def _row(store: Any, index: Array) -> Any:
+    return jax.tree.map(lambda array: take(array, index), store)
+
+
+def _given(store: Result, index: Array, pasts: tuple[Array, ...]) -> Given:
+    return Given(take(store.end, index - 1), pasts, halves_of(store.blocks, index))
+
+
+def _equations(panel: Panel, top: Array, given: Given) -> Result:
+    """The panel's residual in place of `top`, and what it leaves."""
+    given = given._replace(
+        start=jnp.where(panel.front.index > 0, given.start, panel.equation.initial)
+    )
+    residual, found = panel.residual(top, given)
+    return panel.result(top, given, found.integrands)._replace(top=residual)
+
+
+@jax.custom_jvp
+def _moving_like(value: Any, _twin: Any) -> Any:
+    """`value`, with the derivatives of a twin whose own value is then never computed."""
+    return value
+
+
+_moving_like.defjvp(lambda primals, tangents: (primals[0], jax.tree.map(jnp.add, *tangents)))
+
+
+def _past_moves(marched: Marched, places: Iterable[int]) -> bool:
+    equation = with_leaves(marched, dict.fromkeys(places, Ellipsis)).equation
+    own = [term.kernel for term in equation.integrals], [term.lag for term in equation.delays]
+    return any(leaf is Ellipsis for leaf in jax.tree.leaves((own, equation.anchors)))
+
+
+def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[int]) -> tuple:
+    """Panel `index`, its `Given`, and the change in what it stores.
+
+    That is a linear function of the tangents at `places`, the change in its `Given`, and its row
+    of a right-hand side.
+    """
+
+    def of_inputs(values: Tangents, given: Given) -> tuple[Result, Panel]:
+        panel = with_leaves(marched, values).panel(index)
+        if _past_moves(marched, places):
+            given = given._replace(pasts=_moving_like(given.pasts, panel.pasts(root.blocks)[0]))
+        return _equations(panel, top, given), panel
+
+    top, given = take(root.top, index), _given(root, index, _row(marched.pasts, index))
+    _, by_inputs, panel = jax.linearize(of_inputs, leaves_at(marched, places), given, has_aux=True)
+    by_top = jax.linearize(lambda vector: _equations(panel, unpack(vector, top), given), pack(top))[
+        1
+    ]
+    actual = given._replace(start=jnp.where(index > 0, given.start, marched.equation.initial))
+    solver = linear_solver(panel, actual, top, epsilon() ** _ACCURACY)
+    factors = solver.factorise(lambda vector: pack(by_top(vector).top), pack(top))[0]
+
+    def step(tangents: Tangents, change: Given, rhs: Result | None) -> Result:
+        direct = by_inputs(tangents, change)
+        direct = direct._replace(top=-direct.top)
+        direct = direct if rhs is None else jax.tree.map(jnp.add, direct, rhs)
+        moved = solver.solve(factors, pack(direct.top))
+        return jax.tree.map(jnp.add, direct, by_top(moved))._replace(top=unpack(moved, top))
+
+    return panel, given, step
+
+
+def _write(store: Any, index: Array, active: Array, row: Any) -> Any:
+    """Members of a batch that have finished write zeros to the spare row."""
+    return jax.tree.map(
+        lambda array, new: put_row(
+            array, jnp.where(active, index, len(array) - 1), jnp.where(active, new, 0)
+        ),
+        store,
+        row,
+    )
+
+
+def _forward(data: tuple[Marched, Result], tangents: Tangents, rhs: Result | None = None) -> Result:
+    marched, root = data
+
+    def turn(state: tuple[Array, Result]) -> tuple[Array, Result]:
+        index, changes = jnp.minimum(state[0], marched.count - 1), state[1]
+        panel, _, step = _linear_step(marched, root, index, tangents)
+        row = step(
+            tangents, _given(changes, index, panel.pasts(changes.blocks)[0]), _row(rhs, index)
+        )
+        return state[0] + 1, _write(changes, index, state[0] < marched.count, row)
+
+    first = (jnp.int32(0), jax.tree.map(jnp.zeros_like, root))
+    return jax.lax.while_loop(lambda state: any_member(state[0] < marched.count), turn, first)[1]
+
+
+def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Result) -> Any:
+    """The cotangents at `places`, or without any, those of the right-hand side."""
+    marched, root = data
+
+    def turn(state: tuple) -> tuple:
+        left, waiting, sums, rows = state
+        index, active = jnp.maximum(left - 1, 0), left > 0
+        panel, given, step = _linear_step(marched, root, index, places)
+        bar = _row(waiting, index)
+        *owed, row = jax.linear_transpose(step, sums, given, None if places else bar)(bar)
+        added, owed = jax.tree.map(lambda part: jnp.where(active, part, 0), owed)
+        before = jnp.maximum(index - 1, 0)  # the first panel owes nothing
+        end = put_row(waiting.end, before, take(waiting.end, before) + owed.start)
+        waiting = waiting._replace(end=end, blocks=panel.spread(waiting.blocks, owed))
+        return (
+            left - 1,
+            waiting,
+            jax.tree.map(jnp.add, sums, added),
+            _write(rows, index, active, row),
+        )
+
+    zeros = jax.tree.map(jnp.zeros_like, (leaves_at(marched, places), None if places else bars))
+    first: tuple = (marched.count, bars, *zeros)
+    found = jax.lax.while_loop(lambda s: any_member(s[0] > 0), turn, first)
+    return found[2] if places else found[3]
+
+
+def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) -> Any:
+    (turns, count), (marched, store) = state, shared
+    index = jnp.minimum(turns, count - 1)
+    panel, own = marched.panel(index), _row(store, index)
+    found = _equations(panel, own.top, _given(store, index, panel.pasts(store.blocks)[0]))
+    return (turns + 1, count), None, jax.tree.map(jnp.subtract, own, found)._replace(top=found.top)
+
+
+@jax.jit
+def _residuals(marched: Marched, store: Result) -> Result:
+    """For each panel, its equations, and what it stores less what it should."""
+    first, room = (jnp.int32(0), marched.count), len(store.top)
+    return accumulate(_one_residual, lambda s: s[0] < s[1], first, (marched, store), room)[2]
+
+
+def _implicitly(data: tuple[Marched, Result], tangents: Tangents) -> Result:
+    """The same as `_forward`, in a form that has derivatives itself."""
+    marched, root = data
+    change = directional(lambda moved: _residuals(moved, root), marched, tangents)[1]
+    return jax.lax.custom_linear_solve(
+        lambda change: jax.jvp(partial(_residuals, marched), (root,), (change,))[1],
+        jax.tree.map(jnp.negative, change),
+        lambda _, rhs: _forward(data, {}, rhs),
+        lambda _, bars: _backward((), data, bars),
+    )
+
+
+def _change_in_store(marched: Marched, root: Result, tangents: Tangents) -> Result:
+    march = LinearMap(_forward, partial(_backward, tuple(tangents)), _implicitly)
+    return apply_map(march, (marched, root), tangents, root)
+
+
+def with_derivatives(marched: Marched, store: Result) -> Result:
+    """`store`, which solves the equations of `marched`, with its derivatives."""
+    return implicit_root(_change_in_store, marched, store)

@@ -1,0 +1,158 @@
+"""An initial-value problem with its functions made ready for marching."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.arrays import AnyArray, record, static, to_working
+from ...problems.kernels import is_admissible
+from ...problems.signature import Signature
+from ..status import Soundness
+from .anchors import find_anchors
+from .kernel import Kernel
+from .nodes import Nodes
+from .projection import Fine, Projected
+from .roughness import scan_fractions
+
+
+@record
+class MarchedIntegral:
+    """Each of `factors` in turn times ∫ kernel · (a level of y, or `integrand`)."""
+
+    level: int = static()
+    width: int = static()  # of the integrand: d or 1
+    reads_memory: bool = static()
+    factors: tuple[Any, ...]
+    kernel: Kernel
+    integrand: Any
+
+
+@record
+class MarchedDelay:
+    """The one of `factors` times a level of y at x − lag."""
+
+    level: int = static()
+    factors: tuple[Any, ...]
+    lag: AnyArray
+    history: Any
+    integrand = None
+
+
+@record
+class MarchedEquation:
+    """A linear equation has `data`, its coefficients and its forcing. Any other has `rhs`."""
+
+    capacity: int = static()  # the most panels
+    order: int = static()
+    signature: Signature = static()
+    sign: float = static()
+    names: tuple[str, ...] = static()  # of `data`
+    anchor_room: int = static()
+    is_fractional: bool = (
+        static()
+    )  # an integral equation whose y starts at `guess`, and never jumps
+    may_switch: bool = static()  # whether a function of y may jump, so that `memory` is kept
+    anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
+    nodes: Nodes
+    fine: Fine | None  # if a function reads a table
+    growth: AnyArray  # the most, from one panel to the next, while they leave a singular start
+    initial: AnyArray  # (n, d)
+    at_start: AnyArray  # whether a traced boundary matrix holds initial conditions
+    data: tuple[Any, ...]
+    rhs: Any
+    guess: AnyArray  # (d,), or None
+    terms: tuple[Any, ...]  # in the order of `memory`
+
+    @property
+    def integrals(self) -> list[MarchedIntegral]:
+        return [term for term in self.terms if isinstance(term, MarchedIntegral)]
+
+    @property
+    def delays(self) -> list[MarchedDelay]:
+        return [term for term in self.terms if isinstance(term, MarchedDelay)]
+
+    @property
+    def size(self) -> int:
+        """The number of nodes on a panel."""
+        return self.nodes.position.shape[-1]
+
+    @property
+    def length(self) -> AnyArray:
+        return self.anchors[-1] - self.anchors[0]
+
+    @property
+    def first_values(self) -> Array:
+        """(2, d): y and the highest derivative below the order, at the start, as far as given."""
+        if self.order:
+            return jnp.stack([self.initial[0], self.initial[-1]])
+        return jnp.zeros((2, self.signature.components)) + (
+            self.guess[None] if self.is_fractional else 0
+        )
+
+    @property
+    def reads_tables(self) -> bool:
+        """Whether a function of x does."""
+        return any(isinstance(function, Projected) for function in self.functions())
+
+    @property
+    def feels_rounding_of_x(self) -> bool:
+        """Whether y may take a singularity straight from data that see only the rounded x.
+
+        A kernel that starts late usually has a forcing that starts with it.
+        """
+        return bool(self.echoes()) and not (self.order or self.is_fractional)
+
+    @property
+    def may_be_first_kind(self) -> bool:
+        """Whether the past of the highest derivative itself enters the equation."""
+        on_top = any(term.level == self.order for term in self.terms if term.integrand is None)
+        reads_top = self.rhs is not None and self.signature.depth > self.order
+        return not self.is_fractional and (on_top or (bool(self.terms) and reads_top))
+
+    @property
+    def may_hide_a_layer(self) -> bool:
+        """Whether y itself is the unknown, and starts from no given value."""
+        return bool(self.terms) and not (self.order or self.is_fractional)
+
+    def soundness(self) -> Soundness:
+        valid = jnp.all(jnp.isfinite(self.anchors)) & jnp.all(self.anchors[1:] > self.anchors[:-1])
+        for delay in self.delays:
+            valid &= (delay.lag >= 0) & (delay.lag < jnp.inf)
+        for kernel in (term.kernel for term in self.integrals):
+            valid &= jnp.all(is_admissible(kernel.family, kernel.exponents(self.scan_points())))
+            if kernel.support is not None:
+                first, last = kernel.support.ends
+                valid &= (first >= 0) & (last < jnp.inf) & (last > first)
+        return Soundness(valid & self.at_start, True)
+
+    def functions(self) -> list[Any]:
+        """All that stand for the user's, with None or numbers where there is no function."""
+        functions = [*self.data, self.rhs, *(term.history for term in self.delays)]
+        for term in self.integrals:
+            functions += [term.kernel.smooth, term.kernel.gamma, term.integrand]
+        return functions + [factor for term in self.terms for factor in term.factors]
+
+    def echoes(self) -> list[tuple[Array, AnyArray]]:
+        """Each lag or end of a support, with the derivatives that a kink gains in its echo."""
+        windows = [term for term in self.integrals if term.kernel.support is not None]
+        order: AnyArray = self.order
+        if self.is_fractional and (windows or self.delays):
+            order = 1 + jnp.min(self.terms[-1].kernel.gamma)
+        ends = [
+            (end, order - term.level + 1) for term in windows for end in term.kernel.support.ends
+        ]
+        return [(term.lag, order - term.level) for term in self.delays] + ends
+
+    def with_anchors(self) -> Self:
+        """This equation, with panel edges wherever a kink comes round again."""
+        if not (echoes := self.echoes()):
+            return self
+        shifts, gains = (to_working(jnp.array(part)) for part in zip(*echoes))
+        anchors = find_anchors(jnp.asarray(self.anchors), shifts, gains, self.anchor_room)
+        return replace(self, anchors=anchors)
+
+    def scan_points(self) -> Array:
+        """The x at which functions are scanned."""
+        return self.anchors[0] + self.length * scan_fractions()

@@ -1,0 +1,238 @@
+"""One integral over the blocks of the past.
+
+Index letters: c a cell, r a row, q a Gauss node, n a node, e an entry of the kernel.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...cpu.fusion import stored
+from ...numerics import quadrature
+from ...numerics.arrays import AnyArray, einsum, real_dtype, record, take, to_working
+from ...numerics.loops import any_member, while_loop
+from . import cells as adaptive
+from .cells import MOST_TURNS, RATIO, SLACK, Stack, cut_at, relative_miss
+from .current_panel import Front, is_narrow
+from .joining import join_blocks
+from .kernel import Kernel
+from .local_weights import LocalWeights
+from .mesh import add_transpose, candidates, cover, slot
+from .nodes import blocks_at
+from .powers import scaled_integrals
+from .support import Cuts, cut_cells, find_cuts, first_cut_cells
+
+_NEAR_CELLS = 6  # into which the last panel is cut at once: the first node is 4⁻⁴ of a panel away
+# How many cells a turn takes, so that one turn covers a past of a hundred panels. A kernel that is
+# a function costs more for each, and a pure power takes the last panel whole.
+_CELLS, _CELLS_OF_A_FUNCTION, _BLOCKS_OF_A_POWER = 24, 16, 20
+_MOST_BY_SERIES = 8  # components: the series shares no work between them
+
+
+def _place(front: Front, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
+    """For blocks: the left edge, the width, the gap to the front, and if one segment holds it."""
+    mesh = front.mesh
+    left, right = mesh.edge(jnp.stack([ends - spans, ends]))
+    unbroken = (left[..., 0] == right[..., 0]) | (
+        (left[..., 0] + 1 == right[..., 0]) & (right[..., 1] == 0)
+    )
+    return left, mesh.distance(left, right), mesh.distance(right, front.edge), unbroken
+
+
+def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArray) -> Array:
+    """Whether a cell is far enough from the first node. A joined block is rougher than a panel."""
+    far_enough = width <= jnp.where(joined, 1, SLACK * (RATIO - 1)) * (gap + front.reach[0])
+    return far_enough & is_narrow(kernel, front, gap, width)
+
+
+def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array, Array]:
+    """Which blocks lie wholly, and which not at all, among the panels that no end cuts."""
+    if cuts is None:
+        return jnp.asarray(True), jnp.asarray(False)
+    first, beyond = cuts.far[1] + 1, cuts.near[0]
+    inside = (ends - spans >= first) & (ends <= beyond)
+    return inside, (ends <= first) | (ends - spans >= beyond) | (beyond <= first)
+
+
+def _first_cells(
+    kernel: Kernel, front: Front, mass: Array, cuts: Cuts | None, whole_panels: bool = False
+) -> Stack:
+    """The largest blocks that may serve, with the last panel in cells unless `whole_panels`."""
+    kernel, front = jax.lax.stop_gradient((kernel, front))
+    count = front.index
+    ends, spans = candidates(count, front.mesh.capacity)
+    _, width, gap, unbroken = _place(front, ends, spans)
+    suitable = _fits(kernel, front, gap, width, True) & (unbroken | kernel.ignores_t)
+    inside, outside = _in_support(cuts, ends, spans)
+    wanted = cover(count, ends, spans, (suitable & inside) | outside) & ~jnp.ravel(outside)
+    whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
+    cells = whole.reshape(-1, 4).astype(real_dtype())
+    if not whole_panels:
+        steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
+        at = jnp.minimum(steps * front.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
+        at = jnp.where(np.arange(len(steps)) < _NEAR_CELLS, at, 1)
+        last = jnp.hstack([jnp.tile(cells[:1, :2], (_NEAR_CELLS, 1)), at[:-1, None], at[1:, None]])
+        cells = jnp.concatenate([last, cells[1:]])
+        wanted = jnp.concatenate([wanted[0] & (at[:-1] < 1), wanted[1:]])
+    return adaptive.start_stack(cells, wanted, MOST_TURNS // 4 + count + kernel.knots, mass)
+
+
+def _children(cells: Array) -> Array:
+    """(C, 2, 4): the two blocks that each of these joins."""
+    return cells[:, None] - cells[:, 1, None, None] * to_working(
+        [[[0.5, 0.5, 0, 0], [0, 0.5, 0, 0]]]
+    )
+
+
+def _past_cells(
+    stack: Stack, kernel: Kernel, front: Front, cuts: Cuts | None
+) -> tuple[Stack, Array, Callable[[Array], Array]]:
+    """The slots (C,) of the top cells' blocks, and the map from those blocks to the integral."""
+    nodes, weights = front.gauss
+    cells, live = adaptive.top_cells(
+        stack, _CELLS if kernel.smooth is None else _CELLS_OF_A_FUNCTION
+    )
+    ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
+    inside, outside = _in_support(cuts, ends, spans)
+    live &= ~outside
+    near, far, joined = cells[:, 2], cells[:, 3], spans > 1
+    left, whole, beyond, unbroken = _place(front, ends, spans)
+    whole, beyond = jnp.where(live, whole, front.width), jnp.where(live, beyond, 0)
+    back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
+    gap, width = beyond + whole * near, whole * (far - near)
+    by_cell = (len(front.x), *back.shape, -1)
+    behind = stored(beyond[:, None] + whole[:, None] * back).reshape(1, -1)
+    lags, measure = behind + front.reach[:, None], stored(width[:, None] * weights[None, :])
+    singular = kernel.singular(kernel.exponents(front.x), lags)
+
+    smooth, verdict, fits = None, None, _fits(kernel, front, gap, width, joined)
+    if kernel.smooth is not None:
+        t = stored(front.mesh.points(left[:, None], whole[:, None] * (1 - back)))
+        smooth = kernel.smooth_at(front.x[:, None], lags, t.reshape(1, -1))
+        sizes = jnp.broadcast_to(jnp.max(jnp.abs(singular[-1]), axis=1), behind.shape[1:])
+        mass = jnp.sum(sizes.reshape(back.shape) * measure, axis=1)
+        grain = kernel.grain(front.x, gap + width + front.width) / width
+        verdict = adaptive.judge_cells(smooth.reshape(by_cell).swapaxes(0, 1), mass, grain)
+        verdict = kernel.forgiving(verdict, width)
+        fits &= inside & (unbroken | kernel.ignores_t)
+
+    # A panel is cut where its two parts are equally near for their width.
+    closest = (beyond + front.reach[0]) / whole
+    middle = jnp.sqrt(closest + near) * jnp.sqrt(closest + far) - closest
+    middle = jnp.where(far - near > closest + near, middle, (near + far) / 2)
+    parts = cut_at(cells, middle)
+    halves = jnp.where(joined[:, None, None], _children(cells), parts)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
+
+    product = kernel.combine(singular, smooth)
+    if smooth is not None:
+        product = jnp.where(jnp.repeat(accepted, len(nodes))[None, :, None], product, 0)
+
+    def integrate(blocks: Array) -> Array:
+        blocks = jnp.where(accepted[:, None, None], blocks, 0)
+        values = blocks_at(blocks, 1 - back) * measure[..., None]
+        return kernel.apply(product, values.reshape(-1, values.shape[-1]))
+
+    return stack, slot(ends, spans), integrate
+
+
+def _gather(cells: Callable, stack: Stack, shared: tuple) -> tuple[Stack, Array, None]:
+    *given, blocks, offset = shared
+    stack, slots, integrate = cells(stack, *given)
+    return stack, integrate(take(blocks, offset + slots)), None
+
+
+def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Array], None]:
+    kernel, front, blocks, offset = shared
+    cells, live = adaptive.top_cells(stack, _BLOCKS_OF_A_POWER)
+    ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
+    _, width, gap, _ = _place(front, ends, spans)
+    width, gap = jnp.where(live, width, front.width), stored(jnp.where(live, gap, 0))
+    fits = (spans == 1) | _fits(kernel, front, gap, width, True)
+    stack, accepted = adaptive.settle(stack, live, fits, None, _children(cells), front.tol)
+    values, gamma = (
+        jnp.where(accepted[:, None, None], take(blocks, offset + slot(ends, spans)), 0),
+        kernel.exponents(front.x),
+    )
+    return stack, scaled_integrals(gamma, gap[:, None] + front.reach[None, :], width, values), None
+
+
+@record
+class Remembered:
+    """An integral as a panel sees it: `local` weights on itself, and the rest in blocks."""
+
+    kernel: Kernel
+    front: Front
+    local: LocalWeights
+
+    def on_panel(self, weights: Array, values: Array) -> Array:
+        """The part over the panel itself, for rows of the local `weights`."""
+        return self.kernel.apply(weights, values)
+
+    def _loops(self) -> list[tuple[Callable, Stack, tuple]]:
+        """The routines that cover the past between them, with their first cells and arguments."""
+        given = kernel, front = self.kernel, self.front
+        cuts = None if kernel.support is None else find_cuts(kernel, front)
+        whole = (_past_cells, _first_cells(*given, self.local.mass, cuts), (*given, cuts))
+        if cuts is None:
+            return [whole]
+        return [whole, (cut_cells, first_cut_cells(*given, self.local.mass, cuts), given)]
+
+    def past(self, blocks: Array, offset: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The integral (p, d or 1) over earlier panels, and the relative error of its quadrature.
+
+        `blocks` (slots, Q, d or 1) holds the integrand from the slot `offset` on.
+        """
+        kernel, front, source = self.kernel, self.front, (blocks, jnp.asarray(offset, jnp.int32))
+        # The series is faster, but its derivatives are slow to compile.
+        by_series = kernel.family in ("power", "caputo") and kernel.smooth is None
+        if by_series and blocks.shape[2] <= _MOST_BY_SERIES and not front.is_differentiated:
+            stack = _first_cells(kernel, front, self.local.mass, None, whole_panels=True)
+            stack, total = front.over_cells(_gather_powers, stack, (kernel, front, *source))
+            scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(front.x)
+            return quadrature.for_family(kernel.family, gamma, lambda _: scaled), relative_miss(
+                stack
+            )
+        loops = self._loops()
+        found = [front.over_cells(partial(_gather, a), b, (*c, *source)) for a, b, c in loops]
+        return sum(part for _, part in found), sum(relative_miss(stack) for stack, _ in found)
+
+    def spread(self, blocks: Array, cotangent: Array) -> Array:
+        """`blocks` plus the transpose of `past` on `cotangent` (p, d or 1), added in place."""
+
+        def turn(cells: Callable, given: tuple, state: tuple[Stack, Array]) -> tuple[Stack, Array]:
+            stack, slots, integrate = cells(state[0], *given)
+            return stack, add_transpose(integrate, state[1], slots, cotangent)
+
+        def going(state: tuple[Stack, Array]) -> Array:
+            return any_member(adaptive.has_cells(state[0]))
+
+        for cells, stack, given in self._loops():
+            blocks = while_loop(going, partial(turn, cells, given), (stack, blocks))[1]
+        return blocks
+
+    def second_block(self, own: Array, past: Array, halves: Array) -> Array:
+        """What the panel stores beside its `own` block (Q, b): the two `halves`, joined."""
+        return join_blocks(self.front, halves)
+
+
+@record
+class Summed(Remembered):
+    """The same for a constant kernel, whose second block is the integral so far."""
+
+    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, AnyArray]:
+        before = take(blocks, offset + 2 * self.front.index - 1)[:1]
+        return jnp.where(self.front.index > 0, before, 0), 0.0
+
+    def spread(self, blocks: Array, cotangent: Array) -> Array:
+        slots = jnp.maximum(2 * self.front.index - 1, 0)[None]
+        first = lambda own: jnp.where(self.front.index > 0, own[0, :1], 0)  # noqa: E731
+        return add_transpose(first, blocks, slots, cotangent)
+
+    def second_block(self, own: Array, past: Array, halves: Array) -> Array:
+        added = self.front.width * einsum("q,qb->b", self.front.gauss[1], own)
+        return jnp.broadcast_to(past[0, : own.shape[1]] + added, own.shape)

@@ -1,0 +1,236 @@
+"""Trying one panel: in a pass that chooses the panels, or in one that checks those chosen."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...cpu.fusion import stored
+from ...numerics.arrays import epsilon, matmul, real_dtype, take, to_working
+from ...numerics.loops import choose
+from ..status import ROUGH, Status, last_that_holds
+from .control import Pace, first_pace, next_edge, next_pace
+from .equation import MarchedEquation
+from .estimate import Sizes, Tails, first_width_factor, measure
+from .mesh import Mesh
+from .nodes import gauss_count
+from .panel import Given, Panel, Result, halves_of, make_panel
+from .panel_solver import SolvedPanel, sensitivities, solve_panel
+
+GOING = -1  # in place of a status
+_QUADRATURE_SHARE, _LEAST_QUADRATURE = 1 / 30, 16  # of a panel's tolerance, and times eps
+_MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
+_SPARE_ATTEMPTS = 200  # beside four for each panel, for finding the scale of a singular start
+_NOISE_ALLOWED = 8.0  # times the tolerance of a panel, for an error that does not add up
+_LARGEST_ERROR = 1e30  # relative to what is allowed, so that float32 holds it
+_X_ROUNDINGS = 32  # by which the two passes may differ, as their nodes round differently
+_RISE, _RISING_PANELS = 1.001, 3  # a failure is a blow-up after so many panels that rose so much
+_HUGE = 0.8  # a power of the largest number, from which any failure is a blow-up
+
+
+class Pass(NamedTuple):
+    """Where a pass stands."""
+
+    panel: Array  # its number
+    status: Array  # a `Status`, or `GOING`
+    rising: Array  # on how many panels in a row y has still risen fast, to its largest value
+    attempts: Array
+    forced: Array
+    local_error: Array  # the largest in y on one panel
+    quadrature_error: Array
+    difference: Array  # the largest from the first pass, in a check
+    pace: Pace
+    pasts: tuple[Array, ...]  # the largest of each term so far
+    start: Array  # (n, d)
+    last_top: Array  # (d,): the unknowns at the last node
+    last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
+    sizes: Sizes
+
+
+class Track(NamedTuple):
+    """The large arrays, which are changed in place. Their last rows take discarded results."""
+
+    edges: Array
+    store: Result  # of the first pass; its blocks have a second half, for the check
+    pasts: tuple[Array, ...]  # (panels, p, d or 1), which spare the derivatives a pass over them
+    terms: list[Array]  # likewise, if the equation `may_switch`
+
+
+def empty_track(equation: MarchedEquation) -> Track:
+    """Room for every panel and one more."""
+    signature, room, size = equation.signature, equation.capacity + 1, equation.size
+    zeros, count = partial(jnp.zeros, dtype=signature.dtype), signature.components
+    widths = [count if term.integrand is None else term.width for term in equation.terms]
+    blocks = tuple(zeros((2 * room, 2, gauss_count(size), width)) for width in widths)
+    store = Result(zeros((room, size, count)), zeros((room, equation.order, count)), blocks)
+    pasts = [zeros((room, size, math.prod(shape))) for shape in signature.memory_shapes]
+    edges = to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]]))
+    return Track(edges, store, tuple(pasts), pasts if equation.may_switch else [])
+
+
+def first_pass(equation: MarchedEquation) -> Pass:
+    """Before any panel."""
+    zero, none, first = jnp.zeros((), real_dtype()), jnp.int32(0), jnp.abs(equation.first_values)
+    row = jnp.zeros(equation.signature.components, equation.signature.dtype)
+    return Pass(
+        *(none, jnp.int32(GOING), none, none, none, zero, zero, zero),
+        pace=first_pace(equation.length),
+        pasts=(zero,) * len(equation.terms),
+        start=jnp.asarray(equation.initial),
+        last_top=row if equation.guess is None else row + equation.guess,
+        last_rise=row,
+        sizes=Sizes(first, jnp.zeros_like(first)),
+    )
+
+
+def quadrature_tolerance(tol: Array) -> Array:
+    """For the kernels, given the tolerance of a panel."""
+    return jnp.maximum(_QUADRATURE_SHARE * tol, _LEAST_QUADRATURE * epsilon())
+
+
+def put_row(array: Array, index: Array, row: Array) -> Array:
+    """`array` with that `row`, and no check on the index."""
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def _solve(
+    panel: Panel, given: Given, state: Pass, checking: Array, first_top: Array, tol: Array
+) -> SolvedPanel:
+    equation, front = panel.equation, panel.front
+    # The line is followed no farther than the last panel was wide, and not at all after a failure.
+    follows = (state.pace.rejections == 0) & (state.panel > 0)
+    share = jnp.where(follows, jnp.minimum(front.reach / state.pace.last_width, 1), 0)
+    guess = state.last_top[None] + share[:, None] * state.last_rise[None]
+    agrees = checking & (state.difference <= ROUGH * jnp.max(state.sizes.seen[0]))
+    guess = jnp.where(agrees, matmul(front.nodes.from_first, first_top), guess)
+    has_no_guess = equation.rhs is not None and equation.guess is None and not equation.order
+
+    def is_close(error: Array, top: Array, tol: Array) -> Array:
+        """By about how far each moves the highest derivative below the order."""
+        both = jnp.max(jnp.abs(jnp.stack([error, top])), axis=1) * (
+            front.width if equation.order else 1
+        )
+        return jnp.all(both[0] <= tol * state.sizes.scale(both[1:])[1])
+
+    return solve_panel(
+        panel, given, guess, has_no_guess and (state.panel == 0) & ~agrees, is_close, tol
+    )
+
+
+def _relative_error(tails: Tails, allowed: Array, reads_tables: bool) -> Array:
+    error = jnp.max(jnp.where(tails.errors == 0, 0, tails.errors / allowed))
+    if reads_tables:  # the power makes the slow fall of noise look like that of a series
+        noise = jnp.where(
+            tails.table_noise == 0, 0, tails.table_noise / (_NOISE_ALLOWED * allowed[0])
+        )
+        error = jnp.maximum(
+            error, jnp.minimum(jnp.max(noise), epsilon() ** -0.25) ** 4
+        )  # no overflow
+    return jnp.minimum(error, _LARGEST_ERROR)
+
+
+def _first_values_at(panel: Panel, store: Result) -> Array:
+    """y (p, d) at these nodes, as the first pass has it."""
+    equation, front = panel.equation, panel.front
+    start = jnp.where(front.index > 0, take(store.end, front.index - 1), equation.initial)
+    own = matmul(front.nodes.first_integral, take(store.top, front.index))
+    return panel.levels(jnp.zeros_like(own), start)[0] + front.width**equation.order * own
+
+
+def try_panel(
+    equation: MarchedEquation,
+    limits: list,
+    tol: Array,
+    checking: Array,
+    going: Array,
+    track: Track,
+    state: Pass,
+) -> tuple[Track, Pass]:
+    """A first pass chooses its panels to meet `tol` on each. One that is `checking` solves again on
+    those panels, with other nodes. A member of a batch that is not `going` stores nothing.
+    """
+    index, spare, store = state.panel, equation.capacity, track.store
+    mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
+    edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits)
+    edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
+    panel = make_panel(
+        equation, edges, index, checking.astype(jnp.int32), quadrature_tolerance(tol)
+    )
+    offset = jnp.where(checking, spare + 1, 0)
+    pasts, missed = panel.pasts(store.blocks, offset)
+    given = Given(state.start, pasts, halves_of(store.blocks, index, offset))
+    solved = _solve(panel, given, state, checking, take(store.top, index), tol)
+    top, result = solved.top, panel.result(solved.top, given, solved.found.integrands)
+
+    levels, slopes = (
+        panel.levels(top, given.start),
+        sensitivities(panel, given, solved, state.pasts),
+    )
+    tails, narrowing = (
+        measure(panel, levels, state.last_top, slopes),
+        first_width_factor(panel, slopes, tol),
+    )
+    missed = jnp.maximum(missed, state.quadrature_error)
+    # No panel can be better than its quadrature.
+    allowed = jnp.maximum(tol, missed) * state.sizes.scale(tails.sizes)
+    error = _relative_error(tails, allowed, equation.reads_tables)
+    usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
+    good = (error <= 1) & ~(narrowing < 1)
+    forced = usable & ~good & narrowest & ~checking
+    flags = [usable, forced, usable & (good | checking | forced), narrowest]
+    # The state has many fields, and each would work these out again.
+    numbers = stored(jnp.stack([jnp.where(usable, error, 1), *map(to_working, flags)]))
+    usable, forced, accepted, narrowest = numbers[1:] > 0
+    error = jnp.where(usable, numbers[0], jnp.inf)
+
+    right, position = take(edges, index + 1), panel.front.nodes.position
+    paces = next_pace(panel.front, state.pace, error, equation.growth, narrowing, right[1] == 0)
+    difference = (
+        jnp.abs(levels[0] - _first_values_at(panel, store)) - _X_ROUNDINGS * tails.x_rounding[None]
+    )
+    size_at, seen = jnp.max(jnp.abs(levels[0]), axis=1), jnp.maximum(state.sizes.seen, tails.sizes)
+    rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > _RISE * size_at[0])
+    advanced = state._replace(
+        panel=index + 1,
+        rising=jnp.where(rises, state.rising + 1, 0),
+        forced=state.forced + forced,
+        local_error=jnp.maximum(state.local_error, jnp.max(tails.errors[0] + tails.table_noise)),
+        quadrature_error=missed,
+        difference=jnp.maximum(state.difference, jnp.max(difference)),
+        pace=paces[0],
+        pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(state.pasts, pasts)),
+        start=result.end,
+        last_top=top[-1],
+        last_rise=jnp.where(right[1] == 0, 0, (top[-1] - top[-3]) / (1 - position[-3])),
+        sizes=state.sizes._replace(seen=seen),
+    )
+    hints = jnp.where(usable & tails.has_shape & (state.sizes.seen == 0), tails.sizes, 0)
+    hinted = state.sizes._replace(hinted=jnp.maximum(state.sizes.hinted, hints))
+    after = choose(accepted, advanced, state._replace(pace=paces[1], sizes=hinted))
+
+    is_huge = jnp.max(state.sizes.seen) > float(np.finfo(real_dtype()).max) ** _HUGE
+    stuck = (~accepted & (narrowest | checking)) | (after.forced > _MOST_FORCED)
+    status = last_that_holds(
+        state.status,
+        (
+            (after.panel >= spare) | (state.attempts >= 4 * spare + _SPARE_ATTEMPTS),
+            Status.OUT_OF_PANELS,
+        ),
+        (stuck, jnp.where(usable, Status.NOT_CONVERGED.value, solved.failure)),
+        (accepted & mesh.is_end(right), Status.OK),
+        (
+            (stuck | forced) & (index > 0) & ((state.rising >= _RISING_PANELS) | is_huge),
+            Status.BLOW_UP,
+        ),
+    )
+
+    row, any_row = jnp.where(is_kept, index, spare), jnp.where(going, offset + index, spare)
+    blocks = tuple(put_row(old, any_row, new) for old, new in zip(store.blocks, result.blocks))
+    old, new = (store.top, store.end, *track[2:]), (top, result.end, pasts, solved.found.terms)
+    tops, ends, *rest = jax.tree.map(lambda array, own: put_row(array, row, own), old, new)
+    track = Track(edges, Result(tops, ends, blocks), *rest)
+    return track, after._replace(status=status, attempts=state.attempts + 1)

@@ -1,0 +1,152 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.arrays import AnyArray, epsilon
+
+NOISE_SPREAD = 20  # rounding also shows in the other errors, at up to this times its own bound
+ROUGH = 1e-3  # the relative error from which a grid has not found the shape of y
+NO_DIGITS = 0.1  # the relative error from which an answer is worthless
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Up to `ILL_CONDITIONED` the values stay; after it they are NaN."""
+
+    OK = 0
+    UNRESOLVED = 1
+    KERNEL_UNRESOLVED = 2
+    ILL_CONDITIONED = 3
+    SINGULAR = 4
+    NON_FINITE = 5
+    INVALID = 6
+    NOT_CONVERGED = 7
+    BLOW_UP = 8
+    RHS_UNDEFINED = 9
+    NOT_POINTWISE = 10
+    OUT_OF_PANELS = 11
+
+    @property
+    def message(self) -> str:
+        """The cause and a remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The error estimate is within the tolerance.",
+    Status.UNRESOLVED: (
+        "The solution is not resolved. Use a larger size. If the data have a "
+        "jump, a kink or a pulse, list where in `breakpoints`."
+    ),
+    Status.KERNEL_UNRESOLVED: (
+        "The kernel is not resolved. Use Mapped with a larger size, and declare "
+        "a singularity at t = x with PowerKernel or LogKernel. If the data jump, list where in "
+        "`breakpoints`."
+    ),
+    Status.ILL_CONDITIONED: (
+        "Rounding errors exceed the tolerance: the problem is nearly singular, or its solution "
+        "grows fast, or `tol` is too small. Loosen `tol`; for fast growth add `breakpoints`."
+    ),
+    Status.SINGULAR: (
+        "The system is singular to working precision: the problem has no solution or many. Check "
+        "the boundary conditions, and for resonance. If the solution only grows very fast, add "
+        "`breakpoints`."
+    ),
+    Status.NON_FINITE: (
+        "The data are not finite. Check the coefficients, forcing, kernels and boundary values "
+        "for NaN and overflow. If `rhs` is undefined where Newton starts, pass a `guess`."
+    ),
+    Status.INVALID: (
+        "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
+        "order inside it, `gamma` > -1, each Caputo `alpha` in (derivative - 1, derivative], a "
+        "positive `order` with enough initial values, each `lag` at least 0, each `support` with "
+        "0 <= first < last, for Marching and Sampled no condition at the right end, "
+        "and in a sweep all of `at` inside the interval."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method did not converge to a resolved solution: the grid is too coarse for it, "
+        "or there is none. Raise the size, or for an initial-value problem use Marching. With "
+        "conditions at both ends, pass a `guess` near the solution you want."
+    ),
+    Status.BLOW_UP: (
+        "The solution blows up: it grows, and the equation drives it ever faster. End `interval` "
+        "before that point."
+    ),
+    Status.RHS_UNDEFINED: (
+        "`rhs`, an integrand or its slope gave NaN on a trial value of y, and Newton's method "
+        "could not go on. Trial values can leave the domain of a root, a logarithm or a power: "
+        "guard it, as in jnp.abs(y[0]) ** 1.5, or pass a `guess` inside the domain."
+    ),
+    Status.NOT_POINTWISE: (
+        "A kernel gives other values for arrays of points than for single points, as np.sum or "
+        "np.linalg.norm over a list does. Write it with jax.numpy, or pass its traced multiplier "
+        "as `factor` or `mu`."
+    ),
+    Status.OUT_OF_PANELS: (
+        "It ran out of panels. Allow more with Marching(panels=...), or loosen `tol`. If the "
+        "data are noisy or have many jumps, smooth them or list the jumps in `breakpoints`."
+    ),
+}
+
+
+# No other method or size would change these.
+FINAL = (Status.OK, Status.INVALID, Status.NON_FINITE, Status.NOT_POINTWISE)
+NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
+
+
+class Errors(NamedTuple):
+    """The estimated error relative to max |y|, by its source."""
+
+    solution: Array  # or the shares (P,) of the panels in it
+    kernel: Array
+    rounding: Array
+
+
+class Soundness(NamedTuple):
+    """The checks on the input that have to wait for traced values."""
+
+    valid: AnyArray  # the interval and the exponents are admissible
+    pointwise: AnyArray  # kernels that were called on arrays agree with single points
+
+
+def input_failures(soundness: Soundness) -> list[tuple[Array, Status]]:
+    """The failures for `judge` that lie in the input."""
+    return [
+        (jnp.logical_not(soundness.pointwise), Status.NOT_POINTWISE),
+        (jnp.logical_not(soundness.valid), Status.INVALID),
+    ]
+
+
+def has_values(status: AnyArray) -> AnyArray:
+    """Whether a solve with this status returns numbers."""
+    return status <= Status.ILL_CONDITIONED.value
+
+
+def last_that_holds(default: AnyArray, *cases: tuple[AnyArray, AnyArray]) -> Array:
+    """The status of the last case whose condition holds."""
+    for condition, status in cases:
+        default = jnp.where(condition, jnp.int32(status), default)
+    return default
+
+
+def judge(
+    errors: Errors | None, tol: AnyArray, *failures: tuple[Array, AnyArray]
+) -> tuple[Array, Array]:
+    """The estimate and the status. `failures` pairs conditions with statuses; the last one wins."""
+    if errors is None:
+        errors, tol = Errors(*jnp.zeros(3)), 0
+    solution, kernel, rounding = (jnp.where(jnp.isnan(e), jnp.inf, e) for e in map(jnp.sum, errors))
+    estimate = solution + kernel + rounding
+    status = jnp.where(kernel > solution, Status.KERNEL_UNRESOLVED.value, Status.UNRESOLVED.value)
+    status = last_that_holds(
+        status,
+        (NOISE_SPREAD * rounding > solution + kernel, Status.ILL_CONDITIONED),
+        (estimate <= tol, Status.OK),
+        # Discretisation moves an eigenvalue too, so in a system this bad its errors also count.
+        ((estimate > NO_DIGITS) & (rounding > epsilon() ** 0.4), Status.SINGULAR),
+        *failures,
+    )
+    return jnp.where(has_values(status), estimate, jnp.inf), status.astype(jnp.int32)

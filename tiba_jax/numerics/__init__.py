@@ -1,0 +1,1 @@
+"""Quadrature, series, Newton, linear solves and loops: nothing here knows an equation."""

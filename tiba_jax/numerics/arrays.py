@@ -1,0 +1,119 @@
+"""Working precision, and telling concrete values from traced ones."""
+
+import dataclasses
+import functools
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# A NumPy array while it is concrete, so that it stays so under `jit`; else a JAX array.
+AnyArray = Any
+
+ALMOST_ZERO = 1e-30  # a divisor in place of 0, whose reciprocal float32 still holds
+ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
+
+# The default is TF32 on recent GPUs and bfloat16 on TPUs.
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def real_dtype() -> np.dtype:
+    """float64 if JAX has x64 enabled, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """The spacing of the working precision at 1."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+def smallest_safe() -> float:
+    """A number far enough above underflow to be multiplied by a rule's weights."""
+    return 1e3 * float(np.finfo(real_dtype()).tiny)  # the least weight is about 1e-3
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf of `tree` is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_under_jit() -> bool:
+    """Whether a program is being traced for compilation, where any new array is a tracer."""
+    return is_traced(jax.device_put(0))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` as a NumPy array, or None while it is traced."""
+    return None if is_traced(value) else np.asarray(value)
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if a value is traced, else `numpy`."""
+    return jnp if is_traced(values) else np
+
+
+def to_working(value: Any) -> AnyArray:
+    """`value` in the working precision, real or complex as it is."""
+    dtype = real_dtype()
+    if np.iscomplexobj(value):
+        dtype = np.result_type(dtype, np.complex64)
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def times(coefficient: AnyArray, values: jax.Array, axes: int) -> jax.Array:
+    """A scalar, diagonal or matrix `coefficient` times `values` (…, d); `axes` lead both."""
+    if coefficient.ndim == axes + 2 and coefficient.size == coefficient.shape[-1] ** 2:
+        matrix = coefficient.reshape(coefficient.shape[-2:])  # one for all points, perhaps large
+        return matmul(jnp.broadcast_to(values, (*values.shape[:-1], len(matrix))), matrix.T)
+    if coefficient.ndim == axes + 2:
+        return jnp.sum(coefficient * values[..., None, :], axis=-1)
+    return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
+
+
+def unequal_weights(count: int) -> np.ndarray:
+    """Numbers from 1 to 2, so unrelated that no structure in a problem cancels their sum."""
+    return to_working(1 + np.arange(count) * 0.618 % 1)
+
+
+def to_real(values: jax.Array) -> jax.Array:
+    """A flat real vector, for functions that need not be holomorphic."""
+    flat = values.reshape(-1)
+    return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
+
+
+def from_real(vector: jax.Array, like: jax.Array) -> jax.Array:
+    """The inverse of `to_real`, to the shape and type of `like`."""
+    if jnp.iscomplexobj(like):
+        vector = jax.lax.complex(vector[: like.size], vector[like.size :])
+    return vector.reshape(like.shape)
+
+
+def static() -> Any:
+    """A `record` field that is part of the structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: _Class) -> _Class:
+    """Make `cls` a frozen dataclass and a pytree."""
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    return cls
+
+
+def norm_or_one(values: Array) -> Array:
+    """max |values|, or 1 if all are zero."""
+    norm = jnp.max(jnp.abs(values))
+    return jnp.where(norm == 0, 1, norm)
+
+
+def take(array: AnyArray, index: AnyArray) -> Array:
+    """array[index], with the index clipped to its range."""
+    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)

@@ -1,0 +1,149 @@
+"""The one way in for arrays, as people hold them: lists, masked arrays and pandas objects."""
+
+import datetime
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import AnyArray, concrete, is_traced
+
+_PLAIN_TYPES = frozenset({bool, int, float, complex, np.float64})
+_TIME_TYPES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta, datetime.time)
+_TIME_REMEDY = "Convert dates and durations to numbers, such as seconds from the start."
+_TEXT_REMEDY = (
+    'If a file has decimal commas, read it with decimal=",". Give any other such cell a number, '
+    "or NaN for a gap."
+)
+_OTHER_REMEDY = (
+    "For several functions, write one function that returns an array. For samples, write "
+    "Table(x, values)."
+)
+
+
+def _unmasked(value: Any) -> Any:
+    """`value` with NaN under its masks, which NumPy would drop, also inside lists."""
+    if np.ma.isMaskedArray(value):
+        has_gaps = value.dtype.kind in "biufcO" and np.ma.is_masked(value)
+        return np.where(value.mask, np.nan, value.data) if has_gaps else value.data
+    if isinstance(value, list | tuple) and not _PLAIN_TYPES.issuperset(map(type, value)):
+        return [_unmasked(entry) for entry in value]
+    return value
+
+
+def _refusal(name: str, cell: Any, place: tuple[int, ...]) -> TypeError:
+    cell, remedy = str(cell) if isinstance(cell, str) else cell, _OTHER_REMEDY
+    if isinstance(cell, _TIME_TYPES):
+        remedy = _TIME_REMEDY
+    elif isinstance(cell, str) and place:
+        remedy = _TEXT_REMEDY
+    where = f"row {place[0]} holds" if place else "it is"
+    return TypeError(
+        f"`{name}` must be a number or an array of numbers, but {where} {cell!r:.60}. {remedy}"
+    )
+
+
+def _from_cells(cells: np.ndarray, name: str, is_column: bool) -> np.ndarray:
+    """Numbers from an array of times or objects. A column may spell them, and have gaps."""
+    if cells.dtype == object and all(type(cell) is int for cell in cells.flat):
+        return cells
+    values = np.empty(cells.shape, complex)
+    for place, cell in np.ndenumerate(cells):
+        is_gap = type(cell).__name__ == "NAType" or (is_column and cell is None)
+        is_number = isinstance(cell, numbers.Number) and not isinstance(cell, _TIME_TYPES)
+        if not (is_gap or is_number or (isinstance(cell, str) and place)):
+            raise _refusal(name, cell, place)
+        try:
+            values[place] = np.nan if is_gap else complex(cell)
+        except ValueError:
+            raise _refusal(name, cell, place) from None
+    return values if values.imag.any() else values.real
+
+
+def as_array(value: Any, name: str, is_column: bool = False) -> AnyArray:
+    """`value` as an array of its own type, with NaN for what is masked or missing.
+
+    Integers past 64 bits stay objects. Dates and durations are refused: their ticks have no unit.
+    """
+    try:
+        value = _unmasked(value)
+        if is_traced(value):
+            return jnp.asarray(value)
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a number or a regular array of numbers.") from error
+    if array.dtype.kind in "SU":  # where NumPy has made text of the numbers beside it too
+        return _from_cells(np.asarray(value, object), name, is_column)
+    return _from_cells(array, name, is_column) if array.dtype.kind in "OMm" else array
+
+
+def as_numbers(value: Any, name: str) -> AnyArray:
+    """`value` as a floating-point scalar or array."""
+    array = as_array(value, name)
+    if array.dtype == object or not jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.astype(float)
+    return array.item() if isinstance(array, np.ndarray) and array.ndim == 0 else array
+
+
+def as_column(values: Any, name: str, may_be_infinite: bool = False) -> AnyArray:
+    """Measured `values` as a new array in double precision, with NaN for whatever marks a gap."""
+    array = as_array(values, name, is_column=True)
+    if is_traced(array):
+        return array
+    array = array.astype(complex if array.dtype.kind == "c" else float)
+    if not may_be_infinite and np.isinf(array).any():
+        row = np.argwhere(np.isinf(np.atleast_1d(array)))[0, 0]
+        raise ValueError(f"`{name}` holds an infinite value, in row {row}. Mark a gap with NaN.")
+    return array
+
+
+def as_flat_column(values: AnyArray) -> AnyArray:
+    """(n,) from the (n, 1) of a DataFrame with one column. Other shapes stay."""
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def as_points(x: Any, name: str) -> AnyArray:
+    """Real points of any shape."""
+    points = as_numbers(x, name)
+    if np.iscomplexobj(points):
+        raise TypeError(f"`{name}` must be real.")
+    return points
+
+
+def as_real(value: Any, name: str) -> AnyArray:
+    """`value` as one real number."""
+    number = as_numbers(value, name)
+    if np.ndim(number) != 0:
+        raise ValueError(
+            f"`{name}` must be one number, but has shape {np.shape(number)}. "
+            "To solve for many values, use `sweep` or `jax.vmap`."
+        )
+    if np.iscomplexobj(number):
+        raise TypeError(f"`{name}` must be real, not complex.")
+    return number
+
+
+def as_reals(value: Any, name: str) -> AnyArray:
+    """`value` as one real number, or one for each component."""
+    numbers = as_numbers(value, name)
+    if np.ndim(numbers) > 1 or not np.size(numbers):
+        raise ValueError(
+            f"`{name}` must be one number, or one for each component, but has shape "
+            f"{np.shape(numbers)}. To solve for many values, use `sweep` or `jax.vmap`."
+        )
+    if np.iscomplexobj(numbers):
+        raise TypeError(f"`{name}` must be real, not complex.")
+    return numbers
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    """`value` as a Python integer of at least `least`."""
+    known = concrete(value)
+    if known is None:
+        raise TypeError(f"`{name}` sets array shapes, so it cannot be traced. Pass a Python int.")
+    if known.ndim != 0 or known.dtype.kind not in "iu":
+        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
+    if known < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+    return int(known)

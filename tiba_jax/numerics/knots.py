@@ -1,0 +1,70 @@
+"""The points of a table, which are structure and never traced."""
+
+import functools
+
+import numpy as np
+
+from .arrays import AnyArray, epsilon, namespace
+
+
+class Knots:
+    """Increasing points `x` (n,), in double precision."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x = x
+        x.flags.writeable = False
+        self.start, self.end = float(x[0]), float(x[-1])
+        self.mean_spacing = (self.end - self.start) / (len(x) - 1)
+
+    def __reduce__(self) -> tuple:
+        return Knots, (self.x,)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Knots) and np.array_equal(self.x, other.x))
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.start, self.end))
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} points from {self.start:.8g} to {self.end:.8g}>"
+
+    @functools.cached_property
+    def deviation(self) -> float:
+        """The largest distance from an even grid."""
+        return float(np.abs(self.x - np.linspace(self.start, self.end, len(self))).max())
+
+    @property
+    def is_even(self) -> bool:
+        """Whether they are evenly spaced but for rounding, as in a text file."""
+        return self.deviation < 0.4 * self.mean_spacing
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """The spacing where a few points in a row lie closest."""
+        run = min(4, len(self) - 1)
+        return self.mean_spacing if self.is_even else (self.x[run:] - self.x[:-run]).min() / run
+
+    @property
+    def resolution(self) -> int:
+        """How many even steps follow the table, within a multiple of its own length."""
+        return int(min(round((self.end - self.start) / self.spacing), 64 * len(self)))
+
+    def step_over(self, length: AnyArray) -> AnyArray:
+        """A step that follows the table over `length`, inside a function that may stretch it."""
+        step = max(self.spacing, self.mean_spacing / 8)
+        is_likely = (len(self) / 1.5 < length / step) & (length / step < 1024 * len(self))
+        return namespace(length).where(is_likely, step, length / (len(self) - 1))
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The ends, widened by what rounding may have taken from them."""
+        span, size = self.end - self.start, max(abs(self.start), abs(self.end))
+        rounded = min(2 * self.deviation, 1e-3 * span) + 1e-5 * size
+        first, last = (
+            min(rounded, gap / 2) + 4 * epsilon() * size
+            for gap in (self.x[1] - self.x[0], self.x[-1] - self.x[-2])
+        )
+        return self.start - first, self.end + last

@@ -1,0 +1,77 @@
+"""Loops that batch cheaply, and compile into few kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import real_dtype
+
+# XLA fuses a concatenation of up to 8 arrays, of under 128 bytes in all.
+_MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any member.
+
+    As the condition of a loop, it spares a copy of the whole state in each turn. The body must
+    then leave alone the members that have finished.
+    """
+    return flag
+
+
+@any_member.def_vmap
+def _any_member_batched(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(flags)), False
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def _groups(leaves: list[Array]) -> list[list[int]]:
+    """The places of the small real leaves, in runs that XLA joins in one kernel."""
+    groups: list[list[int]] = [[]]
+    for place, leaf in enumerate(leaves):
+        if 0 < leaf.size <= _MOST_JOINED_ENTRIES // 2 and not jnp.iscomplexobj(leaf):
+            size = sum(leaves[other].size for other in groups[-1]) + leaf.size
+            if len(groups[-1]) == _MOST_JOINED or size > _MOST_JOINED_ENTRIES:
+                groups.append([])
+            groups[-1].append(place)
+    return [group for group in groups if len(group) > 1]
+
+
+def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """`jax.lax.while_loop`, with the small parts of the state carried in a few vectors.
+
+    Each array of a state is otherwise a kernel of its own, to compile and to launch. Integers in
+    it must be exact in the working precision.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
+    groups = _groups(leaves)
+    loose = sorted(set(range(len(leaves))) - set(sum(groups, [])))
+
+    def pack(state: Any) -> list[Array]:
+        own = structure.flatten_up_to(state)
+        flat = ([jnp.ravel(own[place]).astype(real_dtype()) for place in group] for group in groups)
+        return [*map(jnp.concatenate, flat), *(own[place] for place in loose)]
+
+    def unpack(packed: list[Array]) -> Any:
+        own = dict(zip(loose, packed[len(groups) :]))
+        for group, vector in zip(groups, packed):
+            ends = np.cumsum([0, *(leaves[place].size for place in group)])
+            for place, start, stop in zip(group, ends, ends[1:]):
+                part = jax.lax.slice(vector, [start], [stop]).reshape(leaves[place].shape)
+                own[place] = part.astype(leaves[place].dtype)
+        return structure.unflatten(own[place] for place in range(len(leaves)))
+
+    first = pack(structure.unflatten(leaves))
+    return unpack(
+        jax.lax.while_loop(lambda p: going(unpack(p)), lambda p: pack(step(unpack(p))), first)
+    )

@@ -1,0 +1,137 @@
+"""Damped Newton iteration.
+
+The damping is by Deuflhard's natural monotonicity test, which does not depend on how the equations
+are scaled. optimistix's Newton would not do, as it takes full steps only.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import AnyArray, epsilon, matmul
+from .loops import any_member, choose, while_loop
+
+LEAST_DAMPING = 1e-4  # Deuflhard's choice for highly nonlinear problems
+NO_DAMPING = 0.9  # as a least damping, it allows full steps only
+
+
+class LinearSolver(NamedTuple):
+    """factorise(apply, at) gives the factors of the Jacobian `apply`, and whether it holds NaN."""
+
+    factorise: Callable[[Callable, Array], tuple[Any, Array]]
+    solve: Callable[[Any, Array], Array]
+    like: Any  # the shapes of the factors
+
+
+def dense_solver(factorise: Callable[[Array], Any], like: Array) -> LinearSolver:
+    """For unknowns `like` these, where factorise(matrix) has the method `solve`."""
+
+    def of_jacobian(apply: Callable, at: Array) -> tuple[Any, Array]:
+        transposed = jax.vmap(apply)(np.eye(len(at), dtype=at.dtype))
+        return factorise(transposed.T), jnp.isnan(matmul(transposed, np.ones(at.shape, at.dtype)))
+
+    factors = jax.eval_shape(factorise, jax.ShapeDtypeStruct(like.shape * 2, like.dtype))
+    return LinearSolver(of_jacobian, lambda own, rhs: own.solve(rhs), factors)
+
+
+class Iterate(NamedTuple):
+    """Where Newton's method stands. The next point is `unknowns` + `damping` · step."""
+
+    damping: Array  # 0 while there is no step to try
+    length: Array  # of the step
+    is_last: Array  # whether the step is so small that the next correction ends the iteration
+    converged: Array
+    has_ended: Array
+    is_evaluated: Array  # whether `extras` are those of the last point
+    met_nan: Array
+    steps: Array
+    unknowns: Array
+    step: Array
+    factors: Any
+    extras: Any
+
+
+def newton(
+    residual: Callable[[Array], tuple[Array, Any]],
+    start: Array,
+    solver: LinearSolver,
+    least_damping: AnyArray,
+    most_steps: int,
+    is_close: Callable[[Array, Array], Array] | None = None,
+    extras: Any = None,
+    substitutes_first: AnyArray = False,
+) -> Iterate:
+    """Solve residual(unknowns)[0] = 0, and give up on a step shorter than `least_damping`.
+
+    It goes on to rounding level, unless is_close(error, unknowns) says that less will do. The
+    second result of `residual` is shaped like `extras`, and is handed on with the last factors.
+    With `substitutes_first`, the equations are u = f(u), and it begins at f(`start`).
+
+    Each turn of the loop either factorises or tries a step, so that `residual` and the solver are
+    traced and compiled once.
+    """
+
+    def turn(state: Iterate) -> Iterate:
+        is_plain = substitutes_first & (state.steps < 0)
+        tries = state.damping > 0
+        # The members of a batch take each kind of turn together.
+        factorises = ~any_member(tries | is_plain) & ~state.has_ended
+        point = jnp.where(tries, state.unknowns + state.damping * state.step, state.unknowns)
+        values, apply, found = jax.linearize(residual, point, has_aux=True)
+
+        def renewed() -> tuple[Any, Array]:
+            factors, has_nan = solver.factorise(apply, point)
+            return choose(factorises, factors, state.factors), factorises & jnp.any(has_nan)
+
+        factors, has_nan = jax.lax.cond(
+            any_member(factorises), renewed, lambda: (state.factors, no)
+        )
+        correction = -solver.solve(factors, jnp.where(tries | factorises, values, 0))
+        size = jnp.max(jnp.abs(correction))
+        accepted = tries & (
+            size <= jnp.where(state.is_last, 1, 1 - state.damping / 2) * state.length
+        )
+        is_last = factorises & (size <= math.sqrt(epsilon()) * jnp.max(jnp.abs(point)))
+        if is_close is not None:  # after a full step, the correction leaves this much of itself
+            share = jnp.where(tries, jnp.minimum(4 * size / state.length, 1), 1)
+            is_last |= (factorises | (accepted & (state.damping == 1))) & is_close(
+                share * correction, point
+            )
+        is_last |= tries & state.is_last
+        is_solved = factorises & jnp.all(values == 0)  # even where the Jacobian is singular
+        is_stuck = tries & ~accepted & (is_last | (state.damping / 2 <= least_damping))
+        converged = is_solved | (tries & is_last)
+        steps = state.steps + (is_plain | accepted | is_stuck)
+        has_ended = state.has_ended | converged | is_stuck | (steps >= most_steps)
+        damping = jnp.where(factorises, 1, jnp.where(accepted, 0, state.damping / 2))
+        unknowns = jnp.where(accepted, point + jnp.where(is_last, correction, 0), state.unknowns)
+        if substitutes_first is not False:
+            unknowns = jnp.where(
+                is_plain, jnp.where(jnp.isfinite(values), point - values, 1), unknowns
+            )
+        counts_nan = factorises | (tries & jnp.isfinite(state.length))
+        return Iterate(
+            damping=jnp.where(has_ended, 0, damping),
+            length=jnp.where(factorises, size, state.length),
+            is_last=is_last,
+            converged=state.converged | converged,
+            has_ended=has_ended,
+            is_evaluated=state.has_ended if jax.tree.leaves(extras) else has_ended,
+            met_nan=state.met_nan | has_nan | (counts_nan & jnp.any(jnp.isnan(values))),
+            steps=steps,
+            unknowns=unknowns,
+            step=jnp.where(factorises, correction, state.step),
+            factors=factors,
+            extras=found,
+        )
+
+    no, zero = jnp.asarray(False), jnp.zeros((), start.dtype)
+    steps = -jnp.asarray(substitutes_first, jnp.int32)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), (solver.like, extras))
+    first = Iterate(zero, zero, no, no, no, no, no, steps, start, jnp.zeros_like(start), *blank)
+    return while_loop(lambda state: any_member(~state.is_evaluated), turn, first)

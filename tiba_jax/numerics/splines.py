@@ -1,0 +1,103 @@
+"""Piecewise polynomials through samples, in NumPy while they are concrete and else in JAX."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import AnyArray, is_traced, namespace, to_working
+
+
+def _solve_tridiagonal(bands: np.ndarray, rhs: AnyArray) -> AnyArray:
+    """`bands` (3, n) has each row's entries before, on and after the diagonal."""
+    if is_traced(rhs):
+        before, on, after = bands.astype(rhs.dtype)
+        return jax.lax.linalg.tridiagonal_solve(before, on, after, rhs)
+    from scipy.linalg import solve_banded  # here, since it is slow to import
+
+    banded = np.stack([np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)])
+    return solve_banded((1, 1), banded, rhs, check_finite=False)
+
+
+def spline_slopes(x: np.ndarray, values: AnyArray) -> AnyArray:
+    """The slopes at `x` (n,) of the not-a-knot cubic spline through `values` (n, ...)."""
+    xp, gaps, rows = namespace(values), np.diff(x), values.reshape(len(x), -1)
+
+    def weight(numbers: AnyArray) -> AnyArray:
+        return np.reshape(numbers, (-1, 1)).astype(rows.real.dtype)
+
+    chords = (rows[1:] - rows[:-1]) / weight(gaps)
+    if len(x) == 2:
+        return xp.concatenate([chords, chords]).reshape(values.shape)
+    left = gaps[:-1] / (gaps[:-1] + gaps[1:])
+    right = 1 - left
+    inner = 3 * (weight(right) * chords[:-1] + weight(left) * chords[1:])
+    bands = np.stack([right, np.full(len(left), 2.0), left])
+    if len(x) == 3:  # a parabola
+        ends, first, last = (1.0, 1.0), 2 * chords[:1], 2 * chords[-1:]
+    else:
+        ends, a, b = (right[0], left[-1]), left[0], right[-1]
+        first = weight((2 + a) * (1 - a)) * chords[:1] + weight(a * a) * chords[1:2]
+        last = weight((2 + b) * (1 - b)) * chords[-1:] + weight(b * b) * chords[-2:-1]
+    bands = np.hstack([[[0], [ends[0]], [1]], bands, [[1], [ends[1]], [0]]])
+    return _solve_tridiagonal(bands, xp.concatenate([first, inner, last])).reshape(values.shape)
+
+
+def on_pieces(
+    values: AnyArray,
+    slopes: AnyArray,
+    piece: AnyArray,
+    offset: AnyArray,
+    width: AnyArray,
+    derivative: int = 0,
+) -> AnyArray:
+    """The function at `offset` (m,) within each `piece`. It is linear if `slopes` is None."""
+    offset, width = (part.reshape(-1, *(1,) * (values.ndim - 1)) for part in (offset, width))
+    first = values[piece]
+    chord = (values[piece + 1] - first) / width
+    series = [first, chord]
+    if slopes is not None:
+        start, end = slopes[piece] - chord, slopes[piece + 1] - chord
+        series = [first, chord + start, -(2 * start + end) / width, (start + end) / width / width]
+    for _ in range(derivative):
+        series = [power * term for power, term in enumerate(series)][1:] or [0 * first]
+    total = series[-1]
+    for term in series[-2::-1]:
+        total = term + offset * total
+    return total
+
+
+def at_concrete_points(
+    x: np.ndarray, values: AnyArray, slopes: AnyArray, points: np.ndarray, derivative: int = 0
+) -> AnyArray:
+    """The function at `points` (m,), with its end pieces continued."""
+    piece = np.clip(np.searchsorted(x, points, side="right") - 1, 0, len(x) - 2)
+    offset, width = points - x[piece], x[piece + 1] - x[piece]
+    if is_traced(values):
+        offset, width = to_working(offset), to_working(width)
+    return on_pieces(values, slopes, piece, offset, width, derivative)
+
+
+@partial(jax.jit, static_argnames=("is_even", "derivative"))
+def at_traced_points(
+    x: AnyArray,
+    values: AnyArray,
+    slopes: AnyArray,
+    reach: AnyArray,
+    points: AnyArray,
+    is_even: bool,
+    derivative: int,
+) -> AnyArray:
+    """The function at `points` (m,), and NaN outside `reach` (2,)."""
+    inside = (points >= reach[0]) & (points <= reach[1])
+    points, last = jnp.where(inside, points, x[0]), len(x) - 2
+    fixed = jax.lax.stop_gradient(points)
+    if is_even:
+        nearest = jnp.round((fixed - x[0]) * ((last + 1) / (x[-1] - x[0]))).astype(jnp.int32)
+        piece = nearest - (fixed < x[jnp.clip(nearest, 0, last + 1)])
+    else:
+        piece = jnp.searchsorted(x, fixed, side="right") - 1
+    piece = jnp.clip(piece, 0, last)
+    found = on_pieces(values, slopes, piece, points - x[piece], x[piece + 1] - x[piece], derivative)
+    return jnp.where(inside.reshape(-1, *(1,) * (values.ndim - 1)), found, jnp.nan)

@@ -1,0 +1,1 @@
+"""`solve`, the search for a method, and the `Solution` that they give."""

@@ -1,1 +1,0 @@
-"""Linear solve, Newton iteration, adaptivity, and the `Solution` that they return."""

@@ -1,0 +1,1 @@
+"""`calibrate`: the parameters of a model from measurements."""

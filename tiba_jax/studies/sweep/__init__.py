@@ -1,0 +1,1 @@
+"""`sweep`: one model solved for many sets of parameters."""

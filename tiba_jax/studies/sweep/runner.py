@@ -1,0 +1,159 @@
+"""Solving batches of one model's members."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...cpu.compiler import compiler_options
+from ...cpu.switch import among_many, is_tuned, on_each_core
+from ...methods.base import Method
+from ...methods.choice import first_method
+from ...methods.status import Status
+from ...numerics.arrays import AnyArray, is_traced, record, static
+from ...problems.equations import Problem, lower
+from ...solve.discrete import Discrete, discretise
+from ...solve.progress import Progress
+from ...solve.search import details_of
+from ...solve.solution import check_inside, is_inside
+from ...tracing.programs import KEPT_PROGRAMS
+from ..models import call_model
+from .batches import Batch
+from .chunks import Chunked
+from .members import Group, trace_members
+
+
+@record
+class Member:
+    """A member's problem. Its method is blank, so that a new grading or cut compiles nothing."""
+
+    wants_details: bool = static()
+    problem: Discrete
+
+
+def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Any]:
+    """The values, the estimate, the status, and what else the search needs."""
+    traced, scalars, at, tol = shared
+    member = traced(rows, scalars)
+    solution = member.problem.solve(tol)
+    inside = jnp.all(is_inside(at, *solution.interval))
+    status = jnp.where(inside, solution.status, Status.INVALID.value)
+    details = details_of(solution) if member.wants_details else ()
+    return [solution(at, derivative), solution.error_estimate, status, details]
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _compiled(
+    inputs: tuple,
+    structure: Any,
+    derivative: int,
+    devices: tuple,
+    chunk_size: int | None,
+    eliminates: bool,
+    _jax_settings: str,  # some change how the same operations are compiled
+) -> Chunked:
+    """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
+    rows, shared = structure.unflatten(inputs)
+    traced, member = shared[0], functools.partial(_solve_member, derivative)
+    load = traced.shapes.problem.system.workload()
+    has_lanes = eliminates and load.suits_lanes
+    with among_many(eliminates), on_each_core(is_tuned(devices[0].platform)):
+        options = compiler_options(load, is_batch=True)
+        return Chunked(member, rows, shared, devices, chunk_size, options, has_lanes)
+
+
+@dataclasses.dataclass
+class Runner:
+    """One call of `sweep`."""
+
+    model: Callable[[Any], Problem]
+    at: AnyArray
+    tol: AnyArray
+    derivative: int
+    chunk_size: int | None
+    devices: tuple
+    is_large: bool = False  # whether it repays programs that take longer to compile
+    first_methods: list[Method] = dataclasses.field(default_factory=list)
+
+    def trace(
+        self, batch: Batch, method: Any, numbers: np.ndarray | None = None, may_refine: bool = False
+    ) -> list[Group]:
+        """Trace the model as it is now. Each member may have its own free `numbers` (B, k)."""
+        wants_details = numbers is not None or bool(method and method.free_numbers)
+
+        def prepare(given: Any) -> Member:
+            member, own = given if numbers is not None else (given, None)
+            problem = call_model(self.model, member)
+            equation = lower(problem, "The result of `model`")
+            if not is_traced((problem.interval, self.at)):
+                intervals.append(problem.interval)
+            chosen = first_method(equation) if may_refine and method is None else method
+            if own is not None:
+                chosen, equation = method.with_free_numbers(equation, own)
+            discrete = discretise(equation, chosen)
+            methods.append(discrete.method)
+            return Member(
+                wants_details, dataclasses.replace(discrete, method=type(discrete.method)())
+            )
+
+        intervals: list[Any] = []
+        methods: list[Method] = []
+        groups = []
+        for group in trace_members(
+            prepare, batch if numbers is None else batch.paired_with(numbers)
+        ):
+            groups.append(group)
+            self.first_methods += methods[-1:] * may_refine
+        if len(groups) == 1 and intervals:  # else it is a fault of some members only
+            check_inside(self.at, intervals[-1], "at")
+        return groups
+
+    def _shared(self, group: Group) -> Any:
+        return group.traced, group.scalars, self.at, self.tol
+
+    def at_once(self, groups: list[Group]) -> list[Array]:
+        """The results by a plain `vmap`."""
+        solve = functools.partial(_solve_member, self.derivative)
+        parts = [
+            jax.vmap(solve, (0, None), axis_size=len(g.members))(g.rows, self._shared(g))
+            for g in groups
+        ]
+        return _joined(groups, parts, jnp)[:3]
+
+    def _compile(self, group: Group) -> Chunked:
+        entries = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in group.rows]
+        leaves, structure = jax.tree.flatten((entries, self._shared(group)))
+        canonical = jax.dtypes.canonicalize_dtype
+        inputs = tuple(
+            jax.ShapeDtypeStruct(leaf.shape, canonical(leaf.dtype, allow_extended_dtype=True))
+            for leaf in leaves
+        )
+        suits = group.traced.shapes.problem.system.workload().suits_elimination
+        eliminates = self.is_large and suits and is_tuned(self.devices[0].platform)
+        settings = self.derivative, self.devices, self.chunk_size, eliminates
+        return _compiled(inputs, structure, *settings, repr(jax.config.values))
+
+    def in_chunks(self, groups: list[Group], progress: Progress, label: str = "") -> list[Any]:
+        """The results on the host, from compiled chunks."""
+        progress.doing(f"compiling{label}")
+        runs = list(map(self._compile, groups))
+        progress.doing(f"solving{label}", sum(len(group.members) for group in groups))
+        parts = [
+            run(len(group.members), group.rows, self._shared(group), progress.advance)
+            for run, group in zip(runs, groups)
+        ]
+        return _joined(groups, parts, np)
+
+
+def _joined(groups: list[Group], parts: list[Any], xp: Any) -> list[AnyArray]:
+    if len(parts) == 1:
+        return list(parts[0])
+    if len({part[0].shape[1:] for part in parts}) > 1:
+        raise ValueError("Every member must give a problem with the same number of components.")
+    order = np.argsort(np.concatenate([group.members for group in groups]))
+    return jax.tree.map(lambda *column: xp.concatenate(column)[order], *parts)

@@ -1,0 +1,144 @@
+"""Solving one model for many sets of parameters."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...methods.base import Method
+from ...methods.choice import check_method
+from ...methods.status import Status
+from ...numerics.arrays import is_traced, is_under_jit, record, to_working
+from ...numerics.conversion import as_count, as_points
+from ...problems.equations import Problem
+from ...solve.progress import Progress
+from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice
+from ..labels import by_position_or_label
+from . import processes
+from .batches import Batch, as_batch
+from .members import Group
+from .pilot import solve_after_pilot
+from .refining import refine
+from .runner import Runner
+
+_LARGE_SWEEP = 2**15  # members, from which some seconds more of compiling are soon repaid
+
+
+@record
+class Sweep:
+    """The result of `sweep`, a pytree. B is the number of members.
+
+    Attributes:
+        values: shape (B,) + at.shape, plus (d,) for a system. NaN where a solve failed.
+        error_estimate: shape (B,), relative to each member's max |y|.
+        status: shape (B,), each a `Status`.
+    """
+
+    values: Array
+    error_estimate: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Shape (B,): which members are solved within the tolerance."""
+        return self.status == Status.OK.value
+
+    @property
+    def message(self) -> str:
+        """How many members are `ok`; for the others, which they are, why, and a remedy."""
+        status = np.asarray(self.status)
+        lines = [f"{np.sum(status == Status.OK)} of {status.size} members are ok."]
+        for code in map(Status, np.unique(status[status != Status.OK])):
+            members = np.flatnonzero(status == code)
+            listed = ", ".join(map(str, members[:5])) + (", ..." if len(members) > 5 else "")
+            lines.append(f"{len(members)} {code.name} (index {listed}): {code.message}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.values, "shape"):
+            return "Sweep(<traced>)"
+        codes, counts = np.unique(self.status, return_counts=True)
+        tally = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts))
+        return f"Sweep(values of shape {self.values.shape}{tally})"
+
+
+def sweep(
+    model: Callable[[Any], Problem],
+    params: Any,
+    *,
+    at: ArrayLike,
+    method: Method | None = None,
+    derivative: int = 0,
+    tol: float | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Solve `model(member)` for every member of `params`, and evaluate each solution at `at`.
+
+    Args:
+        model: a function from one member's parameters to a problem.
+        params: a pytree whose arrays have the members on their leading axis. Scalars are shared.
+            A DataFrame has a row for each member, which the model may read by label.
+        at: the points, of any shape.
+        method: None searches for each member as `solve_adaptive` does, in batches. From 32,768
+            members, it starts at the smallest size that serves a sample of them.
+        derivative: which derivative to evaluate.
+        tol: as in `solve`.
+        chunk_size: how many members to solve at once. None sizes it to the device.
+        devices: the local devices to use; by default all. After `jax.distributed.initialize`,
+            every process must make the same call, and each gets the whole result.
+        progress: as in `solve`.
+
+    Members that are not `ok` are summed up in one `AccuracyWarning`. Under `jit` or `grad` this
+    is a plain `vmap`, with no chunks and no second tries.
+    """
+    if not callable(model):
+        raise TypeError("`model` must be a function from parameters to a problem.")
+    check_method(method)
+    derivative = as_count(derivative, "derivative")
+    at = to_working(as_points(at, "at"))
+    tol = None if tol is None else to_working(as_tolerance(tol))
+    if chunk_size is not None:
+        chunk_size = as_count(chunk_size, "chunk_size", least=1)
+    local = tuple(devices or jax.local_devices())
+    runner = Runner(model, at, tol, derivative, chunk_size, local)
+    is_plain = is_traced((params, at, tol)) or is_under_jit()
+
+    def begin(params: Any) -> tuple[Batch, Batch, list[Group]]:
+        batch = as_batch(params, "params")
+        own = batch if is_plain else processes.own_share(batch)
+        return batch, own, runner.trace(own, method, may_refine=not is_plain)
+
+    if is_plain:
+        return Sweep(*runner.at_once(by_position_or_label(begin, params, axes=2)[2]))
+    with _without_mesh(), Progress("sweep", progress) as shown:
+        batch, own, groups = by_position_or_label(begin, params, axes=2)
+        if is_traced([group.traced for group in groups]):  # the model closes over a traced value
+            return Sweep(*runner.at_once(runner.trace(batch, method)))
+        processes.check_agreement(batch, at, np.asarray(0 if tol is None else tol))
+        runner.is_large = min(len(group.members) for group in groups) >= _LARGE_SWEEP
+        if method is None and runner.is_large and len(groups) == 1:
+            results = solve_after_pilot(runner, own, groups[0], shown)
+        else:
+            results = runner.in_chunks(groups, shown)[:3]
+        if method is None:
+            refine(runner, own, groups, results, shown)
+        results = [processes.gather(part, batch.size) for part in results]
+
+    result = Sweep(*jax.device_put(results))
+    if np.any(np.asarray(result.status) != Status.OK):
+        warnings.warn(result.message + precision_advice(), AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _without_mesh() -> Any:
+    """A context that hides the user's mesh, since a sweep shards over a mesh of its own."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))

@@ -1,0 +1,1 @@
+"""All that looks inside users' functions or traces: evaluation, tabulation, guards and keys."""

@@ -1,0 +1,223 @@
+"""A user's function of x, and perhaps of the solution, traced at a list of points."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics.arrays import AnyArray, is_traced, namespace, real_dtype, record, static
+from ..numerics.conversion import as_numbers
+from ..numerics.knots import Knots
+from .exceptions import TRACER_ERRORS, ExceptionWatch, SwallowedError
+from .indices import check_indices
+from .traces import Traced, trace, trace_apart
+
+# The name of the user's function that is running, and the tables that each has read.
+_caller: contextvars.ContextVar[str] = contextvars.ContextVar("_caller", default="")
+_read: contextvars.ContextVar[dict | None] = contextvars.ContextVar("read", default=None)
+_was_traced = False  # whether any table has been called at traced points
+
+
+class OutOfRange(ValueError):
+    """A function read past the end of an array."""
+
+
+@contextlib.contextmanager
+def calling(name: str) -> Iterator[None]:
+    """The setting for calls of the user's function `name`. Its errors leave with that name."""
+    token = _caller.set(name)
+    try:
+        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"), ExceptionWatch():
+            yield
+    except SwallowedError as error:
+        raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
+    except TRACER_ERRORS as error:
+        raise TypeError(
+            f"`{name}` applies NumPy, SciPy, `math` or a Python `if` to a traced value. Write it "
+            "with jax.numpy (jnp.where for `if`), or keep what it depends on, the interval "
+            "included, out of jit, vmap and grad."
+        ) from error
+    except Exception as error:
+        kind: type = TypeError if isinstance(error, TypeError) else ValueError
+        kind = OutOfRange if isinstance(error, IndexError) else kind
+        message = f"`{name}` failed when called on one point. {type(error).__name__}: {error}"
+        raise kind(message) from error
+    finally:
+        _caller.reset(token)
+
+
+@contextlib.contextmanager
+def noting_tables() -> Iterator[dict[str, dict[Knots, None]]]:
+    """Collects, under the name of each function that is called, the tables that it reads."""
+    token = _read.set(read := {})  # type: ignore[var-annotated]
+    try:
+        # JAX answers a jitted function that it has traced before without a call of its table.
+        with jax.disable_jit() if _was_traced else contextlib.nullcontext():
+            yield read
+    finally:
+        _read.reset(token)
+
+
+def note_table(knots: Knots, at_traced_points: bool) -> None:
+    """Tell `noting_tables` that the table with these points was read."""
+    global _was_traced
+    _was_traced |= at_traced_points
+    if (read := _read.get()) is not None:
+        read.setdefault(_caller.get(), {})[knots] = None
+
+
+def unless_it_needs_points(traced_call: Callable[[], Any], points: Any) -> Any:
+    """traced_call(), or None if a function needs concrete points, and `points` are that."""
+    try:
+        return traced_call()
+    except (TypeError, ValueError) as error:  # libraries wrap JAX's complaint in their own errors
+        if is_traced(points) or isinstance(error, OutOfRange):
+            raise
+        return None
+
+
+def trace_everywhere(
+    function: Callable[..., Any], name: str, coordinates: int, *states: Any
+) -> Traced:
+    """function(*point, *states) for any point. Raises if it needs a concrete one."""
+    with calling(name):
+        point = np.zeros(coordinates, real_dtype())
+        traced = trace(lambda *given: as_numbers(function(*given), f"{name}(...)"), *point, *states)
+        if states:
+            check_indices(traced)
+    return traced
+
+
+def trace_at(
+    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+) -> list[Traced]:
+    """function(*point, *states) as a function of the states, at each concrete point."""
+
+    def at_points(*state: Any) -> list[AnyArray]:
+        with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
+            values = (at_concrete_point(function, point, *state) for point in zip(*columns))
+            return [as_numbers(value, f"{name}(...)") for value in values]
+
+    with ExceptionWatch():
+        traces = trace_apart(at_points, *states)
+    for traced in {traced.form: traced for traced in traces}.values() if states else ():
+        check_indices(traced)
+    return traces
+
+
+def at_concrete_point(function: Callable[..., Any], point: tuple, *states: Any) -> Any:
+    """function(*point, *states), with the results of NumPy where `math` would raise."""
+    try:
+        return function(*point, *states)
+    except OverflowError:
+        return np.inf
+    except ZeroDivisionError:
+        return np.nan
+
+
+@record
+class _Branch:
+    """The operations that run at some of the points, with numbers shared (None) or by point (0)."""
+
+    axes: tuple[int | None, ...] = static()
+    points: tuple[int, ...] = static()
+    traced: Traced
+
+    def __call__(self, states: Any) -> Array:
+        def at_point(numbers: tuple[Array, ...], state: Any) -> Array:
+            return Traced(self.traced.operations, self.traced.result, numbers)(state)
+
+        own = jax.tree.map(lambda state: state[np.array(self.points)], states)
+        return jax.vmap(at_point, (self.axes, 0), axis_size=len(self.points))(
+            self.traced.numbers, own
+        )
+
+
+@record
+class _Branches:
+    """A function that was traced at each point."""
+
+    branches: tuple[_Branch, ...]
+
+    @property
+    def value(self) -> Any:
+        return self.branches[0].traced.shapes
+
+    def __call__(self, *states: Any) -> Array:
+        order = np.argsort(np.concatenate([branch.points for branch in self.branches]))
+        return jnp.concatenate([branch(states) for branch in self.branches])[order]
+
+
+@record
+class _Whole:
+    """A function that was traced once for all points."""
+
+    traced: Traced
+    x: AnyArray
+
+    @property
+    def value(self) -> Any:
+        """The shape and the type at one point."""
+        return self.traced.shapes
+
+    def __call__(self, *states: Any) -> Array:
+        return jax.vmap(self.traced)(self.x, *states)
+
+
+# The values at all points, from states with one entry for each point along their leading axis.
+Program = _Whole | _Branches
+
+
+def make_program(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -> Program:
+    """function(x, *states) at the points `x` (n,), for states like these at one point."""
+    if traced := unless_it_needs_points(partial(trace_everywhere, function, name, 1, *states), x):
+        return _Whole(traced, x)
+    with calling(name):
+        return trace_each_point(function, name, [np.asarray(x, np.float64)], *states)
+
+
+def trace_each_point(
+    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+) -> Program:
+    """Points with the same operations share them, so the program stays small."""
+    groups: dict[Any, dict[int, Traced]] = {}
+    for index, traced in enumerate(trace_at(function, name, columns, *states)):
+        groups.setdefault(traced.form, {})[index] = traced
+    branches = []
+    for (operations, result), members in groups.items():
+        numbers = list(zip(*(traced.numbers for traced in members.values())))
+        axes = tuple(None if all(n is column[0] for n in column) else 0 for column in numbers)
+        stacked = tuple(
+            column[0] if axis is None else namespace(column).stack(column)
+            for axis, column in zip(axes, numbers)
+        )
+        branches.append(_Branch(axes, tuple(members), Traced(operations, result, stacked)))
+    return _Branches(tuple(branches))
+
+
+@jax.tree_util.register_static
+class Function:
+    """A plain callable as a pytree without leaves, so that a problem's leaves are its numbers."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function."""
+        return self.function(*arguments)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and other.function is self.function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        return f"<{name.strip('<>')}>"

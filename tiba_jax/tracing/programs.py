@@ -1,0 +1,28 @@
+"""Compiling a function, and keeping a bounded number of programs."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..numerics.arrays import is_traced, is_under_jit
+
+# Each takes about 26 MB, and 300 of the 65,530 memory maps that Linux allows a process.
+KEPT_PROGRAMS = 32
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> Callable[..., Any]:
+    """JAX keeps a function's programs while it lives, so each program gets its own function."""
+    own = functools.wraps(function)(lambda *arguments: function(*arguments))
+    return jax.jit(own, compiler_options=dict(options) or None)
+
+
+def run_compiled(function: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
+    """function(*arguments) under `jit`, with the compiler's `options` if that is the outermost."""
+    options = {} if is_under_jit() or is_traced(arguments) else options
+    leaves, structure = jax.tree.flatten(arguments)
+    inputs = structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+    return _jitted(function, tuple(options.items()), inputs)(*arguments)

@@ -1,0 +1,121 @@
+"""Traced functions as data.
+
+A trace is split into its operations, which are structure, and its numbers, which are leaves. So a
+new lambda or a new number reuses compiled code, and a changed closure is never missed.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from ..numerics.arrays import AnyArray, record, static
+from .jaxprs import all_steps
+from .program_keys import program_key
+
+
+class Operations:
+    """A jaxpr that takes its numbers as inputs, equal to any other with the same operations."""
+
+    def __init__(self, jaxpr: Any, literals: frozenset[int]) -> None:
+        self.jaxpr = jaxpr
+        # Some of JAX's rules give a constant a tangent of zeros, which makes y**3.0 NaN at y < 0.
+        self._frozen = literals if self.uses("pow") else frozenset()
+        self._key = (program_key(jaxpr), self._frozen)
+        self._hash = hash(tuple(step.primitive for step in jaxpr.eqns))
+
+    def uses(self, *names: str) -> bool:
+        """Whether a primitive with one of these names occurs."""
+        return any(step.primitive.name in names for step in all_steps(self.jaxpr))
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        """The outputs, from the numbers followed by the arguments."""
+        given = (jax.lax.stop_gradient(a) if i in self._frozen else a for i, a in enumerate(inputs))
+        return jax.core.eval_jaxpr(self.jaxpr, [], *given)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Operations) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+@record
+class Traced:
+    """A function of pytrees of arrays, as a pytree whose leaves are the numbers that it read."""
+
+    operations: Operations = static()
+    result: Any = static()  # the structure of the result
+    numbers: tuple[AnyArray, ...]
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function, with arguments like those that it was traced on."""
+        return self.result.unflatten(self.operations(*self.numbers, *jax.tree.leaves(arguments)))
+
+    @property
+    def form(self) -> Hashable:
+        """Everything but the numbers."""
+        return self.operations, self.result
+
+    @property
+    def shapes(self) -> Any:
+        """The result, with a shape and a type in place of each array."""
+        return self.result.unflatten(variable.aval for variable in self.operations.jaxpr.outvars)
+
+    def reads(self, index: int) -> bool:
+        """Whether any operation reads that leaf of the arguments."""
+        jaxpr = self.operations.jaxpr
+        variable = jaxpr.invars[len(self.numbers) + index]
+        used = [*jaxpr.outvars, *(atom for step in jaxpr.eqns for atom in step.invars)]
+        return any(atom is variable for atom in used)
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+    """Trace `function` now, on arguments with these shapes and types."""
+    # JAX would answer a function object that it has seen before from its cache.
+    closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    jaxpr = closed.jaxpr
+    constants = dict(zip(jaxpr.constvars, closed.consts))
+    return _hoisted(jaxpr, constants, jaxpr.eqns, jaxpr.outvars, jax.tree.structure(result))
+
+
+def trace_apart(function: Callable[..., list], *arguments: Any) -> list[Traced]:
+    """For a function that gives a list of arrays, a trace for each, at the cost of one trace."""
+    closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    jaxpr, leaf = closed.jaxpr, jax.tree.structure(0)
+    constants = dict(zip(jaxpr.constvars, closed.consts))
+    makers = {output: place for place, step in enumerate(jaxpr.eqns) for output in step.outvars}
+
+    def needed_for(output: Any) -> list[Any]:
+        places, waiting = set(), [output]
+        while waiting:
+            atom = waiting.pop()
+            place = None if isinstance(atom, core.Literal) else makers.get(atom)
+            if place is not None and place not in places:
+                places.add(place)
+                waiting += jaxpr.eqns[place].invars
+        return [jaxpr.eqns[place] for place in sorted(places)]
+
+    return [_hoisted(jaxpr, constants, needed_for(out), [out], leaf) for out in jaxpr.outvars]
+
+
+def _hoisted(jaxpr: Any, constants: dict, steps: list, outputs: list, result: Any) -> Traced:
+    """These steps of `jaxpr`, with the literals and constants that they read made inputs."""
+    numbers: dict[Any, AnyArray] = {}
+
+    def hoist(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            value, atom = np.asarray(atom.val, cast(Any, atom.aval).dtype), core.Var(atom.aval)
+            numbers[atom] = value
+        elif atom in constants:
+            numbers[atom] = constants[atom]
+        return atom
+
+    steps = [step.replace(invars=[hoist(atom) for atom in step.invars]) for step in steps]
+    outputs = [hoist(atom) for atom in outputs]
+    literals = frozenset(index for index, atom in enumerate(numbers) if atom not in constants)
+    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    hoisted = core.Jaxpr([], [*numbers, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed)
+    return Traced(Operations(hoisted, literals), result, tuple(numbers.values()))
