@@ -41,6 +41,7 @@ def main():
         "peers": lambda: _peers(arguments.figure),
         "latency": throughput.latency,
         "first": first_calls.report,
+        "first-marching": first_calls.report_marching,
         "growth": throughput.growth,
         "marching": marching.report,
         "fractional": lambda: fractional.against_peers(

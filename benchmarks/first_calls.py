@@ -14,7 +14,7 @@ import numpy as np
 import tiba_jax as tiba
 
 from . import models
-from .references import catalogue, power_solution
+from .references import catalogue, delays, power_solution
 from .timing import best_times, once, print_table, show
 
 
@@ -68,6 +68,39 @@ CALLS = {
 }
 
 
+def _brusselator(b):
+    field = lambda u, v: [1 - (b + 1) * u + u**2 * v, b * u - u**2 * v]  # noqa: E731
+    return tiba.solve(catalogue.fractional(field, [0.8, 0.7], 100, [1.2, 2.8]))(100.0)[0]
+
+
+def _mackey_glass(gain):
+    return tiba.solve(delays.mackey_glass(gain=gain))(300.0)
+
+
+def _epidemic(reproduction):
+    return tiba.solve(catalogue.renewal(reproduction, by_lag=True))(30.0)
+
+
+def _inside_jit(function, parameter):
+    def call():
+        assert np.isfinite(jax.jit(function)(parameter))
+
+    return lambda: call
+
+
+MARCHED = {
+    "the Brusselator": (_brusselator, 3.0),
+    "Mackey–Glass": (_mackey_glass, 0.2),
+    "a renewal epidemic": (_epidemic, 2.5),
+}
+# Inside the user's own `jit`, where none of our compiler options apply.
+INSIDE_JIT = {
+    f"{name}, {what}": _inside_jit(transform(function), parameter)
+    for name, (function, parameter) in MARCHED.items()
+    for what, transform in [("a solve", lambda f: f), ("a gradient", jax.grad)]
+}
+
+
 @functools.cache
 def _import_time(package):
     """From the start of a process, JAX included."""
@@ -97,10 +130,24 @@ def report(rounds=3):
     print_table("First calls, as ratios to the first row", header, rows)
 
 
+def report_marching(rounds=5):
+    """diffrax runs before and after each call, so that both see the same drift."""
+    reference, runs = next(iter(CALLS)), []
+    after = run_alone(reference)[0]
+    for name in list(INSIDE_JIT) * rounds:
+        before, own, after = after, run_alone(name)[0], run_alone(reference)[0]
+        runs.append((own, 2 * own / (before + after)))
+    medians = np.median(np.reshape(runs, (rounds, -1, 2)), axis=0)
+    rows = [[name, show(own), f"{ratio:.2f}"] for name, (own, ratio) in zip(INSIDE_JIT, medians)]
+    print_table(
+        "First calls of Marching under jit", ["first call", "time", "ratio to diffrax"], rows
+    )
+
+
 def _measure(name, cache=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", cache)
-    call, events = CALLS[name](), []
+    call, events = (CALLS | INSIDE_JIT)[name](), []
     jax.block_until_ready(jax.device_put(0))  # which starts the backend
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: events.append(event)

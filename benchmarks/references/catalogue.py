@@ -221,11 +221,14 @@ def late_generation_time(u):
     return jnp.where(u > 1, generation_time(jnp.abs(u - 1), 1.6), 0)
 
 
-def renewal(reproduction=2.5, population=6e5, first=1.0, density=generation_time, **options):
+def renewal(
+    reproduction=2.5, population=6e5, first=1.0, density=generation_time, by_lag=False, **options
+):
     def rhs(x, y, memory):
         return reproduction * (1 - memory[0] / population) * (first * density(x) + memory[1])
 
-    integrals = [Volterra(1), Volterra(lambda x, t: density(x - t))]
+    kernel = tiba.Convolution(density) if by_lag else lambda x, t: density(x - t)
+    integrals = [Volterra(1), Volterra(kernel)]
     return NonlinearIDE(interval=(0, 92), order=0, rhs=rhs, integrals=integrals, **options)
 
 

@@ -41,11 +41,11 @@ def retarded_solution(x, lag=1, order=1, history=1):
         return 1 + mp.fsum(terms)
 
 
-def mackey_glass(lag=17.0, end=300):
+def mackey_glass(lag=17.0, end=300, gain=0.2):
     return NonlinearIDE(
         interval=(0, end),
         order=1,
-        rhs=lambda x, y, memory: 0.2 * memory[0] / (1 + memory[0] ** 10) - 0.1 * y[0],
+        rhs=lambda x, y, memory: gain * memory[0] / (1 + memory[0] ** 10) - 0.1 * y[0],
         integrals=[Delay(lag)],
         boundary=initial(1.2),
     )

@@ -12,9 +12,10 @@ from ..numerics.derivatives import directional, moving
 from ..numerics.factorisation import (
     LARGE,
     Factors,
+    HalfInverse,
     Inverse,
     factorise_by_lapack,
-    invert,
+    half_invert,
     solve_factored,
 )
 from .elimination import LARGEST_IN_FULL, invert_all, solve_all
@@ -48,11 +49,11 @@ def factorise(matrix: Array) -> Factors:
     return factorise_by_lapack(matrix)
 
 
-def factorise_in_a_loop(matrix: Array) -> Factors:
+def factorise_in_a_loop(matrix: Array) -> Factors | HalfInverse:
     """The same, where a loop does it many times."""
     if among_many.value:
         return factorise(matrix)
-    return invert(matrix) if len(matrix) < LARGE else factorise_by_lapack(matrix)
+    return half_invert(matrix) if len(matrix) < LARGE else factorise_by_lapack(matrix)
 
 
 def solve_with_rows(matrix: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:

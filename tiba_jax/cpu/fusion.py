@@ -1,8 +1,13 @@
 """Steering which operations XLA joins into one kernel."""
 
-import jax
+from functools import partial
 
-from ..numerics.arrays import real_dtype
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.arrays import real_dtype, take
+from ..numerics.loops import MOST_JOINED
 from .switch import is_tuned
 
 
@@ -15,6 +20,25 @@ def stored(values: jax.Array) -> jax.Array:
     return values / (1 + 0 * jax.lax.stop_gradient(values)) if is_tuned() else values
 
 
-def stored_flags(flags: jax.Array) -> jax.Array:
-    """The same for booleans."""
-    return stored(flags.astype(real_dtype())) > 0
+@jax.custom_batching.custom_vmap
+def _by_slices(array: Array, rows: Array) -> Array:
+    pick = partial(jax.lax.dynamic_slice_in_dim, array, slice_size=1, allow_negative_indices=False)
+    starts = stored(rows.astype(real_dtype())).astype(rows.dtype) if len(rows) > 2 else rows
+    slices = [pick(jax.lax.index_in_dim(starts, k, keepdims=False)) for k in range(len(rows))]
+    groups = [slices[k : k + MOST_JOINED] for k in range(0, len(rows), MOST_JOINED)]
+    return jnp.concatenate([jnp.concatenate(group).swapaxes(1, 2) for group in groups]).swapaxes(
+        1, 2
+    )
+
+
+@_by_slices.def_vmap
+def _by_gather(_size: int, batched: list[bool], array: Array, rows: Array) -> tuple[Array, bool]:
+    return jax.vmap(take, [0 if flag else None for flag in batched])(array, rows), True
+
+
+def read_rows(array: Array, rows: Array) -> Array:
+    """A few `rows` of a large array of three axes, outside differentiation.
+
+    XLA would split a gather from so large an array over threads, at ten times the cost.
+    """
+    return _by_slices(array, rows) if is_tuned() else take(array, rows)

@@ -13,6 +13,7 @@ from ..cpu.compiler import Workload
 from ..cpu.fusion import stored
 from ..cpu.switch import among_many
 from ..numerics.arrays import AnyArray, epsilon, matmul
+from ..numerics.derivatives import same_traces
 from .base import Found, Series, System
 from .status import Errors, Soundness, Status, input_failures, judge
 
@@ -78,8 +79,7 @@ class LinearSystem(System):
 
     def solve(self, tol: AnyArray, estimate: bool) -> Found:
         answer_for = _answer_in_lanes if self.workload().suits_elimination else _answer
-        # With no mesh set, JAX 0.9 traces a derivative's rule anew.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        with same_traces():
             answer = answer_for((self, tol if estimate else None))
         total, errors = jax.lax.stop_gradient((answer.estimate, answer.errors))
         return Found(total, answer.status, self.series(answer.unknowns), errors)

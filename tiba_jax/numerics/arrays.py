@@ -117,3 +117,11 @@ def norm_or_one(values: Array) -> Array:
 def take(array: AnyArray, index: AnyArray) -> Array:
     """array[index], with the index clipped to its range."""
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def count_below(ordered: Array, points: Array) -> Array:
+    """How many of the `ordered` numbers lie below each of the `points`."""
+    if len(ordered) * len(points) > 2**16:  # comparisons, which for fewer beat compiling a search
+        return jnp.searchsorted(ordered, points)
+    is_below = to_working(ordered[None] < points[:, None])
+    return matmul(is_below, np.ones(len(ordered), is_below.dtype)).astype(jnp.int32)

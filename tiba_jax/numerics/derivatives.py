@@ -86,3 +86,8 @@ def _root_jvp(change_in_root: Callable, primals: Any, tangents: Any) -> tuple[An
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def same_traces() -> Any:
+    """A context that shares traces with rules for derivatives, which JAX 0.9 gives a mesh."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())

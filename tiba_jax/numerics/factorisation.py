@@ -68,11 +68,22 @@ class Inverse(NamedTuple):
 Factors = TransposedLU | Inverse
 
 
-def invert(matrix: Array) -> Inverse:
-    """By the LU factors of [Aᵀ | I], which spares the dozen kernels that apply a permutation."""
+class HalfInverse(NamedTuple):
+    """A · right = lower, which is triangular."""
+
+    lower: Array
+    right: Array
+
+    def solve(self, rhs: Array) -> Array:
+        """A⁻¹ rhs, for a vector."""
+        return matmul(self.right, triangular_solve(self.lower.T, rhs[None])[0])
+
+
+def half_invert(matrix: Array) -> HalfInverse:
+    """By the LU of [Aᵀ | I], which spares the dozen kernels that would apply a permutation."""
     size = len(matrix)
-    lu = jax.lax.linalg.lu(jnp.concatenate([matrix.T, np.eye(size, dtype=matrix.dtype)], axis=1))[0]
-    return Inverse(triangular_solve(lu[:, :size], lu[:, size:], left_side=True).T)
+    both = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)]).T
+    return HalfInverse(*jnp.split(jax.lax.linalg.lu(both)[0].T, 2))
 
 
 def factorise_by_lapack(matrix: Array) -> TransposedLU:

@@ -11,7 +11,7 @@ from jax import Array
 from .arrays import real_dtype
 
 # XLA fuses a concatenation of up to 8 arrays, of under 128 bytes in all.
-_MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
+MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
 
 
 @jax.custom_batching.custom_vmap
@@ -40,7 +40,7 @@ def _groups(leaves: list[Array]) -> list[list[int]]:
     for place, leaf in enumerate(leaves):
         if 0 < leaf.size <= _MOST_JOINED_ENTRIES // 2 and not jnp.iscomplexobj(leaf):
             size = sum(leaves[other].size for other in groups[-1]) + leaf.size
-            if len(groups[-1]) == _MOST_JOINED or size > _MOST_JOINED_ENTRIES:
+            if len(groups[-1]) == MOST_JOINED or size > _MOST_JOINED_ENTRIES:
                 groups.append([])
             groups[-1].append(place)
     return [group for group in groups if len(group) > 1]

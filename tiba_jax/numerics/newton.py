@@ -18,6 +18,7 @@ from .loops import any_member, choose, while_loop
 
 LEAST_DAMPING = 1e-4  # Deuflhard's choice for highly nonlinear problems
 NO_DAMPING = 0.9  # as a least damping, it allows full steps only
+_KEEPS_FACTORS = 0.02  # the contraction of a full step, below which old factors beat new ones
 
 
 class LinearSolver(NamedTuple):
@@ -40,11 +41,11 @@ def dense_solver(factorise: Callable[[Array], Any], like: Array) -> LinearSolver
 
 
 class Iterate(NamedTuple):
-    """Where Newton's method stands. The next point is `unknowns` + `damping` · step."""
+    """Where Newton's method stands. The next point is `unknowns` + `damping` · `step`."""
 
     damping: Array  # 0 while there is no step to try
     length: Array  # of the step
-    is_last: Array  # whether the step is so small that the next correction ends the iteration
+    is_fresh: Array  # whether the step comes from the Jacobian at `unknowns`
     converged: Array
     has_ended: Array
     is_evaluated: Array  # whether `extras` are those of the last point
@@ -56,31 +57,34 @@ class Iterate(NamedTuple):
     extras: Any
 
 
+def _at_rounding(error: Array, unknowns: Array) -> Array:
+    return jnp.max(jnp.abs(error)) <= epsilon() * jnp.max(jnp.abs(unknowns))
+
+
 def newton(
     residual: Callable[[Array], tuple[Array, Any]],
     start: Array,
     solver: LinearSolver,
     least_damping: AnyArray,
     most_steps: int,
-    is_close: Callable[[Array, Array], Array] | None = None,
+    is_close: Callable[[Array, Array], Array] = _at_rounding,
     extras: Any = None,
     substitutes_first: AnyArray = False,
 ) -> Iterate:
-    """Solve residual(unknowns)[0] = 0, and give up on a step shorter than `least_damping`.
+    """Solve residual(unknowns)[0] = 0 until is_close(error, unknowns), or to rounding level.
 
-    It goes on to rounding level, unless is_close(error, unknowns) says that less will do. The
-    second result of `residual` is shaped like `extras`, and is handed on with the last factors.
-    With `substitutes_first`, the equations are u = f(u), and it begins at f(`start`).
+    It gives up on a step shorter than `least_damping`. The second result of `residual` is shaped
+    like `extras`, and is handed on with the last factors. With `substitutes_first`, the equations
+    are u = f(u), and it begins at f(`start`).
 
     Each turn of the loop either factorises or tries a step, so that `residual` and the solver are
     traced and compiled once.
     """
 
     def turn(state: Iterate) -> Iterate:
-        is_plain = substitutes_first & (state.steps < 0)
-        tries = state.damping > 0
-        # The members of a batch take each kind of turn together.
-        factorises = ~any_member(tries | is_plain) & ~state.has_ended
+        substitutes, tries, is_full = state.steps < 0, state.damping > 0, state.damping == 1
+        # The members of a batch factorise together.
+        factorises = ~any_member(tries | substitutes) & ~state.has_ended
         point = jnp.where(tries, state.unknowns + state.damping * state.step, state.unknowns)
         values, apply, found = jax.linearize(residual, point, has_aux=True)
 
@@ -92,40 +96,39 @@ def newton(
             any_member(factorises), renewed, lambda: (state.factors, no)
         )
         correction = -solver.solve(factors, jnp.where(tries | factorises, values, 0))
-        size = jnp.max(jnp.abs(correction))
-        accepted = tries & (
-            size <= jnp.where(state.is_last, 1, 1 - state.damping / 2) * state.length
-        )
-        is_last = factorises & (size <= math.sqrt(epsilon()) * jnp.max(jnp.abs(point)))
-        if is_close is not None:  # after a full step, the correction leaves this much of itself
-            share = jnp.where(tries, jnp.minimum(4 * size / state.length, 1), 1)
-            is_last |= (factorises | (accepted & (state.damping == 1))) & is_close(
-                share * correction, point
-            )
-        is_last |= tries & state.is_last
+        size, scale = jnp.max(jnp.abs(jnp.stack([correction, point])), axis=1)
+        # After a step this small, only rounding is left, and it need not contract.
+        is_last = tries & state.is_fresh & (state.length <= math.sqrt(epsilon()) * scale)
+        accepted = tries & (size <= jnp.where(is_last, 1, 1 - state.damping / 2) * state.length)
+        # After a full step, the correction leaves about this much of itself.
+        share = jnp.where(tries, jnp.minimum(4 * size / state.length, 1), 1)
+        is_final = (factorises | (accepted & is_full)) & is_close(share * correction, point)
+        is_final |= is_last & accepted
         is_solved = factorises & jnp.all(values == 0)  # even where the Jacobian is singular
-        is_stuck = tries & ~accepted & (is_last | (state.damping / 2 <= least_damping))
-        converged = is_solved | (tries & is_last)
-        steps = state.steps + (is_plain | accepted | is_stuck)
-        has_ended = state.has_ended | converged | is_stuck | (steps >= most_steps)
-        damping = jnp.where(factorises, 1, jnp.where(accepted, 0, state.damping / 2))
-        unknowns = jnp.where(accepted, point + jnp.where(is_last, correction, 0), state.unknowns)
+        converged, halves = is_final | is_last | is_solved, tries & ~accepted & state.is_fresh
+        steps = state.steps + (factorises | substitutes)
+        gives_up = (halves & (state.damping / 2 <= least_damping)) | (steps > most_steps)
+        has_ended = state.has_ended | converged | gives_up
+        has_step = factorises | (accepted & is_full & (size <= _KEEPS_FACTORS * state.length))
+        unknowns = jnp.where(
+            is_final, point + correction, jnp.where(accepted, point, state.unknowns)
+        )
         if substitutes_first is not False:
             unknowns = jnp.where(
-                is_plain, jnp.where(jnp.isfinite(values), point - values, 1), unknowns
+                substitutes, jnp.where(jnp.isfinite(values), point - values, 1), unknowns
             )
         counts_nan = factorises | (tries & jnp.isfinite(state.length))
         return Iterate(
-            damping=jnp.where(has_ended, 0, damping),
-            length=jnp.where(factorises, size, state.length),
-            is_last=is_last,
+            damping=jnp.where(has_ended, 0, jnp.where(has_step, 1, halves * state.damping / 2)),
+            length=jnp.where(has_step, size, state.length),
+            is_fresh=factorises | halves,
             converged=state.converged | converged,
             has_ended=has_ended,
             is_evaluated=state.has_ended if jax.tree.leaves(extras) else has_ended,
             met_nan=state.met_nan | has_nan | (counts_nan & jnp.any(jnp.isnan(values))),
             steps=steps,
             unknowns=unknowns,
-            step=jnp.where(factorises, correction, state.step),
+            step=jnp.where(has_step, correction, state.step),
             factors=factors,
             extras=found,
         )

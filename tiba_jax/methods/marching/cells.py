@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...cpu.fusion import stored, stored_flags
+from ...cpu.fusion import stored
 from ...numerics import quadrature
 from ...numerics.arrays import AnyArray, einsum, epsilon, matmul, smallest_safe, to_working
 
@@ -111,14 +111,15 @@ def settle(
     base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
     divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
     split = live & ~good & divisible & (stack.turns > 0) & (base + 4 * count <= len(stack.cells))
-    split, accepted, good, fits = stored_flags(jnp.stack([split, live & ~split, good, fits & live]))
+    split, accepted, good, fits = jnp.stack([split, live & ~split, good, fits & live])
     if verdict is not None:
         mass += jnp.sum(jnp.where(accepted[:, None], verdict.mass, 0), axis=0)
         missed += jnp.sum(jnp.where((accepted & ~good)[:, None], verdict.error, 0), axis=0)
     missed += jnp.where(jnp.any(accepted & ~fits), _HIDDEN_SHARE * mass, 0)
     wanted = jnp.repeat(split, 2)
-    so_far = jnp.sum(np.tri(2 * count, dtype=bool) & wanted[None], axis=1, dtype=jnp.int32)
-    new = _in_order(halves.reshape(-1, 4), wanted, so_far - 1, 2 * count)
+    before = jnp.sum(np.tri(count, k=-1, dtype=bool) & split[None], axis=1, dtype=jnp.int32)
+    places = (2 * before[:, None] + np.arange(2, dtype=np.int32)[None]).reshape(-1)
+    new = _in_order(halves.reshape(-1, 4), wanted, places, 2 * count)
     # The spare rows at the end keep this from sliding back over cells that wait.
     cells = jax.lax.dynamic_update_slice_in_dim(
         stack.cells, new, base, 0, allow_negative_indices=False

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...cpu.fusion import read_rows
 from ...numerics import quadrature
 from ...numerics.accumulate import accumulate, accumulate_values
-from ...numerics.arrays import AnyArray, record, static, to_working
+from ...numerics.arrays import AnyArray, record, static, take, to_working
 from .cells import SLACK, Stack, has_cells
 from .kernel import Kernel
 from .mesh import Mesh
@@ -39,6 +40,10 @@ class Front:
         """The Gauss nodes and weights on [0, 1]."""
         nodes, to_legendre = quadrature.gauss(gauss_count(len(self.x)))
         return to_working(nodes), to_working(to_legendre[0])
+
+    def read(self, blocks: Array, slots: Array) -> Array:
+        """blocks[slots], for a few slots."""
+        return (take if self.is_differentiated else read_rows)(blocks, slots)
 
     def over_cells(self, step: Callable, stack: Stack, shared: Any) -> tuple[Stack, Any]:
         """Repeat `stack, part, _ = step(stack, shared)` until it is empty, and sum the parts."""

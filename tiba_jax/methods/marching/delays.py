@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, matmul, record, static, take
+from ...numerics.arrays import AnyArray, matmul, record, static, to_working
 from ...numerics.quadrature import strictly_inside
 from .current_panel import Front
 from .local_weights import LocalWeights
 from .mesh import add_transpose, slot
-from .nodes import basis_at, blocks_at
+from .nodes import basis_at, gauss_cosines
 
 
 @record
@@ -59,10 +59,11 @@ class Delayed:
 
     def _interpolate(self, blocks: Array) -> Array:
         is_past = (self.panels >= 0) & (self.panels < self.front.index)
-        return blocks_at(jnp.where(is_past[:, None, None], blocks, 0), self.position[:, None])[:, 0]
+        basis = basis_at(to_working(gauss_cosines(blocks.shape[1])), self.position)
+        return jnp.sum(jnp.where(is_past[:, None, None], basis[..., None] * blocks, 0), axis=1)
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
-        return self._interpolate(take(blocks, offset + slot(self.panels + 1, 1))), 0.0
+        return self._interpolate(self.front.read(blocks, offset + slot(self.panels + 1, 1))), 0.0
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:
         slots = slot(jnp.maximum(self.panels, 0) + 1, 1)
@@ -72,6 +73,7 @@ class Delayed:
         return jnp.zeros_like(own)
 
 
+@jax.jit  # so that the derivatives reuse its trace
 def delayed(lag: AnyArray, front: Front) -> Delayed:
     """Find where each row looks back to."""
     mesh, panels = front.mesh, front.mesh.locate(front.index, front.reach, lag)

@@ -5,7 +5,7 @@ march forward and a cotangent one backward. Both share one linearised step, and 
 panel that was used.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...cpu.fusion import read_rows, stored
 from ...numerics.accumulate import accumulate
 from ...numerics.arrays import epsilon, record, take
 from ...numerics.derivatives import directional, implicit_root, leaves_at, with_leaves
@@ -20,9 +21,9 @@ from ...numerics.linear_maps import LinearMap, apply_map
 from ...numerics.loops import any_member
 from .blended import pack, unpack
 from .equation import MarchedEquation
+from .mesh import put_pair, put_row
 from .panel import Given, Panel, Result, halves_of, make_panel
 from .panel_solver import linear_solver
-from .stepping import put_row
 
 _ACCURACY = 0.7  # a power of eps, for GMRES: no Newton step follows to mend what it leaves
 Tangents = dict[int, Array]  # of the leaves of `Marched` that move, by their places
@@ -38,16 +39,30 @@ class Marched:
     count: Array
     tol: Array  # of the quadrature
 
-    def panel(self, index: Array) -> Panel:
-        return make_panel(self.equation, self.edges, index, None, self.tol)
+    def panel(self, index: Array, past_moves: bool) -> Panel:
+        return make_panel(self.equation, self.edges, index, 0, self.tol, past_moves)
 
 
-def _row(store: Any, index: Array) -> Any:
-    return jax.tree.map(lambda array: take(array, index), store)
+def _row(store: Result, index: Array) -> Result:
+    pairs = (
+        jax.lax.dynamic_slice_in_dim(own, 2 * index, 2, allow_negative_indices=False)
+        for own in store.blocks
+    )
+    return Result(take(store.top, index), take(store.end, index), tuple(pairs))
 
 
-def _given(store: Result, index: Array, pasts: tuple[Array, ...]) -> Given:
-    return Given(take(store.end, index - 1), pasts, halves_of(store.blocks, index))
+def _write(store: Result, index: Array, active: Array, row: Result) -> Result:
+    """Members of a batch that have finished write zeros to the spare row."""
+    index = jnp.where(active, index, len(store.top) - 1)
+    top, end, pairs = jax.tree.map(lambda part: jnp.where(active, part, 0), row)
+    blocks = tuple(put_pair(own, index, pair) for own, pair in zip(store.blocks, pairs))
+    return Result(put_row(store.top, index, top), put_row(store.end, index, end), blocks)
+
+
+def _given(
+    store: Result, index: Array, pasts: tuple[Array, ...], read: Callable = read_rows
+) -> Given:
+    return Given(take(store.end, index - 1), pasts, halves_of(store.blocks, index, read))
 
 
 def _equations(panel: Panel, top: Array, given: Given) -> Result:
@@ -82,12 +97,17 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
     """
 
     def of_inputs(values: Tangents, given: Given) -> tuple[Result, Panel]:
-        panel = with_leaves(marched, values).panel(index)
-        if _past_moves(marched, places):
+        panel = with_leaves(marched, values).panel(
+            index, past_moves := _past_moves(marched, places)
+        )
+        if past_moves:
             given = given._replace(pasts=_moving_like(given.pasts, panel.pasts(root.blocks)[0]))
         return _equations(panel, top, given), panel
 
-    top, given = take(root.top, index), _given(root, index, _row(marched.pasts, index))
+    top, given = (
+        take(root.top, index),
+        _given(root, index, tuple(take(own, index) for own in marched.pasts)),
+    )
     _, by_inputs, panel = jax.linearize(of_inputs, leaves_at(marched, places), given, has_aux=True)
     by_top = jax.linearize(lambda vector: _equations(panel, unpack(vector, top), given), pack(top))[
         1
@@ -106,17 +126,6 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
     return panel, given, step
 
 
-def _write(store: Any, index: Array, active: Array, row: Any) -> Any:
-    """Members of a batch that have finished write zeros to the spare row."""
-    return jax.tree.map(
-        lambda array, new: put_row(
-            array, jnp.where(active, index, len(array) - 1), jnp.where(active, new, 0)
-        ),
-        store,
-        row,
-    )
-
-
 def _forward(data: tuple[Marched, Result], tangents: Tangents, rhs: Result | None = None) -> Result:
     marched, root = data
 
@@ -124,7 +133,9 @@ def _forward(data: tuple[Marched, Result], tangents: Tangents, rhs: Result | Non
         index, changes = jnp.minimum(state[0], marched.count - 1), state[1]
         panel, _, step = _linear_step(marched, root, index, tangents)
         row = step(
-            tangents, _given(changes, index, panel.pasts(changes.blocks)[0]), _row(rhs, index)
+            tangents,
+            _given(changes, index, panel.pasts(changes.blocks)[0]),
+            rhs and _row(rhs, index),
         )
         return state[0] + 1, _write(changes, index, state[0] < marched.count, row)
 
@@ -140,7 +151,7 @@ def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Resul
         left, waiting, sums, rows = state
         index, active = jnp.maximum(left - 1, 0), left > 0
         panel, given, step = _linear_step(marched, root, index, places)
-        bar = _row(waiting, index)
+        bar = jax.tree.map(stored, _row(waiting, index))  # or XLA copies all that is waiting
         *owed, row = jax.linear_transpose(step, sums, given, None if places else bar)(bar)
         added, owed = jax.tree.map(lambda part: jnp.where(active, part, 0), owed)
         before = jnp.maximum(index - 1, 0)  # the first panel owes nothing
@@ -150,7 +161,7 @@ def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Resul
             left - 1,
             waiting,
             jax.tree.map(jnp.add, sums, added),
-            _write(rows, index, active, row),
+            rows and _write(rows, index, active, row),
         )
 
     zeros = jax.tree.map(jnp.zeros_like, (leaves_at(marched, places), None if places else bars))
@@ -162,8 +173,8 @@ def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Resul
 def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) -> Any:
     (turns, count), (marched, store) = state, shared
     index = jnp.minimum(turns, count - 1)
-    panel, own = marched.panel(index), _row(store, index)
-    found = _equations(panel, own.top, _given(store, index, panel.pasts(store.blocks)[0]))
+    panel, own = marched.panel(index, True), _row(store, index)
+    found = _equations(panel, own.top, _given(store, index, panel.pasts(store.blocks)[0], take))
     return (turns + 1, count), None, jax.tree.map(jnp.subtract, own, found)._replace(top=found.top)
 
 
@@ -171,7 +182,8 @@ def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) ->
 def _residuals(marched: Marched, store: Result) -> Result:
     """For each panel, its equations, and what it stores less what it should."""
     first, room = (jnp.int32(0), marched.count), len(store.top)
-    return accumulate(_one_residual, lambda s: s[0] < s[1], first, (marched, store), room)[2]
+    rows = accumulate(_one_residual, lambda s: s[0] < s[1], first, (marched, store), room)[2]
+    return jax.tree.map(lambda own, like: own.reshape(like.shape), rows, store)
 
 
 def _implicitly(data: tuple[Marched, Result], tangents: Tangents) -> Result:

@@ -1,5 +1,6 @@
 """Joining two blocks of the past into one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ def halves_to_join(index: Array) -> Array:
     return jnp.maximum(slot(*joined_at(index)), 0)
 
 
+@jax.jit  # so that the derivatives reuse its trace
 def join_blocks(front: Front, halves: Array) -> Array:
     """(Q, b): the projection of those two blocks (2, Q, b) on polynomials over both."""
     (nodes, weights), (ends, span) = front.gauss, joined_at(front.index)

@@ -70,7 +70,7 @@ def _probe_layers(kernel: Kernel, front: Front) -> tuple[tuple[Array, Array], Ar
     below = (jnp.min(jnp.where(flags, scales / _PROBE_RATIO, 1)) for flags in (rough, rough_itself))
     # What is rough at the last visible scale goes on below it, for about 1/(1+γ) in log(lag).
     left = jnp.where((rough & (scales == least))[:, None], error / jnp.where(mass > 0, mass, 1), 0)
-    found = stored(jnp.stack([*(jnp.maximum(scale, least) for scale in below), jnp.max(left)]))
+    found = jnp.stack([*(jnp.maximum(scale, least) for scale in below), jnp.max(left)])
     return (found[0], found[1]), _SAFETY * found[2] / jnp.clip(power, _LEAST_POWER, 1)
 
 
@@ -105,6 +105,7 @@ def _own_cells(stack: Stack, shared: tuple[Kernel, Front, Array]) -> tuple[Stack
     return stack, einsum("crqe,crqn->rne", product, basis), None
 
 
+@jax.jit  # so that the derivatives reuse its trace
 def local_weights(kernel: Kernel, front: Front) -> LocalWeights:
     """The integral from the panel's left edge to each of its nodes."""
     gamma = kernel.exponents(front.x)

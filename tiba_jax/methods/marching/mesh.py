@@ -56,6 +56,9 @@ class Mesh:
 
     def distance(self, first: Array, second: Array) -> Array:
         """From the edges `first` to the later edges `second`."""
+        if not self.has_breakpoints:  # the usual case, in a tenth of the operations
+            shares = second[..., 0] + second[..., 1] - (first[..., 0] + first[..., 1])
+            return shares * (self.anchors[1] - self.anchors[0])
         (low, high), (start, end) = self.segment(first[..., 0]), self.segment(second[..., 0])
         across = start - high + (1 - first[..., 1]) * (high - low) + second[..., 1] * (end - start)
         within = (second[..., 1] - first[..., 1]) * (high - low)
@@ -149,3 +152,15 @@ def add_transpose(read: Callable, blocks: Array, slots: Array, cotangent: Array)
     like = jax.ShapeDtypeStruct((len(slots), *blocks.shape[1:]), blocks.dtype)
     transpose = jax.linear_transpose(lambda own: jnp.broadcast_to(read(own), cotangent.shape), like)
     return blocks.at[slots].add(transpose(cotangent)[0], mode="clip")
+
+
+def put_row(array: Array, index: Array, row: Array) -> Array:
+    """`array` with that `row`, and no check on the index."""
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def put_pair(blocks: Array, index: Array, pair: Array) -> Array:
+    """`blocks` with the two that step `index` stores."""
+    return jax.lax.dynamic_update_slice_in_dim(
+        blocks, pair, 2 * index, 0, allow_negative_indices=False
+    )

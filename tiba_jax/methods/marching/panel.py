@@ -1,6 +1,7 @@
 """The equations on one panel."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...cpu.fusion import stored
-from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, take, times
+from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, times
 from .current_panel import Front
 from .delays import delayed
 from .equation import MarchedDelay, MarchedEquation
@@ -30,7 +31,10 @@ class Given(NamedTuple):
 
 
 class Result(NamedTuple):
-    """What a solved panel leaves. A store has the same fields, with a leading axis of panels."""
+    """What a solved panel leaves. A store has the same fields, with a leading axis of panels.
+
+    Its blocks are in one list of slots, two for each panel.
+    """
 
     top: Array  # (p, d): the unknowns
     end: Array  # (n, d): y, y', … at its right edge
@@ -93,7 +97,7 @@ class Panel:
         """
         pasts, missed = [], jnp.zeros((), real_dtype())
         for memory, own, shape in zip(self.memories, blocks, self.equation.signature.memory_shapes):
-            past, error = memory.past(_by_slot(own), 2 * offset)
+            past, error = memory.past(own, 2 * offset)
             pasts.append(jnp.broadcast_to(past, (len(self.front.x), math.prod(shape))))
             missed += error + memory.local.missed
         return tuple(pasts), missed
@@ -102,10 +106,9 @@ class Panel:
         """`blocks` plus the transposes of `pasts` and `halves_of` on the cotangent `given`."""
         spread = []
         for memory, own, halves, past in zip(self.memories, blocks, given.halves, given.pasts):
-            flat = _by_slot(own)
             if type(memory) is Remembered:  # the others join nothing
-                flat = flat.at[halves_to_join(self.front.index)].add(halves, mode="clip")
-            spread.append(memory.spread(flat, past).reshape(own.shape))
+                own = own.at[halves_to_join(self.front.index)].add(halves, mode="clip")
+            spread.append(memory.spread(own, past))
         return tuple(spread)
 
     def levels(self, top: Array, start: Array) -> Array:
@@ -190,16 +193,21 @@ class Panel:
 
 
 def make_panel(
-    equation: MarchedEquation, edges: Array, index: Array, node_set: AnyArray, tol: Array
+    equation: MarchedEquation,
+    edges: Array,
+    index: Array,
+    node_set: AnyArray,
+    tol: Array,
+    past_moves: bool = False,
 ) -> Panel:
     """Panel `index`, on the first or the second set of nodes, with quadrature to `tol`.
 
-    A `node_set` of None is the first set, for a panel that will be differentiated.
+    If its `past_moves`, the integrals will be differentiated.
     """
-    tables, chosen = (equation.nodes, equation.fine), 0 if node_set is None else node_set
+    tables = equation.nodes, equation.fine
     nodes, fine = jax.tree.map(
         lambda both: jax.lax.dynamic_index_in_dim(
-            both, chosen, 0, False, allow_negative_indices=False
+            both, node_set, 0, False, allow_negative_indices=False
         ),
         tables,
     )
@@ -209,7 +217,7 @@ def make_panel(
     )
     width = stored(mesh.distance(left, right))
     x = stored(mesh.points(left, width * nodes.position, steps=3))
-    front = Front(node_set is None, mesh, index, left, width, x, nodes, tol)
+    front = Front(past_moves, mesh, index, left, width, x, nodes, tol)
 
     def memory(term: Any) -> Any:
         if isinstance(term, MarchedDelay):
@@ -220,10 +228,8 @@ def make_panel(
     return Panel(equation, front, fine, list(map(memory, equation.terms)))
 
 
-def halves_of(blocks: tuple[Array, ...], index: Array, offset: AnyArray = 0) -> tuple[Array, ...]:
+def halves_of(
+    blocks: tuple[Array, ...], index: Array, read: Callable, offset: AnyArray = 0
+) -> tuple:
     """The blocks of a store that panel `index` joins."""
-    return tuple(take(_by_slot(own), 2 * offset + halves_to_join(index)) for own in blocks)
-
-
-def _by_slot(blocks: Array) -> Array:
-    return blocks.reshape(-1, *blocks.shape[2:])
+    return tuple(read(own, 2 * offset + halves_to_join(index)) for own in blocks)

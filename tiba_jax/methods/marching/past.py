@@ -22,7 +22,7 @@ from .joining import join_blocks
 from .kernel import Kernel
 from .local_weights import LocalWeights
 from .mesh import add_transpose, candidates, cover, slot
-from .nodes import blocks_at
+from .nodes import barycentric_weights, interpolation
 from .powers import scaled_integrals
 from .support import Cuts, cut_cells, find_cuts, first_cut_cells
 
@@ -40,7 +40,9 @@ def _place(front: Front, ends: Array, spans: AnyArray) -> tuple[Array, Array, Ar
     unbroken = (left[..., 0] == right[..., 0]) | (
         (left[..., 0] + 1 == right[..., 0]) & (right[..., 1] == 0)
     )
-    return left, mesh.distance(left, right), mesh.distance(right, front.edge), unbroken
+    # As one array, so that XLA works them out once.
+    found = jnp.stack([mesh.distance(left, right), mesh.distance(right, front.edge), unbroken])
+    return left, found[0], found[1], found[2] > 0
 
 
 def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArray) -> Array:
@@ -58,6 +60,7 @@ def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array,
     return inside, (ends <= first) | (ends - spans >= beyond) | (beyond <= first)
 
 
+@partial(jax.jit, static_argnames="whole_panels")  # here and below, so that each is traced once
 def _first_cells(
     kernel: Kernel, front: Front, mass: Array, cuts: Cuts | None, whole_panels: bool = False
 ) -> Stack:
@@ -88,6 +91,14 @@ def _children(cells: Array) -> Array:
     )
 
 
+def _integrate(
+    kernel: Kernel, product: Array, accepted: Array, basis: Array, blocks: Array
+) -> Array:
+    values = einsum("cqn,cnb->cqb", basis, jnp.where(accepted[:, None, None], blocks, 0))
+    return kernel.apply(product, values.reshape(-1, values.shape[-1]))
+
+
+@jax.jit
 def _past_cells(
     stack: Stack, kernel: Kernel, front: Front, cuts: Cuts | None
 ) -> tuple[Stack, Array, Callable[[Array], Array]]:
@@ -124,26 +135,26 @@ def _past_cells(
     closest = (beyond + front.reach[0]) / whole
     middle = jnp.sqrt(closest + near) * jnp.sqrt(closest + far) - closest
     middle = jnp.where(far - near > closest + near, middle, (near + far) / 2)
-    parts = cut_at(cells, middle)
-    halves = jnp.where(joined[:, None, None], _children(cells), parts)
+    halves = jnp.where(joined[:, None, None], _children(cells), cut_at(cells, middle))
     stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
 
     product = kernel.combine(singular, smooth)
     if smooth is not None:
         product = jnp.where(jnp.repeat(accepted, len(nodes))[None, :, None], product, 0)
 
-    def integrate(blocks: Array) -> Array:
-        blocks = jnp.where(accepted[:, None, None], blocks, 0)
-        values = blocks_at(blocks, 1 - back) * measure[..., None]
-        return kernel.apply(product, values.reshape(-1, values.shape[-1]))
-
-    return stack, slot(ends, spans), integrate
+    barycentric = to_working(barycentric_weights(quadrature.gauss(len(nodes))[0]))
+    basis = interpolation(nodes, barycentric, 1 - back) * measure[..., None]
+    return (
+        stack,
+        slot(ends, spans),
+        jax.tree_util.Partial(_integrate, kernel, product, accepted, basis),
+    )
 
 
 def _gather(cells: Callable, stack: Stack, shared: tuple) -> tuple[Stack, Array, None]:
     *given, blocks, offset = shared
     stack, slots, integrate = cells(stack, *given)
-    return stack, integrate(take(blocks, offset + slots)), None
+    return stack, integrate(given[1].read(blocks, offset + slots)), None
 
 
 def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Array], None]:
@@ -155,7 +166,7 @@ def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Arr
     fits = (spans == 1) | _fits(kernel, front, gap, width, True)
     stack, accepted = adaptive.settle(stack, live, fits, None, _children(cells), front.tol)
     values, gamma = (
-        jnp.where(accepted[:, None, None], take(blocks, offset + slot(ends, spans)), 0),
+        jnp.where(accepted[:, None, None], front.read(blocks, offset + slot(ends, spans)), 0),
         kernel.exponents(front.x),
     )
     return stack, scaled_integrals(gamma, gap[:, None] + front.reach[None, :], width, values), None
@@ -226,7 +237,7 @@ class Summed(Remembered):
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, AnyArray]:
         before = take(blocks, offset + 2 * self.front.index - 1)[:1]
-        return jnp.where(self.front.index > 0, before, 0), 0.0
+        return stored(jnp.where(self.front.index > 0, before, 0)), 0.0
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:
         slots = jnp.maximum(2 * self.front.index - 1, 0)[None]

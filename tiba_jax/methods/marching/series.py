@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, einsum, record, take, to_working
+from ...numerics.arrays import AnyArray, count_below, einsum, record, take, to_working
 from ...numerics.cosines import cosine_sum
 from ..base import Series
 from .mesh import Mesh
@@ -47,7 +47,7 @@ class MarchedSeries(Series):
             np.arange(len(edges)) <= self.count, low + edges[:, 1] * (high - low), jnp.inf
         )
         # A breakpoint belongs to the panel that it ends.
-        panel = jnp.clip(jnp.searchsorted(ends, jax.lax.stop_gradient(x)) - 1, 0, self.count - 1)
+        panel = jnp.clip(count_below(ends, jax.lax.stop_gradient(x)) - 1, 0, self.count - 1)
         left = mesh.edge(panel)
         (low, high), width = mesh.segment(left[:, 0]), mesh.distance(left, mesh.edge(panel + 1))
         position = (x - low - left[:, 1] * (high - low)) / width

@@ -2,23 +2,23 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...cpu.fusion import stored
+from ...cpu.fusion import read_rows, stored
 from ...numerics.arrays import epsilon, matmul, real_dtype, take, to_working
 from ...numerics.loops import choose
 from ..status import ROUGH, Status, last_that_holds
 from .control import Pace, first_pace, next_edge, next_pace
 from .equation import MarchedEquation
 from .estimate import Sizes, Tails, first_width_factor, measure
-from .mesh import Mesh
+from .mesh import Mesh, put_pair, put_row
 from .nodes import gauss_count
-from .panel import Given, Panel, Result, halves_of, make_panel
+from .panel import Given, Panel, halves_of, make_panel
 from .panel_solver import SolvedPanel, sensitivities, solve_panel
 
 GOING = -1  # in place of a status
@@ -51,25 +51,48 @@ class Pass(NamedTuple):
     sizes: Sizes
 
 
+class Row(NamedTuple):
+    """What is kept of a panel of the first pass."""
+
+    top: Array  # (p, d)
+    start: Array  # (n, d)
+    end: Array
+    pasts: tuple[Array, ...]  # (p, d or 1), which spare the derivatives a pass over the past
+    terms: list[Array]  # likewise, if the equation `may_switch`
+
+
 class Track(NamedTuple):
     """The large arrays, which are changed in place. Their last rows take discarded results."""
 
     edges: Array
-    store: Result  # of the first pass; its blocks have a second half, for the check
-    pasts: tuple[Array, ...]  # (panels, p, d or 1), which spare the derivatives a pass over them
-    terms: list[Array]  # likewise, if the equation `may_switch`
+    rows: Array  # each a flat `Row`, since XLA copies an array that is read in several places
+    blocks: tuple[Array, ...]  # with a second half for the check
+
+
+def _row_shapes(equation: MarchedEquation) -> Row:
+    count, size = equation.signature.components, equation.size
+    pasts = [np.empty((size, math.prod(shape))) for shape in equation.signature.memory_shapes]
+    lower: Any = np.empty((equation.order, count))
+    return Row(np.empty((size, count)), lower, lower, tuple(pasts), pasts * equation.may_switch)  # type: ignore[arg-type]
+
+
+def as_rows(equation: MarchedEquation, flat: Array) -> Row:
+    """The parts of one flat row, or of several."""
+    structure: Any
+    likes, structure = jax.tree.flatten(_row_shapes(equation))
+    parts = jnp.split(flat, np.cumsum([like.size for like in likes[:-1]]), axis=-1)
+    return structure.unflatten(a.reshape(flat.shape[:-1] + b.shape) for a, b in zip(parts, likes))
 
 
 def empty_track(equation: MarchedEquation) -> Track:
     """Room for every panel and one more."""
-    signature, room, size = equation.signature, equation.capacity + 1, equation.size
-    zeros, count = partial(jnp.zeros, dtype=signature.dtype), signature.components
-    widths = [count if term.integrand is None else term.width for term in equation.terms]
-    blocks = tuple(zeros((2 * room, 2, gauss_count(size), width)) for width in widths)
-    store = Result(zeros((room, size, count)), zeros((room, equation.order, count)), blocks)
-    pasts = [zeros((room, size, math.prod(shape))) for shape in signature.memory_shapes]
-    edges = to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]]))
-    return Track(edges, store, tuple(pasts), pasts if equation.may_switch else [])
+    zeros, room = partial(jnp.zeros, dtype=equation.signature.dtype), equation.capacity + 1
+    widths = [t.width if t.integrand else equation.signature.components for t in equation.terms]
+    blocks = tuple(zeros((4 * room, gauss_count(equation.size), width)) for width in widths)
+    rows = zeros((room, sum(like.size for like in jax.tree.leaves(_row_shapes(equation)))))
+    return Track(
+        to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]])), rows, blocks
+    )
 
 
 def first_pass(equation: MarchedEquation) -> Pass:
@@ -90,11 +113,6 @@ def first_pass(equation: MarchedEquation) -> Pass:
 def quadrature_tolerance(tol: Array) -> Array:
     """For the kernels, given the tolerance of a panel."""
     return jnp.maximum(_QUADRATURE_SHARE * tol, _LEAST_QUADRATURE * epsilon())
-
-
-def put_row(array: Array, index: Array, row: Array) -> Array:
-    """`array` with that `row`, and no check on the index."""
-    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def _solve(
@@ -133,12 +151,13 @@ def _relative_error(tails: Tails, allowed: Array, reads_tables: bool) -> Array:
     return jnp.minimum(error, _LARGEST_ERROR)
 
 
-def _first_values_at(panel: Panel, store: Result) -> Array:
+def _first_values_at(panel: Panel, first: Row) -> Array:
     """y (p, d) at these nodes, as the first pass has it."""
-    equation, front = panel.equation, panel.front
-    start = jnp.where(front.index > 0, take(store.end, front.index - 1), equation.initial)
-    own = matmul(front.nodes.first_integral, take(store.top, front.index))
-    return panel.levels(jnp.zeros_like(own), start)[0] + front.width**equation.order * own
+    own = matmul(panel.front.nodes.first_integral, first.top)
+    return (
+        panel.levels(jnp.zeros_like(own), first.start)[0]
+        + panel.front.width**panel.equation.order * own
+    )
 
 
 def try_panel(
@@ -153,7 +172,8 @@ def try_panel(
     """A first pass chooses its panels to meet `tol` on each. One that is `checking` solves again on
     those panels, with other nodes. A member of a batch that is not `going` stores nothing.
     """
-    index, spare, store = state.panel, equation.capacity, track.store
+    index, spare = state.panel, equation.capacity
+    first = as_rows(equation, stored(take(track.rows, index)))
     mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
     edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits)
     edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
@@ -161,9 +181,9 @@ def try_panel(
         equation, edges, index, checking.astype(jnp.int32), quadrature_tolerance(tol)
     )
     offset = jnp.where(checking, spare + 1, 0)
-    pasts, missed = panel.pasts(store.blocks, offset)
-    given = Given(state.start, pasts, halves_of(store.blocks, index, offset))
-    solved = _solve(panel, given, state, checking, take(store.top, index), tol)
+    pasts, missed = panel.pasts(track.blocks, offset)
+    given = Given(state.start, pasts, halves_of(track.blocks, index, read_rows, offset))
+    solved = _solve(panel, given, state, checking, first.top, tol)
     top, result = solved.top, panel.result(solved.top, given, solved.found.integrands)
 
     levels, slopes = (
@@ -183,14 +203,14 @@ def try_panel(
     forced = usable & ~good & narrowest & ~checking
     flags = [usable, forced, usable & (good | checking | forced), narrowest]
     # The state has many fields, and each would work these out again.
-    numbers = stored(jnp.stack([jnp.where(usable, error, 1), *map(to_working, flags)]))
+    numbers = jnp.stack([jnp.where(usable, error, jnp.inf), *map(to_working, flags)])
     usable, forced, accepted, narrowest = numbers[1:] > 0
-    error = jnp.where(usable, numbers[0], jnp.inf)
+    error = numbers[0]
 
     right, position = take(edges, index + 1), panel.front.nodes.position
     paces = next_pace(panel.front, state.pace, error, equation.growth, narrowing, right[1] == 0)
     difference = (
-        jnp.abs(levels[0] - _first_values_at(panel, store)) - _X_ROUNDINGS * tails.x_rounding[None]
+        jnp.abs(levels[0] - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
     )
     size_at, seen = jnp.max(jnp.abs(levels[0]), axis=1), jnp.maximum(state.sizes.seen, tails.sizes)
     rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > _RISE * size_at[0])
@@ -229,8 +249,9 @@ def try_panel(
     )
 
     row, any_row = jnp.where(is_kept, index, spare), jnp.where(going, offset + index, spare)
-    blocks = tuple(put_row(old, any_row, new) for old, new in zip(store.blocks, result.blocks))
-    old, new = (store.top, store.end, *track[2:]), (top, result.end, pasts, solved.found.terms)
-    tops, ends, *rest = jax.tree.map(lambda array, own: put_row(array, row, own), old, new)
-    track = Track(edges, Result(tops, ends, blocks), *rest)
+    blocks = tuple(put_pair(old, any_row, new) for old, new in zip(track.blocks, result.blocks))
+    kept = jax.tree.leaves(Row(top, given.start, result.end, pasts, solved.found.terms))
+    track = Track(
+        edges, put_row(track.rows, row, jnp.concatenate(list(map(jnp.ravel, kept)))), blocks
+    )
     return track, after._replace(status=status, attempts=state.attempts + 1)

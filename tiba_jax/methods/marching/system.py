@@ -9,16 +9,27 @@ from jax import Array
 from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_IN_FULL
 from ...numerics.arrays import AnyArray, epsilon, norm_or_one, real_dtype, record, smallest_safe
+from ...numerics.derivatives import same_traces
 from ...numerics.loops import any_member, choose, while_loop
 from ..base import Found, System, first_non_finite
 from ..status import NO_DIGITS, Errors, Status, input_failures, judge
 from .derivatives import Marched, with_derivatives
 from .equation import MarchedEquation
 from .mesh import Mesh
+from .panel import Result
 from .panel_solver import LARGEST_DENSE
 from .scanning import scan_in_x, with_scanned_kernels
 from .series import MarchedSeries
-from .stepping import GOING, Pass, Track, empty_track, first_pass, quadrature_tolerance, try_panel
+from .stepping import (
+    GOING,
+    Pass,
+    Track,
+    as_rows,
+    empty_track,
+    first_pass,
+    quadrature_tolerance,
+    try_panel,
+)
 
 _FIRST_SHARE = 0.04  # of `tol`, for each panel: nine in ten of the trust family then need one round
 _LOOSEST = 1e-4  # for a panel, whose last coefficients would otherwise say little of its error
@@ -141,15 +152,17 @@ class MarchingSystem(MarchedEquation, System):
         soundness, tol = jax.lax.stop_gradient(self).soundness(), jax.lax.stop_gradient(tol)
         first_tol = quadrature_tolerance(_tolerance(_FIRST_SHARE * tol))
         equation = with_scanned_kernels(self, first_tol).with_anchors()
-        track, rounds = _march(jax.lax.stop_gradient(equation), tol, soundness.valid)
+        with same_traces():
+            track, rounds = _march(jax.lax.stop_gradient(equation), tol, soundness.valid)
 
         # For a member that failed, one panel is enough to make its gradients NaN.
         count = jnp.maximum(jnp.where(rounds.status == Status.OK.value, rounds.panels, 1), 1)
+        rows = as_rows(equation, track.rows)
         marched = Marched(
-            equation, track.edges, track.pasts, count, quadrature_tolerance(rounds.tol)
+            equation, track.edges, rows.pasts, count, quadrature_tolerance(rounds.tol)
         )
-        blocks = tuple(both[: self.capacity + 1] for both in track.store.blocks)
-        store = with_derivatives(marched, track.store._replace(blocks=blocks))
+        blocks = tuple(both[: len(both) // 2] for both in track.blocks)
+        store = with_derivatives(marched, Result(rows.top, rows.end, blocks))
         starts = jnp.concatenate([jnp.asarray(self.initial)[None], store.end[:-1]])
         series = MarchedSeries(
             Mesh(equation.anchors, track.edges), count, rounds.panels, store.top, starts
