@@ -2,6 +2,7 @@ import importlib
 import io
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -130,3 +131,31 @@ def test_progress_is_redrawn_on_a_terminal_and_a_log_gets_few_lines(kind, monkey
     text = stream.getvalue()
     assert "compiling and solving" in text
     assert text.count("\n") == 0 if kind is Terminal else "\r" not in text and text.count("\n") < 10
+
+
+@pytest.mark.slow
+def test_the_advice_for_an_unbounded_solution_is_no_larger_size():
+    terms = dict(coefficients=[0], integrals=[tiba.Volterra(tiba.PowerKernel(-0.5))], forcing=1)
+    with pytest.warns(tiba.AccuracyWarning, match="unbounded") as caught:
+        tiba.solve_adaptive(tiba.LinearIDE(interval=(0, 1), **terms))
+    assert "Use a larger size" not in str(caught[0].message)
+
+
+@pytest.mark.slow
+def test_a_fold_is_named():
+    """Chandrasekhar's H-equation, at the albedo where its two solutions meet."""
+    problem = tiba.NonlinearIDE(
+        interval=(0, 1),
+        order=0,
+        rhs=lambda x, y, memory: 1 + y[0] * memory[0] / 2,
+        integrals=[tiba.Fredholm(lambda x, t: x / (x + t))],
+    )
+    with pytest.raises((tiba.SolveError, tiba.AccuracyWarning), match="fold"):
+        tiba.solve_adaptive(problem)
+
+
+def test_progress_says_that_a_solve_under_jit_is_only_traced(capsys):
+    problem = tiba.LinearIDE(interval=(0, 1), coefficients=[1], forcing=1)
+    jax.eval_shape(lambda: tiba.solve(problem, progress=True))
+    shown = capsys.readouterr().err
+    assert "tracing" in shown and "solving" not in shown

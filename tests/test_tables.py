@@ -1,3 +1,5 @@
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -161,3 +163,22 @@ def test_a_kernel_table_in_a_dense_method():
     kernel = Convolution(Table(lags, np.exp(-lags)))
     problem = VIDE(interval=(0, 2), p=0.1, q=1, r=1, kernel=kernel, boundary=initial(1, 0.5))
     assert error(tiba.solve(problem, Mapped()), {2: catalogue.FADING[1]}) < 1e-10
+
+
+def test_an_unpickled_table_is_still_a_table():
+    pulse = tiba.Table([0, 0.37, 0.37005, 0.3701, 1], [0, 0, 2e4, 0, 0], kind="linear")
+    terms = dict(coefficients=[0, 1], forcing=pulse, boundary=tiba.initial(1))
+    problem = pickle.loads(pickle.dumps(tiba.LinearIDE(interval=(0, 1), **terms)))
+    assert tiba.solve(problem)(1.0) == pytest.approx(2, abs=1e-3)
+
+
+def test_a_table_cannot_be_changed():
+    values = np.arange(4.0) ** 2
+    table = tiba.Table(np.arange(4), values)
+    values[:] = 0
+    for copy in (table, pickle.loads(pickle.dumps(table))):
+        with pytest.raises(ValueError, match="read-only"):
+            copy.values *= 2
+        with pytest.raises(AttributeError, match="Make another"):
+            copy.values = 2 * copy.values
+        assert copy(1.5) == pytest.approx(2.25)

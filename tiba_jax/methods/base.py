@@ -35,6 +35,15 @@ class Series(ABC):
         """The integral of y from the start to points (n,), with shape (n, d)."""
 
 
+class States(NamedTuple):
+    """What the functions of y were given at N nodes in order, of which `count` were used."""
+
+    x: Array  # (N,)
+    levels: Array  # (N, n+1, d): y and its derivatives
+    terms: list[Array]  # (N, d or 1)
+    count: AnyArray  # type: ignore[assignment]
+
+
 class Found(NamedTuple):
     """What a solve gives."""
 
@@ -42,6 +51,7 @@ class Found(NamedTuple):
     status: Array
     series: Series
     errors: Errors | None = None  # by source and by panel, if the search can use them
+    states: Any = None  # the `States`, if the signature says that a function of y may jump
 
 
 class System(ABC):

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..cpu.batches import in_lanes_when_large, solve_with_rows
 from ..cpu.compiler import Workload
 from ..cpu.fusion import stored
 from ..cpu.switch import among_many
-from ..numerics.arrays import AnyArray, epsilon, matmul
+from ..numerics.arrays import AnyArray, epsilon, matmul, real_dtype
 from ..numerics.derivatives import same_traces
 from .base import Found, Series, System
 from .status import Errors, Soundness, Status, input_failures, judge
@@ -42,7 +43,8 @@ class Solved(NamedTuple):
     def rounding_defect(self) -> Array:
         """A bound on what rounding, in the entries and in the solve, leaves in each row."""
         residual = matmul(self.matrix, self.unknowns) - self.rhs
-        return 2 * epsilon() * self.magnitude() + jnp.abs(residual)
+        underflow = len(self.rhs) * float(np.finfo(real_dtype()).tiny)
+        return 2 * epsilon() * self.magnitude() + jnp.abs(residual) + underflow
 
     def response(self, defect: Array) -> Array:
         """The largest change in y that row defects of these sizes can cause."""

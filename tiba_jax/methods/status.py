@@ -14,7 +14,10 @@ NO_DIGITS = 0.1  # the relative error from which an answer is worthless
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Up to `ILL_CONDITIONED` the values stay; after it they are NaN."""
+    """How a solve ended.
+
+    Up to `ILL_CONDITIONED`, and for the last, the values stay; else they are NaN.
+    """
 
     OK = 0
     UNRESOLVED = 1
@@ -28,6 +31,7 @@ class Status(enum.IntEnum):
     RHS_UNDEFINED = 9
     NOT_POINTWISE = 10
     OUT_OF_PANELS = 11
+    JUMP_NOT_LOCATED = 12
 
     @property
     def message(self) -> str:
@@ -48,7 +52,8 @@ _MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "Rounding errors exceed the tolerance: the problem is nearly singular, or its solution "
-        "grows fast, or `tol` is too small. Loosen `tol`; for fast growth add `breakpoints`."
+        "grows fast or is near underflow, or `tol` is too small. Loosen `tol` or rescale y; for "
+        "fast growth add `breakpoints`."
     ),
     Status.SINGULAR: (
         "The system is singular to working precision: the problem has no solution or many. Check "
@@ -68,8 +73,9 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge to a resolved solution: the grid is too coarse for it, "
-        "or there is none. Raise the size, or for an initial-value problem use Marching. With "
-        "conditions at both ends, pass a `guess` near the solution you want."
+        "or the equation is at or past a fold, where its Jacobian is singular. Raise the size, or "
+        "for an initial-value problem use Marching. With conditions at both ends, pass a `guess` "
+        "near the solution you want."
     ),
     Status.BLOW_UP: (
         "The solution blows up: it grows, and the equation drives it ever faster. End `interval` "
@@ -89,11 +95,22 @@ _MESSAGES = {
         "It ran out of panels. Allow more with Marching(panels=...), or loosen `tol`. If the "
         "data are noisy or have many jumps, smooth them or list the jumps in `breakpoints`."
     ),
+    Status.JUMP_NOT_LOCATED: (
+        "A function jumps at a place that moves with a parameter, or at one between panel edges "
+        "that do, so the derivatives are NaN. List that place in `breakpoints`, as a function of "
+        "the parameters; for a kernel, end its `support` there. Smooth a switch that depends on y."
+    ),
 }
 
 
 # No other method or size would change these.
-FINAL = (Status.OK, Status.INVALID, Status.NON_FINITE, Status.NOT_POINTWISE)
+FINAL = (
+    Status.OK,
+    Status.INVALID,
+    Status.NON_FINITE,
+    Status.NOT_POINTWISE,
+    Status.JUMP_NOT_LOCATED,
+)
 NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
 
 
@@ -122,7 +139,7 @@ def input_failures(soundness: Soundness) -> list[tuple[Array, Status]]:
 
 def has_values(status: AnyArray) -> AnyArray:
     """Whether a solve with this status returns numbers."""
-    return status <= Status.ILL_CONDITIONED.value
+    return (status <= Status.ILL_CONDITIONED.value) | (status == Status.JUMP_NOT_LOCATED.value)
 
 
 def last_that_holds(default: AnyArray, *cases: tuple[AnyArray, AnyArray]) -> Array:

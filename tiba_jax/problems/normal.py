@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.arrays import AnyArray, concrete
+from ..numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
 from ..numerics.knots import Knots
 from ..tracing.sampling import Data, Named
 from .boundary import Conditions
@@ -47,7 +47,10 @@ class DelayTerm(NamedTuple):
     factor: Named
     derivative: int
     history: Any  # the `Named` y before the start, once the equation has given it
-    integrand = None  # type: ignore[misc]
+
+    @property
+    def integrand(self) -> None:
+        """It has none, as it reads y itself."""
 
     @property
     def weights(self) -> tuple[Named, ...]:
@@ -120,3 +123,34 @@ class Equation(NamedTuple):
         """Whether it is known that y up to any x is decided by the data up to x."""
         at_start = self.conditions is None or bool(self.conditions.at_start)
         return at_start and not any(term.whole_interval for term in self.integrals)
+
+
+def away_from_underflow(equation: Equation) -> tuple[Equation, AnyArray]:
+    """A linear equation whose data are tiny numbers, for y over a larger unit, and that unit.
+
+    It is a power of two, or None if the data are known to need none. XLA takes any number below
+    the normal range for zero, and so would lose the small terms of y.
+    """
+    law, conditions, unit = equation.law, equation.conditions, epsilon() ** 2
+    if not isinstance(law, Linear):
+        return equation, None
+    data = [law.forcing.value, *(term.history.value for term in equation.delays)]
+    data += [] if conditions is None else [conditions.values]
+    if any(map(callable, data)):
+        return equation, None
+    least = float(np.finfo(real_dtype()).tiny) / unit
+    sizes = [abs(to_working(one)).max() for one in data]
+    if any(concrete(size >= least) for size in sizes) or concrete(sum(sizes) == 0):
+        return equation, None
+    unit = to_working(namespace(sizes).where((sum(sizes) > 0) & (sum(sizes) < least), unit, 1))
+
+    def scaled(named: Named) -> Named:
+        return named._replace(value=named.value / unit)
+
+    terms = [
+        t._replace(history=scaled(t.history)) if isinstance(t, DelayTerm) else t
+        for t in equation.terms
+    ]
+    conditions = conditions and conditions._replace(values=conditions.values / unit)
+    law = law._replace(forcing=scaled(law.forcing))
+    return equation._replace(terms=terms, conditions=conditions, law=law), unit

@@ -1,6 +1,5 @@
 """The arguments `y` and `memory` of a nonlinear problem's functions, and their shapes."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +8,8 @@ from jax import Array
 
 from ..numerics.arrays import AnyArray, real_dtype
 from ..tracing.calls import OutOfRange, make_program
-from .normal import Equation, Fractional, Linear, Term
+from ..tracing.jumps import may_jump
+from .normal import Equation, Fractional, Linear, Nonlinear, Term
 
 _LARGEST_GUESSED_SYSTEM = 16
 
@@ -22,6 +22,7 @@ class Signature(NamedTuple):
     memory_shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
     is_coupled: bool = False  # whether a coefficient, a factor or a kernel is a matrix
+    may_jump: bool = False  # whether a function of y compares or rounds
     value_shapes: tuple[tuple[str, tuple[int, ...]], ...] = ()  # of each function, by its name
 
     def shape_of(self, name: str) -> tuple[int, ...]:
@@ -61,24 +62,22 @@ def _pack(memory: list[AnyArray], xp: Any, axis: int = 0) -> Any:
     return xp.stack(memory, axis=axis) if same else tuple(memory)
 
 
-def _trial(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -> Any:
-    """The shape and type of a value of `function`."""
-    return make_program(function, name, x, *states).value
-
-
 def _try_signature(
     equation: Equation, signature: Signature, weights: list, x: AnyArray
 ) -> Signature:
     """`signature` with its memory shapes and type filled in."""
     shape, y, dtype = signature.shape, signature.example_y(), signature.dtype
     shapes: list[tuple[int, ...]] = []
-    own = []
+    own, programs = [], []
     for term, weight in zip(equation.terms, weights):
         found = shape
         if term.integrand is not None:
             name, function = term.integrand
             so_far = signature._replace(memory_shapes=tuple(shapes))
-            value = _trial(function, name, x, *so_far.integrand_states(term, len(shapes)))
+            programs.append(
+                make_program(function, name, x, *so_far.integrand_states(term, len(shapes)))
+            )
+            value = programs[-1].value
             found, dtype = value.shape, jnp.result_type(dtype, value.dtype)
             if found not in ((), shape):
                 raise ValueError(f"`{name}` returns shape {found}, but y has shape {shape}.")
@@ -86,11 +85,15 @@ def _try_signature(
         shapes.append(found or weight)
     signature = signature._replace(memory_shapes=tuple(shapes), value_shapes=tuple(own))
     assert not isinstance(equation.law, Linear)
-    value = _trial(equation.law.rhs, "rhs", x, y, signature.example_memory())
+    rhs = make_program(equation.law.rhs, "rhs", x, y, signature.example_memory())
+    value, jumps = (
+        rhs.value,
+        may_jump([programs, rhs if isinstance(equation.law, Nonlinear) else None]),
+    )
     if value.shape != shape:
         remedy = " For a system, give vectors as boundary values." if not shape else ""
         raise ValueError(f"`rhs` returns shape {value.shape}, but y has shape {shape}.{remedy}")
-    return signature._replace(dtype=jnp.result_type(dtype, value.dtype))
+    return signature._replace(dtype=jnp.result_type(dtype, value.dtype), may_jump=jumps)
 
 
 def _try_shape(equation: Equation, shape: tuple[int, ...], weights: list, x: AnyArray) -> Signature:

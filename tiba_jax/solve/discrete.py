@@ -1,16 +1,16 @@
 """An equation made ready for one method, and its solution."""
 
-import jax
-
 from ..cpu.compiler import compiler_options
 from ..methods.base import Found, Method, System
 from ..methods.choice import check_method, default_method
 from ..methods.trials import Traits
-from ..numerics.arrays import AnyArray, record, static, to_working
-from ..problems.normal import Equation, Fractional, Linear
+from ..numerics.arrays import AnyArray, is_traced, record, static, to_working
+from ..problems.normal import Equation, Fractional, Linear, away_from_underflow
+from ..problems.signature import Signature
 from ..tracing.programs import run_compiled
 from .reporting import Attempt, default_tolerance
 from .solution import Solution
+from .switches import Suspect, find_suspects, guarded
 
 
 def solve_system(system: System, tol: AnyArray) -> Found:
@@ -28,10 +28,12 @@ class Discrete:
 
     method: Method = static()
     order: int = static()
-    value: jax.ShapeDtypeStruct = static()  # y at one point
+    signature: Signature = static()
     has_tables: bool = static()
     traits: Traits = static()
     system: System
+    unit: AnyArray  # of y in the system, or None for 1
+    suspects: list[Suspect]  # of jumping
 
     def tolerance(self, tol: AnyArray) -> AnyArray:
         """`tol`, or for None its default."""
@@ -42,16 +44,23 @@ class Discrete:
         run = solve_system if estimate else _solve_without_estimate
         options = compiler_options(self.system.workload())
         found = run_compiled(run, options, self.system, self.tolerance(tol))
-        return Solution(self.method, self.order, self.value.shape, *found)
+        status, scale = found.status, self.unit
+        if self.suspects:
+            status, one = guarded(self.signature, self.suspects, found)
+            scale = one if scale is None else one * scale
+        parts = found.estimate, status, found.series, found.errors, scale
+        return Solution(self.method, self.order, self.signature.shape, *parts)
 
 
-def discretise(equation: Equation, method: Method | None) -> Discrete:
+def discretise(equation: Equation, method: Method | None, may_rescale: bool = True) -> Discrete:
     """Call the functions of `equation`. Nothing after this does."""
     check_method(method)
     method, law, signature = method or default_method(equation), equation.law, equation.signature
     if refusal := method.refusal(equation):
         raise ValueError(f"`method` {type(method).__name__} cannot take {refusal}")
+    equation, unit = away_from_underflow(equation) if may_rescale else (equation, None)
     method, system = method.discretise(equation)
+    suspects = find_suspects(equation) if is_traced(system) else []
     singular = [term for term in equation.integrals if term.kernel.family != "plain"]
     traits = Traits(
         order=equation.order,
@@ -64,8 +73,7 @@ def discretise(equation: Equation, method: Method | None) -> Discrete:
         samples=system.samples,
     )
     order = len(law.initial) if isinstance(law, Fractional) else equation.order
-    value = jax.ShapeDtypeStruct(signature.shape, signature.dtype)
-    return Discrete(method, order, value, bool(equation.tables), traits, system)
+    return Discrete(method, order, signature, bool(equation.tables), traits, system, unit, suspects)
 
 
 def attempt(equation: Equation, method: Method | None, tol: AnyArray) -> Attempt:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..methods.base import System
-from ..methods.status import Status, has_values
+from ..methods.status import ROUGH, Status, has_values
 from ..methods.trials import Traits
 from ..numerics.arrays import ENABLE_X64, AnyArray, concrete, epsilon, real_dtype
 from ..problems.normal import Equation
@@ -73,13 +73,29 @@ _GRID_MAY_HELP = (
 )
 
 
+# When a search has left no digits, a larger size is the one thing known not to help.
+_AFTER_A_SEARCH = {
+    Status.UNRESOLVED: (
+        "Neither larger sizes nor narrower panels resolve the solution, so it is probably "
+        "unbounded or oscillates without end. Solve for its integral, or take out the singular part."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method converged on no grid. The equation is probably at or past a fold, where "
+        "two solutions meet and Newton's Jacobian is singular: move a parameter away from it. If a "
+        "solution is known to exist, pass a `guess` near it."
+    ),
+}
+
+
 def _table_advice(equation: Equation) -> str:
     """A function that calls a table outside its range gets NaN."""
     listed = (f"`{name}` {knots}" for name, own in equation.tables.items() for knots in own)
     return f" A Table gives NaN outside its points, which are for {', and '.join(listed)}."
 
 
-def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
+def report(
+    result: Attempt, preface: str = "", hint: str = "", was_searched: bool = False
+) -> Solution:
     """Raise or warn if the status is known and not `OK`. `hint` follows if finer grids may help."""
     solution = result.solution
     try:
@@ -89,7 +105,10 @@ def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
     if status is Status.OK:
         return solution
     grid_may_help = status in _GRID_MAY_HELP and solution.method.is_dense
-    advice = solution.message + (hint if grid_may_help else "") + precision_advice()
+    advice = solution.message + (hint if grid_may_help else "")
+    if was_searched and grid_may_help and not solution.error_estimate < ROUGH:
+        advice = _AFTER_A_SEARCH.get(status, advice)
+    advice += precision_advice()
     if status in (Status.INVALID, Status.NOT_POINTWISE):
         raise ValueError(status.message)
     if status is Status.NON_FINITE:
@@ -102,5 +121,6 @@ def report(result: Attempt, preface: str = "", hint: str = "") -> Solution:
     figures = "The error estimate exceeds `tol`. "
     if estimate is not None and limit is not None:
         figures = f"The error estimate {estimate:.1e} exceeds tol = {limit:.1e}. "
+    figures = "" if status is Status.JUMP_NOT_LOCATED else figures
     warnings.warn(preface + figures + advice, AccuracyWarning, stacklevel=3)
     return solution

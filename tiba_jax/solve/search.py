@@ -104,4 +104,5 @@ def solve_adaptive(
     with Progress("solve_adaptive", progress) as shown:
         best = search(lower(problem), limit, shown, max_size)
     preface = f"The best method up to `max_size` = {max_size} was {best.solution.method}. "
-    return report(best, preface if has_values(np.asarray(best.solution.status)) else "")
+    preface = preface if has_values(np.asarray(best.solution.status)) else ""
+    return report(best, preface, was_searched=max_size >= USUAL_MAX_SIZE)

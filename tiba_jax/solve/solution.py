@@ -34,6 +34,7 @@ class Solution:
     status: Array
     _series: Series
     _errors: Errors | None  # of a dense method, for the search
+    _scale: Array | None = None  # a factor on the series
 
     @property
     def ok(self) -> Array:
@@ -82,7 +83,7 @@ class Solution:
             return jax.vmap(lambda member: member._at(points, derivative))(self)
         if not is_traced((points, self._series.anchors)):
             check_inside(points, self.interval, "x")
-        values = _evaluate(self._series, self.status, points.reshape(-1), derivative)
+        values = _evaluate(self._series, self._scale, self.status, points.reshape(-1), derivative)
         return values.reshape(points.shape + self.shape)
 
     def __repr__(self) -> str:
@@ -115,8 +116,11 @@ def check_inside(x: AnyArray, interval: tuple[AnyArray, AnyArray], name: str) ->
 
 
 @partial(jax.jit, static_argnames="derivative")
-def _evaluate(series: Series, status: Array, x: Array, derivative: int) -> Array:
+def _evaluate(
+    series: Series, scale: Array | None, status: Array, x: Array, derivative: int
+) -> Array:
     usable = has_values(status) & is_inside(x, series.anchors[0], series.anchors[-1])
     values = series.integrate(x) if derivative < 0 else series.evaluate(x, derivative)
+    values = values if scale is None else values * scale
     # A product, not a `where`, so that gradients of a failed solve are NaN too.
     return values * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)

@@ -24,7 +24,8 @@ def assemble(problem: Problem, method: Method | None = None) -> tuple[Array, Arr
         name = type(method).__name__
         raise TypeError(f"`method` {name} never forms one matrix. Use Mapped or Uniform.")
     equation = lower(problem)
-    system = discretise(equation, method or default_method(equation, must_be_dense=True)).system
+    method = method or default_method(equation, must_be_dense=True)
+    system = discretise(equation, method, may_rescale=False).system
     return run_compiled(type(system).assemble, {}, system)
 
 

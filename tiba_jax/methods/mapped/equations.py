@@ -14,6 +14,7 @@ from jax import Array
 from ...numerics.arrays import AnyArray, einsum, record, static, times, to_working
 from ...problems.signature import Signature
 from ...tracing.calls import Program
+from ..base import States
 from ..dense import Solved
 from ..status import Errors
 from .averaging import Averaged
@@ -123,6 +124,18 @@ class Equations:
             integral = einsum(subscripts[matrix.ndim], matrix, values)
             integrals.append(times(self.space.factors[index].nodes, integral, 2))
         return y, integrals
+
+    def states(self, unknowns: Array) -> States:
+        """At all nodes, from the left."""
+        x, order = (
+            self.space.panels.points(self.space.grid.nodes.position),
+            np.argsort(self.ranks.reshape(-1)),
+        )
+        parts = x, *self._state(unknowns, self.ranks >= 0)
+        x, levels, terms = jax.tree.map(
+            lambda part: part.reshape(-1, *part.shape[2:])[order], parts
+        )
+        return States(x, levels, terms, len(order))
 
     def residual(self, unknowns: Array, active: AnyArray) -> Array:
         """The equations (P, N, d). Nodes that are not `active` (P, M−1) keep their plain start."""

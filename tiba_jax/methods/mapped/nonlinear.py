@@ -114,7 +114,14 @@ def _solve(system: NonlinearData, tol: AnyArray | None) -> Found:
         (~finite, Status.NON_FINITE),
         *input_failures(system.space.soundness()),
     )
-    return Found(estimate, status, system.space.series(from_real(root, frozen.plain_start)), errors)
+    series = system.space.series(from_real(root, frozen.plain_start))
+    return Found(
+        estimate,
+        status,
+        series,
+        errors,
+        frozen.states(found) if system.signature.may_jump else None,
+    )
 
 
 def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNonlinearSystem:

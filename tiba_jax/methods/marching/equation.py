@@ -11,6 +11,7 @@ from ...problems.kernels import is_admissible
 from ...problems.signature import Signature
 from ..status import Soundness
 from .anchors import find_anchors
+from .cancellation import uncancelled
 from .kernel import Kernel
 from .nodes import Nodes
 from .projection import Fine, Projected
@@ -53,7 +54,9 @@ class MarchedEquation:
     is_fractional: bool = (
         static()
     )  # an integral equation whose y starts at `guess`, and never jumps
-    may_switch: bool = static()  # whether a function of y may jump, so that `memory` is kept
+    may_cancel: bool = (
+        static()
+    )  # whether it may be of the first kind, with a formula as its forcing
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
     nodes: Nodes
     fine: Fine | None  # if a function reads a table
@@ -152,6 +155,12 @@ class MarchedEquation:
         shifts, gains = (to_working(jnp.array(part)) for part in zip(*echoes))
         anchors = find_anchors(jnp.asarray(self.anchors), shifts, gains, self.anchor_room)
         return replace(self, anchors=anchors)
+
+    def with_exact_start(self) -> Self:
+        """This equation, with a forcing that keeps its digits near the start."""
+        if not self.may_cancel:
+            return self
+        return replace(self, data=(*self.data[:-1], uncancelled(self.data[-1], *self.anchors[:2])))
 
     def scan_points(self) -> Array:
         """The x at which functions are scanned."""

@@ -28,8 +28,8 @@ _MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "Tighter steps do not bring the error within the tolerance: the problem amplifies small "
-        "errors, as a chaotic or an unstable one does, or `tol` is too small. Shorten `interval`, "
-        "or loosen `tol`."
+        "errors, as a chaotic or an unstable one does, or `tol` is too small, or y is near "
+        "underflow. Shorten `interval`, loosen `tol`, or rescale y."
     ),
     Status.SINGULAR: (
         "The equation does not determine its highest derivative: the leading coefficient vanishes, "

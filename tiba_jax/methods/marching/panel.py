@@ -12,6 +12,7 @@ from jax import Array
 
 from ...cpu.fusion import stored
 from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, times
+from .cancellation import Uncancelled
 from .current_panel import Front
 from .delays import delayed
 from .equation import MarchedDelay, MarchedEquation
@@ -71,6 +72,8 @@ class Panel:
     def _call(self, function: Any, *states: Any) -> Array:
         """At the nodes for which `states` are given: all, or the last."""
         front, count = self.front, len(states[0] if states else self.front.x)
+        if isinstance(function, Uncancelled):
+            return function(front.x, front.mesh.distance(0 * front.edge, front.edge) + front.reach)
         if self.fine is None or not isinstance(function, Projected) or count == 1:
             return function(front.x[-count:], *states)
         x = front.mesh.points(front.edge, front.width * self.fine.position, steps=3)

@@ -52,7 +52,7 @@ def solve_panel(
 
     def residual(vector: Array) -> tuple[Array, AtNodes]:
         values, found = panel.residual(unpack(vector, guess), given)
-        return pack(values), found if equation.may_switch else found._replace(terms=[])
+        return pack(values), found if equation.signature.may_jump else found._replace(terms=[])
 
     if equation.rhs is None and len(start) <= LARGEST_DENSE:
         values, apply, _ = jax.linearize(residual, jnp.zeros_like(start), has_aux=True)
@@ -94,7 +94,7 @@ def _extras_like(equation: MarchedEquation) -> AtNodes:
         return jax.ShapeDtypeStruct((equation.size, width), equation.signature.dtype)
 
     integrands = [term.integrand and rows(term.width) for term in equation.terms]
-    shapes = equation.signature.memory_shapes if equation.may_switch else ()
+    shapes = equation.signature.memory_shapes if equation.signature.may_jump else ()
     return AtNodes(integrands, [rows(math.prod(shape)) for shape in shapes])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics.arrays import AnyArray, is_traced, namespace, real_dtype, to_working
+from ...numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ...numerics.quadrature import strictly_inside
 from ...problems.normal import DelayTerm, Equation, Fractional, Linear, Term
 from ...problems.tables import Table
@@ -118,6 +118,14 @@ def _anchor_room(equation: Equation, capacity: int) -> int:
     return anchor_room(len(equation.edges), len(gains), least, capacity)
 
 
+def _may_cancel(equation: Equation) -> bool:
+    law = equation.law
+    if equation.order or not isinstance(law, Linear) or law.forcing.name in equation.tables:
+        return False
+    lead = None if callable(law.coefficients[0].value) else concrete(law.coefficients[0].value)
+    return callable(law.forcing.value) and (lead is None or not lead.all())
+
+
 def prepare(equation: Equation, size: int, capacity: int, grading: float) -> MarchingSystem:
     """Trace or tabulate the functions of `equation`."""
     law, signature, rhs = equation.law, equation.signature, None
@@ -135,7 +143,7 @@ def prepare(equation: Equation, size: int, capacity: int, grading: float) -> Mar
         names=tuple(one.name for one in named),
         anchor_room=_anchor_room(equation, capacity),
         is_fractional=isinstance(law, Fractional),
-        may_switch=False,
+        may_cancel=_may_cancel(equation),
         anchors=equation.edges,
         nodes=both_node_sets(size, equation.order, real_dtype()),
         fine=both_fine_sets(size, real_dtype()) if equation.tables else None,

@@ -58,7 +58,7 @@ class Row(NamedTuple):
     start: Array  # (n, d)
     end: Array
     pasts: tuple[Array, ...]  # (p, d or 1), which spare the derivatives a pass over the past
-    terms: list[Array]  # likewise, if the equation `may_switch`
+    states: Any  # if a function of y may jump
 
 
 class Track(NamedTuple):
@@ -71,9 +71,11 @@ class Track(NamedTuple):
 
 def _row_shapes(equation: MarchedEquation) -> Row:
     count, size = equation.signature.components, equation.size
-    pasts = [np.empty((size, math.prod(shape))) for shape in equation.signature.memory_shapes]
+    pasts: Any = [np.empty((size, math.prod(shape))) for shape in equation.signature.memory_shapes]
     lower: Any = np.empty((equation.order, count))
-    return Row(np.empty((size, count)), lower, lower, tuple(pasts), pasts * equation.may_switch)  # type: ignore[arg-type]
+    top: Any = np.empty((size, count))
+    states = np.empty(size), np.empty((size, equation.order + 1, count)), pasts
+    return Row(top, lower, lower, tuple(pasts), states if equation.signature.may_jump else None)
 
 
 def as_rows(equation: MarchedEquation, flat: Array) -> Row:
@@ -250,7 +252,10 @@ def try_panel(
 
     row, any_row = jnp.where(is_kept, index, spare), jnp.where(going, offset + index, spare)
     blocks = tuple(put_pair(old, any_row, new) for old, new in zip(track.blocks, result.blocks))
-    kept = jax.tree.leaves(Row(top, given.start, result.end, pasts, solved.found.terms))
+    states = (panel.front.x, levels.swapaxes(0, 1), solved.found.terms)
+    kept = jax.tree.leaves(
+        Row(top, given.start, result.end, pasts, states if equation.signature.may_jump else None)
+    )
     track = Track(
         edges, put_row(track.rows, row, jnp.concatenate(list(map(jnp.ravel, kept)))), blocks
     )

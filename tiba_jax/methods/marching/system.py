@@ -11,7 +11,7 @@ from ...cpu.elimination import LARGEST_IN_FULL
 from ...numerics.arrays import AnyArray, epsilon, norm_or_one, real_dtype, record, smallest_safe
 from ...numerics.derivatives import same_traces
 from ...numerics.loops import any_member, choose, while_loop
-from ..base import Found, System, first_non_finite
+from ..base import Found, States, System, first_non_finite
 from ..status import NO_DIGITS, Errors, Status, input_failures, judge
 from .derivatives import Marched, with_derivatives
 from .equation import MarchedEquation
@@ -99,9 +99,11 @@ def _after_check(equation: MarchedEquation, rounds: _Rounds, state: Pass, tol: A
     )
 
 
-def _march(equation: MarchedEquation, tol: Array, valid: Array) -> tuple[Track, _Rounds]:
+def _march(
+    equation: MarchedEquation, limits: list, tol: Array, valid: Array
+) -> tuple[Track, _Rounds]:
     """One loop serves every pass, so that a panel is compiled once."""
-    limits, fresh = scan_in_x(equation), first_pass(equation)
+    fresh = first_pass(equation)
 
     def turn(carry: tuple[Pass, _Rounds, Track]) -> tuple[Pass, _Rounds, Track]:
         state, rounds, track = carry
@@ -152,8 +154,9 @@ class MarchingSystem(MarchedEquation, System):
         soundness, tol = jax.lax.stop_gradient(self).soundness(), jax.lax.stop_gradient(tol)
         first_tol = quadrature_tolerance(_tolerance(_FIRST_SHARE * tol))
         equation = with_scanned_kernels(self, first_tol).with_anchors()
+        limits, equation = scan_in_x(jax.lax.stop_gradient(equation)), equation.with_exact_start()
         with same_traces():
-            track, rounds = _march(jax.lax.stop_gradient(equation), tol, soundness.valid)
+            track, rounds = _march(jax.lax.stop_gradient(equation), limits, tol, soundness.valid)
 
         # For a member that failed, one panel is enough to make its gradients NaN.
         count = jnp.maximum(jnp.where(rounds.status == Status.OK.value, rounds.panels, 1), 1)
@@ -173,4 +176,8 @@ class MarchingSystem(MarchedEquation, System):
         # If the steps met their tolerance, it is the problem that amplifies errors.
         amplifies = (missed & (rounds.local_error <= tol * rounds.norm), Status.ILL_CONDITIONED)
         failure = (rounds.status != Status.OK.value, rounds.status)
-        return Found(*judge(errors, tol, amplifies, failure, *input_failures(soundness)), series)
+        found = Found(*judge(errors, tol, amplifies, failure, *input_failures(soundness)), series)
+        if rows.states is None:
+            return found
+        x, levels, terms = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), rows.states)
+        return found._replace(states=States(x.real, levels, terms, count * self.size))

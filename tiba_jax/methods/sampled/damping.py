@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import epsilon, real_dtype, to_working, unequal_weights
+from ...numerics.arrays import epsilon, real_dtype, smallest_safe, to_working, unequal_weights
 from ...numerics.derivatives import directional, moving
 from .start import Gridded
 from .toeplitz import Toeplitz, reciprocal
 from .z_transform import transform_length
 
-_MOST_TRIALS = 40
+_MOST_TRIALS = 40  # bisections, which narrow any range of growth to rounding
+_ROUNDINGS = 8  # that a value gathers in four transforms, in units of eps
 
 
 class Damped(NamedTuple):
@@ -47,7 +48,8 @@ def _on_circle(equation: Gridded, damping: Array) -> Damped:
     tail = jnp.max(tails / jnp.maximum(peaks, epsilon() ** 0.25 * jnp.max(peaks)))
     largest = jnp.max(jnp.abs(damped[0, :, : equation.count + 1])) + np.finfo(real_dtype()).tiny
     spread = jnp.sqrt(jnp.max(jnp.mean(jnp.abs(damped[0] / largest) ** 2, axis=1)))
-    rounding = 8 * epsilon() * spread * (largest * jnp.exp(damping * equation.count))
+    growth = jnp.exp(damping * equation.count)
+    rounding = _ROUNDINGS * epsilon() * spread * (largest * growth) + smallest_safe() * growth
     return Damped(system.circle.undamped(damped[:-1]), damping, rounding, tail)
 
 

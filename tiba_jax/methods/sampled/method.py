@@ -30,7 +30,10 @@ _MESSAGES = {
     Status.KERNEL_UNRESOLVED: (
         "A kernel's support is only a few steps wide. Use a smaller Sampled(step=...), or Marching."
     ),
-    Status.ILL_CONDITIONED: "Rounding errors exceed the tolerance. Loosen `tol`, or use Marching.",
+    Status.ILL_CONDITIONED: (
+        "Rounding errors exceed the tolerance. Loosen `tol`, rescale a y that is near underflow, "
+        "or use Marching."
+    ),
     Status.SINGULAR: (
         "The equation does not determine y on this grid, or lets errors outgrow it: a kernel of "
         "the first kind may vanish or be too noisy, or y may overflow. Shorten `interval`, change "

@@ -129,7 +129,7 @@ def calibrate(
         points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts)])
         all_starts = namespace(points).concatenate(points)
         box = as_box(layout, bounds, all_starts)
-        values = [problem.value for problem in prepared.problems]
+        values = [problem.signature for problem in prepared.problems]
         data, batch = as_experiments(prepared.structure, values, x, y, sigma, derivative)
         fit, solutions = run(traced, prepared)
         if is_traced(fit.status):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ...methods.status import Status
 from ...numerics.arrays import is_traced, record
 
 
@@ -20,6 +21,7 @@ class FitStatus(enum.IntFlag):
     NOT_CONVERGED = 8
     UNRESOLVED = 16
     FAILED = 32
+    JUMP_NOT_LOCATED = 64
 
     @property
     def message(self) -> str:
@@ -48,6 +50,7 @@ _MESSAGES = {
         "with a larger size; the `.solution` says more."
     ),
     FitStatus.FAILED: "The model cannot be solved at the start, or there are no data to fit.",
+    FitStatus.JUMP_NOT_LOCATED: Status.JUMP_NOT_LOCATED.message,
 }
 
 

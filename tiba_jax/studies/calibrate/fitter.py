@@ -68,6 +68,7 @@ def deserved_tolerance(solution: Solution, experiment: Experiment, noise: AnyArr
 
 def _excused(solution: Solution, experiment: Experiment, noise: Array) -> Solution:
     is_enough = solution.error_estimate <= deserved_tolerance(solution, experiment, noise)
+    is_enough &= solution.status != Status.JUMP_NOT_LOCATED.value
     return dataclasses.replace(
         solution, status=jnp.where(is_enough, Status.OK.value, solution.status)
     )
@@ -115,8 +116,11 @@ class Fitter:
             FitStatus.UNRESOLVED: ~jnp.stack([solution.ok for solution in solutions]).all(),
         }
         failed = ~jnp.isfinite(costs[choice]) | (measured == 0)
+        # Without derivatives, nothing is known but that the fit has not moved.
+        is_blind = jnp.stack([y.status == Status.JUMP_NOT_LOCATED.value for y in solutions]).any()
         status = sum(jnp.int32(flag.value) * holds for flag, holds in faults.items())
-        blank = jnp.where(failed, jnp.nan, 1)
+        status = jnp.where(is_blind, FitStatus.JUMP_NOT_LOCATED.value, status)
+        blank = jnp.where(failed | is_blind, jnp.nan, 1)
         misfits = [jnp.where(e.weight > 0, e.misfit(y), jnp.nan) for e, y in zip(data, solutions)]
         return Fit(
             params=self.layout.unflatten(best.params * blank),

@@ -106,7 +106,7 @@ def as_experiments(
         for name, value in [("x", x), ("y", y), ("sigma", sigma), ("derivative", derivative)]
     ]
     experiments = [_as_experiment(*entries) for entries in zip(*columns, values)]
-    batches = {e.y.shape[: e.y.ndim - 1 - like.ndim] for e, like in zip(experiments, values)}
+    batches = {e.y.shape[: e.y.ndim - 1 - len(like.shape)] for e, like in zip(experiments, values)}
     if len(batches) > 1:
         raise ValueError("Every experiment in `y` must have the same number of data sets.")
     weights = [concrete(experiment.weight) for experiment in experiments]

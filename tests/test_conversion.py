@@ -1,0 +1,73 @@
+"""One converter serves every array that comes in."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tiba_jax as tiba
+
+METHOD, X = tiba.Mapped(12), np.linspace(0, 1, 9)
+
+
+def decay(rate, start=1.0):
+    return tiba.LinearIDE(interval=(0, 1), coefficients=[rate, 1], boundary=tiba.initial(start))
+
+
+def fit(y, model=decay, initial=0.5, x=X):
+    return tiba.calibrate(model, initial, x, y, method=METHOD)
+
+
+def test_masks_inside_lists():
+    spoiled = np.ma.masked_greater(np.where(X == 0.5, 99, np.exp(-X)), 9)
+    np.testing.assert_allclose(fit([spoiled, spoiled]).params, 1, rtol=1e-8)
+    assert fit(list(spoiled)).params == pytest.approx(1)
+
+
+def test_a_masked_member_of_a_sweep_has_no_answer():
+    with pytest.warns(tiba.AccuracyWarning, match="1 of 2"):
+        result = tiba.sweep(decay, np.ma.array([1.0, 2.0], mask=[0, 1]), at=1, method=METHOD)
+    np.testing.assert_allclose(result.values, [np.exp(-1), np.nan])
+
+
+@pytest.mark.parametrize(
+    "time", [np.timedelta64(2, "s"), np.timedelta64(2000, "ms"), datetime.timedelta(seconds=2)]
+)
+def test_durations_have_no_unit_and_are_refused(time):
+    for use in [
+        lambda: tiba.LinearIDE(interval=(0, time), coefficients=[1]),
+        lambda: tiba.solve(decay(1.0), METHOD)(time),
+        lambda: tiba.solve(decay(1.0), METHOD)(np.array([time])),
+        lambda: tiba.sweep(decay, [1.0], at=time),
+        lambda: tiba.Table([time, 2 * time], [1, 2]),
+        lambda: tiba.Delay(time),
+    ]:
+        with pytest.raises(TypeError, match="durations to numbers"):
+            use()
+
+
+def test_a_frame_of_one_column_as_y():
+    frame = pd.DataFrame({"x": X, "y": np.exp(-X)})
+    assert fit(frame[["y"]], x=frame[["x"]]).params == pytest.approx(1)
+
+
+def test_a_frame_as_the_members_of_a_sweep():
+    frame = pd.DataFrame({"rate": [1.0, 2.0], "start": [3, 4]})
+    for model in (lambda p: decay(p["rate"], p.start), lambda p: decay(p[0], p[1])):
+        result = tiba.sweep(model, frame, at=1, method=METHOD)
+        np.testing.assert_allclose(result.values, [3 * np.exp(-1), 4 * np.exp(-2)])
+
+
+def test_a_series_as_the_start_of_a_fit():
+    start = pd.Series({"start": 1.0, "rate": 0.5})
+    found = fit(3 * np.exp(-X), lambda p: decay(p["rate"], p["start"]), start)
+    assert dict(found.params) == pytest.approx({"start": 3, "rate": 1})
+
+
+@pytest.mark.parametrize("cell", ["19,03", "<0.02"])
+def test_a_cell_that_is_no_number_is_shown_with_its_row(cell):
+    column = pd.Series(["1.5", "2", cell, *"123456"])
+    for use in (lambda: fit(column), lambda: tiba.Table(X, column)):
+        with pytest.raises(TypeError, match=f'row 2 holds .{cell}.*decimal=","'):
+            use()

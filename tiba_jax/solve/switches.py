@@ -1,0 +1,169 @@
+"""Keeping a derivative across a jump that was not located from passing for a number.
+
+Panels hold still when a parameter moves a switch within them, so the derivative would miss that.
+Only under differentiation, this looks for such a jump along the solution. If there is one, the
+derivatives are NaN and the status says why.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..methods.base import Found, States
+from ..methods.status import Status, has_values
+from ..numerics.arrays import (
+    AnyArray,
+    epsilon,
+    namespace,
+    real_dtype,
+    record,
+    static,
+    take,
+    to_working,
+)
+from ..numerics.derivatives import leaves_at, moving, with_leaves
+from ..numerics.quadrature import strictly_inside
+from ..problems.normal import Equation, Linear, Nonlinear
+from ..problems.shapes import functions_of_x
+from ..problems.signature import Signature
+from ..problems.tables import Table
+from ..tracing.calls import make_program, trace_everywhere, unless_it_needs_points
+from ..tracing.functions import Vmapped, function_of_x
+from ..tracing.jumps import find_jumps, may_jump, nudged
+from ..tracing.sampling import Named
+
+_SCAN_POINTS = 4097  # as many as Marching looks at: it cannot have resolved a narrower pulse
+_PAIRS_AT_ONCE = 1024  # so that the cost follows the panels that were used, and not their room
+_ON_AN_ANCHOR = 64  # times eps of x: two formulas for one point differ by a few roundings
+
+
+@record
+class Suspect:
+    """A function that may jump, with the line along which to look."""
+
+    term: int | None = static()  # for a function of y, how many terms it reads
+    takes_memory: bool = static()
+    along: int | None = static()  # the argument that is x or t, and so may be on a breakpoint
+    function: Any
+    line: tuple  # the first and the last value of each argument, unless it is a function of y
+
+
+def _if_it_may_jump(named: Named, ends: AnyArray, *states: Any) -> Any:
+    """The function of one coordinate between `ends`, in a form that `jit` can call, or None."""
+    if not callable(named.value) or isinstance(named.value, Table):
+        return None
+    program = make_program(named.value, named.name, (ends[:1] + ends[-1:]) / 2, *states)
+    return function_of_x(named, ends, *states) if may_jump(program) else None
+
+
+def find_suspects(equation: Equation) -> list[Suspect]:
+    """The functions of `equation` that compare or round."""
+    signature, edges, law = equation.signature, equation.edges, equation.law
+    start, end, found = edges[0], edges[-1], []
+
+    def add(named: Named, first: AnyArray, last: AnyArray, along: int | None) -> None:
+        ends = to_working(namespace(first, last).stack([first, last]))
+        line = strictly_inside(ends, first, last, steps=3)
+        found.append(Suspect(None, False, along, _if_it_may_jump(named, ends), (line,)))
+
+    for named in functions_of_x(equation):
+        add(named, start, end, 0)
+    for delay in equation.delays:
+        add(delay.history, start - delay.lag - epsilon() * (abs(start) + end - start), start, None)
+    for term in equation.integrals:
+        if term.kernel.lagged:
+            first, last = term.kernel.support or (-equation.length * term.whole_interval, np.inf)
+            xp = namespace(first, last, end)
+            add(term.smooth, first, xp.minimum(last, xp.maximum(first, 0) + equation.length), None)
+        elif callable(term.kernel.smooth):
+            traced = unless_it_needs_points(partial(trace_everywhere, *term.smooth[::-1], 2), edges)
+            ends, kernel = edges[:: len(edges) - 1], Vmapped(traced) if may_jump(traced) else None
+            fixed, varied = (strictly_inside(ends, start, end, steps) for steps in (1, 3))
+            found.append(Suspect(None, False, 0, kernel, (varied, fixed[np.array([0, 0])])))
+            found.append(Suspect(None, False, 1, kernel, (fixed[np.array([1, 1])], varied)))
+    if signature.may_jump and not isinstance(law, Linear):
+        for index, term in enumerate(equation.terms):
+            if term.integrand is not None:
+                own = _if_it_may_jump(
+                    term.integrand, edges, *signature.integrand_states(term, index)
+                )
+                found.append(Suspect(index, term.reads_memory, 0, own, ()))
+        if isinstance(law, Nonlinear):
+            own = _if_it_may_jump(
+                Named("rhs", law.rhs), edges, signature.example_y(), signature.example_memory()
+            )
+            found.append(Suspect(len(equation.terms), True, 0, own, ()))
+    return [suspect for suspect in found if suspect.function is not None]
+
+
+def _path(suspect: Suspect, signature: Signature, states: States) -> tuple[list, AnyArray]:
+    """The arguments at a row of points, and how many of those count."""
+    if suspect.term is None:
+        shares = to_working(np.linspace(0, 1, _SCAN_POINTS))
+        return [first + (last - first) * shares for first, last in suspect.line], _SCAN_POINTS
+    memory = [signature.as_memory(states.terms[: suspect.term])] if suspect.takes_memory else []
+    return [states.x, signature.as_y(states.levels), *memory], states.count
+
+
+def _misleads(
+    suspect: Suspect,
+    places: list[int],
+    path: list,
+    count: AnyArray,
+    anchors: Array,
+    anchors_move: bool,
+) -> Array:
+    """Whether it has a jump that moves unlike the panels. Its leaves at `places` move."""
+    shifted = with_leaves(suspect.function, nudged(leaves_at(suspect.function, places)))
+    coordinates, slack = (
+        len(suspect.line) or 1,
+        _ON_AN_ANCHOR * epsilon() * jnp.max(jnp.abs(anchors)),
+    )
+
+    def twin(*arguments: Any) -> Array:
+        states = jax.vmap(nudged)(arguments[coordinates:]) if suspect.term is not None else ()
+        return shifted(*arguments[:coordinates], *states)
+
+    def in_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = jnp.minimum(state[0] + np.arange(_PAIRS_AT_ONCE + 1, dtype=np.int32), count - 1)
+        points = jax.tree.map(lambda array: take(array, rows), path)
+        jumps, is_located = find_jumps(suspect.function, twin, points), jnp.asarray(False)
+        if suspect.along is not None:
+            x = points[suspect.along]
+            after = take(anchors, jnp.searchsorted(anchors, x[:-1] - slack))
+            is_located = jnp.abs(x[:-1] + jumps.fraction * jnp.diff(x) - after) <= slack
+            if suspect.term is not None:  # elsewhere across an anchor, it is y that has jumped
+                jumps = jumps._replace(exists=jumps.exists & (is_located | (after > x[1:])))
+        is_lost = ~is_located if anchors_move else jumps.moves
+        return state[0] + _PAIRS_AT_ONCE, state[1] | jnp.any(jumps.exists & is_lost)
+
+    first = (jnp.int32(0), jnp.asarray(False))
+    return jax.lax.while_loop(lambda state: state[0] < count - 1, in_block, first)[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def guarded(signature: Signature, suspects: list[Suspect], found: Found) -> tuple[Array, Array]:
+    """The status, and 1 as a factor on y, whose derivatives are NaN across such a jump."""
+    return found.status, jnp.ones((), real_dtype())
+
+
+def _guarded_jvp(signature: Signature, primals: Any, tangents: Any) -> Any:
+    (suspects, found), (status, one) = jax.lax.stop_gradient(primals), guarded(signature, *primals)
+    anchors_move, is_lost = bool(moving(tangents[1].series.anchors)), jnp.asarray(False)
+    for suspect, tangent in zip(suspects, tangents[0]):
+        places = list(moving(tangent.function))
+        if places or anchors_move or suspect.term is not None:
+            path = _path(suspect, signature, found.states)
+            is_lost |= _misleads(suspect, places, *path, found.series.anchors, anchors_move)
+    is_lost &= has_values(status)
+    total = sum(jnp.sum(jnp.real(tangent)) for tangent in moving(tangents).values())
+    change = jnp.where(is_lost, total, 0) * jnp.where(is_lost, jnp.nan, 0) * one
+    status = jnp.where(is_lost, Status.JUMP_NOT_LOCATED.value, status)
+    return (status, one), (np.zeros((), jax.dtypes.float0), change)
+
+
+guarded.defjvp(_guarded_jvp, symbolic_zeros=True)

@@ -1,0 +1,105 @@
+"""Finding where a traced function jumps, and whether that place moves with its parameters.
+
+JAX gives a comparison no derivative, so nothing else would show that a switch has moved.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..numerics.arrays import epsilon, real_dtype, smallest_safe, to_working, unequal_weights
+from .jaxprs import inner_jaxprs
+from .traces import Traced
+
+_ROUNDING_STEPS = ("atan2", "ceil", "floor", "rem", "round", "sign")  # that jump, and give floats
+_LEAST_JUMP = 0.4  # a power of eps, relative to the function: a smooth one is below it at once
+_RESOLUTION = 0.85  # likewise, to which a jump is bracketed: a kink then no longer looks like one
+_NUDGE = 1e-3  # relative, to the parameters: far more than the bracket, and little for the jump
+
+
+def _has_jumps(step: Any) -> bool:
+    if step.params.get("name") == "at_traced_points":  # a table is continuous
+        return False
+
+    def has_floats(atoms: Any) -> list[bool]:
+        return [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms]
+
+    inner = [own for jaxpr in inner_jaxprs(step) for own in jaxpr.eqns]
+    rounds = step.primitive.name in _ROUNDING_STEPS or not all(has_floats(step.outvars))
+    return (rounds and any(has_floats(step.invars))) or any(map(_has_jumps, inner))
+
+
+def may_jump(function: Any) -> bool:
+    """Whether any trace in this pytree compares or rounds a float."""
+    nodes = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, Traced))
+    traces = (node for node in nodes if isinstance(node, Traced))
+    return any(_has_jumps(step) for traced in traces for step in traced.operations.jaxpr.eqns)
+
+
+class Jumps(NamedTuple):
+    """Between each two neighbouring points of a path."""
+
+    exists: Array
+    fraction: Array  # of the way from one to the other
+    moves: Array
+
+
+def nudged(tree: Any) -> Any:
+    """`tree` with each number changed a little, and each by another share."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    shares = np.split(
+        _NUDGE * unequal_weights(sum(map(np.size, leaves))),
+        np.cumsum(list(map(np.size, leaves)), dtype=int),
+    )
+    return structure.unflatten(
+        leaf + own.reshape(np.shape(leaf)) * jnp.where(leaf == 0, 1, leaf)
+        for leaf, own in zip(leaves, shares)
+    )
+
+
+def find_jumps(function: Callable, twin: Callable, points: Any) -> Jumps:
+    """Of function(*points), on the straight lines between n+1 points, by bisection.
+
+    A jump moves if it is no longer there in `twin`, whose parameters are `nudged`.
+    """
+
+    def at(fraction: Array, own: Callable = function) -> Array:
+        def between(ends: Array) -> Array:
+            share = fraction.reshape(-1, *[1] * (ends.ndim - 1))
+            return ends[:-1] + share * (ends[1:] - ends[:-1])
+
+        return own(*jax.tree.map(between, points)).reshape(len(fraction), -1)
+
+    def size(change: Array) -> Array:
+        return jnp.max(jnp.abs(change) / scale, axis=1)
+
+    def halve(state: tuple) -> tuple:
+        """Keep the half that bends more, which a slope beside the jump cannot mislead."""
+        low, width, _ = state
+        values = jax.vmap(at)(low[None] + width * to_working(np.arange(5) / 4)[:, None])
+        first, second = (size(values[k] - 2 * values[k + 1] + values[k + 2]) for k in (0, 2))
+        return (
+            jnp.where(second > first, low + width / 2, low),
+            width / 2,
+            jnp.maximum(first, second),
+        )
+
+    def going(state: tuple) -> Array:
+        return jnp.any(state[2] > least) & (state[1] > epsilon() ** _RESOLUTION)
+
+    zeros, least = (
+        jnp.zeros(len(jax.tree.leaves(points)[0]) - 1, real_dtype()),
+        epsilon() ** _LEAST_JUMP,
+    )
+    sizes = jnp.abs(jnp.concatenate([at(zeros), at(zeros + 1)]))
+    scale = (
+        jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0), axis=0, keepdims=True) + smallest_safe()
+    )
+    low, width, _ = jax.lax.while_loop(going, halve, (zeros, to_working(1.0), zeros + 1))
+    jump, left = (size(at(low + width, own) - at(low, own)) for own in (function, twin))
+    return Jumps((width <= epsilon() ** _RESOLUTION) & (jump > least), low, left < jump / 2)
