@@ -45,7 +45,7 @@ def test_the_lag_keeps_its_sign():
 def test_the_smooth_factor_of_a_power_sees_both_signs():
     def forcing(x):
         def part(sign, length):
-            return quad(lambda u: np.exp(sign * u) / 9, 0, length, weight="alg", wvar=(-0.5, 0))[0]
+            return quad(lambda root: 2 * np.exp(sign * root**2) / 9, 0, np.sqrt(length))[0]
 
         return 1 - part(1, x) - part(-1, 1 - x)
 

@@ -16,6 +16,7 @@ import tiba_jax as tiba
 from benchmarks.models import fading, power_law
 from benchmarks.references import fading_solution, power_solution
 from tiba_jax.cpu import batches
+from tiba_jax.cpu.switch import is_tuned
 from tiba_jax.cpu.threads import one_blas_thread
 from tiba_jax.studies.sweep.runner import Runner
 
@@ -23,6 +24,8 @@ from tiba_jax.studies.sweep.runner import Runner
 @pytest.fixture
 def eliminations(monkeypatch):
     """The shapes of the batches that were traced for elimination. Every sweep counts as large."""
+    if not is_tuned():
+        pytest.skip("Only a CPU with its tricks switched on eliminates.")
     monkeypatch.setattr(importlib.import_module("tiba_jax.studies.sweep.sweep"), "_LARGE_SWEEP", 1)
     shapes = []
 

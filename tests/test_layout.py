@@ -1,6 +1,7 @@
 """Data flows one way through the folders, and none reads another's private names."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -9,20 +10,33 @@ PACKAGE = Path(__file__).parents[1] / "tiba_jax"
 LAYERS = ["numerics", "tracing", "problems", "cpu", "methods", "solve", "studies"]
 
 
+METHODS = {"Mapped", "Marching", "Sampled", "Uniform"}
+FILES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
 def nodes(folder):
-    return [
-        node
-        for path in (PACKAGE / folder).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-    ]
+    return [node for name in FILES if name.startswith(folder) for node in ast.walk(FILES[name])]
+
+
+def imported_by(name):
+    found = set()
+    for node in ast.walk(FILES[name]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = ".".join(name.split(".")[: -node.level] + [node.module] * bool(node.module))
+            found |= {module, *(f"{module}.{alias.name}".strip(".") for alias in node.names)}
+    return found & FILES.keys()
 
 
 @pytest.mark.parametrize("folder", LAYERS)
 def test_a_folder_imports_only_from_those_above_it(folder):
-    imports = [node for node in nodes(folder) if isinstance(node, ast.ImportFrom) and node.level]
-    assert imports and not {(node.module or "").split(".")[0] for node in imports} & set(
+    used = {other for name in FILES if name.startswith(folder) for other in imported_by(name)}
+    assert used and not {name.split(".")[0] for name in used} & set(
         LAYERS[LAYERS.index(folder) + 1 :]
     )
+    imports = [node for node in nodes(folder) if isinstance(node, ast.ImportFrom) and node.level]
     assert not [name.name for node in imports for name in node.names if name.name[0] == "_"]
 
 
@@ -40,3 +54,20 @@ def test_a_folder_reads_only_its_own_private_attributes(folder):
 def test_no_method_knows_the_classes_of_problem():
     modules = {node.module for node in nodes("methods") if isinstance(node, ast.ImportFrom)}
     assert not modules & {"problems.equations", "problems.integrals"}
+
+
+def test_no_files_import_in_a_circle():
+    graph = {name: imported_by(name) for name in FILES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+
+
+@pytest.mark.parametrize("folder", sorted(set(LAYERS) - {"methods"}))
+def test_nothing_outside_methods_names_a_method(folder):
+    names = {node.id for node in nodes(folder) if isinstance(node, ast.Name)}
+    names |= {node.value for node in nodes(folder) if isinstance(node, ast.Constant)}
+    assert not names & METHODS
+
+
+def test_no_two_classes_share_a_name():
+    names = [node.name.strip("_") for node in nodes("") if isinstance(node, ast.ClassDef)]
+    assert not [name for name in names if names.count(name) > 1]

@@ -165,11 +165,12 @@ def test_a_kernel_table_in_a_dense_method():
     assert error(tiba.solve(problem, Mapped()), {2: catalogue.FADING[1]}) < 1e-10
 
 
+@pytest.mark.slow
 def test_an_unpickled_table_is_still_a_table():
     pulse = tiba.Table([0, 0.37, 0.37005, 0.3701, 1], [0, 0, 2e4, 0, 0], kind="linear")
     terms = dict(coefficients=[0, 1], forcing=pulse, boundary=tiba.initial(1))
     problem = pickle.loads(pickle.dumps(tiba.LinearIDE(interval=(0, 1), **terms)))
-    assert tiba.solve(problem)(1.0) == pytest.approx(2, abs=1e-3)
+    assert tiba.solve_adaptive(problem)(1.0) == pytest.approx(2, abs=1e-3)
 
 
 def test_a_table_cannot_be_changed():

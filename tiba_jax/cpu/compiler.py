@@ -22,10 +22,8 @@ def compiler_options(*loads: Workload, is_batch: bool = False) -> dict[str, Any]
     if not is_tuned():
         return {}
     options: dict[str, Any] = {}
-    marched, is_small = (
-        [one for one in loads if one.takes_steps],
-        all(one.is_small for one in loads),
-    )
+    marched = [one for one in loads if one.takes_steps]
+    is_small = all(one.is_small for one in loads)
     # The older emitters save a third of the time, but elimination needs the newer ones.
     if jax.__version_info__ < (0, 10) and (marched or not among_many.value):
         options["xla_cpu_use_fusion_emitters"] = False

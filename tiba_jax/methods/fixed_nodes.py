@@ -15,6 +15,8 @@ from ..tracing.sampling import KernelValues, sample_kernel
 
 _CHECKED_REACHES = (0.17, 0.41, 0.73, 1.0)  # of the interval
 
+_FEWEST_PARTS = 1024  # of the dense rule, which then holds twelve digits of a smooth kernel
+
 
 def knots_in(tables: tuple[Knots, ...], edges: AnyArray) -> int:
     """How many even steps between `edges` follow all of `tables`."""
@@ -72,7 +74,7 @@ def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> 
 
     low, high = xp.minimum(reach, 0), xp.maximum(reach, 0)
     first, last = (xp.clip(end, low, high) for end in support or (-np.inf, np.inf))
-    parts = max(1024, knots_in(tables, equation.edges) if tables else 0)
+    parts = max(_FEWEST_PARTS, knots_in(tables, equation.edges) if tables else 0)
     dense = values(first + (last - first) * to_working(composite_points(parts))[None])
     exact, mass = ((last - first) * part.mean(axis=1) for part in (dense, abs(dense)))
     points, to_legendre = gauss(nodes)

@@ -27,13 +27,14 @@ def layer_probes(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def layer_shares(family: Family, gamma: AnyArray, count: int) -> AnyArray:
     """(probes,): the kernel's mass for which each probe answers, in units of the end weight."""
+    # A probe answers for 20 times its distance, and the end weight is 2.6 times the first node.
     near, far = (20 * d / (2.6 * gauss(count)[0][0]) for d in (_NEAR_PROBES, _FAR_PROBES))
     near, far = to_working(near), to_working(far)
     if family in ("plain", "log"):
         return np.concatenate([near * (1 if family == "plain" else 2), far])
     # Near γ = −1 most of the mass lies past the last probe, on average by 1/(1+γ) in log(lag).
     # The misfit is carried there along its trend.
-    power = jnp.clip(1 + jnp.min(gamma), 1e-6, 1)
+    power = jnp.clip(1 + jnp.min(gamma), _NEAR_PROBES[0], 1)
     masses = jnp.exp(power * np.log(near))
     trend = masses[-1] / (power * float(np.log(_NEAR_PROBES[0] / _NEAR_PROBES[-1])))
     cells = masses - jnp.append(masses[1:], 0)

@@ -12,6 +12,7 @@ from jax import Array
 # A NumPy array while it is concrete, so that it stays so under `jit`; else a JAX array.
 AnyArray = Any
 
+GOLDEN = 0.618  # the fraction whose multiples come least near to a whole number
 ALMOST_ZERO = 1e-30  # a divisor in place of 0, whose reciprocal float32 still holds
 ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
 
@@ -30,6 +31,11 @@ def real_dtype() -> np.dtype:
 def epsilon() -> float:
     """The spacing of the working precision at 1."""
     return float(np.finfo(real_dtype()).eps)
+
+
+def rounding_level() -> float:
+    """The relative difference that rounding alone explains in the value of a user's formula."""
+    return 100 * epsilon()  # a few dozen operations, with some cancellation
 
 
 def smallest_safe() -> float:
@@ -78,9 +84,17 @@ def times(coefficient: AnyArray, values: jax.Array, axes: int) -> jax.Array:
     return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
 
 
+def as_matrix(coefficient: AnyArray, axes: int, size: int) -> AnyArray:
+    """A scalar, diagonal or matrix `coefficient`, after `axes` leading axes, as a matrix."""
+    if coefficient.ndim == axes + 2:
+        return coefficient
+    column = (coefficient[..., None] if coefficient.ndim == axes else coefficient)[..., None]
+    return column if size == 1 else column * np.eye(size, dtype=column.dtype)[(None,) * axes]
+
+
 def unequal_weights(count: int) -> np.ndarray:
     """Numbers from 1 to 2, so unrelated that no structure in a problem cancels their sum."""
-    return to_working(1 + np.arange(count) * 0.618 % 1)
+    return to_working(1 + np.arange(count) * GOLDEN % 1)
 
 
 def to_real(values: jax.Array) -> jax.Array:

@@ -1,10 +1,15 @@
 """The points of a table, which are structure and never traced."""
 
 import functools
+import math
 
 import numpy as np
 
 from .arrays import AnyArray, epsilon, namespace
+
+CLUSTERED = 64  # the mean spacing over the least, from which an even grid costs more than marching
+CLEARLY_FINER = 1.5  # the ratio of two steps, below which one grid serves for both
+_MOST_REPEATS = 1024  # of a table within a function, as of a period: more means other units
 
 
 class Knots:
@@ -39,7 +44,7 @@ class Knots:
     @property
     def is_even(self) -> bool:
         """Whether they are evenly spaced but for rounding, as in a text file."""
-        return self.deviation < 0.4 * self.mean_spacing
+        return self.deviation < 0.4 * self.mean_spacing  # under ½, so that rounding finds a cell
 
     @functools.cached_property
     def spacing(self) -> float:
@@ -50,18 +55,24 @@ class Knots:
     @property
     def resolution(self) -> int:
         """How many even steps follow the table, within a multiple of its own length."""
-        return int(min(round((self.end - self.start) / self.spacing), 64 * len(self)))
+        return int(min(round((self.end - self.start) / self.spacing), CLUSTERED * len(self)))
+
+    @property
+    def step(self) -> float:
+        """Of an even grid that follows the table, without paying for its densest cluster."""
+        return max(self.spacing, self.mean_spacing / math.sqrt(CLUSTERED))
 
     def step_over(self, length: AnyArray) -> AnyArray:
         """A step that follows the table over `length`, inside a function that may stretch it."""
-        step = max(self.spacing, self.mean_spacing / 8)
-        is_likely = (len(self) / 1.5 < length / step) & (length / step < 1024 * len(self))
-        return namespace(length).where(is_likely, step, length / (len(self) - 1))
+        count = length / self.step
+        is_likely = (len(self) / CLEARLY_FINER < count) & (count < _MOST_REPEATS * len(self))
+        return namespace(length).where(is_likely, self.step, length / (len(self) - 1))
 
     @property
     def reach(self) -> tuple[float, float]:
         """The ends, widened by what rounding may have taken from them."""
         span, size = self.end - self.start, max(abs(self.start), abs(self.end))
+        # A text file may keep only three digits of the span, or six of a number.
         rounded = min(2 * self.deviation, 1e-3 * span) + 1e-5 * size
         first, last = (
             min(rounded, gap / 2) + 4 * epsilon() * size

@@ -73,7 +73,8 @@ def for_family(family: Family, gamma: AnyArray, scaled: Callable[[AnyArray], Arr
     return scaled(gamma) / (1 + gamma)
 
 
-TIP = 1e-14
+SPARE_NODES = 24  # of a Gauss rule beyond the terms of a series, which then is exact to rounding
+INNERMOST = 1e-14  # the width of the cell at u = 1, over which a smooth factor is constant
 
 
 @functools.lru_cache(maxsize=32)
@@ -81,12 +82,13 @@ def refined(count: int, ratio: int) -> tuple[np.ndarray, np.ndarray]:
     """A rule on cells that shrink by `ratio` toward u = 1, for a singularity at or near there.
 
     Returns distances 1−u (fine,), and the matrix (fine + 1, count) from a weight function at those
-    points to weights at the Gauss nodes. Its last row takes the integral over the last `TIP`.
+    points to weights at the Gauss nodes. Its last row takes the integral over the last `INNERMOST`.
     """
-    edges = np.geomspace(1, TIP, round(np.log(1 / TIP) / np.log(ratio)) + 1)
+    edges = np.geomspace(1, INNERMOST, round(np.log(1 / INNERMOST) / np.log(ratio)) + 1)
     distances, weights = [], []
     for high, low in zip(edges, edges[1:]):
         angle = 2 * (np.arcsin(np.sqrt(high)) - np.arcsin(np.sqrt(low)))
+        # Those for the singular factor, and those for the waves of the series on this cell.
         nodes, to_legendre = gauss(15 + int(count * angle / 3))
         distances.append(low + (high - low) * nodes)
         weights.append((high - low) * to_legendre[0])
@@ -108,7 +110,7 @@ def integral_from(
     """∫ function (n, d) from `anchors` to `x` (n,), with nodes that crowd toward the anchors."""
     nodes, to_legendre = map(to_working, gauss(count))
     points = anchors[:, None] + (x - anchors)[:, None] * (nodes**grading)[None, :]
-    values = jax.lax.map(function, points, batch_size=min(max(len(x), 1), 64))
+    values = jax.lax.map(function, points, batch_size=min(max(len(x), 1), 64))  # for memory
     weights = to_legendre[0] * grading * nodes ** (grading - 1)
     return (x - anchors)[:, None] * einsum("q,xqd->xd", weights, values)
 

@@ -16,6 +16,8 @@ from .pytrees import Part, as_data, as_function
 from .shapes import functions_of_x, survey
 from .tables import check_covers
 
+_FEWEST_NUMBERS = 8  # in a stretch: points keep three away from each end
+
 
 class Problem(Part):
     """What all equations share: an interval, its panels, integrals and boundary conditions."""
@@ -115,10 +117,8 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
     for name, data in functions_of_x(equation):
         check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
     for term in equation.delays:
-        earliest, latest = (
-            start - term.lag,
-            namespace(start, end, term.lag).minimum(start, end - term.lag),
-        )
+        earliest = start - term.lag
+        latest = namespace(start, end, term.lag).minimum(start, end - term.lag)
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
     return survey(equation)
@@ -292,7 +292,7 @@ def _as_interval(interval: Any) -> tuple[AnyArray, AnyArray]:
 def _has_room(start: float, end: float) -> bool:
     reach, limits = max(abs(start), abs(end)), np.finfo(real_dtype())
     width = float(end) - float(start)
-    return float(reach) < float(limits.max) and width > 8 * float(limits.eps) * float(reach)
+    return float(reach) < float(limits.max) and width > _FEWEST_NUMBERS * float(limits.eps * reach)
 
 
 def _as_breakpoints(breakpoints: Any, interval: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, ...]:

@@ -86,10 +86,8 @@ def _try_signature(
     signature = signature._replace(memory_shapes=tuple(shapes), value_shapes=tuple(own))
     assert not isinstance(equation.law, Linear)
     rhs = make_program(equation.law.rhs, "rhs", x, y, signature.example_memory())
-    value, jumps = (
-        rhs.value,
-        may_jump([programs, rhs if isinstance(equation.law, Nonlinear) else None]),
-    )
+    value = rhs.value
+    jumps = may_jump([programs, rhs if isinstance(equation.law, Nonlinear) else None])
     if value.shape != shape:
         remedy = " For a system, give vectors as boundary values." if not shape else ""
         raise ValueError(f"`rhs` returns shape {value.shape}, but y has shape {shape}.{remedy}")

@@ -77,7 +77,7 @@ _GRID_MAY_HELP = (
 _AFTER_A_SEARCH = {
     Status.UNRESOLVED: (
         "Neither larger sizes nor narrower panels resolve the solution, so it is probably "
-        "unbounded or oscillates without end. Solve for its integral, or take out the singular part."
+        "unbounded or oscillates without end. Solve for its integral, or subtract what is singular."
     ),
     Status.NOT_CONVERGED: (
         "Newton's method converged on no grid. The equation is probably at or past a fold, where "

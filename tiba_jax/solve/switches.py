@@ -119,10 +119,8 @@ def _misleads(
 ) -> Array:
     """Whether it has a jump that moves unlike the panels. Its leaves at `places` move."""
     shifted = with_leaves(suspect.function, nudged(leaves_at(suspect.function, places)))
-    coordinates, slack = (
-        len(suspect.line) or 1,
-        _ON_AN_ANCHOR * epsilon() * jnp.max(jnp.abs(anchors)),
-    )
+    coordinates = len(suspect.line) or 1
+    slack = _ON_AN_ANCHOR * epsilon() * jnp.max(jnp.abs(anchors))
 
     def twin(*arguments: Any) -> Array:
         states = jax.vmap(nudged)(arguments[coordinates:]) if suspect.term is not None else ()

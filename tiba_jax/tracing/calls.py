@@ -122,7 +122,7 @@ def at_concrete_point(function: Callable[..., Any], point: tuple, *states: Any) 
 
 
 @record
-class _Branch:
+class _PointGroup:
     """The operations that run at some of the points, with numbers shared (None) or by point (0)."""
 
     axes: tuple[int | None, ...] = static()
@@ -140,10 +140,10 @@ class _Branch:
 
 
 @record
-class _Branches:
+class _PointByPoint:
     """A function that was traced at each point."""
 
-    branches: tuple[_Branch, ...]
+    branches: tuple[_PointGroup, ...]
 
     @property
     def value(self) -> Any:
@@ -171,7 +171,7 @@ class _Whole:
 
 
 # The values at all points, from states with one entry for each point along their leading axis.
-Program = _Whole | _Branches
+Program = _Whole | _PointByPoint
 
 
 def make_program(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -> Program:
@@ -197,8 +197,8 @@ def trace_each_point(
             column[0] if axis is None else namespace(column).stack(column)
             for axis, column in zip(axes, numbers)
         )
-        branches.append(_Branch(axes, tuple(members), Traced(operations, result, stacked)))
-    return _Branches(tuple(branches))
+        branches.append(_PointGroup(axes, tuple(members), Traced(operations, result, stacked)))
+    return _PointByPoint(tuple(branches))
 
 
 @jax.tree_util.register_static

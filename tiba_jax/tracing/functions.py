@@ -15,10 +15,10 @@ from jax import Array
 from ..numerics.arrays import (
     AnyArray,
     concrete,
-    epsilon,
     is_traced,
     namespace,
     record,
+    rounding_level,
     static,
     to_working,
 )
@@ -31,6 +31,14 @@ from .traces import Traced
 
 _CHECKS_IN_A_CALLBACK = 8
 _MOST_TABULATED_KNOTS = 1024
+
+# Steps with no common period, for points that spread evenly: the powers of 1/1.2207, after Roberts.
+_SPREAD = (0.8192, 0.671, 0.5497)
+_CLEARANCE, _CROWDING = 1e-9, 8  # of the ends; and the power that makes half of the points tiny
+_PLAIN_PAIRS, _TRACED_PAIRS = 4096, 128  # at which a kernel is checked: each takes about 0.1 s
+_NEXT_TO_ZERO = 1e-200  # as t, where a kernel may divide by it; its square root is still tiny
+
+_SAME_VALUE = 1e-12  # relative: NumPy sums an array in another order than single points
 
 
 @record
@@ -105,10 +113,10 @@ def varies(function: Any) -> bool:
 
 def _spread_points(count: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Scattered pairs t < x, with lags and with t of every scale."""
-    first, second, third = (np.arange(1, count + 1) * step % 1 for step in (0.8192, 0.671, 0.5497))
-    powers = np.where(third < 0.5, 1, 8)
+    first, second, third = (np.arange(1, count + 1) * step % 1 for step in _SPREAD)
+    powers = np.where(third < 0.5, 1, _CROWDING)
     start, end = float(edges[0]), float(edges[-1])
-    lags = (end - start) * (1e-9 + first * (1 - 2e-9)) ** powers
+    lags = (end - start) * (_CLEARANCE + first * (1 - 2 * _CLEARANCE)) ** powers
     t = start + (end - start - lags) * second ** np.roll(powers, 1)
     t = strictly_inside(t, start, end, 4)
     return np.clip(t + lags, np.nextafter(t, np.inf), end), t
@@ -125,7 +133,9 @@ def _traced_or_none(
         # It may have seen that its argument is no float, and given a default.
         with calling(named.name):
             values = plain_values(
-                named.value, named.name, [*_spread_points(8, edges)][:coordinates]
+                named.value,
+                named.name,
+                [*_spread_points(_CHECKS_IN_A_CALLBACK, edges)][:coordinates],
             )
         if values is not None and np.any(values != values[:1]):
             return None
@@ -158,7 +168,7 @@ def _depends_on_the_lag_alone(named: Named, edges: np.ndarray, first: float) -> 
         return read(named.value, named.name, [x, t])
 
     is_plain = readings(*_spread_points(1, edges))[0].traced is None
-    x, t = _spread_points(4096 if is_plain else 128, edges)
+    x, t = _spread_points(_PLAIN_PAIRS if is_plain else _TRACED_PAIRS, edges)
     moved = np.maximum(first + (x - t), np.nextafter(first, np.inf))
     # Rounding changes the lag, and so the kernel by this much.
     nudged = moved + 8 * np.finfo(float).eps * np.maximum(np.abs(x), abs(first))
@@ -167,7 +177,7 @@ def _depends_on_the_lag_alone(named: Named, edges: np.ndarray, first: float) -> 
         here.branch == there.branch
         and np.all(
             np.abs(here.numbers - there.numbers)
-            <= 100 * epsilon() * np.abs(there.numbers) + 4 * np.abs(beside.numbers - there.numbers)
+            <= rounding_level() * np.abs(there.numbers) + 4 * np.abs(beside.numbers - there.numbers)
         )
         for here, there, beside in zip(*sets)
         if there.branch == beside.branch
@@ -193,7 +203,7 @@ def kernel_function(
     if traced := _traced_or_none(named, edges, 2):
         return traced, False
     start = float(edges[0])
-    first = float(np.nextafter(start, np.inf)) if start else 1e-200
+    first = float(np.nextafter(start, np.inf)) if start else _NEXT_TO_ZERO
     pairs = [_spread_points(1, edges[index : index + 2]) for index in range(len(edges) - 1)]
     values = sample_kernel(named.value, named.name, *map(np.concatenate, zip(*pairs))).values
     # With breakpoints a kernel may differ on a stretch too short for scattered points.
@@ -218,12 +228,12 @@ def kernel_function(
 
 def _vectorises(named: Named, edges: np.ndarray) -> bool:
     """Whether calls on arrays that start anywhere agree with calls on single points."""
-    points = _spread_points(4096, edges)
+    points = _spread_points(_PLAIN_PAIRS, edges)
     with calling(named.name):
         single = plain_values(named.value, named.name, list(points))
-        for shift in range(16):
+        for shift in range(2 * _CHECKS_IN_A_CALLBACK):
             rolled = [np.roll(point, shift) for point in points]
             whole = call_concretely(named.value, named.name, rolled, _CHECKS_IN_A_CALLBACK).values
-            if not np.allclose(np.roll(whole, -shift, 0), single, 1e-12, 0, equal_nan=True):
+            if not np.allclose(np.roll(whole, -shift, 0), single, _SAME_VALUE, 0, equal_nan=True):
                 return False
     return True

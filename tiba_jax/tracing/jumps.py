@@ -92,10 +92,8 @@ def find_jumps(function: Callable, twin: Callable, points: Any) -> Jumps:
     def going(state: tuple) -> Array:
         return jnp.any(state[2] > least) & (state[1] > epsilon() ** _RESOLUTION)
 
-    zeros, least = (
-        jnp.zeros(len(jax.tree.leaves(points)[0]) - 1, real_dtype()),
-        epsilon() ** _LEAST_JUMP,
-    )
+    zeros = jnp.zeros(len(jax.tree.leaves(points)[0]) - 1, real_dtype())
+    least = epsilon() ** _LEAST_JUMP
     sizes = jnp.abs(jnp.concatenate([at(zeros), at(zeros + 1)]))
     scale = (
         jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0), axis=0, keepdims=True) + smallest_safe()

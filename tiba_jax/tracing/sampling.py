@@ -19,6 +19,7 @@ from .exceptions import ExceptionWatch
 
 _MOST_SINGLE_CALLS = 4096  # of a kernel, before a call on whole arrays is tried
 _TRACED_CHECKS = 96  # single points, each of which costs a trace
+_AGREEMENT = 0.7  # a power of eps: above the rounding of a long sum, below any mix-up of points
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -169,6 +170,6 @@ def _call_at_once(function: Callable[..., Any], name: str, columns: list[np.ndar
 def _agree(values: AnyArray, expected: AnyArray) -> AnyArray:
     xp = namespace(values, expected)
     sizes = xp.where(xp.isfinite(expected), abs(expected), 0)
-    slack = epsilon() ** 0.7 * (sizes + xp.median(sizes))
+    slack = epsilon() ** _AGREEMENT * (sizes + xp.median(sizes))
     both_fail = ~xp.isfinite(values) & ~xp.isfinite(expected)
     return xp.all((abs(values - expected) <= slack) | both_fail)

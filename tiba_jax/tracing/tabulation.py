@@ -33,6 +33,17 @@ _NODES = np.sin(np.linspace(0, np.pi / 2, 25)) ** 2
 _TO_COSINES = np.linalg.inv(chebyshev.chebvander(1 - 2 * _NODES, len(_NODES) - 1))
 _MOST_PIECES = 2**15
 _LARGEST_TABULATED = 4096  # entries of one number in a trace
+_CENTRE = len(_NODES) // 2
+_NEXT_TO_THE_START = 1e-30  # of a piece: where a formula that reads 0/0 at the start is called
+_NARROWEST = 64  # times eps, of a piece relative to its x: its nodes then still differ
+_NOISY_SHARE = 1e-6  # of the integral, up to which noise is accepted, and added to the estimate
+_EVENLY_ROUGH = 1e-3  # of the largest bend, in both halves of a piece: a kink leaves one smooth
+_ROUNDINGS = 16  # that the transform to cosines makes of one in the values, or in x
+_NEAR_ZERO = 1e-3  # relative, for a value that counts as zero beside the others
+_LEAST_FIRST_PIECE = 1e-35  # of a segment: there a function that starts at zero is a pure power
+_FEW_COLUMNS = 64  # up to which the padding to a usual size takes under 100 MB
+_ROOMS = (2**10, 2**13, _MOST_PIECES)  # few sizes, so that a new function seldom compiles
+_TINY = np.finfo(float).tiny
 
 
 class Reading(NamedTuple):
@@ -151,7 +162,7 @@ class _Piece(NamedTuple):
     def points(self) -> np.ndarray:
         """Its nodes. On the ends of a segment, where formulas often read 0/0, they move inside."""
         inner = [np.nextafter(self.start, np.inf), np.nextafter(self.end, -np.inf)]
-        lowest = max(inner[0], self.start + 1e-30 * (self.high - self.start))
+        lowest = max(inner[0], self.start + _NEXT_TO_THE_START * (self.high - self.start))
         return np.clip(self.low + (self.high - self.low) * _NODES, lowest, inner[1])
 
     def split(self, tail: float) -> list["_Piece"]:
@@ -187,24 +198,24 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
             )
         readings = read(function, name, [np.concatenate([p.points() for p in waiting])], *states)
         groups = [readings[i : i + len(_NODES)] for i in range(0, len(readings), len(_NODES))]
-        for branch in {group[12].branch for group in groups} - typical.keys():
-            sizes = np.abs([group[12].numbers for group in groups if group[12].branch == branch])
+        for branch in {group[_CENTRE].branch for group in groups} - typical.keys():
+            sizes = np.abs([g[_CENTRE].numbers for g in groups if g[_CENTRE].branch == branch])
             typical[branch] = np.mean(np.where(np.isfinite(sizes), sizes, 0), axis=0)
         pieces, waiting = waiting, []
         for piece, group in zip(pieces, groups):
-            central = group[12]
+            central = group[_CENTRE]
             alike = all(reading.branch == central.branch for reading in group)
             values = np.stack([(r if alike else central).numbers for r in group])
             tail = _tail(piece, values, typical[central.branch], is_plain) if alike else 1.0
             width, offset = piece.high - piece.low, piece.high - piece.start
-            smallest = max(64 * epsilon() * abs(piece.high), _shortest(is_plain) * length)
+            smallest = max(_NARROWEST * epsilon() * abs(piece.high), _shortest(is_plain) * length)
             is_noise = (
                 piece.low > piece.start and width < offset / 4 and tail > piece.parent_tail / 4
             )
             if tail == 0 or width < smallest:
                 values = values if tail == 0 else np.broadcast_to(central.numbers, values.shape)
                 done.append((piece, central, values))
-            elif is_noise and alike and _is_noisy(values) and tail * offset < 1e-6 * length:
+            elif is_noise and alike and _is_noisy(values) and tail * offset < _NOISY_SHARE * length:
                 error += tail * width / length
                 done.append((piece, central, values))
             else:
@@ -213,15 +224,16 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
 
 
 def _shortest(is_plain: bool) -> float:
+    # Of the interval. It is past the deepest cell of a marched kernel, unless that costs traces.
     return 1e-25 if real_dtype() == np.float32 or not is_plain else 1e-100
 
 
 def _is_noisy(values: np.ndarray) -> bool:
     """Whether the values are rough throughout, and not only at one jump or kink."""
     half = len(values) // 2
-    bends = np.abs(np.diff(values / np.maximum(np.abs(values).max(axis=0), 1e-300), 6, axis=0))
+    bends = np.abs(np.diff(values / np.maximum(np.abs(values).max(axis=0), _TINY), 6, axis=0))
     first, second = bends[: half - 6].max(), bends[half:].max()
-    return bool(min(first, second) > 1e-3 * bends.max())
+    return bool(min(first, second) > _EVENLY_ROUGH * bends.max())
 
 
 def _tail(piece: _Piece, values: np.ndarray, typical: np.ndarray, is_plain: bool) -> float:
@@ -232,22 +244,27 @@ def _tail(piece: _Piece, values: np.ndarray, typical: np.ndarray, is_plain: bool
     values = np.where(finite, values, 0)
     sizes, width = np.abs(values).max(axis=0), piece.high - piece.low
     steps = np.median(np.abs(np.diff(values, axis=0)), axis=0)
-    grain = max(abs(piece.low), abs(piece.high)) / width
-    noise = 16 * epsilon() * (sizes + 16 * grain * steps) + 1e-3 * epsilon() ** 2 * typical
+    x_in_widths = max(abs(piece.low), abs(piece.high)) / width
+    noise = _ROUNDINGS * epsilon() * (sizes + _ROUNDINGS * x_in_widths * steps)
+    noise += _NEAR_ZERO * epsilon() ** 2 * typical
     tails = np.abs(_TO_COSINES[-3:] @ values).max(axis=0)
-    if piece.low == piece.start and is_plain and width > 1e-35 * (piece.end - piece.start):
+    if (
+        piece.low == piece.start
+        and is_plain
+        and width > _LEAST_FIRST_PIECE * (piece.end - piece.start)
+    ):
         # An equation of the first kind needs a function that starts at 0 to its own precision.
-        tails = np.where(np.abs(values[0]) < 1e-3 * sizes, np.maximum(2 * noise, tails), tails)
-    return float(np.max(np.where(tails > noise, tails / np.maximum(typical, sizes + 1e-300), 0)))
+        starts_at_zero = np.abs(values[0]) < _NEAR_ZERO * sizes
+        tails = np.where(starts_at_zero, np.maximum(2 * noise, tails), tails)
+    return float(np.max(np.where(tails > noise, tails / np.maximum(typical, sizes + _TINY), 0)))
 
 
 def _assemble(done: list[tuple[_Piece, Reading, np.ndarray]], error: float) -> Tabulated:
-    # Few sizes, so that a new function or interval seldom compiles.
-    room = next(size for size in (2**10, 2**13, _MOST_PIECES) if size >= len(done))
+    room = next(size for size in _ROOMS if size >= len(done))
     readings = {reading.branch: reading for _, reading, _ in done}
     places = {branch: index for index, branch in enumerate(readings)}
     columns = max(values.shape[1] for _, _, values in done)
-    room = room if columns <= 64 else 2 ** int(np.ceil(np.log2(len(done))))
+    room = room if columns <= _FEW_COLUMNS else 2 ** int(np.ceil(np.log2(len(done))))
     dtype = np.result_type(float, *(values.dtype for _, _, values in done))
     lows, widths = np.full(room, np.inf), np.ones(room)
     branch, cosines = np.zeros(room, np.int32), np.zeros((len(_NODES), room, columns), dtype)

@@ -21,7 +21,7 @@ from ...tracing.calls import Program
 from ...tracing.traces import Traced
 from .grid import GridKey, check_sigma, interpolation, node_sigma
 
-_CELLS_FOR_A_NODE = 8
+_CELLS_FOR_A_NODE, _FEWEST_CELLS = 8, 256  # as dense as the scan of a function without a table
 _IN_A_CELL = 4  # points through which the solution is interpolated
 
 
@@ -72,7 +72,7 @@ class Cells:
 @functools.lru_cache(maxsize=4)
 def make_cells(key: GridKey, knots: int) -> Cells:
     """For that many knots on a panel."""
-    size, count = key.size, max(_CELLS_FOR_A_NODE * key.size, 256)
+    size, count = key.size, max(_CELLS_FOR_A_NODE * key.size, _FEWEST_CELLS)
     ends = np.sin(np.linspace(0, np.pi / 2, count + 1)) ** 2
     low, width = ends[:-1, None], np.diff(ends)[:, None]
     within = composite_points(max(4, int(np.ceil(knots * np.diff(ends**key.grading).max()))))

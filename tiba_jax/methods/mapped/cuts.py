@@ -10,10 +10,15 @@ from numpy.polynomial import chebyshev
 
 from ...numerics.arrays import AnyArray, epsilon, namespace, to_working
 from ...problems.normal import Equation
+from ..status import ROUGH
 from .series import MappedSeries
 
 _MOST_PARTS = 4  # into which a panel is split at once
-_ROUGH = 1e-3
+_NARROWEST = 1e3  # times eps, of a panel relative to its x, for its nodes to differ
+# Rules of thumb from `benchmarks.trust --only search`, for the fewest rounds.
+_AS_BAD = 1 / 30  # of the largest error, from which a panel is split in the same round
+_SPARE = 1 / 100  # of the largest error, below which two panels may be joined
+_GAIN_OF_A_PART = 8  # by which each further part is taken to divide an error
 
 
 def with_cuts(equation: Equation, cuts: AnyArray) -> Equation:
@@ -46,13 +51,13 @@ class _Joiner:
 
     def __init__(self, series: MappedSeries) -> None:
         expansion, edges = series.expansion, np.asarray(series.panels.edges, float)
-        order, size = expansion.lower.shape[1], expansion.top.shape[1]
-        top = expansion.top / (1 + expansion.floor[:, None])
-        sizes = np.abs(expansion.lower[:, 0] if order else top)
+        order, size = expansion.lower.shape[1], expansion.highest.shape[1]
+        highest = expansion.highest / (1 + expansion.floor[:, None])
+        sizes = np.abs(expansion.lower[:, 0] if order else highest)
         norm = sizes.sum(axis=1).max()
         self.tails = sizes[:, -6:].max(axis=(1, 2)) / norm  # of y on each panel
         self.edges = (edges - edges[0]) / (edges[-1] - edges[0])
-        self.top = top / (np.diff(self.edges) ** order * norm)[:, None, None]
+        self.highest = highest / (np.diff(self.edges) ** order * norm)[:, None, None]
         self.is_integrated, self.degrees = order > 0, np.arange(size)
         self.nodes = chebyshev.chebpts1(size)
         self.to_series = np.linalg.inv(chebyshev.chebvander(self.nodes, size - 1))
@@ -63,13 +68,13 @@ class _Joiner:
 
     def error(self, first: int, beyond: int) -> float:
         """About the relative error in y of one panel between these two edges."""
-        edges, top = self.edges[first : beyond + 1], self.top[first:beyond]
+        edges, highest = self.edges[first : beyond + 1], self.highest[first:beyond]
         # The nodes may step over a narrow panel, and then its middle shows what they miss.
         middles, width = (edges[1:] + edges[:-1]) / 2, edges[-1] - edges[0]
         x = np.append(edges[0] + width * (1 - self.nodes) / 2, middles)
-        panel = np.clip(np.searchsorted(edges, x) - 1, 0, len(top) - 1)
+        panel = np.clip(np.searchsorted(edges, x) - 1, 0, len(highest) - 1)
         values = np.einsum(
-            "xm,xmd->xd", self._cosines(x, edges[panel], edges[panel + 1]), top[panel]
+            "xm,xmd->xd", self._cosines(x, edges[panel], edges[panel + 1]), highest[panel]
         )
         series = self.to_series @ values[: len(self.nodes)]
         missed = self._cosines(middles, edges[0], edges[-1]) @ series - values[len(self.nodes) :]
@@ -89,12 +94,12 @@ def moved_cuts(
     """
     places, joiner = _places(cuts, len(errors) - len(cuts)), _Joiner(series)
     ends = np.stack([places, series.panels.edges])
-    room = np.all(np.diff(ends) > 1e3 * epsilon() * np.abs(ends[:, 1:]), axis=0)
-    is_rough = errors.max() > _ROUGH
+    room = np.all(np.diff(ends) > _NARROWEST * epsilon() * np.abs(ends[:, 1:]), axis=0)
+    is_rough = errors.max() > ROUGH
     # An unresolved layer pollutes every panel, so that none looks spare. Its own y shows it best.
-    errors = joiner.tails if is_rough and joiner.tails.max() > _ROUGH**2 else errors
+    errors = joiner.tails if is_rough and joiner.tails.max() > ROUGH**2 else errors
     least = np.sort(errors)[-2] if is_rough else tol / len(errors)
-    is_bad = errors >= max(least, errors.max() / 30)
+    is_bad = errors >= max(least, _AS_BAD * errors.max())
     wanted = np.flatnonzero(is_bad & room)
     kept, costs = list(range(len(places))), {}
 
@@ -107,7 +112,7 @@ def moved_cuts(
 
     # What the series shows can be far below the estimate, where the equation amplifies errors.
     seen = max(joiner.error(index, index + 1) for index in np.flatnonzero(is_bad).tolist() or [0])
-    allowed = np.inf if is_rough else max(tol, min(seen, errors.max())) / 100
+    allowed = np.inf if is_rough else _SPARE * max(tol, min(seen, errors.max()))
     while len(places) - len(kept) < (_MOST_PARTS - 1) * len(wanted) and len(kept) > 2:
         cheapest = min(range(1, len(kept) - 1), key=cost)
         if not cost(cheapest) < allowed:
@@ -120,5 +125,5 @@ def moved_cuts(
         error, index = heapq.heappop(queue)
         parts[index] += 1
         if parts[index] < _MOST_PARTS:
-            heapq.heappush(queue, (error / 8, index))
+            heapq.heappush(queue, (error / _GAIN_OF_A_PART, index))
     return _split(places[kept], parts[kept])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, einsum, record, static, times, to_working
+from ...numerics.arrays import ALMOST_ZERO, AnyArray, einsum, record, static, times, to_working
 from ...problems.signature import Signature
 from ...tracing.calls import Program
 from ..base import States
@@ -22,6 +22,9 @@ from .estimate import estimate, missed_mass
 from .grid import Points
 from .memory import at_check_rule, memory_at_checks, memory_matrix
 from .space import Samples, Space
+
+_SCALINGS = (1e2, 1e5)  # of y, at both of which the highest power in `rhs` should dominate
+_CLEARLY = 1.2  # a ratio, for growth that is more than linear, or more than none
 
 
 @record
@@ -127,10 +130,8 @@ class Equations:
 
     def states(self, unknowns: Array) -> States:
         """At all nodes, from the left."""
-        x, order = (
-            self.space.panels.points(self.space.grid.nodes.position),
-            np.argsort(self.ranks.reshape(-1)),
-        )
+        x = self.space.panels.points(self.space.grid.nodes.position)
+        order = np.argsort(self.ranks.reshape(-1))
         parts = x, *self._state(unknowns, self.ranks >= 0)
         x, levels, terms = jax.tree.map(
             lambda part: part.reshape(-1, *part.shape[2:])[order], parts
@@ -212,7 +213,7 @@ class Equations:
                 missed += missed_of(integrand, index) * self._gain(index, state)
         for factor, integral in zip(space.factors, state[1]):
             if factor.nodes.shape[1] > 1:
-                largest = jnp.maximum(jnp.max(jnp.abs(factor.nodes)), 1e-30)
+                largest = jnp.maximum(jnp.max(jnp.abs(factor.nodes)), ALMOST_ZERO)
                 missed += missed_mass(space, factor, 0, integral / largest)
         return missed
 
@@ -241,11 +242,11 @@ class Equations:
             rhs = self._rhs(self.system.rhs.nodes, *self._state(scale * unknowns, active))
             return jnp.real(rhs[peak] * jnp.conj(jnp.sign(y[peak])))
 
-        near, far = jax.vmap(outward)(to_working(np.array([1e2, 1e5])))
-        fast = (jnp.abs(far) > 1.2e3 * jnp.abs(near)) | jnp.isinf(far)
+        near, far = jax.vmap(outward)(to_working(np.array(_SCALINGS)))
+        fast = jnp.isinf(far) | (jnp.abs(far / near) > _CLEARLY * _SCALINGS[1] / _SCALINGS[0])
         # The spurious roots of a coarse grid swing from side to side.
         swings = jnp.any(
             active[..., None] & (jnp.real(y * jnp.conj(y[peak])[None, None]) < 0), (0, 1)
         )
-        grown = sizes[peak] > 1.2 * sizes[0, 0]
+        grown = sizes[peak] > _CLEARLY * sizes[0, 0]
         return grown & jnp.any(fast) & ~jnp.any(fast & (swings | ~(far > 0)))

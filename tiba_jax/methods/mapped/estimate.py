@@ -13,11 +13,12 @@ from ...numerics.arrays import (
     matmul,
     norm_or_one,
     real_dtype,
+    rounding_level,
     to_working,
     unequal_weights,
 )
 from ..dense import Solved
-from ..status import Errors
+from ..status import ROUGH, Errors
 from .grid import checked_nodes, deep_positions
 from .space import Samples, Space
 
@@ -25,6 +26,8 @@ from .space import Samples, Space
 _SLOW_DECAY = 8.0
 _QUADRATURE = 2.0
 _LEAK = 0.25
+_BEND = 10  # on how far the operator strays from a power, and on the rounding in that
+_NOISE_SPREAD = 1.5  # the last coefficients of y over those of the noise that causes them
 _NOISE = 16  # relative defects below this many eps are rounding
 
 
@@ -87,15 +90,15 @@ def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
     its own at that depth, and is not a power of x − s times a smooth function.
     """
     panels, xi = space.panels, to_working(deep_positions(0, space.grid.series.dtype))
-    grain = 100 * epsilon() * (1 + jnp.abs(panels.anchors / panels.lengths)[:, None] / xi[None])
-    grain = grain[..., None]
+    rounding = rounding_level() * (1 + jnp.abs(panels.anchors / panels.lengths)[:, None] / xi[None])
+    rounding = rounding[..., None]
     ratios = operator[:, :-1] / operator[:, 1:]
     bends, step = jnp.log(ratios[:, :-1] / ratios[:, 1:]), xi[1] / xi[0]
-    bends = jnp.abs(bends[:, 1:] - step * bends[:, :-1]) - 10 * grain[:, 3:]
+    bends = jnp.abs(bends[:, 1:] - step * bends[:, :-1]) - _BEND * rounding[:, 3:]
     bend = jnp.max(jnp.where((bends > 0) & jnp.isfinite(bends), bends, 0), axis=1)
-    errors = jnp.where((operator > 0) & (grain < 1e-3), residual / operator, 0)
+    errors = jnp.where((operator > 0) & (rounding < ROUGH), residual / operator, 0)
     error = jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
-    return 2 * jnp.max(jnp.minimum(error, 10 * bend / step), axis=1)
+    return 2 * jnp.max(jnp.minimum(error, _BEND * bend / step), axis=1)
 
 
 def estimate(
@@ -139,8 +142,8 @@ def estimate(
     kernel = response(_QUADRATURE * relative * magnitude)
 
     masses = _truncated_mass(einsum("jtn,pnd->jptd", grid.tails, unknowns), size)
-    grain = epsilon() * jnp.max(jnp.abs(unknowns[:, :rows]), axis=1)
-    masses = jnp.maximum(masses - 4 * grain[None], 0)
+    w_rounding = epsilon() * jnp.max(jnp.abs(unknowns[:, :rows]), axis=1)
+    masses = jnp.maximum(masses - 4 * w_rounding[None], 0)
     panel, node = np.indices((space.panels.count, rows))
     own = jnp.abs(solved.matrix.reshape(space.layout * 2)[panel, node, :, panel, node, :])
 
@@ -148,23 +151,25 @@ def estimate(
         """The defect (P, M−1, d) that stands for an error of this size (P, d) in w."""
         return jnp.sum(own * change[:, None, None, :], axis=3)
 
-    ripple: AnyArray = 0.0
+    table_noise: AnyArray = 0.0
     if space.reads_tables:  # whose noise decays slowly too, but has been integrated exactly
         weight = jnp.min(jnp.sum(own[:, rows // 2], axis=2), axis=1)
-        shares = to_working(1.5 * _SLOW_DECAY * float(size) ** -np.arange(len(masses)))
+        shares = to_working(_NOISE_SPREAD * _SLOW_DECAY * float(size) ** -np.arange(len(masses)))
         explained = shares[:, None, None] * (missed[2] / weight)[None, :, None]
         masses = jnp.maximum(masses - explained, masses / size / _SLOW_DECAY)
-        ripple = 2 * missed[1] / weight
+        table_noise = 2 * missed[1] / weight
     defect = from_change(masses[0]) + (missed[0] + 4 * missed[1])[:, None, None]
     # Aliasing hides a singularity at an end from the coefficients, but not from the residual.
     first, last = (np.arange(rows)[None, :, None] == index for index in (0, rows - 1))
     defect += first * (scale * residual[:, 0])[:, None] + last * residual[:, -1:]
     # Each integration up to y divides what is left out by about M.
     gain = float(size) ** (np.arange(len(masses)) + 1 - grid.order)
-    direct = 2 * jnp.max(masses * gain.astype(masses.dtype)[:, None, None], axis=(0, 2)) + ripple
+    direct = (
+        2 * jnp.max(masses * gain.astype(masses.dtype)[:, None, None], axis=(0, 2)) + table_noise
+    )
 
     # Rounding in the tables passes a trace of the largest w to every row, which growth amplifies.
-    leak = jnp.pad(from_change(_LEAK * grain), ((0, 0), (0, grid.order), (0, 0)))
+    leak = jnp.pad(from_change(_LEAK * w_rounding), ((0, 0), (0, grid.order), (0, 0)))
     rounding = solved.response(solved.rounding_defect() + leak.reshape(-1))
     total = (response(defect) + jnp.max(direct)) / norm + jnp.max(layer)
     if space.panels.count > 1:

@@ -14,11 +14,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...numerics.arrays import AnyArray, record, static
+from ...numerics.arrays import ALMOST_ZERO, AnyArray, record, static
 
 _CHECK_ANGLES = (0.3, 0.55, 0.8, 1.0)  # θ/π of the nodes whose integrals are done twice
 _PROBE_POSITIONS = (0.29, 0.66)  # ξ; no low mode vanishes at both
 _LEAST_SCAN = 384  # so that a small size misses no pulse that the default one would see
+
+_SCAN_DENSITY, _USUAL_SCAN = 8, 512  # for each node, and in all: the scan then costs under the LU
+_NEXT_TO_AN_END = 1 / 16  # of the way to the first node, where a singularity shows in the residual
+_DEEP = 1e-6 / 1e3 ** np.arange(8)  # down to 10⁻²⁷; the weights in float32 underflow after five
 
 
 class GridKey(NamedTuple):
@@ -84,7 +88,7 @@ def checked_nodes(size: int) -> np.ndarray:
 
 
 def _lowest_sigma(grading: float, dtype: np.dtype) -> float:
-    return (1e3 * float(np.finfo(dtype).tiny)) ** (1 / grading)
+    return (1e3 * float(np.finfo(dtype).tiny)) ** (1 / grading)  # as `smallest_safe`
 
 
 def is_representable(size: int, grading: float, dtype: np.dtype) -> bool:
@@ -95,9 +99,9 @@ def is_representable(size: int, grading: float, dtype: np.dtype) -> bool:
 def check_sigma(key: GridKey) -> np.ndarray:
     """σ at the check points."""
     sigma = node_sigma(key.size)
-    first = max(sigma[0] / 16, _lowest_sigma(key.grading, key.dtype))
+    first = max(_NEXT_TO_AN_END * sigma[0], _lowest_sigma(key.grading, key.dtype))
     deep = deep_positions(key.order, key.dtype) ** (1 / key.grading)
-    return np.array([first, *sigma[checked_nodes(key.size)], 1 - sigma[0] / 16, *deep])
+    return np.array([first, *sigma[checked_nodes(key.size)], 1 - _NEXT_TO_AN_END * sigma[0], *deep])
 
 
 def deep_positions(order: int, dtype: np.dtype) -> np.ndarray:
@@ -105,13 +109,12 @@ def deep_positions(order: int, dtype: np.dtype) -> np.ndarray:
 
     Its y can have a layer of any width at the start. With a derivative, a thin one hardly moves y.
     """
-    count = 0 if order else 8 if dtype == np.float64 else 5
-    return 1e-6 / 1e3 ** np.arange(count)
+    return _DEEP[: 0 if order else None if dtype == np.float64 else 5]
 
 
 def tail_window(size: int) -> int:
     """How many coefficients count as the last ones: an even number, to cover both parities."""
-    return 2 * max(1, round(size / 24))
+    return 2 * max(1, round(size / 24))  # about a twelfth of them
 
 
 def barycentric_weights(size: int) -> np.ndarray:
@@ -122,7 +125,7 @@ def barycentric_weights(size: int) -> np.ndarray:
 def interpolation(size: int, sigma: np.ndarray) -> np.ndarray:
     """Polynomial interpolation from the nodes to `sigma`, shape sigma.shape + (M−1,)."""
     distance = sigma[..., None] - node_sigma(size)
-    terms = barycentric_weights(size) / np.where(distance == 0, 1e-100, distance)
+    terms = barycentric_weights(size) / np.where(distance == 0, ALMOST_ZERO, distance)
     return terms / terms.sum(axis=-1, keepdims=True)
 
 
@@ -150,21 +153,21 @@ def exact_grid(key: GridKey) -> Grid:
     size, order = key.size, key.order
     sigma, to_sines = node_sigma(size), _to_sines(size)
     unit = np.eye(size - 1 + order)
-    top, starts = unit[: size - 1], unit[size - 1 :]
+    highest, starts = unit[: size - 1], unit[size - 1 :]
     antiderivative = to_sines / np.arange(1, size)[:, None]  # ∫ sin jθ = (1 − cos jθ)/j
 
-    integrands = [top]
+    integrands = [highest]
     rises: list[np.ndarray] = []
     for start in starts[::-1]:
         rises.insert(0, antiderivative @ integrands[-1])
         integrands.append(_weight(key, sigma)[:, None] * (start + _rises(size, sigma) @ rises[0]))
     series = [np.vstack([start + rise.sum(axis=0), -rise]) for start, rise in zip(starts, rises)]
     cosines = np.cos(np.outer(angles(size), np.arange(size - 1)))
-    series.append(np.vstack([np.linalg.solve(cosines, top), 0 * unit[0]]))
+    series.append(np.vstack([np.linalg.solve(cosines, highest), 0 * unit[0]]))
 
     def points(at: np.ndarray) -> Points:
         lower = [start + _rises(size, at) @ rise for start, rise in zip(starts, rises)]
-        levels = np.stack([*lower, interpolation(size, at) @ top])
+        levels = np.stack([*lower, interpolation(size, at) @ highest])
         return Points(at**key.grading, _weight(key, at), levels)
 
     inner = np.array(_PROBE_POSITIONS) ** (1 / key.grading)
@@ -194,7 +197,7 @@ def make_grid(key: GridKey) -> Grid:
 @functools.lru_cache(maxsize=16)
 def make_scan(key: GridKey) -> Scan:
     """The scan points in the working precision."""
-    count = max(min(8 * key.size, 512), 2 * key.size, _LEAST_SCAN)
+    count = max(min(_SCAN_DENSITY * key.size, _USUAL_SCAN), 2 * key.size, _LEAST_SCAN)
     theta = np.pi / count * (np.arange(count) + 0.5)
     sigma, at_nodes = np.sin(theta / 2) ** 2, _weight(key, node_sigma(key.size))
     mass = np.pi / count * np.sin(theta) / 2

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...cpu.compiler import Workload
-from ...numerics.arrays import AnyArray, einsum, record, static, times
+from ...numerics.arrays import AnyArray, as_matrix, einsum, record, static, times
 from ...problems.normal import Linear
 from ..base import first_non_finite
 from ..dense import LinearSystem, Solved
@@ -17,16 +17,6 @@ from .estimate import estimate, missed_mass
 from .memory import at_check_rule, memory_at_checks, memory_matrix
 from .series import MappedSeries
 from .space import Sampler, Samples, Space
-
-
-def _as_matrix(values: AnyArray, axes: int, components: int) -> AnyArray:
-    """Scalars, diagonals or matrices, after `axes` leading axes, as matrices."""
-    if values.ndim == axes + 2:
-        return values
-    diagonal = values[..., None] if values.ndim == axes else values
-    if components == 1:
-        return diagonal[..., None]
-    return diagonal[..., None] * np.eye(components, dtype=values.dtype)[(None,) * axes]
 
 
 def _as_vector(values: AnyArray) -> AnyArray:
@@ -54,7 +44,7 @@ class MappedSystem(LinearSystem):
         count, width, components = space.layout
 
         def lifted(samples: Samples, level: int) -> Array:
-            return space.lift(_as_matrix(samples.nodes, 2, components), grid.nodes, level)
+            return space.lift(as_matrix(samples.nodes, 2, components), grid.nodes, level)
 
         local = sum(
             lifted(samples, level)[:, :, :, None, :] * levels[None, :, None, :, None]
@@ -63,8 +53,8 @@ class MappedSystem(LinearSystem):
         same_panel = np.eye(count, dtype=grid.series.dtype)[:, None, None, :, None, None]
         matrix = jnp.expand_dims(local, 3) * same_panel
         for memory, factor in zip(space.memories, space.factors):
-            integral = _as_matrix(memory_matrix(memory, grid, space.panels), 4, components)
-            weight = space.lift(_as_matrix(factor.nodes, 2, components), grid.nodes)
+            integral = as_matrix(memory_matrix(memory, grid, space.panels), 4, components)
+            weight = space.lift(as_matrix(factor.nodes, 2, components), grid.nodes)
             if components == 1:
                 matrix += weight[..., None, None] * jnp.moveaxis(integral, 4, 2)
             else:
@@ -126,9 +116,7 @@ class MappedSystem(LinearSystem):
 
 def sample_linear(sampler: Sampler, law: Linear) -> MappedSystem:
     """Call the functions of a linear equation."""
-    coefficients, forcing = (
-        tuple(map(sampler.sample, law.coefficients)),
-        sampler.sample(law.forcing),
-    )
+    coefficients = tuple(map(sampler.sample, law.coefficients))
+    forcing = sampler.sample(law.forcing)
     names = tuple(named.name for named in (*law.coefficients, law.forcing))
     return MappedSystem(names, law.sign, sampler.space(), coefficients, forcing)

@@ -14,6 +14,7 @@ from jax import Array
 from ...cpu.blocks import map_in_blocks
 from ...numerics import quadrature
 from ...numerics.arrays import (
+    ALMOST_ZERO,
     AnyArray,
     einsum,
     epsilon,
@@ -148,16 +149,16 @@ def _gaps(piece: Piece, panels: Panels, rows: Points) -> Array:
 
 def _refined(weights: RefinedWeights, gamma: Array, log_width: Array, gap: Array | None) -> Array:
     """(r, q): weights for (1+γ)|x−t|^γ on one source panel. `gap` (r,) is in its widths."""
-    log_distance, tip_share = weights.log_reach, jnp.ones((1, 1), log_width.dtype)
+    log_distance, innermost_share = weights.log_reach, jnp.ones((1, 1), log_width.dtype)
     if gap is not None:
         log_gap = jnp.log(gap)[:, None]
         log_distance = jnp.logaddexp(log_gap, weights.log_reach)
         growth = jnp.logaddexp(0, weights.log_reach[:, -1:] - log_gap)
-        tip_share = -jnp.expm1(-(1 + gamma) * growth)
+        innermost_share = -jnp.expm1(-(1 + gamma) * growth)
     exponent = (1 + gamma) * log_width + gamma * log_distance + weights.log_measure
     cells = (1 + gamma) * jnp.exp(exponent[:, :-1])
-    tip = tip_share * jnp.exp(exponent[:, -1:] + log_distance[:, -1:])
-    return matmul(jnp.concatenate([cells, tip], axis=1), weights.to_nodes)
+    innermost = innermost_share * jnp.exp(exponent[:, -1:] + log_distance[:, -1:])
+    return matmul(jnp.concatenate([cells, innermost], axis=1), weights.to_nodes)
 
 
 def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tuple[Array, Array]:
@@ -227,7 +228,7 @@ def _interpolate_rows(integrand: Array, sigma: Array) -> Array:
 
     def one_row(row_sigma: Array, row: Array) -> Array:
         distance = row_sigma[:, None] - nodes
-        terms = weights / jnp.where(distance == 0, 1e-30, distance)
+        terms = weights / jnp.where(distance == 0, ALMOST_ZERO, distance)
         return einsum("pqc,qn->pnc", row / jnp.sum(terms, axis=1)[None, :, None], terms)
 
     rows = jnp.broadcast_to(integrand, (len(integrand), *sigma.shape, integrand.shape[-1]))

@@ -105,8 +105,8 @@ class Mapped(Method):
         singular = [term for term in equation.integrals if term.kernel.family != "plain"]
         grading, both_ends, dtype = self.grading, self.both_ends, real_dtype()
         if grading is None:
-            on_top = [term for term in singular if term.derivative == equation.order]
-            grading = max(map(_grading_for, on_top), default=4 if singular else 1)
+            on_highest = [term for term in singular if term.derivative == equation.order]
+            grading = max(map(_grading_for, on_highest), default=4 if singular else 1)
             while not is_representable(self.size, grading, dtype):
                 grading -= 1
         if not is_representable(self.size, grading, dtype):

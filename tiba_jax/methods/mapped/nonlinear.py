@@ -82,14 +82,7 @@ def _solve(system: NonlinearData, tol: AnyArray | None) -> Found:
     nodes, causal, start = frozen.ranks.size, frozen.is_causal(), to_real(frozen.plain_start)
     has_guess = frozen.system.has_guess
     guess = jnp.where(has_guess, to_real(frozen.system.guess), start)
-    progress = find_root(
-        lambda vector, reached: _residual(frozen, vector, reached),
-        guess,
-        has_guess,
-        start,
-        nodes,
-        causal,
-    )
+    progress = find_root(partial(_residual, frozen), guess, has_guess, start, nodes, causal)
     # The iterations stay out of the derivatives, which come from the equations at the root.
     root = implicit_root(_change_in_root, system, progress.unknowns)
 
@@ -115,23 +108,16 @@ def _solve(system: NonlinearData, tol: AnyArray | None) -> Found:
         *input_failures(system.space.soundness()),
     )
     series = system.space.series(from_real(root, frozen.plain_start))
-    return Found(
-        estimate,
-        status,
-        series,
-        errors,
-        frozen.states(found) if system.signature.may_jump else None,
-    )
+    states = frozen.states(found) if system.signature.may_jump else None
+    return Found(estimate, status, series, errors, states)
 
 
 def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNonlinearSystem:
     """Call and trace the functions of a nonlinear equation."""
-    equation, grid, panels, scan = (
-        sampler.equation,
-        sampler.grid,
-        sampler.panels,
-        sampler.use_scan(),
-    )
+    equation = sampler.equation
+    grid = sampler.grid
+    panels = sampler.panels
+    scan = sampler.use_scan()
     space, signature = sampler.space(), equation.signature
     nodes = panels.points(grid.nodes.position)
     guess = sample(0.0 if law.guess is None else law.guess, "guess", nodes)

@@ -40,12 +40,10 @@ class Refinement:
     """The steps from a first dense grid."""
 
     def __init__(self, trials: Trials) -> None:
-        self.trials, self.traits, self.first, self.tol = (
-            trials,
-            trials.traits,
-            trials.first,
-            trials.tol,
-        )
+        self.trials = trials
+        self.traits = trials.traits
+        self.first = trials.first
+        self.tol = trials.tol
         self.max_size = trials.max_size
 
     @property

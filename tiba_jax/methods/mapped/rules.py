@@ -17,6 +17,10 @@ from .grid import GridKey
 
 _LARGEST_TENSOR = 64  # the size up to which W is stored
 
+# For the steep rule and for its check, which must differ in both: the last cell in units of eps,
+# and the fewest nodes that give a power to rounding where the lag varies sixfold.
+_STEEP_DEPTH, _STEEP_NODES = (1e2, 1e4), (14, 16)
+
 
 class Stretch(NamedTuple):
     """Which part of a panel an integral covers."""
@@ -46,7 +50,7 @@ class MomentWeights:
 
 @record
 class RefinedWeights:
-    """For a singularity at or near the pivot of any stretch. Entry −1 of `fine` is the tip."""
+    """For a singularity at or near the pivot. Entry −1 of `fine` is the innermost cell."""
 
     log_reach: AnyArray  # (R, fine): log |ξ − ξ at the pivot|
     log_measure: AnyArray  # (R, fine)
@@ -121,11 +125,11 @@ def _sigma(stretch: Stretch, pivot: np.ndarray, distance: np.ndarray) -> np.ndar
 
 def _steep_rule(count: int, checking: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on cells that shrink toward u = 1, for as long as a lag has digits."""
-    depth = np.finfo(dtype).eps * (1e4 if checking else 1e2)
+    depth = np.finfo(dtype).eps * _STEEP_DEPTH[checking]
     edges = np.append(np.geomspace(1, depth, round(np.log(depth) / np.log(1 / 6)) + 1), 0)
     nodes, weights = [], []
     for index, (high, low) in enumerate(zip(edges, edges[1:])):
-        own, to_legendre = quadrature.gauss(max(count >> index, 16 if checking else 14))
+        own, to_legendre = quadrature.gauss(max(count >> index, _STEEP_NODES[checking]))
         nodes.append(1 - high + (high - low) * own)
         weights.append((high - low) * to_legendre[0])
     return np.concatenate(nodes), np.concatenate(weights)
@@ -156,7 +160,7 @@ def _refined_weights(
 ) -> RefinedWeights:
     # Toward the anchor, the zeros of gap + σ^g lie close to the axis and need smaller cells.
     distance, to_nodes = quadrature.refined(count, 4 if stretch.side == "inner" else 2)
-    step = _span(stretch, pivot) * np.append(distance, quadrature.TIP)
+    step = _span(stretch, pivot) * np.append(distance, quadrature.INNERMOST)
     at_anchor = stretch == Stretch("outer", whole=True)
     if at_anchor:
         log_reach = grading * np.log(step)
@@ -165,7 +169,7 @@ def _refined_weights(
         log_reach = grading * np.log(pivot)[:, None] + np.log(np.abs(growth))
     slope = np.log(power) + (power - 1) * np.log(pivot[:, None] + step)
     log_measure = np.log(np.abs(_span(stretch, pivot))) + slope
-    # The tip is integrated exactly in ξ. At an anchor it is far too short to count.
-    tip = slope[:, -1] + np.log(np.abs(step[:, -1])) - log_reach[:, -1]
-    log_measure[:, -1] = -1e3 if at_anchor else tip
+    # The innermost cell is integrated exactly in ξ. At an anchor it is far too short to count.
+    innermost = slope[:, -1] + np.log(np.abs(step[:, -1])) - log_reach[:, -1]
+    log_measure[:, -1] = -1e3 if at_anchor else innermost  # a log of 0 with a finite slope
     return RefinedWeights(log_reach, log_measure, to_nodes)

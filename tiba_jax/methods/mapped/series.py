@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...numerics.arrays import AnyArray, einsum, epsilon, record
 from ...numerics.cosines import cosine_sum
-from ...numerics.quadrature import integral_from
+from ...numerics.quadrature import SPARE_NODES, integral_from
 from ..base import Series
 from .grid import Grid, tail_window
 from .panels import Panels
@@ -22,7 +22,7 @@ class Expansion:
     """Coefficients of cos jθ, for each panel or, once gathered, for each point."""
 
     lower: Array  # (P, n, M, d): Y … Y⁽ⁿ⁻¹⁾
-    top: Array  # (P, M, d): Y⁽ⁿ⁾ (dξ/dσ + floor), or Y at order 0
+    highest: Array  # (P, M, d): Y⁽ⁿ⁾ (dξ/dσ + floor), or Y at order 0
     floor: Array  # (P, d)
 
 
@@ -49,7 +49,7 @@ class MappedSeries(Series):
         return values / lengths[:, None] ** derivative
 
     def integrate(self, x: Array) -> Array:
-        panels, count = self.panels, self.expansion.top.shape[1] + 24
+        panels, count = self.panels, self.expansion.highest.shape[1] + SPARE_NODES
 
         def from_anchor(panel: AnyArray, x: Array) -> Array:
             anchors, y = jnp.asarray(panels.anchors)[panel], partial(self.evaluate, derivative=0)
@@ -69,15 +69,15 @@ def make_series(grid: Grid, panels: Panels, unknowns: Array) -> MappedSeries:
     lower = einsum("jmn,pnd->pjmd", grid.series[:-1], unknowns)
     rows = len(grid.nodes.weight)
     to_cosines, weighted = grid.series[-1][:, :rows], unknowns[:, :rows]
-    top = einsum("mn,pnd->pmd", to_cosines, weighted)
-    floor = jnp.zeros((len(top), top.shape[-1]), to_cosines.dtype)
+    highest = einsum("mn,pnd->pmd", to_cosines, weighted)
+    floor = jnp.zeros((len(highest), highest.shape[-1]), to_cosines.dtype)
     if grid.order:
         # w is better resolved than Y⁽ⁿ⁾, but dividing it by dξ/dσ fails near the anchor. Mixing
         # their interpolants in the ratio of their errors gives the better one at every point.
         plain = einsum("mn,pnd->pmd", to_cosines, weighted / grid.nodes.weight[None, :, None])
-        floor = jax.lax.stop_gradient(_error(top)) / jax.lax.stop_gradient(_error(plain))
-        top = top + floor[:, None, :] * plain
-    return MappedSeries(panels, grid.grading, Expansion(lower, top, floor))
+        floor = jax.lax.stop_gradient(_error(highest)) / jax.lax.stop_gradient(_error(plain))
+        highest = highest + floor[:, None, :] * plain
+    return MappedSeries(panels, grid.grading, Expansion(lower, highest, floor))
 
 
 def _error(coefficients: Array) -> Array:
@@ -91,7 +91,7 @@ def _at_sigma(level: int, expansion: Expansion, sigma: Array, grading: AnyArray)
     order = expansion.lower.shape[1]
     if level < order:
         return cosine_sum(expansion.lower[:, level], sigma)
-    values = cosine_sum(expansion.top, sigma)
+    values = cosine_sum(expansion.highest, sigma)
     if not order:
         return values
     slope = jnp.where(grading == 1, 1, grading * jnp.where(grading == 1, 1, sigma) ** (grading - 1))
@@ -107,7 +107,7 @@ def _derivative(level: int, expansion: Expansion, position: Array, grading: AnyA
         return _at_sigma(level, expansion, sigma, grading)
 
     # Past the order the series itself is differentiated, on a graded panel from the first node on.
-    first = np.sin(np.pi / (2 * expansion.top.shape[1])) ** 2
+    first = np.sin(np.pi / (2 * expansion.highest.shape[1])) ** 2
     sigma = jnp.maximum(sigma, jnp.where(grading == 1, 0, float(first)))
 
     def beyond(level: int, sigma: Array) -> Array:
@@ -123,13 +123,13 @@ def _derivative_jvp(level: int, primals: Any, tangents: Any) -> tuple[Array, Arr
     (expansion, position, grading), (d_expansion, d_position, _) = primals, tangents
     values = _derivative(level, expansion, position, grading)
     changes = []
-    parts = d_expansion.lower, d_expansion.top
+    parts = d_expansion.lower, d_expansion.highest
     if not all(isinstance(part, SymbolicZero) for part in parts):
-        lower, top = (
+        lower, highest = (
             jnp.zeros(part.shape, part.dtype) if isinstance(part, SymbolicZero) else part
             for part in parts
         )
-        linear = Expansion(lower, top, expansion.floor)
+        linear = Expansion(lower, highest, expansion.floor)
         changes.append(_derivative(level, linear, position, grading))
     if not isinstance(d_position, SymbolicZero):
         changes.append(_derivative(level + 1, expansion, position, grading) * d_position[:, None])

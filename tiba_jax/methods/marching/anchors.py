@@ -16,7 +16,8 @@ from ...numerics.loops import while_loop
 from .mesh import slack
 
 _SMOOTH_ENOUGH = 12.0  # derivatives, past which the nodes of a panel hardly feel a kink
-_USUAL_ROOM = 256
+_USUAL_ROOM = 256  # anchors: three unrelated lags need about that many
+_RETREAT = 0.7  # of the smoothness, if there is no room: it halves the echoes of two lags
 
 
 def anchor_room(edges: int, shifts: int, least_gain: float, capacity: int) -> int:
@@ -86,7 +87,7 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
 
     def attempt(state: tuple[Array, _List, Array]) -> tuple[Array, _List, Array]:
         listed = _merge(*frozen, room, jnp.maximum(state[0], least))
-        return 0.7 * state[0], listed, listed.is_full & (state[0] > least)
+        return _RETREAT * state[0], listed, listed.is_full & (state[0] > least)
 
     like = jax.eval_shape(lambda: _merge(*frozen, room, least))
     empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), like)

@@ -47,15 +47,13 @@ def blended_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> 
     count, width, dtype = len(like), len(to_real(like[0])), real_dtype()
 
     def factorise(apply: Callable, at: Array) -> tuple[_Factors, Array]:
-        rising, top = jnp.exp(_RATE * count * (panel.front.nodes.position - 1)), unpack(at, like)
+        rising, highest = jnp.exp(_RATE * count * (panel.grid.nodes.position - 1)), unpack(at, like)
 
         def last_row(direction: Array) -> Array:
-            return to_real(panel.last_row(top, given, rising, from_real(direction, like[:1])))
+            return to_real(panel.last_row(highest, given, rising, from_real(direction, like[:1])))
 
-        along, at_once = (
-            jax.linearize(last_row, jnp.zeros(width, dtype))[1],
-            min(width, _COLUMNS_AT_ONCE),
-        )
+        along = jax.linearize(last_row, jnp.zeros(width, dtype))[1]
+        at_once = min(width, _COLUMNS_AT_ONCE)
         matrix = jax.lax.map(along, jnp.eye(width, dtype=dtype), batch_size=at_once).T
         # A rough direction is a stiff one, along which the Jacobian is W/γ.
         rough = jnp.asarray(np.random.default_rng(0).normal(size=width), dtype)

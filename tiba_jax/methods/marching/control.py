@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import epsilon, smallest_safe
-from .current_panel import Front
 from .equation import MarchedEquation
 from .mesh import Mesh
+from .panel_grid import PanelGrid
 
 USUAL_GRADING = 8  # a power like √x is resolved to about 1e-9 on panels that grow by this much
 _TARGET = 0.08  # for the error on the next panel; after a rejection it is four times that
@@ -46,24 +46,24 @@ def first_pace(width: Array) -> Pace:
     return Pace(width, zero, zero, zero, zero, jnp.int32(0))
 
 
-def _after_acceptance(front: Front, pace: Pace, error: Array, growth: Array) -> Array:
+def _after_acceptance(grid: PanelGrid, pace: Pace, error: Array, growth: Array) -> Array:
     """Gustafsson's rule, which follows a trend such as the steady growth from a singular start."""
-    low, high = front.mesh.segment(front.edge[0])
-    leaving_start, power = front.width > front.edge[1] * (high - low) / 2, 1 / (len(front.x) - 3)
-    trend = front.width / pace.kept_width * (pace.kept_error / error) ** power
+    low, high = grid.mesh.segment(grid.edge[0])
+    leaving_start, power = grid.width > grid.edge[1] * (high - low) / 2, 1 / (len(grid.x) - 3)
+    trend = grid.width / pace.kept_width * (pace.kept_error / error) ** power
     trend = jnp.clip(trend, _LEAST_TREND, jnp.where(leaving_start, USUAL_GRADING, 1))
     # A panel may double, or triple if its error is within ten times of negligible.
     most = jnp.where(pace.rejections > 0, 1, jnp.where(error < 10 * _NEGLIGIBLE, 3, 2))
     most = jnp.where(leaving_start, growth, most)
     factor = jnp.where(pace.kept_width > 0, trend, 1) * (_TARGET / error) ** power
-    least = jnp.where(front.edge[1] == 0, jnp.minimum(most, 4), _LEAST_FACTOR)
+    least = jnp.where(grid.edge[1] == 0, jnp.minimum(most, 4), _LEAST_FACTOR)
     return jnp.clip(factor, least, most)
 
 
-def _after_rejection(front: Front, pace: Pace, error: Array) -> Array:
-    at_start, order = front.edge[1] == 0, len(front.x) - 3
+def _after_rejection(grid: PanelGrid, pace: Pace, error: Array) -> Array:
+    at_start, order = grid.edge[1] == 0, len(grid.x) - 3
     # Two rejections show the true order, which is low at a singularity.
-    observed = jnp.log(pace.last_error / error) / jnp.log(pace.last_width / front.width)
+    observed = jnp.log(pace.last_error / error) / jnp.log(pace.last_width / grid.width)
     is_known = (pace.rejections > 0) & jnp.isfinite(observed)
     slope = jnp.where(is_known, jnp.clip(observed, _LOWEST_ORDER, order), order)
     usual, most = _AFTER_REJECTION
@@ -74,16 +74,16 @@ def _after_rejection(front: Front, pace: Pace, error: Array) -> Array:
 
 
 def next_pace(
-    front: Front, pace: Pace, error: Array, growth: Array, at_most: Array, ends_segment: Array
+    grid: PanelGrid, pace: Pace, error: Array, growth: Array, at_most: Array, ends_segment: Array
 ) -> tuple[Pace, Pace]:
     """If the panel is accepted, and if it is rejected, when its width is scaled by `at_most`.
 
     `error` is infinite if the panel was not solved.
     """
-    clipped, width = jnp.clip(error, _NEGLIGIBLE, 1), front.width
-    wider = width * _after_acceptance(front, pace, clipped, growth)
+    clipped, width = jnp.clip(error, _NEGLIGIBLE, 1), grid.width
+    wider = width * _after_acceptance(grid, pace, clipped, growth)
     wider = jnp.where(ends_segment, jnp.maximum(pace.width, wider), wider)
-    narrower = width * jnp.minimum(_after_rejection(front, pace, error), at_most)
+    narrower = width * jnp.minimum(_after_rejection(grid, pace, error), at_most)
     accepted = Pace(wider, width, clipped, jnp.where(ends_segment, 0, width), clipped, jnp.int32(0))
     return accepted, Pace(narrower, width, error, *pace[3:5], pace.rejections + 1)
 

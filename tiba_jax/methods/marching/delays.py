@@ -9,10 +9,10 @@ from jax import Array
 
 from ...numerics.arrays import AnyArray, matmul, record, static, to_working
 from ...numerics.quadrature import strictly_inside
-from .current_panel import Front
 from .local_weights import LocalWeights
 from .mesh import add_transpose, slot
 from .nodes import basis_at, gauss_cosines
+from .panel_grid import PanelGrid
 
 
 @record
@@ -45,7 +45,7 @@ def _slope(function: Any) -> Any:
 class Delayed:
     """A delay as a panel sees it, with the methods of `Remembered`."""
 
-    front: Front
+    grid: PanelGrid
     panels: Array  # (p,): in which each row's x − lag lies, or −1 before the start
     position: Array  # (p,): within that panel
     local: LocalWeights
@@ -58,12 +58,12 @@ class Delayed:
         return jnp.where((self.panels < 0)[:, None], values.reshape(len(values), -1), 0)
 
     def _interpolate(self, blocks: Array) -> Array:
-        is_past = (self.panels >= 0) & (self.panels < self.front.index)
+        is_past = (self.panels >= 0) & (self.panels < self.grid.index)
         basis = basis_at(to_working(gauss_cosines(blocks.shape[1])), self.position)
         return jnp.sum(jnp.where(is_past[:, None, None], basis[..., None] * blocks, 0), axis=1)
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
-        return self._interpolate(self.front.read(blocks, offset + slot(self.panels + 1, 1))), 0.0
+        return self._interpolate(self.grid.read(blocks, offset + slot(self.panels + 1, 1))), 0.0
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:
         slots = slot(jnp.maximum(self.panels, 0) + 1, 1)
@@ -74,13 +74,13 @@ class Delayed:
 
 
 @jax.jit  # so that the derivatives reuse its trace
-def delayed(lag: AnyArray, front: Front) -> Delayed:
+def delayed(lag: AnyArray, grid: PanelGrid) -> Delayed:
     """Find where each row looks back to."""
-    mesh, panels = front.mesh, front.mesh.locate(front.index, front.reach, lag)
+    mesh, panels = grid.mesh, grid.mesh.locate(grid.index, grid.reach, lag)
     left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
-    position = mesh.behind(front.edge, front.reach, lag, left)[0] / mesh.distance(left, right)
+    position = mesh.behind(grid.edge, grid.reach, lag, left)[0] / mesh.distance(left, right)
     position = jnp.where(panels < 0, 0, position)
     weights = jnp.where(
-        (panels == front.index)[:, None], basis_at(front.nodes.to_cosines, position), 0
+        (panels == grid.index)[:, None], basis_at(grid.nodes.to_cosines, position), 0
     )
-    return Delayed(front, panels, position, LocalWeights(weights[..., None]))
+    return Delayed(grid, panels, position, LocalWeights(weights[..., None]))

@@ -48,15 +48,15 @@ def _row(store: Result, index: Array) -> Result:
         jax.lax.dynamic_slice_in_dim(own, 2 * index, 2, allow_negative_indices=False)
         for own in store.blocks
     )
-    return Result(take(store.top, index), take(store.end, index), tuple(pairs))
+    return Result(take(store.highest, index), take(store.end, index), tuple(pairs))
 
 
 def _write(store: Result, index: Array, active: Array, row: Result) -> Result:
     """Members of a batch that have finished write zeros to the spare row."""
-    index = jnp.where(active, index, len(store.top) - 1)
-    top, end, pairs = jax.tree.map(lambda part: jnp.where(active, part, 0), row)
+    index = jnp.where(active, index, len(store.highest) - 1)
+    highest, end, pairs = jax.tree.map(lambda part: jnp.where(active, part, 0), row)
     blocks = tuple(put_pair(own, index, pair) for own, pair in zip(store.blocks, pairs))
-    return Result(put_row(store.top, index, top), put_row(store.end, index, end), blocks)
+    return Result(put_row(store.highest, index, highest), put_row(store.end, index, end), blocks)
 
 
 def _given(
@@ -65,13 +65,13 @@ def _given(
     return Given(take(store.end, index - 1), pasts, halves_of(store.blocks, index, read))
 
 
-def _equations(panel: Panel, top: Array, given: Given) -> Result:
-    """The panel's residual in place of `top`, and what it leaves."""
+def _equations(panel: Panel, highest: Array, given: Given) -> Result:
+    """The panel's residual in place of `highest`, and what it leaves."""
     given = given._replace(
-        start=jnp.where(panel.front.index > 0, given.start, panel.equation.initial)
+        start=jnp.where(panel.grid.index > 0, given.start, panel.equation.initial)
     )
-    residual, found = panel.residual(top, given)
-    return panel.result(top, given, found.integrands)._replace(top=residual)
+    residual, found = panel.residual(highest, given)
+    return panel.result(highest, given, found.integrands)._replace(highest=residual)
 
 
 @jax.custom_jvp
@@ -102,26 +102,26 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
         )
         if past_moves:
             given = given._replace(pasts=_moving_like(given.pasts, panel.pasts(root.blocks)[0]))
-        return _equations(panel, top, given), panel
+        return _equations(panel, highest, given), panel
 
-    top, given = (
-        take(root.top, index),
-        _given(root, index, tuple(take(own, index) for own in marched.pasts)),
-    )
+    highest = take(root.highest, index)
+    given = _given(root, index, tuple(take(own, index) for own in marched.pasts))
     _, by_inputs, panel = jax.linearize(of_inputs, leaves_at(marched, places), given, has_aux=True)
-    by_top = jax.linearize(lambda vector: _equations(panel, unpack(vector, top), given), pack(top))[
-        1
-    ]
+    by_highest = jax.linearize(
+        lambda vector: _equations(panel, unpack(vector, highest), given), pack(highest)
+    )[1]
     actual = given._replace(start=jnp.where(index > 0, given.start, marched.equation.initial))
-    solver = linear_solver(panel, actual, top, epsilon() ** _ACCURACY)
-    factors = solver.factorise(lambda vector: pack(by_top(vector).top), pack(top))[0]
+    solver = linear_solver(panel, actual, highest, epsilon() ** _ACCURACY)
+    factors = solver.factorise(lambda vector: pack(by_highest(vector).highest), pack(highest))[0]
 
     def step(tangents: Tangents, change: Given, rhs: Result | None) -> Result:
         direct = by_inputs(tangents, change)
-        direct = direct._replace(top=-direct.top)
+        direct = direct._replace(highest=-direct.highest)
         direct = direct if rhs is None else jax.tree.map(jnp.add, direct, rhs)
-        moved = solver.solve(factors, pack(direct.top))
-        return jax.tree.map(jnp.add, direct, by_top(moved))._replace(top=unpack(moved, top))
+        moved = solver.solve(factors, pack(direct.highest))
+        return jax.tree.map(jnp.add, direct, by_highest(moved))._replace(
+            highest=unpack(moved, highest)
+        )
 
     return panel, given, step
 
@@ -174,14 +174,18 @@ def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) ->
     (turns, count), (marched, store) = state, shared
     index = jnp.minimum(turns, count - 1)
     panel, own = marched.panel(index, True), _row(store, index)
-    found = _equations(panel, own.top, _given(store, index, panel.pasts(store.blocks)[0], take))
-    return (turns + 1, count), None, jax.tree.map(jnp.subtract, own, found)._replace(top=found.top)
+    found = _equations(panel, own.highest, _given(store, index, panel.pasts(store.blocks)[0], take))
+    return (
+        (turns + 1, count),
+        None,
+        jax.tree.map(jnp.subtract, own, found)._replace(highest=found.highest),
+    )
 
 
 @jax.jit
 def _residuals(marched: Marched, store: Result) -> Result:
     """For each panel, its equations, and what it stores less what it should."""
-    first, room = (jnp.int32(0), marched.count), len(store.top)
+    first, room = (jnp.int32(0), marched.count), len(store.highest)
     rows = accumulate(_one_residual, lambda s: s[0] < s[1], first, (marched, store), room)[2]
     return jax.tree.map(lambda own, like: own.reshape(like.shape), rows, store)
 

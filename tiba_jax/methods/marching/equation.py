@@ -51,12 +51,8 @@ class MarchedEquation:
     sign: float = static()
     names: tuple[str, ...] = static()  # of `data`
     anchor_room: int = static()
-    is_fractional: bool = (
-        static()
-    )  # an integral equation whose y starts at `guess`, and never jumps
-    may_cancel: bool = (
-        static()
-    )  # whether it may be of the first kind, with a formula as its forcing
+    is_fractional: bool = static()  # so that y starts at `guess`, and never jumps
+    may_cancel: bool = static()  # if it may be of the first kind, with a formula as its forcing
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
     nodes: Nodes
     fine: Fine | None  # if a function reads a table
@@ -110,9 +106,9 @@ class MarchedEquation:
     @property
     def may_be_first_kind(self) -> bool:
         """Whether the past of the highest derivative itself enters the equation."""
-        on_top = any(term.level == self.order for term in self.terms if term.integrand is None)
-        reads_top = self.rhs is not None and self.signature.depth > self.order
-        return not self.is_fractional and (on_top or (bool(self.terms) and reads_top))
+        on_highest = any(term.level == self.order for term in self.terms if term.integrand is None)
+        reads_highest = self.rhs is not None and self.signature.depth > self.order
+        return not self.is_fractional and (on_highest or (bool(self.terms) and reads_highest))
 
     @property
     def may_hide_a_layer(self) -> bool:

@@ -48,26 +48,26 @@ class Tails(NamedTuple):
     x_rounding: Array  # (d,): what the rounding of x does to y
 
 
-def _from_rounding_of_x(panel: Panel, top: Array) -> Array:
+def _from_rounding_of_x(panel: Panel, highest: Array) -> Array:
     """What a few roundings of x explain counts as no error, as long as y is bounded."""
-    front, position = panel.front, panel.front.nodes.position
+    grid, position = panel.grid, panel.grid.nodes.position
     if not panel.equation.feels_rounding_of_x:
-        return jnp.zeros(top.shape[1], real_dtype())
-    steps = jnp.abs(top[1:] - top[:-1])
-    slopes = jnp.max(steps / (position[1:] - position[:-1])[:, None], axis=0) / front.width
+        return jnp.zeros(highest.shape[1], real_dtype())
+    steps = jnp.abs(highest[1:] - highest[:-1])
+    slopes = jnp.max(steps / (position[1:] - position[:-1])[:, None], axis=0) / grid.width
     rises = steps[:3] / jnp.log(position[1:4] / position[:3])[:, None]
-    is_bounded = (front.edge[1] > 0) | (rises[0] < rises[2])
-    return jnp.where(is_bounded, ROUNDINGS * epsilon() * jnp.abs(front.x[-1]) * slopes, 0)
+    is_bounded = (grid.edge[1] > 0) | (rises[0] < rises[2])
+    return jnp.where(is_bounded, ROUNDINGS * epsilon() * jnp.abs(grid.x[-1]) * slopes, 0)
 
 
 def measure(panel: Panel, levels: Array, before: Array, found: Sensitivities) -> Tails:
     """From the `levels` (n+1, p, d) at the nodes. `before` (d,) is the last unknown so far."""
-    nodes, width, order = panel.front.nodes, panel.front.width, panel.equation.order
-    top, is_fractional = levels[-1], panel.equation.is_fractional
-    at_start = (panel.front.edge[1] == 0) & (not is_fractional)
+    nodes, width, order = panel.grid.nodes, panel.grid.width, panel.equation.order
+    highest, is_fractional = levels[-1], panel.equation.is_fractional
+    at_start = (panel.grid.edge[1] == 0) & (not is_fractional)
     sizes = jnp.max(jnp.abs(jnp.stack([levels[0], levels[max(order - 1, 0)]])), axis=1)
-    cosines, largest = matmul(nodes.to_cosines, top), jnp.max(jnp.abs(top), axis=0)
-    x_rounding = _from_rounding_of_x(panel, top)
+    cosines, largest = matmul(nodes.to_cosines, highest), jnp.max(jnp.abs(highest), axis=0)
+    x_rounding = _from_rounding_of_x(panel, highest)
     noise = ROUNDINGS * epsilon() * largest + found.rounding + found.table_noise + x_rounding
     last, earlier = (jnp.maximum(jnp.abs(cosines[k]), jnp.abs(cosines[k + 1])) for k in (-2, -6))
     # Coefficients that hardly fall mean a singularity, of which the nodes see only a part.
@@ -91,20 +91,20 @@ def first_width_factor(panel: Panel, found: Sensitivities, tol: Array) -> Array:
     The unknowns start from no given value, so a layer before the first node leaves no trace. Such
     a layer comes from a fast part of a kernel, or from an integral that outweighs y itself.
     """
-    front, equation, factor = panel.front, panel.equation, jnp.ones_like(tol)
-    may_narrow, whole, direct = front.edge[1] == 0, found.to_all, found.direct
+    grid, equation, factor = panel.grid, panel.equation, jnp.ones_like(tol)
+    may_narrow, whole, direct = grid.edge[1] == 0, found.to_all, found.direct
     if equation.may_hide_a_layer:
         second_kind = direct > 4 * epsilon() * jnp.minimum(whole, 1) * (equation.rhs is not None)
         outweighs = second_kind & (whole > _OUTWEIGHS * direct)
         factor = jnp.where(outweighs, _OUTWEIGHS_AFTER * direct / whole, 1)
-        may_narrow &= front.width >= DEEPEST[real_dtype().name] * equation.length
+        may_narrow &= grid.width >= DEEPEST[real_dtype().name] * equation.length
     for weighty, finest in filter(None, (memory.local.layers for memory in panel.memories)):
         if equation.may_hide_a_layer:
             layer = jnp.where(jnp.abs(whole - direct) > tol * direct, weighty, 1)
             layer = jnp.where(second_kind, layer, finest)
         else:  # a layer moves the lower derivatives by its width
             layer = jnp.where(
-                weighty * front.width > _LEAST_LAYER * tol * equation.length, weighty, 1
+                weighty * grid.width > _LEAST_LAYER * tol * equation.length, weighty, 1
             )
         factor = jnp.minimum(
             factor, jnp.where(layer < _HIDDEN_LAYER, _LAYERS_IN_A_PANEL * layer, 1)

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import einsum, matmul, to_working
-from .current_panel import Front
 from .mesh import joined_at, slot
 from .nodes import cosines_at, gauss_cosines
+from .panel_grid import PanelGrid
 
 
 def halves_to_join(index: Array) -> Array:
@@ -17,11 +17,11 @@ def halves_to_join(index: Array) -> Array:
 
 
 @jax.jit  # so that the derivatives reuse its trace
-def join_blocks(front: Front, halves: Array) -> Array:
+def join_blocks(grid: PanelGrid, halves: Array) -> Array:
     """(Q, b): the projection of those two blocks (2, Q, b) on polynomials over both."""
-    (nodes, weights), (ends, span) = front.gauss, joined_at(front.index)
-    edges = front.mesh.edge(ends[0] + span * np.arange(-1, 2, dtype=np.int32))
-    widths = jnp.where(ends[0] > 0, front.mesh.distance(edges[:-1], edges[1:]), 1)
+    (nodes, weights), (ends, span) = grid.gauss, joined_at(grid.index)
+    edges = grid.mesh.edge(ends[0] + span * np.arange(-1, 2, dtype=np.int32))
+    widths = jnp.where(ends[0] > 0, grid.mesh.distance(edges[:-1], edges[1:]), 1)
     shares = (widths / jnp.sum(widths))[:, None]
     points = shares * nodes[None] + to_working([[0], [1]]) * shares[:1]
     masses = jnp.where(ends[0] > 0, halves, 0) * (shares * weights[None])[..., None]

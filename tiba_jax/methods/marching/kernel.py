@@ -9,11 +9,13 @@ from jax import Array
 
 from ...cpu.fusion import stored
 from ...numerics import quadrature
-from ...numerics.arrays import AnyArray, einsum, epsilon, real_dtype, record, static
+from ...numerics.arrays import GOLDEN, AnyArray, einsum, epsilon, real_dtype, record, static
 from ...numerics.quadrature import Family
 from .cells import Verdict
 
-_KNOTS_IN_A_CELL = 8
+_KNOTS_IN_A_CELL = 8  # two Gauss nodes for each piece of a table
+_FORGIVEN = 3e-3  # the error of the integral over the last coefficient, for a cell that short
+_WIDEST_MARGIN = 1 / 64  # of a narrow support, over which the kernel is still near a power
 
 
 class Margins(NamedTuple):
@@ -35,13 +37,13 @@ class Support:
 
     @property
     def middle(self) -> Array:
-        return jax.lax.stop_gradient(self.ends[0] + 0.382 * (self.ends[1] - self.ends[0]))
+        return jax.lax.stop_gradient(self.ends[0] + (1 - GOLDEN) * (self.ends[1] - self.ends[0]))
 
     @property
     def margins(self) -> Array:
         """(2,): within these of the ends, rounding leaves the distance under half of its digits."""
         ends = jax.lax.stop_gradient(self.ends)
-        return jnp.minimum(epsilon() ** 0.5 * ends, (ends[1] - ends[0]) / 64)
+        return jnp.minimum(epsilon() ** 0.5 * ends, _WIDEST_MARGIN * (ends[1] - ends[0]))
 
     @property
     def inner(self) -> tuple[Array, Array]:
@@ -102,7 +104,7 @@ class Kernel:
             return powers * stored((1 + gamma) * jnp.exp(-jax.lax.lgamma(2 + gamma)))
         return powers
 
-    def tip(self, gamma: Array, reach: Array, count: int) -> Array:
+    def innermost_weights(self, gamma: Array, reach: Array, count: int) -> Array:
         """Weights (p, Q, d or 1) for the singular factor over lags from `reach` (p,) down to 0."""
         to_legendre = np.asarray(quadrature.gauss(count)[1], real_dtype())
         if self.family == "plain":
@@ -127,7 +129,7 @@ class Kernel:
             values = self.smooth(x, t + jax.lax.stop_gradient(jnp.minimum(below - t, 0)))
         return values.reshape(*lags.shape, self.entries)
 
-    def grain(self, x: Array, lags: Array) -> Array:
+    def lag_rounding(self, x: Array, lags: Array) -> Array:
         """The rounding error in a lag, as the smooth factor sees it."""
         exact = self.lagged and not getattr(self.smooth, "rounds_lags", False)
         return epsilon() * (lags if exact else jnp.maximum(jnp.max(jnp.abs(x)), lags))
@@ -137,7 +139,7 @@ class Kernel:
         if not self.knots:
             return verdict
         is_short = widths * self.knots <= _KNOTS_IN_A_CELL * self.roughness.length
-        return verdict._replace(error=jnp.where(is_short[:, None], 3e-3, 1) * verdict.error)
+        return verdict._replace(error=jnp.where(is_short[:, None], _FORGIVEN, 1) * verdict.error)
 
     def combine(self, singular: Array, smooth: Array | None) -> Array:
         """The product of the two factors. In a matrix, γ goes with the column."""

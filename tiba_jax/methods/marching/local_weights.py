@@ -24,9 +24,9 @@ from ...numerics.arrays import (
 from . import cells as adaptive
 from . import support
 from .cells import MOST_TURNS, RATIO, SLACK, Stack, cut_at, relative_miss, stack_of
-from .current_panel import Front, is_narrow
 from .kernel import Kernel
 from .nodes import interpolation
+from .panel_grid import PanelGrid, is_narrow
 
 _PROBE_RATIO = 64.0  # between the scales at which the kernel is probed: 16 nodes span about that
 DEEPEST = {"float64": 1e-42, "float32": 1e-20}  # lags, in panels: their powers do not underflow
@@ -48,25 +48,26 @@ class LocalWeights(NamedTuple):
     layers: tuple[Array, Array] | None = None
 
 
-def _shrinking(ratio: float) -> np.ndarray:
+def shrinking_scales(ratio: float) -> np.ndarray:
+    """1, 1/ratio, … down to the deepest lag."""
     count = math.ceil(math.log(1 / DEEPEST[real_dtype().name], ratio))
     return to_working(ratio ** -np.arange(count))
 
 
-def _probe_layers(kernel: Kernel, front: Front) -> tuple[tuple[Array, Array], Array]:
+def _probe_layers(kernel: Kernel, grid: PanelGrid) -> tuple[tuple[Array, Array], Array]:
     """Also gives the relative error that is left if no lag is small enough."""
-    x, nodes, scales = front.x[-1:], front.gauss[0], _shrinking(_PROBE_RATIO)
-    reach = front.width * scales
-    rounding = kernel.grain(x, reach)
+    x, nodes, scales = grid.x[-1:], grid.gauss[0], shrinking_scales(_PROBE_RATIO)
+    reach = grid.width * scales
+    rounding = kernel.lag_rounding(x, reach)
     visible = (reach > _VISIBLE * jnp.maximum(rounding, smallest_safe())) | (scales == 1)
-    lags = jnp.where(visible, reach, front.width)[:, None, None] * (1 - nodes)[None, None, :]
-    t = front.mesh.points(front.edge, front.width - lags)
+    lags = jnp.where(visible, reach, grid.width)[:, None, None] * (1 - nodes)[None, None, :]
+    t = grid.mesh.points(grid.edge, grid.width - lags)
     power = jnp.min(1 + kernel.exponents(x)) if kernel.family in ("power", "caputo") else 1.0
     verdict = adaptive.judge_cells(kernel.smooth_at(x, lags, t), scales**power, rounding / reach)
     mass, error = (jnp.where(visible[:, None], part, 0) for part in verdict)
-    rough_itself = jnp.any(error > jnp.maximum(front.tol, _NOISE * epsilon()) * mass, axis=1)
+    rough_itself = jnp.any(error > jnp.maximum(grid.tol, _NOISE * epsilon()) * mass, axis=1)
     mass = jnp.max(mass, axis=0, keepdims=True)
-    rough, least = jnp.any(error > front.tol * mass, axis=1), jnp.min(jnp.where(visible, scales, 1))
+    rough, least = jnp.any(error > grid.tol * mass, axis=1), jnp.min(jnp.where(visible, scales, 1))
     below = (jnp.min(jnp.where(flags, scales / _PROBE_RATIO, 1)) for flags in (rough, rough_itself))
     # What is rough at the last visible scale goes on below it, for about 1/(1+γ) in log(lag).
     left = jnp.where((rough & (scales == least))[:, None], error / jnp.where(mass > 0, mass, 1), 0)
@@ -74,9 +75,9 @@ def _probe_layers(kernel: Kernel, front: Front) -> tuple[tuple[Array, Array], Ar
     return (found[0], found[1]), _SAFETY * found[2] / jnp.clip(power, _LEAST_POWER, 1)
 
 
-def _own_cells(stack: Stack, shared: tuple[Kernel, Front, Array]) -> tuple[Stack, Array, None]:
-    kernel, front, floor = shared
-    (nodes, weights), reach, gamma = front.gauss, front.reach, kernel.exponents(front.x)
+def _own_cells(stack: Stack, shared: tuple[Kernel, PanelGrid, Array]) -> tuple[Stack, Array, None]:
+    kernel, grid, floor = shared
+    (nodes, weights), reach, gamma = grid.gauss, grid.reach, kernel.exponents(grid.x)
     cells, live = adaptive.top_cells(stack, 2)
     near, far = cells[:, 2], cells[:, 3]
     back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
@@ -84,48 +85,53 @@ def _own_cells(stack: Stack, shared: tuple[Kernel, Front, Array]) -> tuple[Stack
     widths = ((far - near)[:, None] * reach[None, :])[..., None]
     singular = kernel.singular(gamma, lags) * stored(widths * weights[None, None, :])[..., None]
     if kernel.family != "plain":
-        tips = jax.vmap(lambda end: kernel.tip(gamma, end * reach, len(nodes)))(far)
-        singular = jnp.where((near == 0)[:, None, None, None], tips, singular)
-    position = stored(front.nodes.position[None, :, None] * (1 - back)[:, None, :])
-    t = front.mesh.points(front.edge, front.width * position)
-    smooth = kernel.smooth_at(front.x[None, :, None], lags, t)
+        innermost = jax.vmap(lambda end: kernel.innermost_weights(gamma, end * reach, len(nodes)))(
+            far
+        )
+        singular = jnp.where((near == 0)[:, None, None, None], innermost, singular)
+    position = stored(grid.nodes.position[None, :, None] * (1 - back)[:, None, :])
+    t = grid.mesh.points(grid.edge, grid.width * position)
+    smooth = kernel.smooth_at(grid.x[None, :, None], lags, t)
 
     mass = jnp.max(jnp.abs(jnp.sum(singular[:, -1], axis=1)), axis=1)
-    grain = kernel.grain(front.x, far * front.width) / widths[:, -1, 0]
-    verdict = kernel.forgiving(adaptive.judge_cells(smooth, mass, grain), widths[:, -1, 0])
-    # The tip is as short as the lags can be told apart.
+    lag_rounding = kernel.lag_rounding(grid.x, far * grid.width) / widths[:, -1, 0]
+    verdict = kernel.forgiving(adaptive.judge_cells(smooth, mass, lag_rounding), widths[:, -1, 0])
+    # The innermost cell is as short as the lags can be told apart.
     verdict = verdict._replace(error=jnp.where((far > floor)[:, None], verdict.error, 0))
-    fits = jnp.asarray(is_narrow(kernel, front, near * front.width, (far - near) * front.width))
+    fits = jnp.asarray(is_narrow(kernel, grid, near * grid.width, (far - near) * grid.width))
     middle = jnp.where(near == 0, far / RATIO, (near + far) / 2)
     halves = cut_at(cells, middle)
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid.tol)
 
     product = jnp.where(accepted[:, None, None, None], kernel.combine(singular, smooth), 0)
-    basis = interpolation(front.nodes.position, front.nodes.barycentric, position)
+    basis = interpolation(grid.nodes.position, grid.nodes.barycentric, position)
     return stack, einsum("crqe,crqn->rne", product, basis), None
 
 
 @jax.jit  # so that the derivatives reuse its trace
-def local_weights(kernel: Kernel, front: Front) -> LocalWeights:
+def local_weights(kernel: Kernel, grid: PanelGrid) -> LocalWeights:
     """The integral from the panel's left edge to each of its nodes."""
-    gamma = kernel.exponents(front.x)
+    gamma = kernel.exponents(grid.x)
     too_steep = to_working(jnp.max(gamma) > _LARGEST_EXPONENT)
     if kernel.support is not None:
-        weights, mass, missed = support.own_weights(kernel, front)
+        weights, mass, missed = support.own_weights(kernel, grid)
         layer = jnp.where(kernel.support.ends[0] > 0, jnp.inf, kernel.support.scales[0])
-        layer = jax.lax.stop_gradient(jnp.minimum(layer / front.width, 1))
+        layer = jax.lax.stop_gradient(jnp.minimum(layer / grid.width, 1))
         return LocalWeights(weights, mass, missed + too_steep, (layer, layer))
     if kernel.smooth is None:
-        rules, to_rows = kernel.tip(gamma, front.reach, len(front.gauss[0])), front.nodes.to_rows
+        rules, to_rows = (
+            kernel.innermost_weights(gamma, grid.reach, len(grid.gauss[0])),
+            grid.nodes.to_rows,
+        )
         if kernel.family == "log" or callable(kernel.gamma):
             weights = einsum("rqe,rqn->rne", rules, to_rows)
         else:  # the rows differ by a factor only, which makes it one product
-            scale = jnp.exp((1 + gamma) * jnp.log(front.nodes.position)[:, None])
+            scale = jnp.exp((1 + gamma) * jnp.log(grid.nodes.position)[:, None])
             weights = scale[:, None] * einsum("qe,rqn->rne", rules[-1], to_rows)
         return LocalWeights(weights, np.zeros(1, real_dtype()), too_steep)
-    layers, missed = _probe_layers(*jax.lax.stop_gradient((kernel, front)))
+    layers, missed = _probe_layers(*jax.lax.stop_gradient((kernel, grid)))
     # Cells shrink toward lag 0 as far as the layer, and the widest is on top.
-    widths = _shrinking(RATIO)
+    widths = shrinking_scales(RATIO)
     count = jnp.minimum(jnp.round(-jnp.log(layers[0]) / math.log(RATIO)) + 1, len(widths))
     depth = np.arange(len(widths), dtype=np.int32)
     far = take(widths, count.astype(jnp.int32) - 1 - depth)
@@ -133,5 +139,5 @@ def local_weights(kernel: Kernel, front: Front) -> LocalWeights:
     cells = jnp.stack([jnp.ones_like(far), jnp.ones_like(far), near, far], axis=1)
     stack = stack_of(cells, count, MOST_TURNS + kernel.knots, jnp.zeros(kernel.entries, far.dtype))
     floor = jnp.where(missed > 0, SLACK * layers[0], 0)
-    stack, weights = front.over_cells(_own_cells, stack, (kernel, front, floor))
+    stack, weights = grid.over_cells(_own_cells, stack, (kernel, grid, floor))
     return LocalWeights(weights, stack.mass, relative_miss(stack) + missed + too_steep, layers)

@@ -16,10 +16,12 @@ from ...cpu.fusion import stored
 from ...numerics import quadrature
 from ...numerics.arrays import ALMOST_ZERO, AnyArray, einsum, record, to_working
 
+FEWEST_GAUSS_NODES = 16  # fewer would not resolve a power over lags that differ fourfold
+
 
 def gauss_count(size: int) -> int:
     """The number of Gauss nodes in a cell of an integral, and in a block of the past."""
-    return max(size, 16)  # fewer would not resolve a power over lags that differ fourfold
+    return max(size, FEWEST_GAUSS_NODES)
 
 
 @record

@@ -13,12 +13,12 @@ from jax import Array
 from ...cpu.fusion import stored
 from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, times
 from .cancellation import Uncancelled
-from .current_panel import Front
 from .delays import delayed
 from .equation import MarchedDelay, MarchedEquation
 from .joining import halves_to_join
 from .local_weights import local_weights
 from .mesh import Mesh
+from .panel_grid import PanelGrid
 from .past import Remembered, Summed
 from .projection import Fine, Projected
 
@@ -37,7 +37,7 @@ class Result(NamedTuple):
     Its blocks are in one list of slots, two for each panel.
     """
 
-    top: Array  # (p, d): the unknowns
+    highest: Array  # (p, d): the unknowns
     end: Array  # (n, d): y, y', … at its right edge
     blocks: tuple[Array, ...]  # (2, Q, d or 1): each integrand on the panel, and the joined block
 
@@ -64,19 +64,19 @@ class Panel:
     """All of the equations that does not depend on the unknowns."""
 
     equation: MarchedEquation
-    front: Front
+    grid: PanelGrid
     fine: Fine | None
     memories: list[Any]  # for each term, a `Remembered` or a `Delayed`
     nudge: AnyArray = None  # times what the nodes leave out of the tables, which is added to them
 
     def _call(self, function: Any, *states: Any) -> Array:
         """At the nodes for which `states` are given: all, or the last."""
-        front, count = self.front, len(states[0] if states else self.front.x)
+        grid, count = self.grid, len(states[0] if states else self.grid.x)
         if isinstance(function, Uncancelled):
-            return function(front.x, front.mesh.distance(0 * front.edge, front.edge) + front.reach)
+            return function(grid.x, grid.mesh.distance(0 * grid.edge, grid.edge) + grid.reach)
         if self.fine is None or not isinstance(function, Projected) or count == 1:
-            return function(front.x[-count:], *states)
-        x = front.mesh.points(front.edge, front.width * self.fine.position, steps=3)
+            return function(grid.x[-count:], *states)
+        x = grid.mesh.points(grid.edge, grid.width * self.fine.position, steps=3)
         return function.project(self.fine, x, states, self.nudge)
 
     def sampled(self) -> "Panel":
@@ -101,7 +101,7 @@ class Panel:
         pasts, missed = [], jnp.zeros((), real_dtype())
         for memory, own, shape in zip(self.memories, blocks, self.equation.signature.memory_shapes):
             past, error = memory.past(own, 2 * offset)
-            pasts.append(jnp.broadcast_to(past, (len(self.front.x), math.prod(shape))))
+            pasts.append(jnp.broadcast_to(past, (len(self.grid.x), math.prod(shape))))
             missed += error + memory.local.missed
         return tuple(pasts), missed
 
@@ -110,29 +110,27 @@ class Panel:
         spread = []
         for memory, own, halves, past in zip(self.memories, blocks, given.halves, given.pasts):
             if type(memory) is Remembered:  # the others join nothing
-                own = own.at[halves_to_join(self.front.index)].add(halves, mode="clip")
+                own = own.at[halves_to_join(self.grid.index)].add(halves, mode="clip")
             spread.append(memory.spread(own, past))
         return tuple(spread)
 
-    def levels(self, top: Array, start: Array) -> Array:
+    def levels(self, highest: Array, start: Array) -> Array:
         """(n+1, p, d): y and its derivatives at the nodes."""
-        nodes, width, order = self.front.nodes, self.front.width, self.equation.order
+        nodes, width, order = self.grid.nodes, self.grid.width, self.equation.order
         if not order:
-            return top[None]
+            return highest[None]
         gaps = np.arange(order)[None, :] - np.arange(order)[:, None]
         powers = jnp.stack([width**power for power in range(order + 1)])
         taylor = nodes.taylor * powers[np.maximum(gaps, 0)][:, None, :]
         lower = einsum("lpm,md->lpd", taylor, start)
-        lower += powers[:0:-1, None, None] * einsum("lpn,nd->lpd", nodes.integrals, top)
-        return jnp.concatenate([lower, top[None]])
+        lower += powers[:0:-1, None, None] * einsum("lpn,nd->lpd", nodes.integrals, highest)
+        return jnp.concatenate([lower, highest[None]])
 
     def _terms(self, levels: Array, given: Given, profile: AnyArray = None) -> AtNodes:
         """At the nodes where `levels` is given."""
-        signature, rows, found = (
-            self.equation.signature,
-            slice(-levels.shape[1], None),
-            AtNodes([], []),
-        )
+        signature = self.equation.signature
+        rows = slice(-levels.shape[1], None)
+        found = AtNodes([], [])
         for term, memory, past in zip(self.equation.terms, self.memories, given.pasts):
             values, weights = levels[term.level], memory.local.weights[rows]
             if term.integrand is not None:
@@ -156,43 +154,41 @@ class Panel:
             *coefficients, forcing = (self._call(function)[rows] for function in equation.data)
             local = sum(times(c, level, 1) for c, level in zip(coefficients, levels))
             return sum(terms, local) - equation.sign * forcing.reshape(len(forcing), -1)
-        y, memory = (
-            equation.signature.as_y(levels.swapaxes(0, 1)),
-            equation.signature.as_memory(terms),
-        )
+        y = equation.signature.as_y(levels.swapaxes(0, 1))
+        memory = equation.signature.as_memory(terms)
         return levels[-1] - self._call(equation.rhs, y, memory).reshape(levels[-1].shape)
 
-    def residual(self, top: Array, given: Given, lead: Any = None) -> tuple[Array, AtNodes]:
+    def residual(self, highest: Array, given: Given, lead: Any = None) -> tuple[Array, AtNodes]:
         """(p, d): the equation at the nodes.
 
         `lead` is added to the highest derivative where it stands outside the integrals.
         """
-        levels = self.levels(top, given.start)
+        levels = self.levels(highest, given.start)
         found = self._terms(levels, given)
-        levels = levels if lead is None else jnp.concatenate([levels[:-1], (top + lead)[None]])
+        levels = levels if lead is None else jnp.concatenate([levels[:-1], (highest + lead)[None]])
         return self._law(levels, found.terms), found
 
-    def last_row(self, top: Array, given: Given, profile: Array, change: Array) -> Array:
+    def last_row(self, highest: Array, given: Given, profile: Array, change: Array) -> Array:
         """(1, d): the equation at the last node, with `profile` (p,) times `change` (1, d) added.
 
         Each integrand is taken to have that profile too, so only the slope in `change` has meaning.
         """
         gains = self.levels(profile[:, None], jnp.zeros((len(given.start), 1), profile.dtype))
-        actual = self.levels(top, given.start)
+        actual = self.levels(highest, given.start)
         levels = actual[:, -1:] + gains[:, -1:] * change[None]
         pairs = zip(self._terms(actual, given).terms, self._terms(levels, given, profile).terms)
         return self._law(levels, [a[-1:] + m - jax.lax.stop_gradient(m) for a, m in pairs])
 
-    def result(self, top: Array, given: Given, integrands: list[Array | None]) -> Result:
-        """What the panel leaves, if `top` solves it and gives these `integrands`."""
-        levels, blocks = self.levels(top, given.start), []
+    def result(self, highest: Array, given: Given, integrands: list[Array | None]) -> Result:
+        """What the panel leaves, if `highest` solves it and gives these `integrands`."""
+        levels, blocks = self.levels(highest, given.start), []
         parts = zip(self.equation.terms, self.memories, integrands, given.pasts, given.halves)
         for term, memory, integrand, *earlier in parts:
             own = matmul(
-                self.front.nodes.to_gauss, levels[term.level] if integrand is None else integrand
+                self.grid.nodes.to_gauss, levels[term.level] if integrand is None else integrand
             )
             blocks.append(jnp.stack([own, memory.second_block(own, *earlier)]))
-        return Result(top, levels[:-1, -1], tuple(blocks))
+        return Result(highest, levels[:-1, -1], tuple(blocks))
 
 
 def make_panel(
@@ -220,15 +216,15 @@ def make_panel(
     )
     width = stored(mesh.distance(left, right))
     x = stored(mesh.points(left, width * nodes.position, steps=3))
-    front = Front(past_moves, mesh, index, left, width, x, nodes, tol)
+    grid = PanelGrid(past_moves, mesh, index, left, width, x, nodes, tol)
 
     def memory(term: Any) -> Any:
         if isinstance(term, MarchedDelay):
-            return delayed(term.lag, front)
+            return delayed(term.lag, grid)
         kind = Summed if term.kernel.is_constant else Remembered
-        return kind(term.kernel, front, local_weights(term.kernel, front))
+        return kind(term.kernel, grid, local_weights(term.kernel, grid))
 
-    return Panel(equation, front, fine, list(map(memory, equation.terms)))
+    return Panel(equation, grid, fine, list(map(memory, equation.terms)))
 
 
 def halves_of(

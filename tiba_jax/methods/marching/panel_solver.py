@@ -36,11 +36,13 @@ def linear_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> L
 class SolvedPanel(NamedTuple):
     """The unknowns (p, d), and what is uncertain in them."""
 
-    top: Array
+    highest: Array
     found: AtNodes
     converged: Array
     failure: Array  # the status if this panel cannot be solved at any width
-    response: Callable[[Array], Array]  # (d,): how far a change (p, d) in the residual moves `top`
+    response: Callable[
+        [Array], Array
+    ]  # (d,): how far a change (p, d) in the residual moves `highest`
 
 
 def solve_panel(
@@ -68,7 +70,7 @@ def solve_panel(
     else:
         share = jnp.maximum(_NEWTON_SHARE * tol, ROUNDINGS * epsilon())
         # Where a segment starts, the unknowns may jump, however narrow the panel.
-        may_jump = (panel.front.edge[1] == 0) & (not equation.is_fractional)
+        may_jump = (panel.grid.edge[1] == 0) & (not equation.is_fractional)
         last = newton(
             residual,
             start,
@@ -111,31 +113,31 @@ def sensitivities(
     panel: Panel, given: Given, solved: SolvedPanel, largest_pasts: tuple[Array, ...]
 ) -> Sensitivities:
     """From the slopes of the residual at the solution."""
-    equation, top = panel.equation, solved.top
-    zeros, zero = jnp.zeros(top.shape[1], real_dtype()), jnp.zeros((), real_dtype())
+    equation, highest = panel.equation, solved.highest
+    zeros, zero = jnp.zeros(highest.shape[1], real_dtype()), jnp.zeros((), real_dtype())
     found = Sensitivities(zeros, zeros)
     if equation.reads_tables:
         moved = jax.jvp(
-            lambda by: replace(panel, nudge=by).residual(top, given)[0], (zero,), (zero + 1,)
+            lambda by: replace(panel, nudge=by).residual(highest, given)[0], (zero,), (zero + 1,)
         )
         found = found._replace(table_noise=solved.response(moved[1]))
     if not (equation.may_be_first_kind or equation.may_hide_a_layer):
         return found
 
-    def residual(top: Array, lead: Array, pasts: tuple) -> Array:
-        return panel.residual(top, given._replace(pasts=pasts), lead)[0]
+    def residual(highest: Array, lead: Array, pasts: tuple) -> Array:
+        return panel.residual(highest, given._replace(pasts=pasts), lead)[0]
 
     # A narrow panel divides the rounding in the past by its own small weight.
-    signs = to_working(ROUNDINGS * epsilon() * (-1.0) ** np.arange(len(top)))[:, None]
+    signs = to_working(ROUNDINGS * epsilon() * (-1.0) ** np.arange(len(highest)))[:, None]
     nudges = tuple(
         jnp.ones_like(past) * signs * jnp.maximum(largest, jnp.max(jnp.abs(past)))
         for past, largest in zip(given.pasts, largest_pasts)
     )
-    ones = jnp.ones_like(top) * unequal_weights(top.shape[1])[None]
+    ones = jnp.ones_like(highest) * unequal_weights(highest.shape[1])[None]
 
     def change(weights: Array) -> Array:
         tangents = weights[0] * ones, weights[1] * ones, tuple(weights[2] * n for n in nudges)
-        return jax.jvp(residual, (top, jnp.zeros_like(top), given.pasts), tangents)[1]
+        return jax.jvp(residual, (highest, jnp.zeros_like(highest), given.pasts), tangents)[1]
 
     to_all, direct, from_past = jax.vmap(change)(to_working(np.eye(3)))
     if equation.may_be_first_kind:

@@ -17,12 +17,12 @@ from ...numerics.arrays import AnyArray, einsum, real_dtype, record, take, to_wo
 from ...numerics.loops import any_member, while_loop
 from . import cells as adaptive
 from .cells import MOST_TURNS, RATIO, SLACK, Stack, cut_at, relative_miss
-from .current_panel import Front, is_narrow
 from .joining import join_blocks
 from .kernel import Kernel
 from .local_weights import LocalWeights
 from .mesh import add_transpose, candidates, cover, slot
 from .nodes import barycentric_weights, interpolation
+from .panel_grid import PanelGrid, is_narrow
 from .powers import scaled_integrals
 from .support import Cuts, cut_cells, find_cuts, first_cut_cells
 
@@ -33,22 +33,22 @@ _CELLS, _CELLS_OF_A_FUNCTION, _BLOCKS_OF_A_POWER = 24, 16, 20
 _MOST_BY_SERIES = 8  # components: the series shares no work between them
 
 
-def _place(front: Front, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
-    """For blocks: the left edge, the width, the gap to the front, and if one segment holds it."""
-    mesh = front.mesh
+def _place(grid: PanelGrid, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
+    """For blocks: the left edge, the width, the gap to this panel, and if one segment holds it."""
+    mesh = grid.mesh
     left, right = mesh.edge(jnp.stack([ends - spans, ends]))
     unbroken = (left[..., 0] == right[..., 0]) | (
         (left[..., 0] + 1 == right[..., 0]) & (right[..., 1] == 0)
     )
     # As one array, so that XLA works them out once.
-    found = jnp.stack([mesh.distance(left, right), mesh.distance(right, front.edge), unbroken])
+    found = jnp.stack([mesh.distance(left, right), mesh.distance(right, grid.edge), unbroken])
     return left, found[0], found[1], found[2] > 0
 
 
-def _fits(kernel: Kernel, front: Front, gap: Array, width: Array, joined: AnyArray) -> Array:
+def _fits(kernel: Kernel, grid: PanelGrid, gap: Array, width: Array, joined: AnyArray) -> Array:
     """Whether a cell is far enough from the first node. A joined block is rougher than a panel."""
-    far_enough = width <= jnp.where(joined, 1, SLACK * (RATIO - 1)) * (gap + front.reach[0])
-    return far_enough & is_narrow(kernel, front, gap, width)
+    far_enough = width <= jnp.where(joined, 1, SLACK * (RATIO - 1)) * (gap + grid.reach[0])
+    return far_enough & is_narrow(kernel, grid, gap, width)
 
 
 def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array, Array]:
@@ -62,21 +62,21 @@ def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array,
 
 @partial(jax.jit, static_argnames="whole_panels")  # here and below, so that each is traced once
 def _first_cells(
-    kernel: Kernel, front: Front, mass: Array, cuts: Cuts | None, whole_panels: bool = False
+    kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts | None, whole_panels: bool = False
 ) -> Stack:
     """The largest blocks that may serve, with the last panel in cells unless `whole_panels`."""
-    kernel, front = jax.lax.stop_gradient((kernel, front))
-    count = front.index
-    ends, spans = candidates(count, front.mesh.capacity)
-    _, width, gap, unbroken = _place(front, ends, spans)
-    suitable = _fits(kernel, front, gap, width, True) & (unbroken | kernel.ignores_t)
+    kernel, grid = jax.lax.stop_gradient((kernel, grid))
+    count = grid.index
+    ends, spans = candidates(count, grid.mesh.capacity)
+    _, width, gap, unbroken = _place(grid, ends, spans)
+    suitable = _fits(kernel, grid, gap, width, True) & (unbroken | kernel.ignores_t)
     inside, outside = _in_support(cuts, ends, spans)
     wanted = cover(count, ends, spans, (suitable & inside) | outside) & ~jnp.ravel(outside)
     whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
     cells = whole.reshape(-1, 4).astype(real_dtype())
     if not whole_panels:
         steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
-        at = jnp.minimum(steps * front.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
+        at = jnp.minimum(steps * grid.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
         at = jnp.where(np.arange(len(steps)) < _NEAR_CELLS, at, 1)
         last = jnp.hstack([jnp.tile(cells[:1, :2], (_NEAR_CELLS, 1)), at[:-1, None], at[1:, None]])
         cells = jnp.concatenate([last, cells[1:]])
@@ -100,10 +100,10 @@ def _integrate(
 
 @jax.jit
 def _past_cells(
-    stack: Stack, kernel: Kernel, front: Front, cuts: Cuts | None
+    stack: Stack, kernel: Kernel, grid: PanelGrid, cuts: Cuts | None
 ) -> tuple[Stack, Array, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' blocks, and the map from those blocks to the integral."""
-    nodes, weights = front.gauss
+    nodes, weights = grid.gauss
     cells, live = adaptive.top_cells(
         stack, _CELLS if kernel.smooth is None else _CELLS_OF_A_FUNCTION
     )
@@ -111,32 +111,32 @@ def _past_cells(
     inside, outside = _in_support(cuts, ends, spans)
     live &= ~outside
     near, far, joined = cells[:, 2], cells[:, 3], spans > 1
-    left, whole, beyond, unbroken = _place(front, ends, spans)
-    whole, beyond = jnp.where(live, whole, front.width), jnp.where(live, beyond, 0)
+    left, whole, beyond, unbroken = _place(grid, ends, spans)
+    whole, beyond = jnp.where(live, whole, grid.width), jnp.where(live, beyond, 0)
     back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
     gap, width = beyond + whole * near, whole * (far - near)
-    by_cell = (len(front.x), *back.shape, -1)
+    by_cell = (len(grid.x), *back.shape, -1)
     behind = stored(beyond[:, None] + whole[:, None] * back).reshape(1, -1)
-    lags, measure = behind + front.reach[:, None], stored(width[:, None] * weights[None, :])
-    singular = kernel.singular(kernel.exponents(front.x), lags)
+    lags, measure = behind + grid.reach[:, None], stored(width[:, None] * weights[None, :])
+    singular = kernel.singular(kernel.exponents(grid.x), lags)
 
-    smooth, verdict, fits = None, None, _fits(kernel, front, gap, width, joined)
+    smooth, verdict, fits = None, None, _fits(kernel, grid, gap, width, joined)
     if kernel.smooth is not None:
-        t = stored(front.mesh.points(left[:, None], whole[:, None] * (1 - back)))
-        smooth = kernel.smooth_at(front.x[:, None], lags, t.reshape(1, -1))
+        t = stored(grid.mesh.points(left[:, None], whole[:, None] * (1 - back)))
+        smooth = kernel.smooth_at(grid.x[:, None], lags, t.reshape(1, -1))
         sizes = jnp.broadcast_to(jnp.max(jnp.abs(singular[-1]), axis=1), behind.shape[1:])
         mass = jnp.sum(sizes.reshape(back.shape) * measure, axis=1)
-        grain = kernel.grain(front.x, gap + width + front.width) / width
-        verdict = adaptive.judge_cells(smooth.reshape(by_cell).swapaxes(0, 1), mass, grain)
+        lag_rounding = kernel.lag_rounding(grid.x, gap + width + grid.width) / width
+        verdict = adaptive.judge_cells(smooth.reshape(by_cell).swapaxes(0, 1), mass, lag_rounding)
         verdict = kernel.forgiving(verdict, width)
         fits &= inside & (unbroken | kernel.ignores_t)
 
     # A panel is cut where its two parts are equally near for their width.
-    closest = (beyond + front.reach[0]) / whole
+    closest = (beyond + grid.reach[0]) / whole
     middle = jnp.sqrt(closest + near) * jnp.sqrt(closest + far) - closest
     middle = jnp.where(far - near > closest + near, middle, (near + far) / 2)
     halves = jnp.where(joined[:, None, None], _children(cells), cut_at(cells, middle))
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid.tol)
 
     product = kernel.combine(singular, smooth)
     if smooth is not None:
@@ -158,18 +158,16 @@ def _gather(cells: Callable, stack: Stack, shared: tuple) -> tuple[Stack, Array,
 
 
 def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Array], None]:
-    kernel, front, blocks, offset = shared
+    kernel, grid, blocks, offset = shared
     cells, live = adaptive.top_cells(stack, _BLOCKS_OF_A_POWER)
     ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
-    _, width, gap, _ = _place(front, ends, spans)
-    width, gap = jnp.where(live, width, front.width), stored(jnp.where(live, gap, 0))
-    fits = (spans == 1) | _fits(kernel, front, gap, width, True)
-    stack, accepted = adaptive.settle(stack, live, fits, None, _children(cells), front.tol)
-    values, gamma = (
-        jnp.where(accepted[:, None, None], front.read(blocks, offset + slot(ends, spans)), 0),
-        kernel.exponents(front.x),
-    )
-    return stack, scaled_integrals(gamma, gap[:, None] + front.reach[None, :], width, values), None
+    _, width, gap, _ = _place(grid, ends, spans)
+    width, gap = jnp.where(live, width, grid.width), stored(jnp.where(live, gap, 0))
+    fits = (spans == 1) | _fits(kernel, grid, gap, width, True)
+    stack, accepted = adaptive.settle(stack, live, fits, None, _children(cells), grid.tol)
+    values = jnp.where(accepted[:, None, None], grid.read(blocks, offset + slot(ends, spans)), 0)
+    gamma = kernel.exponents(grid.x)
+    return stack, scaled_integrals(gamma, gap[:, None] + grid.reach[None, :], width, values), None
 
 
 @record
@@ -177,7 +175,7 @@ class Remembered:
     """An integral as a panel sees it: `local` weights on itself, and the rest in blocks."""
 
     kernel: Kernel
-    front: Front
+    grid: PanelGrid
     local: LocalWeights
 
     def on_panel(self, weights: Array, values: Array) -> Array:
@@ -186,8 +184,8 @@ class Remembered:
 
     def _loops(self) -> list[tuple[Callable, Stack, tuple]]:
         """The routines that cover the past between them, with their first cells and arguments."""
-        given = kernel, front = self.kernel, self.front
-        cuts = None if kernel.support is None else find_cuts(kernel, front)
+        given = kernel, grid = self.kernel, self.grid
+        cuts = None if kernel.support is None else find_cuts(kernel, grid)
         whole = (_past_cells, _first_cells(*given, self.local.mass, cuts), (*given, cuts))
         if cuts is None:
             return [whole]
@@ -198,18 +196,18 @@ class Remembered:
 
         `blocks` (slots, Q, d or 1) holds the integrand from the slot `offset` on.
         """
-        kernel, front, source = self.kernel, self.front, (blocks, jnp.asarray(offset, jnp.int32))
+        kernel, grid, source = self.kernel, self.grid, (blocks, jnp.asarray(offset, jnp.int32))
         # The series is faster, but its derivatives are slow to compile.
         by_series = kernel.family in ("power", "caputo") and kernel.smooth is None
-        if by_series and blocks.shape[2] <= _MOST_BY_SERIES and not front.is_differentiated:
-            stack = _first_cells(kernel, front, self.local.mass, None, whole_panels=True)
-            stack, total = front.over_cells(_gather_powers, stack, (kernel, front, *source))
-            scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(front.x)
+        if by_series and blocks.shape[2] <= _MOST_BY_SERIES and not grid.is_differentiated:
+            stack = _first_cells(kernel, grid, self.local.mass, None, whole_panels=True)
+            stack, total = grid.over_cells(_gather_powers, stack, (kernel, grid, *source))
+            scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(grid.x)
             return quadrature.for_family(kernel.family, gamma, lambda _: scaled), relative_miss(
                 stack
             )
         loops = self._loops()
-        found = [front.over_cells(partial(_gather, a), b, (*c, *source)) for a, b, c in loops]
+        found = [grid.over_cells(partial(_gather, a), b, (*c, *source)) for a, b, c in loops]
         return sum(part for _, part in found), sum(relative_miss(stack) for stack, _ in found)
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:
@@ -228,7 +226,7 @@ class Remembered:
 
     def second_block(self, own: Array, past: Array, halves: Array) -> Array:
         """What the panel stores beside its `own` block (Q, b): the two `halves`, joined."""
-        return join_blocks(self.front, halves)
+        return join_blocks(self.grid, halves)
 
 
 @record
@@ -236,14 +234,14 @@ class Summed(Remembered):
     """The same for a constant kernel, whose second block is the integral so far."""
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, AnyArray]:
-        before = take(blocks, offset + 2 * self.front.index - 1)[:1]
-        return stored(jnp.where(self.front.index > 0, before, 0)), 0.0
+        before = take(blocks, offset + 2 * self.grid.index - 1)[:1]
+        return stored(jnp.where(self.grid.index > 0, before, 0)), 0.0
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:
-        slots = jnp.maximum(2 * self.front.index - 1, 0)[None]
-        first = lambda own: jnp.where(self.front.index > 0, own[0, :1], 0)  # noqa: E731
+        slots = jnp.maximum(2 * self.grid.index - 1, 0)[None]
+        first = lambda own: jnp.where(self.grid.index > 0, own[0, :1], 0)  # noqa: E731
         return add_transpose(first, blocks, slots, cotangent)
 
     def second_block(self, own: Array, past: Array, halves: Array) -> Array:
-        added = self.front.width * einsum("q,qb->b", self.front.gauss[1], own)
+        added = self.grid.width * einsum("q,qb->b", self.grid.gauss[1], own)
         return jnp.broadcast_to(past[0, : own.shape[1]] + added, own.shape)

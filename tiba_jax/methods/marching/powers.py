@@ -22,7 +22,7 @@ def _by_recurrence(gamma: Array, z: Array, far: Array, near: Array, legendre: Ar
     total = legendre[0] * before + legendre[1] * current
     degree = to_working(np.arange(1, len(legendre) - 1)).reshape(-1, 1, 1, 1)
     rising, falling = (
-        (top / (degree + gamma[None] + 2)) for top in (2 * degree + 1, degree - gamma[None] - 1)
+        (above / (degree + gamma[None] + 2)) for above in (2 * degree + 1, degree - gamma[None] - 1)
     )
     for index, coefficient in enumerate(legendre[2:]):
         before, current = current, rising[index] * z * current - falling[index] * before

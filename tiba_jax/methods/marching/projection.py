@@ -17,7 +17,7 @@ from ...numerics.arrays import AnyArray, concrete, einsum, namespace, record, st
 from ...numerics.knots import Knots
 from .nodes import node_sets
 
-_POINTS = 256
+_POINTS = 256  # on a panel, at which such a function is called
 _KNOTS_ON_A_PANEL = 128  # at most, so that a point falls between any two
 _PEAK = 3.0  # of a remainder, over its root mean square
 
@@ -36,7 +36,7 @@ class Fine:
 def both_fine_sets(size: int, dtype: np.dtype) -> Fine:
     """With a leading axis, for the two sets of nodes. The check has other points too."""
     sets = []
-    for nodes, spare in zip(node_sets(size), (0, 7)):
+    for nodes, spare in zip(node_sets(size), (0, 7)):  # so that the two share no point
         position, to_legendre = quadrature.gauss(_POINTS - spare)
         position, moments = np.pad(position, (0, spare), "edge"), to_legendre[:size]
         moments = np.pad(moments, ((0, 0), (0, spare)))
@@ -105,5 +105,6 @@ def panels_for(knots: Knots, edges: AnyArray, is_smoothed: bool) -> int:
     count, known = len(knots), concrete(edges)
     if known is not None:
         length = float(known[-1] - known[0])
+        # A panel follows some 16 knots of a table that a function repeats or squeezes.
         count = max(count, int(length / knots.step_over(length)) // 16)
     return count // 4 if is_smoothed else count

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import (
+    GOLDEN,
     AnyArray,
     epsilon,
     real_dtype,
@@ -22,8 +23,10 @@ from ...numerics.arrays import (
 )
 
 SCAN_POINTS = 4096
-_DIFFERENCES = 16
+_DIFFERENCES = 16  # the order of the difference, which a panel of as many nodes integrates
 _NODES = 16
+_VALUE_NOISE = 200  # times eps, that a formula may leave in its values
+_AT_THE_END = 1e-6  # of the scan, which float32 cannot tell from its end
 _WIDEST = 1 / 8  # of the scan. Nodes on such a stretch meet whatever the scan calls smooth.
 
 
@@ -47,7 +50,9 @@ class Roughness:
         index = jnp.clip(start * len(self.upcoming), 0, len(self.upcoming)).astype(jnp.int32)
         clear = take(self.upcoming, index) - (start + spread / self.length)[..., None]
         widths = jnp.min(jnp.maximum(clear, self.widths[(None,) * start.ndim]), axis=-1)
-        return jnp.where(start < 1 - 1e-6, self.length * jnp.minimum(widths, _WIDEST), jnp.inf)
+        return jnp.where(
+            start < 1 - _AT_THE_END, self.length * jnp.minimum(widths, _WIDEST), jnp.inf
+        )
 
 
 def _differences(columns: Array, stride: int) -> Array:
@@ -73,7 +78,7 @@ def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Ar
     # Rounding in the points makes noise, in proportion to the slope.
     slopes = jnp.abs(columns[:, 1:] - columns[:, :-1])
     slopes = slopes[:, 1 : 2 - _DIFFERENCES] + slopes[:, _DIFFERENCES - 2 : -1]
-    noise = epsilon() * (200 + 2 * SCAN_POINTS * largest / length * slopes)
+    noise = epsilon() * (_VALUE_NOISE + 2 * SCAN_POINTS * largest / length * slopes)
     rough = jnp.any(_differences(columns, 1) > noise, axis=0)
     # No stretch is wide enough to look past this window, which is cheaper than a running minimum.
     window, firsts = int(2 * _WIDEST * SCAN_POINTS / _NODES) + 2, _places(rough, SCAN_POINTS)
@@ -87,7 +92,9 @@ def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Ar
 def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) -> Roughness:
     """A table is rough everywhere, so here a feature counts by its share in the integral."""
     count, column = len(scan), _signature(scan)[None]
-    strides = [4**level for level in range(16) if _NODES * 4**level < _WIDEST * count]
+    strides = [
+        4**level for level in range(count.bit_length()) if _NODES * 4**level < _WIDEST * count
+    ]
     least = tol * jnp.sum(jnp.abs(column))
     found = [_places(s * _differences(column, s)[0] > least, count) for s in strides]
     widths = to_working(np.array(strides) * _NODES / count)
@@ -101,4 +108,4 @@ def _signature(scan: Array) -> Array:
     sizes = jnp.max(jnp.abs(entries), axis=0, keepdims=True)
     weights = unequal_weights(entries.shape[1])[None, :]
     mixed = jnp.mean(entries / jnp.where(sizes > 0, sizes, 1) * weights, axis=1)
-    return mixed.real + 0.618 * mixed.imag
+    return mixed.real + GOLDEN * mixed.imag

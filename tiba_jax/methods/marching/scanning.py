@@ -15,14 +15,18 @@ from .cells import judge_cells
 from .delays import History
 from .equation import MarchedDelay, MarchedEquation, MarchedIntegral
 from .kernel import Kernel, Support
+from .local_weights import shrinking_scales
+from .nodes import FEWEST_GAUSS_NODES
 from .projection import Projected
 from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_fractions
 from .support import find_margins
 
+_PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
+
 
 def _generic(example: np.ndarray, base: AnyArray = 0.0) -> Array:
     """At every scan point, a state near `base` at which no term is likely to vanish."""
-    offsets = (unequal_weights(example.size).reshape(example.shape) - 0.1) / 3
+    offsets = (unequal_weights(example.size).reshape(example.shape) - 0.1) / 3  # from 0.3 to 0.63
     state = jnp.where(base != 0, base * (0.5 + offsets), offsets).astype(example.dtype)
     return jnp.broadcast_to(state, (SCAN_POINTS, *example.shape))
 
@@ -75,8 +79,8 @@ def _needs_scan(function: Any) -> bool:
 
 def _scan_ends(kernel: Kernel, scan: Array, reach: Array, tol: Array) -> Support:
     """Probe the smooth factor on cells that shrink toward each end of its support."""
-    support, nodes = kernel.support, to_working(gauss(16)[0])
-    scales = reach * to_working(8.0 ** -np.arange(1, 49 if real_dtype() == np.float64 else 24))
+    support, nodes = kernel.support, to_working(gauss(FEWEST_GAUSS_NODES)[0])
+    scales = reach * shrinking_scales(_PROBE_RATIO)[1:]
     mass = reach * jnp.mean(jnp.abs(scan), axis=0)
     power = (
         jnp.min(1 + kernel.gamma) if kernel.family == "power" and not callable(kernel.gamma) else 1
@@ -85,11 +89,11 @@ def _scan_ends(kernel: Kernel, scan: Array, reach: Array, tol: Array) -> Support
     for end, margin, inward in zip(support.inner, support.margins, (1, -1)):
         lags = end + inward * scales[:, None, None] * nodes[None, None]
         weights = reach * (scales / reach) ** jnp.where(end > 0, 1, jnp.minimum(power, 1))
-        grain = epsilon() * (end + scales) / scales
-        verdict = judge_cells(kernel.smooth_at(lags, lags, lags), weights, grain)
+        lag_rounding = epsilon() * (end + scales) / scales
+        verdict = judge_cells(kernel.smooth_at(lags, lags, lags), weights, lag_rounding)
         mass = jnp.maximum(mass, jnp.max(verdict.mass, axis=0))
         rough = jnp.any(verdict.error > tol * mass[None], axis=1) & (scales > margin)
-        found.append(jnp.min(jnp.where(rough, scales / 8, 8 * reach)))
+        found.append(jnp.min(jnp.where(rough, scales / _PROBE_RATIO, _PROBE_RATIO * reach)))
     return replace(support, scales=jnp.stack(found), mass=mass)
 
 

@@ -26,7 +26,7 @@ class MarchedSeries(Series):
     mesh: Mesh
     count: Array
     last_edge: Array  # the number of that up to which the equation was solved
-    top: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
+    highest: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
     starts: Array  # (P, n, d): the lower derivatives at the left edges
 
     @property
@@ -55,11 +55,11 @@ class MarchedSeries(Series):
         return panel, width, jnp.clip(fixed, 0, 1) + (position - fixed)
 
     def _on_panels(
-        self, starts: Array, top: Array, width: Array, position: AnyArray, times: int
+        self, starts: Array, highest: Array, width: Array, position: AnyArray, times: int
     ) -> Array:
         """The unknowns integrated `times` times, with the constants of integration `starts`."""
-        table = to_working(integrated_cosines(first_nodes(top.shape[1]), times))
-        values = cosine_sum(einsum("mn,xnd->xmd", table, top), position)
+        table = to_working(integrated_cosines(first_nodes(highest.shape[1]), times))
+        values = cosine_sum(einsum("mn,xnd->xmd", table, highest), position)
         if times <= 0:
             return values * width[:, None] ** times
         taylor, offset = starts[:, -1], (position * width)[:, None]
@@ -69,17 +69,19 @@ class MarchedSeries(Series):
 
     def evaluate(self, x: Array, derivative: int) -> Array:
         panel, width, position = self._locate(x)
-        starts, top = take(self.starts, panel)[:, derivative:], take(self.top, panel)
-        return self._on_panels(starts, top, width, position, self.starts.shape[1] - derivative)
+        starts, highest = take(self.starts, panel)[:, derivative:], take(self.highest, panel)
+        return self._on_panels(starts, highest, width, position, self.starts.shape[1] - derivative)
 
     def integrate(self, x: Array) -> Array:
-        every = np.arange(len(self.top))
+        every = np.arange(len(self.highest))
         used, times = (every < self.count)[:, None, None], self.starts.shape[1] + 1
         widths = self.mesh.distance(self.mesh.edge(every), self.mesh.edge(every + 1))
         starts = jnp.pad(jnp.where(used, self.starts, 0), ((0, 0), (1, 0), (0, 0)))
         whole = self._on_panels(
-            starts, jnp.where(used, self.top, 0), widths, jnp.ones_like(widths[:1]), times
+            starts, jnp.where(used, self.highest, 0), widths, jnp.ones_like(widths[:1]), times
         )
         panel, width, position = self._locate(x)
-        own = self._on_panels(take(starts, panel), take(self.top, panel), width, position, times)
+        own = self._on_panels(
+            take(starts, panel), take(self.highest, panel), width, position, times
+        )
         return take(jnp.cumsum(whole, axis=0) - whole, panel) + own

@@ -46,7 +46,7 @@ class Pass(NamedTuple):
     pace: Pace
     pasts: tuple[Array, ...]  # the largest of each term so far
     start: Array  # (n, d)
-    last_top: Array  # (d,): the unknowns at the last node
+    last_highest: Array  # (d,): the unknowns at the last node
     last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
     sizes: Sizes
 
@@ -54,7 +54,7 @@ class Pass(NamedTuple):
 class Row(NamedTuple):
     """What is kept of a panel of the first pass."""
 
-    top: Array  # (p, d)
+    highest: Array  # (p, d)
     start: Array  # (n, d)
     end: Array
     pasts: tuple[Array, ...]  # (p, d or 1), which spare the derivatives a pass over the past
@@ -73,9 +73,9 @@ def _row_shapes(equation: MarchedEquation) -> Row:
     count, size = equation.signature.components, equation.size
     pasts: Any = [np.empty((size, math.prod(shape))) for shape in equation.signature.memory_shapes]
     lower: Any = np.empty((equation.order, count))
-    top: Any = np.empty((size, count))
+    highest: Any = np.empty((size, count))
     states = np.empty(size), np.empty((size, equation.order + 1, count)), pasts
-    return Row(top, lower, lower, tuple(pasts), states if equation.signature.may_jump else None)
+    return Row(highest, lower, lower, tuple(pasts), states if equation.signature.may_jump else None)
 
 
 def as_rows(equation: MarchedEquation, flat: Array) -> Row:
@@ -106,7 +106,7 @@ def first_pass(equation: MarchedEquation) -> Pass:
         pace=first_pace(equation.length),
         pasts=(zero,) * len(equation.terms),
         start=jnp.asarray(equation.initial),
-        last_top=row if equation.guess is None else row + equation.guess,
+        last_highest=row if equation.guess is None else row + equation.guess,
         last_rise=row,
         sizes=Sizes(first, jnp.zeros_like(first)),
     )
@@ -118,21 +118,21 @@ def quadrature_tolerance(tol: Array) -> Array:
 
 
 def _solve(
-    panel: Panel, given: Given, state: Pass, checking: Array, first_top: Array, tol: Array
+    panel: Panel, given: Given, state: Pass, checking: Array, first_highest: Array, tol: Array
 ) -> SolvedPanel:
-    equation, front = panel.equation, panel.front
+    equation, grid = panel.equation, panel.grid
     # The line is followed no farther than the last panel was wide, and not at all after a failure.
     follows = (state.pace.rejections == 0) & (state.panel > 0)
-    share = jnp.where(follows, jnp.minimum(front.reach / state.pace.last_width, 1), 0)
-    guess = state.last_top[None] + share[:, None] * state.last_rise[None]
+    share = jnp.where(follows, jnp.minimum(grid.reach / state.pace.last_width, 1), 0)
+    guess = state.last_highest[None] + share[:, None] * state.last_rise[None]
     agrees = checking & (state.difference <= ROUGH * jnp.max(state.sizes.seen[0]))
-    guess = jnp.where(agrees, matmul(front.nodes.from_first, first_top), guess)
+    guess = jnp.where(agrees, matmul(grid.nodes.from_first, first_highest), guess)
     has_no_guess = equation.rhs is not None and equation.guess is None and not equation.order
 
-    def is_close(error: Array, top: Array, tol: Array) -> Array:
+    def is_close(error: Array, highest: Array, tol: Array) -> Array:
         """By about how far each moves the highest derivative below the order."""
-        both = jnp.max(jnp.abs(jnp.stack([error, top])), axis=1) * (
-            front.width if equation.order else 1
+        both = jnp.max(jnp.abs(jnp.stack([error, highest])), axis=1) * (
+            grid.width if equation.order else 1
         )
         return jnp.all(both[0] <= tol * state.sizes.scale(both[1:])[1])
 
@@ -155,10 +155,10 @@ def _relative_error(tails: Tails, allowed: Array, reads_tables: bool) -> Array:
 
 def _first_values_at(panel: Panel, first: Row) -> Array:
     """y (p, d) at these nodes, as the first pass has it."""
-    own = matmul(panel.front.nodes.first_integral, first.top)
+    own = matmul(panel.grid.nodes.first_integral, first.highest)
     return (
         panel.levels(jnp.zeros_like(own), first.start)[0]
-        + panel.front.width**panel.equation.order * own
+        + panel.grid.width**panel.equation.order * own
     )
 
 
@@ -185,17 +185,13 @@ def try_panel(
     offset = jnp.where(checking, spare + 1, 0)
     pasts, missed = panel.pasts(track.blocks, offset)
     given = Given(state.start, pasts, halves_of(track.blocks, index, read_rows, offset))
-    solved = _solve(panel, given, state, checking, first.top, tol)
-    top, result = solved.top, panel.result(solved.top, given, solved.found.integrands)
+    solved = _solve(panel, given, state, checking, first.highest, tol)
+    highest, result = solved.highest, panel.result(solved.highest, given, solved.found.integrands)
 
-    levels, slopes = (
-        panel.levels(top, given.start),
-        sensitivities(panel, given, solved, state.pasts),
-    )
-    tails, narrowing = (
-        measure(panel, levels, state.last_top, slopes),
-        first_width_factor(panel, slopes, tol),
-    )
+    levels = panel.levels(highest, given.start)
+    slopes = sensitivities(panel, given, solved, state.pasts)
+    tails = measure(panel, levels, state.last_highest, slopes)
+    narrowing = first_width_factor(panel, slopes, tol)
     missed = jnp.maximum(missed, state.quadrature_error)
     # No panel can be better than its quadrature.
     allowed = jnp.maximum(tol, missed) * state.sizes.scale(tails.sizes)
@@ -209,8 +205,8 @@ def try_panel(
     usable, forced, accepted, narrowest = numbers[1:] > 0
     error = numbers[0]
 
-    right, position = take(edges, index + 1), panel.front.nodes.position
-    paces = next_pace(panel.front, state.pace, error, equation.growth, narrowing, right[1] == 0)
+    right, position = take(edges, index + 1), panel.grid.nodes.position
+    paces = next_pace(panel.grid, state.pace, error, equation.growth, narrowing, right[1] == 0)
     difference = (
         jnp.abs(levels[0] - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
     )
@@ -226,8 +222,8 @@ def try_panel(
         pace=paces[0],
         pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(state.pasts, pasts)),
         start=result.end,
-        last_top=top[-1],
-        last_rise=jnp.where(right[1] == 0, 0, (top[-1] - top[-3]) / (1 - position[-3])),
+        last_highest=highest[-1],
+        last_rise=jnp.where(right[1] == 0, 0, (highest[-1] - highest[-3]) / (1 - position[-3])),
         sizes=state.sizes._replace(seen=seen),
     )
     hints = jnp.where(usable & tails.has_shape & (state.sizes.seen == 0), tails.sizes, 0)
@@ -252,9 +248,11 @@ def try_panel(
 
     row, any_row = jnp.where(is_kept, index, spare), jnp.where(going, offset + index, spare)
     blocks = tuple(put_pair(old, any_row, new) for old, new in zip(track.blocks, result.blocks))
-    states = (panel.front.x, levels.swapaxes(0, 1), solved.found.terms)
+    states = (panel.grid.x, levels.swapaxes(0, 1), solved.found.terms)
     kept = jax.tree.leaves(
-        Row(top, given.start, result.end, pasts, states if equation.signature.may_jump else None)
+        Row(
+            highest, given.start, result.end, pasts, states if equation.signature.may_jump else None
+        )
     )
     track = Track(
         edges, put_row(track.rows, row, jnp.concatenate(list(map(jnp.ravel, kept)))), blocks

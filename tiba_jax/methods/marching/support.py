@@ -19,12 +19,14 @@ from ...cpu.fusion import stored
 from ...numerics.arrays import AnyArray, einsum, epsilon, real_dtype, smallest_safe, to_working
 from . import cells as adaptive
 from .cells import MOST_TURNS, RATIO, SLACK, Stack, Verdict, cut_at, start_stack
-from .current_panel import Front
 from .kernel import Kernel, Margins
 from .mesh import slot
 from .nodes import blocks_at, cosines_at
+from .panel_grid import PanelGrid
 
 _INWARD = (1, -1)
+_DEPTHS = [[1, 1 / 4, 1 / 16]]  # of a margin: two give the power, and the third its error
+_LEAST_POWER = 1e-3  # stands for that of a kernel that is not integrable, whose error then shows
 
 
 class Cuts(NamedTuple):
@@ -34,23 +36,21 @@ class Cuts(NamedTuple):
     near: Array
 
 
-def find_cuts(kernel: Kernel, front: Front) -> Cuts:
+def find_cuts(kernel: Kernel, grid: PanelGrid) -> Cuts:
     """Among the earlier panels."""
-    kernel, front = jax.lax.stop_gradient((kernel, front))
+    kernel, grid = jax.lax.stop_gradient((kernel, grid))
     ends, margins = kernel.support.ends, 2 * kernel.support.margins
     lags = jnp.stack([ends[1], ends[1] - margins[1], ends[0] + margins[0], ends[0]])
-    found = front.mesh.locate(front.index, front.width * to_working(np.array([0, 1, 0, 1])), lags)
-    first, last = jnp.maximum(found[0], 0), jnp.minimum(found[3], front.index - 1)
-    near = jnp.where(ends[0] > 0, jnp.maximum(found[2], found[1] + 1), front.index)
+    found = grid.mesh.locate(grid.index, grid.width * to_working(np.array([0, 1, 0, 1])), lags)
+    first, last = jnp.maximum(found[0], 0), jnp.minimum(found[3], grid.index - 1)
+    near = jnp.where(ends[0] > 0, jnp.maximum(found[2], found[1] + 1), grid.index)
     return Cuts(jnp.stack([first, jnp.minimum(found[1], last)]), jnp.stack([near, last]))
 
 
 def find_margins(kernel: Kernel) -> Margins:
     """From the smooth factor at three distances from each end."""
     ends, margins = kernel.support.ends, kernel.support.margins
-    lags = ends[:, None] + (margins * to_working(_INWARD))[:, None] * to_working(
-        [[1, 1 / 4, 1 / 16]]
-    )
+    lags = ends[:, None] + (margins * to_working(_INWARD))[:, None] * to_working(_DEPTHS)
     exists = (margins > 0)[:, None]
     distance = jax.lax.stop_gradient(jnp.where(exists, jnp.abs(lags - ends[:, None]), 1))
     values = kernel.smooth_at(lags, lags, lags)
@@ -58,27 +58,27 @@ def find_margins(kernel: Kernel) -> Margins:
     kept = jnp.where(is_power & exists[..., None], values, 1)
     spans = jnp.where(exists, jnp.log(distance[:, :-1] / distance[:, 1:]), 1)
     powers = 1 + jnp.log(jnp.abs(kept[:, :-1] / kept[:, 1:])) / spans[..., None]
-    power = jnp.maximum(powers[:, 0], 1e-3)
+    power = jnp.maximum(powers[:, 0], _LEAST_POWER)
     mass = values[:, 0] * (exists * distance[:, :1]) / power
     return Margins(mass, power, jnp.abs(mass * (powers[:, 1] - power)) / power)
 
 
-def _in_margins(kernel: Kernel, front: Front, panels: Array) -> tuple[Array, Array]:
+def _in_margins(kernel: Kernel, grid: PanelGrid, panels: Array) -> tuple[Array, Array]:
     """The weights (C, p, 2, E) of each panel's share of the two margins.
 
     Also gives the distances (C, p, 2) of their centres from the panel's left edge.
     """
-    mesh, ends, margins = front.mesh, kernel.support.ends, kernel.support.margins
+    mesh, ends, margins = grid.mesh, kernel.support.ends, kernel.support.margins
     edges = mesh.edge(jnp.stack([panels, panels + 1]))[:, :, None, None]
-    exact, behind = mesh.behind(front.edge, front.reach[:, None], ends[None], edges)
+    exact, behind = mesh.behind(grid.edge, grid.reach[:, None], ends[None], edges)
     inward = (to_working(_INWARD) * jnp.where(margins > 0, margins, 1))[None, None]
     share = behind / inward[None]
     share = stored(jnp.where(share > 0, jnp.where(share < 1, share, 1), 0))
     mass, power, _ = (part[None, None] for part in kernel.support.found)
     logarithm = jnp.log(jnp.where(share > 0, share, 1))[..., None]
     below = jnp.where((share > 0)[..., None], jnp.exp(power[None] * logarithm), 0)
-    lags = jnp.broadcast_to(jnp.where(margins > 0, ends, 1)[None], (len(front.x), 2))
-    singular = kernel.singular(kernel.exponents(front.x), lags)[None]
+    lags = jnp.broadcast_to(jnp.where(margins > 0, ends, 1)[None], (len(grid.x), 2))
+    singular = kernel.singular(kernel.exponents(grid.x), lags)[None]
     weights = kernel.combine(singular, mass * (below[0] - below[1]) * jnp.sign(inward)[..., None])
 
     low, high, least = jnp.min(share, axis=0), jnp.max(share, axis=0), jnp.min(power, axis=3)
@@ -107,21 +107,21 @@ def _halves(cells: Array, crowding: tuple[Array, Array]) -> Array:
 
 
 def _cut_cells(
-    stack: Stack, kernel: Kernel, front: Front, is_own: bool
+    stack: Stack, kernel: Kernel, grid: PanelGrid, is_own: bool
 ) -> tuple[Stack, Array, Array, Array, Array]:
     """The top cells' panels (C,), which are accepted, weights (C, p, Q+2, E), and positions."""
-    (nodes, weights), mesh, gamma = front.gauss, front.mesh, kernel.exponents(front.x)
+    (nodes, weights), mesh, gamma = grid.gauss, grid.mesh, kernel.exponents(grid.x)
     cells, live = adaptive.top_cells(stack, 4)
-    panels = jnp.where(live & (not is_own), cells[:, 0].astype(jnp.int32) - 1, front.index)
+    panels = jnp.where(live & (not is_own), cells[:, 0].astype(jnp.int32) - 1, grid.index)
     near, far, single = cells[:, 2:3], cells[:, 3:4], cells[:, 1] == 1
     left, right = mesh.edge(panels), mesh.edge(panels + 1)
     whole = mesh.distance(left, right)[:, None]
     if is_own:
-        reach = jnp.broadcast_to(front.reach, (len(cells), len(front.x)))
+        reach = jnp.broadcast_to(grid.reach, (len(cells), len(grid.x)))
         gap = jnp.zeros_like(reach)
     else:
         reach = whole
-        gap = jnp.where(live, mesh.distance(right, front.edge), 0)[:, None] + front.reach[None]
+        gap = jnp.where(live, mesh.distance(right, grid.edge), 0)[:, None] + grid.reach[None]
     first, last = kernel.support.inner
     skipped = jnp.where(first >= gap, first - gap, 0)
     length = jnp.where(reach <= last - gap, reach, last - gap) - skipped
@@ -135,19 +135,19 @@ def _cut_cells(
         kernel.singular(gamma, lags) * stored(widths[..., None] * weights[None, None])[..., None]
     )
     if is_own and kernel.family != "plain":
-        tips = jax.vmap(lambda row: kernel.tip(gamma, row, len(nodes)))(
+        innermost = jax.vmap(lambda row: kernel.innermost_weights(gamma, row, len(nodes)))(
             jnp.where(has_part, widths, 1)
         )
-        singular = jnp.where((lowest == 0)[..., None, None], tips, singular)
-    smooth = kernel.smooth_at(front.x, lags, lags)
+        singular = jnp.where((lowest == 0)[..., None, None], innermost, singular)
+    smooth = kernel.smooth_at(grid.x, lags, lags)
 
-    in_margins, offsets = _in_margins(kernel, front, panels)
+    in_margins, offsets = _in_margins(kernel, grid, panels)
     touches = jnp.concatenate([near == 0, far == 1], axis=1)[:, None, :, None]
     in_margins = jnp.where(touches, in_margins, 0)
-    grain = epsilon() * (lowest + widths) / jnp.where(widths > 0, widths, 1)
+    lag_rounding = epsilon() * (lowest + widths) / jnp.where(widths > 0, widths, 1)
     mass = jnp.max(jnp.abs(jnp.sum(singular, axis=2)), axis=2)
     rows = adaptive.judge_cells(
-        smooth.reshape(-1, 1, *smooth.shape[2:]), mass.reshape(-1), grain.reshape(-1)
+        smooth.reshape(-1, 1, *smooth.shape[2:]), mass.reshape(-1), lag_rounding.reshape(-1)
     )
     verdict = Verdict(*(jnp.max(part.reshape(*lags.shape[:2], -1), axis=1) for part in rows))
     verdict = kernel.forgiving(verdict, jnp.max(widths, axis=1))
@@ -155,18 +155,13 @@ def _cut_cells(
     fits = single & (jnp.maximum(*crowding) <= SLACK * (RATIO - 1))
     fits &= jnp.all(widths <= SLACK * kernel.roughness.widest(lowest), axis=1)
     halves = _halves(cells, crowding)
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, front.tol)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid.tol)
 
     product = jnp.concatenate([kernel.combine(singular, smooth), in_margins], axis=2)
     inner = (reach - skipped)[..., None] - length[..., None] * back
     position = jnp.concatenate([inner, offsets], axis=2) / whole[..., None]
-    return (
-        stack,
-        panels,
-        accepted,
-        jnp.where(accepted[:, None, None, None], product, 0),
-        stored(position),
-    )
+    product = jnp.where(accepted[:, None, None, None], product, 0)
+    return stack, panels, accepted, product, stored(position)
 
 
 def _start(kernel: Kernel, runs: Array, mass: Array, turns: AnyArray) -> Stack:
@@ -178,33 +173,33 @@ def _start(kernel: Kernel, runs: Array, mass: Array, turns: AnyArray) -> Stack:
     )
 
 
-def _own_cells(stack: Stack, shared: tuple[Kernel, Front]) -> tuple[Stack, Array, None]:
+def _own_cells(stack: Stack, shared: tuple[Kernel, PanelGrid]) -> tuple[Stack, Array, None]:
     stack, _, _, weights, position = _cut_cells(stack, *shared, True)
     to_cosines = shared[1].nodes.to_cosines
     moments = jnp.sum(cosines_at(position, len(to_cosines))[..., None] * weights[None], axis=(1, 3))
     return stack, einsum("mre,mn->rne", moments, to_cosines), None
 
 
-def own_weights(kernel: Kernel, front: Front) -> tuple[Array, Array, Array]:
+def own_weights(kernel: Kernel, grid: PanelGrid) -> tuple[Array, Array, Array]:
     """The weights (p, p, E) over the panel itself, the kernel's mass, and the relative error."""
-    reaches = jax.lax.stop_gradient(kernel.support.ends[0] < front.width)
-    run = jnp.stack([front.index, front.index - 1 + reaches])
+    reaches = jax.lax.stop_gradient(kernel.support.ends[0] < grid.width)
+    run = jnp.stack([grid.index, grid.index - 1 + reaches])
     stack = _start(kernel, run[None], kernel.support.mass, 0)
-    stack, weights = front.over_cells(_own_cells, stack, (kernel, front))
+    stack, weights = grid.over_cells(_own_cells, stack, (kernel, grid))
     doubt = jax.lax.stop_gradient(jnp.sum(kernel.support.found.error, axis=0))
     return weights, stack.mass, adaptive.relative_miss(stack._replace(missed=stack.missed + doubt))
 
 
-def first_cut_cells(kernel: Kernel, front: Front, mass: Array, cuts: Cuts) -> Stack:
+def first_cut_cells(kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts) -> Stack:
     """The earlier panels that an end cuts."""
-    return _start(kernel, jnp.stack(cuts), mass, 4 * front.index)
+    return _start(kernel, jnp.stack(cuts), mass, 4 * grid.index)
 
 
 def cut_cells(
-    stack: Stack, kernel: Kernel, front: Front
+    stack: Stack, kernel: Kernel, grid: PanelGrid
 ) -> tuple[Stack, Array, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' panels, and the map from those blocks to the integral."""
-    stack, panels, accepted, weights, position = _cut_cells(stack, kernel, front, False)
+    stack, panels, accepted, weights, position = _cut_cells(stack, kernel, grid, False)
 
     def integrate(blocks: Array) -> Array:
         blocks = jnp.where(accepted[:, None, None], blocks, 0)

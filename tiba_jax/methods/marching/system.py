@@ -116,18 +116,8 @@ def _march(
         return state, choose(has_ended & rounds.active, after, rounds), track
 
     zero, none, local = jnp.zeros((), real_dtype()), jnp.int32(0), _tolerance(_FIRST_SHARE * tol)
-    rounds = _Rounds(
-        valid,
-        jnp.asarray(False),
-        none,
-        none,
-        none,
-        zero,
-        zero,
-        local,
-        local,
-        Errors(zero, zero, zero),
-    )
+    no, errors = jnp.asarray(False), Errors(zero, zero, zero)
+    rounds = _Rounds(valid, no, none, none, none, zero, zero, local, local, errors)
     _, rounds, track = while_loop(
         lambda c: any_member(c[1].active), turn, (fresh, rounds, empty_track(equation))
     )
@@ -165,10 +155,10 @@ class MarchingSystem(MarchedEquation, System):
             equation, track.edges, rows.pasts, count, quadrature_tolerance(rounds.tol)
         )
         blocks = tuple(both[: len(both) // 2] for both in track.blocks)
-        store = with_derivatives(marched, Result(rows.top, rows.end, blocks))
+        store = with_derivatives(marched, Result(rows.highest, rows.end, blocks))
         starts = jnp.concatenate([jnp.asarray(self.initial)[None], store.end[:-1]])
         series = MarchedSeries(
-            Mesh(equation.anchors, track.edges), count, rounds.panels, store.top, starts
+            Mesh(equation.anchors, track.edges), count, rounds.panels, store.highest, starts
         )
 
         errors = rounds.errors

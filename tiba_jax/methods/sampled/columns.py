@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, record, static, to_working
+from ...numerics.knots import CLEARLY_FINER
 from ...numerics.quadrature import strictly_inside
 from ...problems.tables import Table
 from ...tracing.sampling import Named, sample_kernel
@@ -13,6 +14,9 @@ from .series import POINTS, differences, in_every_cell, locate, stencil
 _PROBE = 0.382  # of each cell: no whole number of waves fits both it and the cell
 # For a table on the grid: the difference, and its share in the mean misfit of a smooth interpolant.
 _OWN_MISFIT = {"linear": (2, 1 / 12), "cubic": (4, -1 / 720)}
+
+_ON_THE_GRID = 1e-9  # of a step: a point that far off changes no digit of a sixth-order answer
+_NEXT_TO_THE_START = 1e-20  # of the interval, where a formula that reads 0/0 at the start is called
 
 
 @record
@@ -58,7 +62,7 @@ class Column:
 def _rows_on_grid(table: Table, origin: float, step: float, count: int) -> slice | None:
     """The rows of `table` that are the grid's points, as far as it goes, if it has such."""
     x = table.x
-    slack = 1e-9 * step + 2 * epsilon() * max(abs(origin), abs(origin + count * step))
+    slack = _ON_THE_GRID * step + 2 * epsilon() * max(abs(origin), abs(origin + count * step))
     first = int(np.searchsorted(x, origin - slack))
     own = x[first : first + count + 1]
     meets = len(own) > 1 and np.abs(own - origin - step * np.arange(len(own))).max() <= slack
@@ -78,7 +82,7 @@ def sample_column(
         if rows is not None:
             return Column(data.kind, to_working(data.values[rows]))
 
-    low, high = origin + 1e-20 * length, origin + length
+    low, high = origin + _NEXT_TO_THE_START * length, origin + length
     if support is not None:
         xp = namespace(low, high, support)
         low, high = xp.maximum(low, support[0]), support[1]
@@ -88,7 +92,7 @@ def sample_column(
     points = origin + step * (positions if known is not None else to_working(positions))
     values, pointwise = sample_kernel(data, name, strictly_inside(points, low, high))
     finer = None
-    if isinstance(data, Table) and (known is None or np.diff(data.x).min() < step / 1.5):
+    if isinstance(data, Table) and (known is None or np.diff(data.x).min() < step / CLEARLY_FINER):
         xp, x = namespace(origin, step), data.x if known is not None else to_working(data.x)
         position = (x - origin) / step
         widths = xp.minimum(xp.gradient(position), 1) * ((position > 0) & (position < count))

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import epsilon, real_dtype, smallest_safe, to_working, unequal_weights
+from ...numerics.arrays import (
+    epsilon,
+    real_dtype,
+    rounding_level,
+    smallest_safe,
+    to_working,
+    unequal_weights,
+)
 from ...numerics.derivatives import directional, moving
 from .start import Gridded
 from .toeplitz import Toeplitz, reciprocal
@@ -16,6 +23,11 @@ from .z_transform import transform_length
 
 _MOST_TRIALS = 40  # bisections, which narrow any range of growth to rounding
 _ROUNDINGS = 8  # that a value gathers in four transforms, in units of eps
+_TAIL = 1 / 8  # of the transform, at its end, where the response to an impulse is measured
+_TOO_WEAK, _TOO_STRONG = 8, 1 / 30  # of the aim: within these, another trial gains under a digit
+_FOLLOWS_THE_DAMPING = 1e-2  # a tail below this, and above rounding, is a clean exponential
+_FAINT = 0.25  # a power of eps: a component that responds less is measured against the others
+_SHORT_OF_OVERFLOW = 0.98  # of the largest exponent, for the growth that is allowed for
 
 
 class Damped(NamedTuple):
@@ -44,8 +56,10 @@ def _on_circle(equation: Gridded, damping: Array) -> Damped:
     damped = system.circle.damped(system.divide(sides))
 
     sizes = jnp.abs(damped[-1])
-    tails, peaks = (jnp.max(part, axis=1) for part in (sizes[:, -sizes.shape[1] // 8 :], sizes))
-    tail = jnp.max(tails / jnp.maximum(peaks, epsilon() ** 0.25 * jnp.max(peaks)))
+    tails, peaks = (
+        jnp.max(part, axis=1) for part in (sizes[:, -math.ceil(_TAIL * sizes.shape[1]) :], sizes)
+    )
+    tail = jnp.max(tails / jnp.maximum(peaks, epsilon() ** _FAINT * jnp.max(peaks)))
     largest = jnp.max(jnp.abs(damped[0, :, : equation.count + 1])) + np.finfo(real_dtype()).tiny
     spread = jnp.sqrt(jnp.max(jnp.mean(jnp.abs(damped[0] / largest) ** 2, axis=1)))
     growth = jnp.exp(damping * equation.count)
@@ -53,7 +67,7 @@ def _on_circle(equation: Gridded, damping: Array) -> Damped:
     return Damped(system.circle.undamped(damped[:-1]), damping, rounding, tail)
 
 
-class _Trial(NamedTuple):
+class _Bisection(NamedTuple):
     growth: Array  # that is allowed for, as a logarithm over the whole transform
     low: Array
     high: Array
@@ -67,26 +81,29 @@ def solve_damped(equation: Gridded) -> Damped:
     """The solution on the largest circle that outweighs the equation's growth."""
     # The weight with which the far end wraps round. Rounding is magnified by its inverse root.
     wrap, length = epsilon() ** (2 / 3), transform_length(equation.count)
-    least, aim = -math.log(wrap), wrap ** (7 / 8)
-    most = 0.98 * math.log(np.finfo(real_dtype()).max) * length / equation.count - least
+    least, aim = -math.log(wrap), wrap ** (1 - _TAIL)
+    most = _SHORT_OF_OVERFLOW * math.log(np.finfo(real_dtype()).max)
+    most = most * length / equation.count - least
 
-    def attempt(trial: _Trial) -> _Trial:
+    def attempt(trial: _Bisection) -> _Bisection:
         found = _on_circle(equation, (least + trial.growth) / length)
         growth, tail = trial.growth, found.wrapped
-        too_weak, too_strong = (tail > 8 * aim) & (growth < most), (tail < aim / 30) & (growth > 0)
+        too_weak = (tail > _TOO_WEAK * aim) & (growth < most)
+        too_strong = (tail < _TOO_STRONG * aim) & (growth > 0)
         low, high = jnp.where(too_weak, growth, trial.low), jnp.where(too_weak, trial.high, growth)
-        guess = growth + 8 / 7 * jnp.log(tail / aim)
-        is_sure = (tail < 1e-2) & (tail > 100 * epsilon()) & (guess > low) & (guess < high)
+        guess = growth + jnp.log(tail / aim) / (1 - _TAIL)
+        is_sure = (tail < _FOLLOWS_THE_DAMPING) & (tail > rounding_level())
+        is_sure &= (guess > low) & (guess < high)
         guess = jnp.where(is_sure, guess, jnp.minimum((low + high) / 2, 2 * low + least))
         going = (too_weak | too_strong) & (trial.tried < _MOST_TRIALS)
-        return _Trial(jnp.minimum(guess, most), low, high, going, trial.tried + 1, found)
+        return _Bisection(jnp.minimum(guess, most), low, high, going, trial.tried + 1, found)
 
     zero = jnp.zeros((), real_dtype())
     levels = jnp.zeros((max(equation.order, 1), *equation.forcing.shape), equation.forcing.dtype)
     nothing = Damped(levels, zero, zero, zero)
-    first = _Trial(zero, zero, zero + jnp.inf, jnp.asarray(True), jnp.int32(0), nothing)
+    first = _Bisection(zero, zero, zero + jnp.inf, jnp.asarray(True), jnp.int32(0), nothing)
     found = jax.lax.while_loop(lambda trial: trial.going, attempt, first).found
-    wrapped = jnp.where(found.wrapped <= 8 * aim, found.wrapped * wrap ** (1 / 8), jnp.inf)
+    wrapped = jnp.where(found.wrapped <= _TOO_WEAK * aim, found.wrapped * wrap**_TAIL, jnp.inf)
     return found._replace(wrapped=wrapped)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...numerics.arrays import concrete
-from ...numerics.knots import Knots
+from ...numerics.knots import CLEARLY_FINER, CLUSTERED, Knots
 from ...problems.normal import Equation, Linear
 from ...problems.tables import Table
 
@@ -54,9 +54,9 @@ def _longest(equation: Equation) -> float | None:
 
 def _finest_step(equation: Equation, length: float) -> float:
     own = _own_tables(equation)
-    step = min((max(knots.spacing, knots.mean_spacing / 8) for knots in own), default=math.inf)
+    step = min((knots.step for knots in own), default=math.inf)
     for knots in {knots for tables in equation.tables.values() for knots in tables} - set(own):
-        if knots.step_over(length) < step / 1.5:
+        if knots.step_over(length) < step / CLEARLY_FINER:
             step = float(knots.step_over(length))
     return step
 
@@ -72,6 +72,7 @@ def count_steps(equation: Equation, step: float | None) -> tuple[int, float]:
     if step is None and not equation.tables:
         raise ValueError("The problem has no Table to take a step from. Write Sampled(step=...).")
     ratio = length / (step or _finest_step(equation, length))
+    # Neither float32 nor a rounded end may add a step, and an absurd count must stay an integer.
     count = max(math.ceil(min(ratio, 1e18) * (1 - 2e-7) - 0.25), 1)
     if count < FEWEST_STEPS:
         count *= math.ceil((FEWEST_STEPS if step else _STEPS_FOR_A_SHORT_TABLE) / count)
@@ -89,5 +90,5 @@ def suits_an_even_grid(equation: Equation) -> bool:
             if known is None or known[0] != 0 or not np.isclose(known[1], ends).any():
                 return False
     tables = [knots for tables in equation.tables.values() for knots in tables]
-    is_clustered = any(knots.spacing < knots.mean_spacing / 64 for knots in tables)
+    is_clustered = any(knots.spacing < knots.mean_spacing / CLUSTERED for knots in tables)
     return not is_clustered and len(equation.edges) == 2 and _longest(equation) is not None

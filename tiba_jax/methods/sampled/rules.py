@@ -18,7 +18,7 @@ HEAD = 192  # rows after which the weights are constant, to rounding
 
 
 @record
-class Rule:
+class Multistep:
     """With w = 1 − z."""
 
     alpha: AnyArray  # (7,): in powers of w, which keeps its digits near z = 1
@@ -38,7 +38,7 @@ def _padded(polynomial: Polynomial, length: int) -> np.ndarray:
     return np.pad(polynomial.coef, (0, length))[:length]
 
 
-def _rule(alpha: Polynomial, beta: Polynomial) -> Rule:
+def _rule(alpha: Polynomial, beta: Polynomial) -> Multistep:
     shifts = [_toeplitz(_padded(part(Polynomial([1, -1])), HEAD)) for part in (alpha, beta)]
     first_alpha, first_beta = (matrix[:START, :START] for matrix in shifts)
     # The sums are exact for polynomials once their first rows are.
@@ -46,7 +46,13 @@ def _rule(alpha: Polynomial, beta: Polynomial) -> Rule:
     inverse = np.linalg.inv(shifts[0])
     corrections = inverse[:, :START] @ (first_alpha @ exact - first_beta)
     weights = inverse @ shifts[1][:, 0]
-    return Rule(_padded(alpha, 7), _padded(beta, 7), first_alpha, first_beta, weights, corrections)
+    return Multistep(
+        *(_padded(part, START + 1) for part in (alpha, beta)),
+        first_alpha,
+        first_beta,
+        weights,
+        corrections,
+    )
 
 
 def _lagrange(count: int) -> list[Polynomial]:
@@ -57,14 +63,14 @@ def _lagrange(count: int) -> list[Polynomial]:
 
 
 @functools.lru_cache(maxsize=2)
-def both_rules(dtype: np.dtype) -> Rule:
+def both_rules(dtype: np.dtype) -> Multistep:
     """With a leading axis: Adams–Moulton's, whose sums are Gregory's rule, and one for stiffness.
 
     The second is the backward-difference formula with β = 2 − z. Unlike the plain one it is
     stable for the first kind even where the kernel starts at zero.
     """
-    adams = Polynomial([1, -1 / 2, -1 / 12, -1 / 24, -19 / 720, -3 / 160])
-    logarithm, shifted = Polynomial([0, *(1 / np.arange(1, 7))]), Polynomial([1, 1])
+    adams = Polynomial([1, -1 / 2, -1 / 12, -1 / 24, -19 / 720, -3 / 160])  # Gregory's numbers
+    logarithm, shifted = Polynomial([0, *(1 / np.arange(1, START + 1))]), Polynomial([1, 1])
     rules = _rule(Polynomial([0, 1]), adams), _rule((shifted * logarithm).cutdeg(6), shifted)
     return jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *rules)
 
@@ -79,7 +85,7 @@ def start_tables(order: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     bases = [basis.integ(order) for basis in _lagrange(START)]
     bases += [Polynomial.basis(power) / math.factorial(power) for power in range(order)]
     rows = np.arange(START + 1.0)
-    nodes, weights = np.polynomial.legendre.leggauss(8 + order)
+    nodes, weights = np.polynomial.legendre.leggauss(START + 2 + order)
     t = np.outer(rows, (nodes + 1) / 2)
     kernels = np.stack([basis(rows[:, None] - t) for basis in _lagrange(START + 1)])
 

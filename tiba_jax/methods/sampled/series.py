@@ -11,15 +11,16 @@ from ...numerics.arrays import AnyArray, einsum, namespace, record, to_working
 from ..base import Series
 
 POINTS = 6
+_MIDDLE = (POINTS - 1) / 2
 # From six values to the coefficients of powers of the distance from their middle.
-_TO_POWERS = np.linalg.inv(np.vander(np.arange(POINTS) - 2.5, increasing=True))
+_TO_POWERS = np.linalg.inv(np.vander(np.arange(POINTS) - _MIDDLE, increasing=True))
 
 
 def stencil(position: AnyArray, derivative: int = 0) -> AnyArray:
     """Weights (m, 6) at `position` (m,) from the first of six points. Derivative −1 integrates."""
     series = np.polynomial.polynomial
     table = series.polyint(_TO_POWERS) if derivative < 0 else series.polyder(_TO_POWERS, derivative)
-    distance, total = to_working(position[:, None] - 2.5), 0 * to_working(table[:1])
+    distance, total = to_working(position[:, None] - _MIDDLE), 0 * to_working(table[:1])
     for row in to_working(table[::-1, None]):
         total = row + distance * total
     return total

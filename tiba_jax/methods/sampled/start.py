@@ -35,6 +35,7 @@ def _spectral_radius(matrices: Array) -> Array:
     """(k,), roughly. Unlike a norm, it hardly depends on the units of the components."""
     radius = jnp.max(jnp.abs(matrices), axis=(1, 2))
     size = radius
+    # By Gelfand's formula: the 16th root leaves a factor of 2 from units that differ by 10⁵.
     for power in (2, 4, 8, 16) if matrices.shape[1] > 1 else ():
         matrices /= jnp.where(size > 0, size, 1)[:, None, None]
         matrices = matmul(matrices, matrices)
@@ -74,6 +75,6 @@ def first_values(equation: Gridded, is_first_kind: Array) -> Array:
     matrix, rhs = (jnp.where(is_first_kind, part[1:], part[:-1]) for part in (matrix, rhs))
     square = matrix[:, :, :START].reshape(START * count, -1)
     sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(square), axis=1))
-    top = jnp.linalg.solve(square / sizes[:, None], rhs.reshape(-1) / sizes)
-    unknowns = jnp.concatenate([top.reshape(START, count), equation.initial])
+    highest = jnp.linalg.solve(square / sizes[:, None], rhs.reshape(-1) / sizes)
+    unknowns = jnp.concatenate([highest.reshape(START, count), equation.initial])
     return einsum("lrj,jb->lbr", levels[:, :START], unknowns)

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...numerics.arrays import (
     AnyArray,
+    as_matrix,
     concrete,
     einsum,
     norm_or_one,
@@ -116,19 +116,16 @@ class SampledSystem(System):
         return Found(*judge(errors, tol, *failures), series)
 
     def _operator(self, values: AnyArray, axes: int) -> Array:
-        """Scalars, diagonals or matrices before `axes` others, as (groups, d, d, ...).
+        """Scalars, diagonals or matrices before `axes` (0 or 1) others, as (groups, d, d, ...).
 
         Components that no matrix joins are groups of their own.
         """
         values, count = jnp.asarray(values, self.signature.dtype), self.signature.components
+        if self.signature.is_coupled:
+            matrices = as_matrix(jnp.moveaxis(values, -1, 0) if axes else values, axes, count)
+            return (jnp.moveaxis(matrices, 0, -1) if axes else matrices)[None]
         rest = values.shape[values.ndim - axes :]
-        if values.ndim == axes + 2:
-            return values[None]
-        diagonal = jnp.broadcast_to(values.reshape(-1, *rest), (count, *rest))
-        if not self.signature.is_coupled:
-            return diagonal[:, None, None]
-        identity = np.eye(count, dtype=real_dtype()).reshape(count, count, *(1 for _ in rest))
-        return (identity * diagonal[None])[None]
+        return jnp.broadcast_to(values.reshape(-1, *rest), (count, *rest))[:, None, None]
 
     def _gridded(self, read: Callable[[Column], Array], stride: int) -> Gridded:
         """The equation on every `stride`-th point, with a leading axis of groups."""

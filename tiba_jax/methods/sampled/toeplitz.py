@@ -13,6 +13,7 @@ from .start import Gridded, first_values, stiffness
 from .z_transform import Circle
 
 _STIFF = 1.0  # Adams–Moulton's rule is stable up to 1.18
+_FIRST_KIND = 1e6  # a stiffness from which the leading term is below the error of the rule
 _IN_W = [[(-1) ** j * math.comb(k, j) for j in range(START)] for k in range(START)]  # zᵏ
 
 
@@ -39,7 +40,10 @@ class Toeplitz:
 
     def __init__(self, equation: Gridded, damping: Array) -> None:
         self.equation, fastest = equation, stiffness(equation)
-        self.is_first_kind, choice = ~(fastest < 1e6), (~(fastest < _STIFF)).astype(jnp.int32)
+        self.is_first_kind, choice = (
+            ~(fastest < _FIRST_KIND),
+            (~(fastest < _STIFF)).astype(jnp.int32),
+        )
         self.rule = rule = jax.tree.map(lambda t: jnp.asarray(t)[choice], both_rules(real_dtype()))
         self.circle = circle = Circle(
             equation.count, damping, not jnp.iscomplexobj(equation.forcing)

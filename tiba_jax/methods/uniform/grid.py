@@ -6,7 +6,7 @@ from jax import Array
 
 from ... import operators
 from ...numerics.arrays import AnyArray, matmul, namespace, record, static, to_working
-from ...numerics.quadrature import integral_from
+from ...numerics.quadrature import SPARE_NODES, integral_from
 from ..base import Series
 
 
@@ -45,7 +45,7 @@ class UniformGrid:
     @property
     def check_count(self) -> int:
         """Of the Gauss nodes in the integrals at the check points."""
-        return self.cells + 9
+        return self.cells + 9  # more than the series has terms there, and never the same rule
 
     @property
     def cutoff(self) -> Array:
@@ -96,4 +96,6 @@ class UniformSeries(Series):
 
     def integrate(self, x: Array) -> Array:
         anchors = jnp.full_like(x, self.grid.edges[0])
-        return integral_from(lambda t: self.evaluate(t, 0), anchors, x, self.grid.size + 16)
+        return integral_from(
+            lambda t: self.evaluate(t, 0), anchors, x, self.grid.size + SPARE_NODES
+        )

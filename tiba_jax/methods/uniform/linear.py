@@ -19,6 +19,8 @@ from .memory import UniformKernel, memory_matrix, power_rule
 
 _SAFETY = 2.0
 
+_PROBED = (0, 0.29, 0.5, 0.66, 1)  # of the interval: no low mode vanishes at all of them
+
 
 @record
 class UniformSystem(LinearSystem):
@@ -106,7 +108,7 @@ class UniformSystem(LinearSystem):
 
     def probes(self) -> AnyArray:
         grid = self.grid
-        nodes = [grid.start + round(part * grid.cells) for part in (0, 0.29, 0.5, 0.66, 1)]
+        nodes = [grid.start + round(part * grid.cells) for part in _PROBED]
         return to_working(np.eye(grid.size + 1)[nodes])
 
     def series(self, unknowns: Array) -> UniformSeries:

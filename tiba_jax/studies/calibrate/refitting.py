@@ -48,10 +48,8 @@ class Refitting:
         params, solution, y, weight = jax.tree.map(worst, given)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
             params = self.initial
-        equation, tol = (
-            lower_model(self.model, jax.tree.map(jnp.asarray, params))[0][index],
-            self.tol,
-        )
+        equation = lower_model(self.model, jax.tree.map(jnp.asarray, params))[0][index]
+        tol = self.tol
         if tol is None and self.knows_noise and has_values(solution.status):
             own = dataclasses.replace(experiment, y=y, weight=weight)
             deserved = float(deserved_tolerance(solution, own, 1.0))

@@ -18,7 +18,7 @@ from .nodes import Nodes, gauss_count
 
 
 @record
-class Front:
+class PanelGrid:
     """The panel that is being solved."""
 
     is_differentiated: bool = static()
@@ -51,12 +51,12 @@ class Front:
         return loop(step, has_cells, stack, shared)[:2]
 
 
-def is_narrow(kernel: Kernel, front: Front, near: Array, width: Array) -> AnyArray:
+def is_narrow(kernel: Kernel, grid: PanelGrid, near: Array, width: Array) -> AnyArray:
     """Whether cells from the lag `near`, in any row, cannot step over a feature of the kernel."""
     if kernel.roughness is None:
         return True
-    widest = kernel.roughness.widest(near, front.width)
+    widest = kernel.roughness.widest(near, grid.width)
     if kernel.support is not None:
-        clear = jnp.minimum(*kernel.support.clearances(near, near + width + front.width))
+        clear = jnp.minimum(*kernel.support.clearances(near, near + width + grid.width))
         widest = jnp.minimum(widest, 3 * clear)
     return width <= SLACK * widest
