@@ -17,13 +17,17 @@ def at_the_end(model, method):
     return value
 
 
+def ringing(damping):
+    return records.sampled_ringing(201, 0.1, damping=damping)
+
+
 # A function, and the operations allowed in it and in its gradient: a tenth over JAX 0.9.2's count.
 PROGRAMS = {
     "Uniform": (at_the_end(models.power_law, tiba.Uniform(32)), 1400, 1600),
     "Mapped, linear": (at_the_end(models.power_law, tiba.Mapped()), 1650, 1800),
     "Mapped, nonlinear": (at_the_end(catalogue.population, tiba.Mapped()), 2650, 3050),
     "Sampled": (
-        at_the_end(lambda c: records.sampled_ringing(201, 0.1, damping=c), None),
+        at_the_end(ringing, None),
         2750,
         4150,
     ),

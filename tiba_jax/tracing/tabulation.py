@@ -152,7 +152,7 @@ def _if_chosen(branch: _Branch, chosen: Array, numbers: Array, states: Any) -> A
     return jnp.where(chosen, branch(numbers, *states), 0)
 
 
-class _Piece(NamedTuple):
+class _Span(NamedTuple):
     low: float
     high: float
     start: float  # of its segment
@@ -165,12 +165,12 @@ class _Piece(NamedTuple):
         lowest = max(inner[0], self.start + _NEXT_TO_THE_START * (self.high - self.start))
         return np.clip(self.low + (self.high - self.low) * _NODES, lowest, inner[1])
 
-    def split(self, tail: float) -> list["_Piece"]:
+    def split(self, tail: float) -> list["_Span"]:
         width = self.high - self.low
         cuts = [0.5] if self.low > self.start else 4.0 ** np.arange(-4, 0)
         ends = np.unique(to_working([self.low, *(self.low + width * np.array(cuts)), self.high]))
         return [
-            _Piece(float(a), float(b), self.start, self.end, tail) for a, b in zip(ends, ends[1:])
+            _Span(float(a), float(b), self.start, self.end, tail) for a, b in zip(ends, ends[1:])
         ]
 
 
@@ -185,9 +185,9 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
         # A trace costs a thousand times a plain call.
         count = int(np.ceil((128 if is_plain else 16) * (end - start) / length))
         ends = np.unique(to_working(np.linspace(start, end, count + 1))).tolist()
-        waiting += [_Piece(low, high, start, end) for low, high in zip(ends, ends[1:])]
+        waiting += [_Span(low, high, start, end) for low, high in zip(ends, ends[1:])]
 
-    done: list[tuple[_Piece, Reading, np.ndarray]] = []
+    done: list[tuple[_Span, Reading, np.ndarray]] = []
     typical: dict[Hashable, np.ndarray] = {}
     error = 0.0
     while waiting:
@@ -236,7 +236,7 @@ def _is_noisy(values: np.ndarray) -> bool:
     return bool(min(first, second) > _EVENLY_ROUGH * bends.max())
 
 
-def _tail(piece: _Piece, values: np.ndarray, typical: np.ndarray, is_plain: bool) -> float:
+def _tail(piece: _Span, values: np.ndarray, typical: np.ndarray, is_plain: bool) -> float:
     """The interpolant's error relative to the function's usual size, or 0 if it is resolved."""
     finite = np.isfinite(values)
     if (finite.any(axis=0) != finite.all(axis=0)).any():
@@ -259,7 +259,7 @@ def _tail(piece: _Piece, values: np.ndarray, typical: np.ndarray, is_plain: bool
     return float(np.max(np.where(tails > noise, tails / np.maximum(typical, sizes + _TINY), 0)))
 
 
-def _assemble(done: list[tuple[_Piece, Reading, np.ndarray]], error: float) -> Tabulated:
+def _assemble(done: list[tuple[_Span, Reading, np.ndarray]], error: float) -> Tabulated:
     room = next(size for size in _ROOMS if size >= len(done))
     readings = {reading.branch: reading for _, reading, _ in done}
     places = {branch: index for index, branch in enumerate(readings)}

@@ -23,14 +23,12 @@ from .local_weights import LocalWeights
 from .mesh import add_transpose, candidates, cover, slot
 from .nodes import barycentric_weights, interpolation
 from .panel_grid import PanelGrid, is_narrow
-from .powers import scaled_integrals
 from .support import Cuts, cut_cells, find_cuts, first_cut_cells
 
 _NEAR_CELLS = 6  # into which the last panel is cut at once: the first node is 4⁻⁴ of a panel away
 # How many cells a turn takes, so that one turn covers a past of a hundred panels. A kernel that is
-# a function costs more for each, and a pure power takes the last panel whole.
-_CELLS, _CELLS_OF_A_FUNCTION, _BLOCKS_OF_A_POWER = 24, 16, 20
-_MOST_BY_SERIES = 8  # components: the series shares no work between them
+# a function costs more for each.
+_CELLS, _CELLS_OF_A_FUNCTION = 24, 16
 
 
 def _place(grid: PanelGrid, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
@@ -60,11 +58,9 @@ def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array,
     return inside, (ends <= first) | (ends - spans >= beyond) | (beyond <= first)
 
 
-@partial(jax.jit, static_argnames="whole_panels")  # here and below, so that each is traced once
-def _first_cells(
-    kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts | None, whole_panels: bool = False
-) -> Stack:
-    """The largest blocks that may serve, with the last panel in cells unless `whole_panels`."""
+@jax.jit  # here and below, so that each is traced once
+def _first_cells(kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts | None) -> Stack:
+    """The largest blocks that may serve, with the last panel cut into cells."""
     kernel, grid = jax.lax.stop_gradient((kernel, grid))
     count = grid.index
     ends, spans = candidates(count, grid.mesh.capacity)
@@ -74,13 +70,12 @@ def _first_cells(
     wanted = cover(count, ends, spans, (suitable & inside) | outside) & ~jnp.ravel(outside)
     whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
     cells = whole.reshape(-1, 4).astype(real_dtype())
-    if not whole_panels:
-        steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
-        at = jnp.minimum(steps * grid.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
-        at = jnp.where(np.arange(len(steps)) < _NEAR_CELLS, at, 1)
-        last = jnp.hstack([jnp.tile(cells[:1, :2], (_NEAR_CELLS, 1)), at[:-1, None], at[1:, None]])
-        cells = jnp.concatenate([last, cells[1:]])
-        wanted = jnp.concatenate([wanted[0] & (at[:-1] < 1), wanted[1:]])
+    steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
+    at = jnp.minimum(steps * grid.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
+    at = jnp.where(np.arange(len(steps)) < _NEAR_CELLS, at, 1)
+    last = jnp.hstack([jnp.tile(cells[:1, :2], (_NEAR_CELLS, 1)), at[:-1, None], at[1:, None]])
+    cells = jnp.concatenate([last, cells[1:]])
+    wanted = jnp.concatenate([wanted[0] & (at[:-1] < 1), wanted[1:]])
     return adaptive.start_stack(cells, wanted, MOST_TURNS // 4 + count + kernel.knots, mass)
 
 
@@ -157,19 +152,6 @@ def _gather(cells: Callable, stack: Stack, shared: tuple) -> tuple[Stack, Array,
     return stack, integrate(given[1].read(blocks, offset + slots)), None
 
 
-def _gather_powers(stack: Stack, shared: tuple) -> tuple[Stack, tuple[Array, Array], None]:
-    kernel, grid, blocks, offset = shared
-    cells, live = adaptive.top_cells(stack, _BLOCKS_OF_A_POWER)
-    ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
-    _, width, gap, _ = _place(grid, ends, spans)
-    width, gap = jnp.where(live, width, grid.width), stored(jnp.where(live, gap, 0))
-    fits = (spans == 1) | _fits(kernel, grid, gap, width, True)
-    stack, accepted = adaptive.settle(stack, live, fits, None, _children(cells), grid.tol)
-    values = jnp.where(accepted[:, None, None], grid.read(blocks, offset + slot(ends, spans)), 0)
-    gamma = kernel.exponents(grid.x)
-    return stack, scaled_integrals(gamma, gap[:, None] + grid.reach[None, :], width, values), None
-
-
 @record
 class Remembered:
     """An integral as a panel sees it: `local` weights on itself, and the rest in blocks."""
@@ -196,18 +178,11 @@ class Remembered:
 
         `blocks` (slots, Q, d or 1) holds the integrand from the slot `offset` on.
         """
-        kernel, grid, source = self.kernel, self.grid, (blocks, jnp.asarray(offset, jnp.int32))
-        # The series is faster, but its derivatives are slow to compile.
-        by_series = kernel.family in ("power", "caputo") and kernel.smooth is None
-        if by_series and blocks.shape[2] <= _MOST_BY_SERIES and not grid.is_differentiated:
-            stack = _first_cells(kernel, grid, self.local.mass, None, whole_panels=True)
-            stack, total = grid.over_cells(_gather_powers, stack, (kernel, grid, *source))
-            scaled, gamma = jnp.sum(sum(total), axis=1).T, kernel.exponents(grid.x)
-            return quadrature.for_family(kernel.family, gamma, lambda _: scaled), relative_miss(
-                stack
-            )
-        loops = self._loops()
-        found = [grid.over_cells(partial(_gather, a), b, (*c, *source)) for a, b, c in loops]
+        source = (blocks, jnp.asarray(offset, jnp.int32))
+        found = [
+            self.grid.over_cells(partial(_gather, cells), stack, (*given, *source))
+            for cells, stack, given in self._loops()
+        ]
         return sum(part for _, part in found), sum(relative_miss(stack) for stack, _ in found)
 
     def spread(self, blocks: Array, cotangent: Array) -> Array:

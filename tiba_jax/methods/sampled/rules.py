@@ -46,13 +46,8 @@ def _rule(alpha: Polynomial, beta: Polynomial) -> Multistep:
     inverse = np.linalg.inv(shifts[0])
     corrections = inverse[:, :START] @ (first_alpha @ exact - first_beta)
     weights = inverse @ shifts[1][:, 0]
-    return Multistep(
-        *(_padded(part, START + 1) for part in (alpha, beta)),
-        first_alpha,
-        first_beta,
-        weights,
-        corrections,
-    )
+    padded = _padded(alpha, START + 1), _padded(beta, START + 1)
+    return Multistep(*padded, first_alpha, first_beta, weights, corrections)
 
 
 def _lagrange(count: int) -> list[Polynomial]:
