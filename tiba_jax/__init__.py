@@ -11,7 +11,9 @@ from .problems.equations import VIDE, LinearIDE, NonlinearIDE
 from .problems.fractional import FractionalDE
 from .problems.integrals import Delay, Fredholm, Volterra, caputo
 from .problems.kernels import Convolution, LogKernel, PowerKernel
+from .problems.response import Response
 from .problems.tables import Table
+from .problems.unknown import Unknown
 from .solve.reporting import AccuracyWarning, SolveError
 from .solve.search import solve_adaptive
 from .solve.solution import Solution
@@ -36,6 +38,7 @@ __all__ = [
     "Marching",
     "NonlinearIDE",
     "PowerKernel",
+    "Response",
     "Sampled",
     "Solution",
     "SolveError",
@@ -43,6 +46,7 @@ __all__ = [
     "Sweep",
     "Table",
     "Uniform",
+    "Unknown",
     "VIDE",
     "Volterra",
     "assemble",

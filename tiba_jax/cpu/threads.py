@@ -1,5 +1,6 @@
 """Giving every core work of its own, with BLAS held to one thread meanwhile and no longer."""
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -8,8 +9,9 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import threadpoolctl
 
@@ -59,3 +61,20 @@ def return_freed_memory() -> None:
     """glibc keeps what the compiler's threads have freed, where no other thread can use it."""
     if sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+
+
+def in_threads(function: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> Iterator[Any]:
+    """`map`, with a few tasks in flight at a time, and one BLAS thread for each."""
+    pending: collections.deque[Future[Any]] = collections.deque()
+    pool = ThreadPoolExecutor(threads)
+    with contextlib.ExitStack() as stack:
+        if len(tasks) > 1:
+            stack.enter_context(one_blas_thread())
+        # Ctrl-C must not wait for the tasks in the queue, or for those that run.
+        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+        for task in tasks:
+            pending.append(pool.submit(function, task))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -4,14 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..cpu.compiler import Workload
-from ..numerics.arrays import AnyArray, concrete
+from ..numerics.arrays import AnyArray, concrete, to_working
 from ..problems.normal import Equation
 from .status import Errors, Status
 from .trials import Outcome, Steps, Trials
+
+_SIZE_POINTS = 200  # a size only scales a tolerance, so a narrow peak may be missed
 
 
 class Series(ABC):
@@ -25,6 +28,12 @@ class Series(ABC):
     def reached(self) -> Array:
         """The x up to which the equation was solved."""
         return self.anchors[..., -1]
+
+    def size(self, derivative: int) -> Array:
+        """About the largest value of that derivative."""
+        start, end = self.anchors[0], self.anchors[-1]
+        x = start + (end - start) * to_working((np.arange(_SIZE_POINTS) + 0.5) / _SIZE_POINTS)
+        return jnp.max(jnp.abs(self.evaluate(x, derivative)))
 
     @abstractmethod
     def evaluate(self, x: Array, derivative: int) -> Array:
@@ -73,6 +82,13 @@ class System(ABC):
     def workload(self) -> Workload:
         return Workload()
 
+    def evened(self, others: list[Any]) -> "System | None":
+        """With as much room as any of the `others`, which are of its class and include it.
+
+        Only if its arrays may also be padded to their lengths with the last row, and else None.
+        """
+        return None
+
     @abstractmethod
     def explain_non_finite(self) -> str | None:
         """Which of the user's data are not finite, with a remedy, if that can be told."""
@@ -83,6 +99,7 @@ class Method(ABC):
 
     # Whether it forms one matrix on a grid that the user chooses, and never refines it.
     is_dense: ClassVar[bool] = False
+    takes_breakpoints: ClassVar[bool] = True  # so that a needless one costs little
 
     @abstractmethod
     def refusal(self, equation: Equation) -> str | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -139,3 +140,16 @@ def count_below(ordered: Array, points: Array) -> Array:
         return jnp.searchsorted(ordered, points)
     is_below = to_working(ordered[None] < points[:, None])
     return matmul(is_below, np.ones(len(ordered), is_below.dtype)).astype(jnp.int32)
+
+
+def standard_error(slopes: Array, covariance: Array) -> Array:
+    """(n,) from the `slopes` (P, n) in parameters whose variances may be infinite."""
+    is_open = jnp.isinf(jnp.diag(covariance))
+    finite = jnp.where(jnp.isinf(covariance), 0, covariance)
+    error = jnp.sqrt(jnp.abs(jnp.sum(slopes * matmul(finite, slopes), axis=0)))
+    return jnp.where(jnp.any(is_open[:, None] & (slopes != 0), axis=0), jnp.inf, error)
+
+
+def special(*values: Any) -> Any:
+    """`jax.scipy.special` if a value is traced, else SciPy's, which is slow to import."""
+    return importlib.import_module("jax.scipy.special" if is_traced(values) else "scipy.special")

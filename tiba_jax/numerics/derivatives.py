@@ -91,3 +91,17 @@ _root.defjvp(_root_jvp, symbolic_zeros=True)
 def same_traces() -> Any:
     """A context that shares traces with rules for derivatives, which JAX 0.9 gives a mesh."""
     return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+
+
+def moving_places(tree: Any) -> list[int]:
+    """Under `jvp`, and outside any `jit` in it, the places of the leaves that have tangents."""
+    places: list[int] = []
+
+    def note(_primals: Any, tangents: Any) -> tuple[float, float]:
+        places.extend(moving(tangents[0]))
+        return 0.0, 0.0
+
+    watch = jax.custom_jvp(lambda _: 0.0)
+    watch.defjvp(note, symbolic_zeros=True)
+    watch(tree)
+    return places

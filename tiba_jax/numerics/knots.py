@@ -13,22 +13,31 @@ _MOST_REPEATS = 1024  # of a table within a function, as of a period: more means
 
 
 class Knots:
-    """Increasing points `x` (n,), in double precision."""
+    """The points of a table's `rows` in order, in double precision, and where it `jumps`.
 
-    def __init__(self, x: np.ndarray) -> None:
-        self.x = x
-        x.flags.writeable = False
+    `x` (n,) has each point once.
+    """
+
+    def __init__(self, rows: np.ndarray, jumps: np.ndarray | None = None) -> None:
+        repeats = rows[1:] == rows[:-1]
+        self.x = x = rows[np.append(True, ~repeats)] if repeats.any() else rows
+        self.rows, self.jumps = rows, np.empty(0) if jumps is None else jumps
+        x.flags.writeable = rows.flags.writeable = False
         self.start, self.end = float(x[0]), float(x[-1])
         self.mean_spacing = (self.end - self.start) / (len(x) - 1)
 
     def __reduce__(self) -> tuple:
-        return Knots, (self.x,)
+        return Knots, (self.rows, self.jumps)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Knots) and np.array_equal(self.x, other.x))
+        return self is other or (
+            isinstance(other, Knots)
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.jumps, other.jumps)
+        )
 
     def __hash__(self) -> int:
         return hash((len(self), self.start, self.end))

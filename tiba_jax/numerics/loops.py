@@ -31,6 +31,8 @@ def _any_member_batched(_size: int, _batched: list[bool], flags: Array) -> tuple
 
 def choose(condition: Array, first: Any, second: Any) -> Any:
     """`jnp.where` on pytrees."""
+    if isinstance(condition, bool | np.bool_):
+        return first if condition else second
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
@@ -75,3 +77,13 @@ def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], state:
     return unpack(
         jax.lax.while_loop(lambda p: going(unpack(p)), lambda p: pack(step(unpack(p))), first)
     )
+
+
+def only_if(chosen: Array, tree: Any) -> Any:
+    """`tree`, for a branch that passes no NaN to a gradient unless it is `chosen`."""
+
+    def guarded(leaf: Any) -> Any:
+        is_inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return jnp.where(chosen, leaf, jax.lax.stop_gradient(leaf)) if is_inexact else leaf
+
+    return jax.tree.map(guarded, tree)

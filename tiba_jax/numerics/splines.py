@@ -1,5 +1,7 @@
 """Piecewise polynomials through samples, in NumPy while they are concrete and else in JAX."""
 
+import functools
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -68,18 +70,30 @@ def on_pieces(
     return total
 
 
+def _on_steps(values: AnyArray, row: AnyArray, derivative: int) -> AnyArray:
+    return 0 * values[row] if derivative else values[row]
+
+
 def at_concrete_points(
-    x: np.ndarray, values: AnyArray, slopes: AnyArray, points: np.ndarray, derivative: int = 0
+    x: np.ndarray,
+    values: AnyArray,
+    slopes: AnyArray,
+    points: np.ndarray,
+    kind: str,
+    derivative: int,
 ) -> AnyArray:
     """The function at `points` (m,), with its end pieces continued."""
-    piece = np.clip(np.searchsorted(x, points, side="right") - 1, 0, len(x) - 2)
+    row = np.maximum(np.searchsorted(x, points, side="right") - 1, 0)
+    if kind == "step":
+        return _on_steps(values, row, derivative)
+    piece = np.minimum(row, len(x) - 2)
     offset, width = points - x[piece], x[piece + 1] - x[piece]
     if is_traced(values):
         offset, width = to_working(offset), to_working(width)
     return on_pieces(values, slopes, piece, offset, width, derivative)
 
 
-@partial(jax.jit, static_argnames=("is_even", "derivative"))
+@partial(jax.jit, static_argnames=("is_even", "kind", "derivative"))
 def at_traced_points(
     x: AnyArray,
     values: AnyArray,
@@ -87,17 +101,35 @@ def at_traced_points(
     reach: AnyArray,
     points: AnyArray,
     is_even: bool,
+    kind: str,
     derivative: int,
 ) -> AnyArray:
     """The function at `points` (m,), and NaN outside `reach` (2,)."""
     inside = (points >= reach[0]) & (points <= reach[1])
-    points, last = jnp.where(inside, points, x[0]), len(x) - 2
+    points, last = jnp.where(inside, points, x[0]), len(x) - 1
     fixed = jax.lax.stop_gradient(points)
     if is_even:
-        nearest = jnp.round((fixed - x[0]) * ((last + 1) / (x[-1] - x[0]))).astype(jnp.int32)
-        piece = nearest - (fixed < x[jnp.clip(nearest, 0, last + 1)])
+        nearest = jnp.round((fixed - x[0]) * (last / (x[-1] - x[0]))).astype(jnp.int32)
+        row = nearest - (fixed < x[jnp.clip(nearest, 0, last)])
     else:
-        piece = jnp.searchsorted(x, fixed, side="right") - 1
-    piece = jnp.clip(piece, 0, last)
-    found = on_pieces(values, slopes, piece, points - x[piece], x[piece + 1] - x[piece], derivative)
+        row = jnp.searchsorted(x, fixed, side="right") - 1
+    if kind == "step":
+        found = _on_steps(values, jnp.clip(row, 0, last), derivative)
+    else:
+        piece = jnp.clip(row, 0, last - 1)
+        offset, width = points - x[piece], x[piece + 1] - x[piece]
+        found = on_pieces(values, slopes, piece, offset, width, derivative)
     return jnp.where(inside.reshape(-1, *(1,) * (values.ndim - 1)), found, jnp.nan)
+
+
+@partial(jax.jit, static_argnums=0)
+def without_jumps(function: Callable[..., AnyArray], *arguments: AnyArray) -> AnyArray:
+    """function(*arguments), marked in a trace as continuous, whatever it compares."""
+    return function(*arguments)
+
+
+@functools.cache
+def continuous_lookup(is_even: bool, kind: str, derivative: int) -> Callable[..., AnyArray]:
+    """`at_traced_points` for a table that is known to have no jump."""
+    lookup = partial(at_traced_points, is_even=is_even, kind=kind, derivative=derivative)
+    return partial(without_jumps, lookup)

@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import ENABLE_X64, AnyArray, concrete, namespace, real_dtype, to_working
+from ..numerics.arrays import (
+    ENABLE_X64,
+    AnyArray,
+    concrete,
+    epsilon,
+    is_traced,
+    namespace,
+    real_dtype,
+    smallest_safe,
+    to_working,
+)
 from ..numerics.conversion import as_count, as_real
 from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
@@ -28,7 +38,7 @@ class Problem(Part):
     history: Data = None
 
     def _set_interval(self, interval: Any, breakpoints: Any) -> None:
-        self.interval = _as_interval(interval)
+        self.interval = as_interval(interval)
         self.breakpoints = _as_breakpoints(breakpoints, self.interval)
 
     def _set_boundary(self, boundary: Boundary | None) -> None:
@@ -81,16 +91,17 @@ class Problem(Part):
         shape = conditions.shape or ()
         return Named("history", conditions.initial_values(int(np.prod(shape)))[0].reshape(shape))
 
-    def _length(self) -> AnyArray:
-        return self.interval[1] - self.interval[0]
+    def _ends(self) -> AnyArray:
+        """Unlike the edges, they are known beside traced breakpoints, and keep all their digits."""
+        return namespace(self.interval).stack(self.interval)
 
     def _edges(self) -> AnyArray:
         points = [self.interval[0], *self.breakpoints, self.interval[1]]
         return namespace(points).stack([to_working(point) for point in points])
 
     def _terms(self) -> list[Any]:
-        listed = enumerate(self.integrals)
-        terms = [term._lower(f"integrals[{index}].", self._length()) for index, term in listed]
+        listed, ends = enumerate(self.integrals), self._ends()
+        terms = [term._lower(f"integrals[{index}].", ends) for index, term in listed]
         return [
             term._replace(history=self._history()) if isinstance(term, DelayTerm) else term
             for term in terms
@@ -109,11 +120,13 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
     """The normal form of `problem`. Raises TypeError unless it is an equation."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"{name} must be a VIDE, LinearIDE, NonlinearIDE or FractionalDE, "
+            f"{name} must be a VIDE, LinearIDE, NonlinearIDE, FractionalDE or Response, "
             f"not {type(problem).__name__}."
         )
     equation = problem._lower()
     start, end = problem.interval
+    if not is_traced(problem.interval):
+        equation = equation._replace(known_ends=(float(start), float(end)))
     for name, data in functions_of_x(equation):
         check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
     for term in equation.delays:
@@ -121,7 +134,19 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
         latest = namespace(start, end, term.lag).minimum(start, end - term.lag)
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
-    return survey(equation)
+    return _with_jumps(survey(equation))
+
+
+def _with_jumps(equation: Equation) -> Equation:
+    """The jumps of tables count as breakpoints, unless those or the ends are traced."""
+    edges, jumps = equation.edges, to_working(equation.jumps)
+    if is_traced(edges) or not len(jumps):
+        return equation
+    after = np.clip(np.searchsorted(edges, jumps), 1, len(edges) - 1)
+    before = np.maximum(edges[after - 1], np.append(edges[0], jumps[:-1]))
+    least = _FEWEST_NUMBERS * epsilon() * np.abs(jumps) + smallest_safe()
+    kept = jumps[(jumps - before > least) & (edges[after] - jumps > least)]
+    return equation._replace(edges=np.sort(np.concatenate([edges, kept])))
 
 
 class VIDE(Problem):
@@ -158,7 +183,13 @@ class VIDE(Problem):
     def _terms(self) -> list[Term]:
         if self.kernel is None:
             return []
-        return [Term("kernel", split(self.kernel, self._length()), Named("mu", self.mu))]
+        return [
+            Term(
+                "kernel",
+                split(self.kernel, self.interval[1] - self.interval[0]),
+                Named("mu", self.mu),
+            )
+        ]
 
     def _law(self) -> Linear:
         coefficients = [Named("q", self.q), Named("p", self.p), Named("y''", -1.0)]
@@ -268,7 +299,8 @@ def _as_list(values: Any) -> list[Any] | None:
         return None
 
 
-def _as_interval(interval: Any) -> tuple[AnyArray, AnyArray]:
+def as_interval(interval: Any) -> tuple[AnyArray, AnyArray]:
+    """The two ends, once they are checked."""
     ends = _as_list(interval)
     if ends is None or len(ends) != 2:
         raise ValueError(f"`interval` must be a pair (start, end), not {interval!r}.")
@@ -327,7 +359,7 @@ def as_integrals(
         )
     terms = [term._on(interval) for term in terms]
     for index, term in enumerate(terms):
-        if term.derivative > order:
+        if term.derivative > order and term.of is None:
             raise ValueError(
                 f"`integrals[{index}]` acts on derivative {term.derivative}, but the equation has "
                 f"whole derivatives up to {order}. {remedy}"

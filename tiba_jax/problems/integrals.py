@@ -21,12 +21,13 @@ from .kernels import (
 )
 from .normal import DelayTerm, Term
 from .pytrees import Part, as_data, as_function
+from .signals import as_signal
 
 
 class Integral(Part):
     """What `Volterra` and `Fredholm` share."""
 
-    _fields = ("kernel", "factor", "integrand")
+    _fields = ("kernel", "factor", "integrand", "of")
     _static = ("derivative",)
 
     def __init__(
@@ -36,6 +37,7 @@ class Integral(Part):
         derivative: int = 0,
         factor: Data = 1,
         integrand: Callable[[Any, Any], Any] | None = None,
+        of: Data = None,
     ) -> None:
         self.kernel = as_kernel(kernel)
         if not isinstance(self, Fredholm):
@@ -43,6 +45,11 @@ class Integral(Part):
         self.derivative = as_count(derivative, "derivative")
         self.factor = as_data(factor, "factor")
         self.integrand = None if integrand is None else as_function(integrand, "integrand", "t, y")
+        self.of = None if of is None else as_data(of, "of")
+        if integrand is not None and of is not None:
+            raise ValueError(
+                "Give `of` or `integrand`, not both. An integrand can call the signal."
+            )
         if integrand is not None and self.derivative:
             raise ValueError(
                 "Give `derivative` or `integrand`, not both. "
@@ -57,18 +64,18 @@ class Integral(Part):
         """This term in an equation on `interval`."""
         return self
 
-    def _lower(self, prefix: str, length: AnyArray) -> Term:
-        kernel = split(self.kernel, length, self._looks_ahead())
-        return Term(
+    def _lower(self, prefix: str, edges: AnyArray) -> Term:
+        term = Term(
             kernel_name=f"{prefix}kernel",
-            kernel=kernel,
+            kernel=split(self.kernel, edges[-1] - edges[0], self._looks_ahead()),
             factor=Named(f"{prefix}factor", self.factor),
-            derivative=self.derivative,
-            integrand=None
-            if self.integrand is None
-            else Named(f"{prefix}integrand", self.integrand),
             whole_interval=self._looks_ahead(),
         )
+        if self.of is not None:
+            return term.acting_on(as_signal(self.of, f"{prefix}of", self.derivative, edges))
+        if self.integrand is not None:
+            return term._replace(integrand=Named(f"{prefix}integrand", self.integrand))
+        return term._replace(derivative=self.derivative)
 
 
 class Volterra(Integral):
@@ -78,6 +85,9 @@ class Volterra(Integral):
     `LogKernel`. It and `factor` give a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
     In a `NonlinearIDE`, `integrand(t, y)` may stand in place of the derivative; `y[i]` is the
     i-th derivative at t, and the result has shape () or (d,).
+
+    With `of`, the term acts on that signal in place of y. It is a `Table` or a function of x, with
+    values of shape () or (d,).
     """
 
 
@@ -101,7 +111,7 @@ class Delay(Part):
 
     _fields = ("lag", "factor")
     _static = ("derivative",)
-    integrand = None
+    integrand = of = None
 
     def __init__(self, lag: Any, *, derivative: int = 0, factor: Data = 1) -> None:
         if callable(lag):
@@ -122,7 +132,7 @@ class Delay(Part):
     def _on(self, interval: Any) -> "Delay":
         return self
 
-    def _lower(self, prefix: str, length: AnyArray) -> DelayTerm:
+    def _lower(self, prefix: str, edges: AnyArray) -> DelayTerm:
         factor = Named(f"{prefix}factor", self.factor)
         return DelayTerm(to_working(self.lag), factor, self.derivative, history=None)
 
@@ -133,10 +143,12 @@ class _OpenCaputo(Volterra):
     def _on(self, interval: Any) -> Volterra:
         alpha, middle = self.kernel.gamma, concrete(sum(interval) / 2)
         if middle is None:
-            return caputo(alpha, factor=self.factor, derivative=_ceiling(None, None))
+            return caputo(alpha, factor=self.factor, derivative=_ceiling(None, None), of=self.of)
         with calling("alpha"), jax.ensure_compile_time_eval():
             value = as_reals(alpha(np.float64(middle)), "alpha(x)")
-        return caputo(alpha, factor=self.factor, derivative=_ceiling(concrete(value), None))
+        return caputo(
+            alpha, factor=self.factor, derivative=_ceiling(concrete(value), None), of=self.of
+        )
 
 
 def _ceiling(known: np.ndarray | None, derivative: int | None) -> int:
@@ -165,20 +177,22 @@ def _ceiling(known: np.ndarray | None, derivative: int | None) -> int:
     return ceiling
 
 
-def caputo(alpha: Any, *, factor: Data = 1, derivative: int | None = None) -> Volterra:
+def caputo(
+    alpha: Any, *, factor: Data = 1, derivative: int | None = None, of: Data = None
+) -> Volterra:
     """factor(x) times the Caputo derivative of order `alpha` > 0, as a `Volterra` term.
 
     `alpha` has shape (), or (d,) with an order for each component, or is a function of x that
     gives either. `derivative` is ⌈alpha⌉. Give it when `alpha` is traced; an `alpha` outside
-    (derivative − 1, derivative] is invalid.
+    (derivative − 1, derivative] is invalid. With `of`, it is the derivative of that signal.
     """
     alpha = as_exponent(alpha, "alpha")
     if callable(alpha) and derivative is None:
-        return _OpenCaputo(CaputoKernel(alpha), factor=factor)
+        return _OpenCaputo(CaputoKernel(alpha), factor=factor, of=of)
     derivative = _ceiling(None if callable(alpha) else concrete(alpha), derivative)
     kernel = (
         CaputoKernel(alpha, derivative - 1)
         if callable(alpha)
         else CaputoKernel(derivative - 1 - alpha)
     )
-    return Volterra(kernel, derivative=derivative, factor=factor)
+    return Volterra(kernel, derivative=derivative, factor=factor, of=of)

@@ -9,14 +9,15 @@ from ..numerics.conversion import as_real, as_reals
 from ..numerics.quadrature import Family
 from ..tracing.sampling import Data
 from .pytrees import Part, as_data, as_function, describe
-from .tables import Table, check_covers
+from .tables import Limited, check_covers
 
 
 class Convolution(Part):
     """The kernel function(x − t) where the lag x − t lies in `support`, and zero elsewhere.
 
-    `function` is a number, a function of one lag, or a `Table`, which ends the support where it
-    ends. It gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix. It gets the lag to
+    `function` is a number, a function of one lag, or a `Table` or an `Unknown`, which ends the
+    support where it ends.
+    It gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix. It gets the lag to
     full precision, however large x is, and may jump or behave like a power at the ends of the
     support, which may be traced. A `Convolution` may be the `smooth` factor of a `PowerKernel` or
     a `LogKernel`. By default the support holds every lag that the term has: those from 0 under
@@ -32,7 +33,7 @@ class Convolution(Part):
         self.is_whole = support is None
         self.support = _as_support((0, np.inf) if support is None else support)
         first: AnyArray = -np.inf if self.is_whole else concrete(self.support[0])
-        if isinstance(table, Table) and first == -np.inf:
+        if isinstance(table, Limited) and first == -np.inf:
             first = min(table.knots.start, 0)
         self.may_look_ahead = first is None or bool(first < 0)
         remedy = "If the kernel is zero before its first lag, start `support` there."
@@ -48,9 +49,13 @@ class Convolution(Part):
         (low, high), table, least = self.support, self.function, -length if both_signs else 0
         if self.is_whole:
             low, high = -np.inf if both_signs else 0.0, np.inf
-        if isinstance(table, Table) and not concrete(table.knots.reach[1] >= length):
+        if isinstance(table, Limited) and not concrete(table.knots.reach[1] >= length):
             high = namespace(high).minimum(high, table.knots.end)
-        if isinstance(table, Table) and both_signs and not concrete(table.knots.reach[0] <= least):
+        if (
+            isinstance(table, Limited)
+            and both_signs
+            and not concrete(table.knots.reach[0] <= least)
+        ):
             low = namespace(low).maximum(low, table.knots.start)
         starts_early = concrete(low) == -np.inf or concrete(low <= least)
         if starts_early and (concrete(high) == np.inf or concrete(high >= length)):

@@ -23,6 +23,12 @@ class Term(NamedTuple):
     integrand: Named | None = None
     whole_interval: bool = False  # else the integral ends at x
     reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
+    signal: Named | None = None  # a function of x that it acts on, as its `integrand` then does
+
+    def acting_on(self, signal: Named) -> "Term":
+        """This term, with `signal` in place of y."""
+        integrand = Named(signal.name, lambda t, _y: signal.value(t))
+        return self._replace(signal=signal, integrand=integrand)
 
     @property
     def smooth(self) -> Named:
@@ -51,6 +57,10 @@ class DelayTerm(NamedTuple):
     @property
     def integrand(self) -> None:
         """It has none, as it reads y itself."""
+
+    @property
+    def signal(self) -> None:
+        """Likewise."""
 
     @property
     def weights(self) -> tuple[Named, ...]:
@@ -90,6 +100,7 @@ class Equation(NamedTuple):
     conditions: Conditions | None
     terms: list[Any]  # each a `Term` or a `DelayTerm`, in the order of `memory`
     law: Linear | Nonlinear | Fractional
+    known_ends: tuple[float, float] | None = None  # in double precision, unless they are traced
     # These two are filled in by `survey`.
     signature: Any = None
     tables: Mapping[str, tuple[Knots, ...]] = {}  # that each function is or calls, by its name
@@ -103,6 +114,18 @@ class Equation(NamedTuple):
     def delays(self) -> list[DelayTerm]:
         """The terms that read y at x − lag."""
         return [term for term in self.terms if isinstance(term, DelayTerm)]
+
+    @property
+    def signals(self) -> list[Named]:
+        """What terms act on in place of y."""
+        return [term.signal for term in self.terms if term.signal is not None]
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """In order, where the tables in its functions of x jump."""
+        others = {"history", *(term.kernel_name for term in self.integrals)}
+        found = [k.jumps for name, own in self.tables.items() if name not in others for k in own]
+        return np.unique(np.concatenate([np.empty(0), *found]))
 
     @property
     def length(self) -> AnyArray:
@@ -136,7 +159,7 @@ def away_from_underflow(equation: Equation) -> tuple[Equation, AnyArray]:
         return equation, None
     data = [law.forcing.value, *(term.history.value for term in equation.delays)]
     data += [] if conditions is None else [conditions.values]
-    if any(map(callable, data)):
+    if equation.signals or any(map(callable, data)):
         return equation, None
     least = float(np.finfo(real_dtype()).tiny) / unit
     sizes = [abs(to_working(one)).max() for one in data]

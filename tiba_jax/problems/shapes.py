@@ -21,13 +21,14 @@ _TABLE_REMEDY = "For samples of a function, write Table(x, values)."
 
 
 def functions_of_x(equation: Equation) -> Iterator[Named]:
-    """The coefficients, the forcing, the factors and the exponents."""
+    """The coefficients, the forcing, the factors, the exponents and the signals."""
     if isinstance(equation.law, Linear):
         yield from (*equation.law.coefficients, equation.law.forcing)
     for term in equation.terms:
         yield term.factor
     for term in equation.integrals:
         yield term.exponent
+    yield from equation.signals
 
 
 def _kernel_points(term: Term, edges: AnyArray, fractions: np.ndarray) -> tuple[AnyArray, ...]:
@@ -51,7 +52,7 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
     def sampled(named: Named, points: tuple) -> AnyArray:
         if isinstance(named.value, Table):
             with calling(named.name):
-                note_table(named.value.knots, False)
+                note_table(named.value.knots_and_jumps(), False)
             return named.value.values
         return sample_kernel(named.value, named.name, *points).values
 
@@ -82,7 +83,8 @@ def _find_shapes(equation: Equation) -> Signature:
     """Check the shapes of all functions against each other. The type is that of the solution."""
     law, values = equation.law, _values(equation, _FRACTIONS)
     shapes = {name: value.shape for name, value in values.items()}
-    given = ("history", law.forcing.name if isinstance(law, Linear) else "guess")
+    given: tuple[str, ...] = ("history", law.forcing.name if isinstance(law, Linear) else "guess")
+    given += tuple(signal.name for signal in equation.signals)
     vectors = {name: shapes.pop(name) for name in given if name in shapes}
     known = equation.shape
     if isinstance(law, Linear):
@@ -103,7 +105,7 @@ def _find_shapes(equation: Equation) -> Signature:
         for value in (signature, *arrays, *values.values())
     )
     is_coupled = any(len(shape) == 2 for shape in shapes.values())
-    own = (*signature.value_shapes, *shapes.items())
+    own = (*signature.value_shapes, *shapes.items(), *vectors.items())
     return signature._replace(
         dtype=jnp.result_type(*types), is_coupled=is_coupled, value_shapes=own
     )

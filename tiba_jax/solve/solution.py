@@ -1,6 +1,9 @@
 """The result of a solve."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +13,20 @@ from jax.typing import ArrayLike
 
 from ..methods.base import Method, Series
 from ..methods.status import Errors, Status, has_values
-from ..numerics.arrays import AnyArray, concrete, is_traced, record, static, to_working
+from ..numerics.arrays import (
+    AnyArray,
+    concrete,
+    is_traced,
+    record,
+    static,
+    to_working,
+    unequal_weights,
+)
 from ..numerics.conversion import as_count, as_points
 from ..problems.pytrees import describe
+
+_LOST = 30.0  # the factor by which a derivative is less accurate than y
+_WAVES = 2718.3  # radians over the interval, of a made-up error: it fits no usual grid or lag
 
 
 @record
@@ -35,6 +49,8 @@ class Solution:
     _series: Series
     _errors: Errors | None  # of a dense method, for the search
     _scale: Array | None = None  # a factor on the series
+    # By derivative, the size of a made-up error, which shows what an observable makes of one.
+    _probes: dict[int, Array] | None = None
 
     @property
     def ok(self) -> Array:
@@ -84,6 +100,8 @@ class Solution:
         if not is_traced((points, self._series.anchors)):
             check_inside(points, self.interval, "x")
         values = _evaluate(self._series, self._scale, self.status, points.reshape(-1), derivative)
+        if self._probes is not None:
+            values += self._probes[derivative] * _rough_wave(points, self.interval, values.shape[1])
         return values.reshape(points.shape + self.shape)
 
     def __repr__(self) -> str:
@@ -124,3 +142,24 @@ def _evaluate(
     values = values if scale is None else values * scale
     # A product, not a `where`, so that gradients of a failed solve are NaN too.
     return values * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)
+
+
+def _rough_wave(x: Array, interval: tuple[Array, Array], components: int) -> Array:
+    """(n, d), of size 1. Like an error, it does not cancel between two points or components."""
+    share = jax.lax.stop_gradient((jnp.ravel(x) - interval[0]) / (interval[1] - interval[0]))
+    return jnp.cos(_WAVES * share[:, None] * unequal_weights(components + 1)[None, 1:])
+
+
+def error_scale(solution: Solution, derivative: int) -> Array:
+    """The error in that derivative, or for −1 the integral, per unit of `error_estimate`."""
+    solution = jax.lax.stop_gradient(solution)
+    size = solution._series.size(max(derivative, 0))
+    size = size if solution._scale is None else size * solution._scale
+    start, end = solution.interval
+    return size * (end - start if derivative < 0 else _LOST**derivative)
+
+
+def with_probes_of(solution: Solution, size: Callable[[int], Any]) -> Solution:
+    """`solution`, with a made-up error of size(derivative) in whatever is asked of it."""
+    derivatives = range(-1, max(solution.order, 1) + 1)
+    return replace(solution, _probes={derivative: size(derivative) for derivative in derivatives})

@@ -33,7 +33,7 @@ from ..problems.signature import Signature
 from ..problems.tables import Table
 from ..tracing.calls import make_program, trace_everywhere, unless_it_needs_points
 from ..tracing.functions import Vmapped, function_of_x
-from ..tracing.jumps import find_jumps, may_jump, nudged
+from ..tracing.jumps import find_jumps, may_jump, may_move_a_jump, nudged
 from ..tracing.sampling import Named
 
 _SCAN_POINTS = 4097  # as many as Marching looks at: it cannot have resolved a narrower pulse
@@ -87,7 +87,7 @@ def find_suspects(equation: Equation) -> list[Suspect]:
             found.append(Suspect(None, False, 1, kernel, (fixed[np.array([1, 1])], varied)))
     if signature.may_jump and not isinstance(law, Linear):
         for index, term in enumerate(equation.terms):
-            if term.integrand is not None:
+            if term.integrand is not None and term.signal is None:
                 own = _if_it_may_jump(
                     term.integrand, edges, *signature.integrand_states(term, index)
                 )
@@ -154,7 +154,10 @@ def _guarded_jvp(signature: Signature, primals: Any, tangents: Any) -> Any:
     anchors_move, is_lost = bool(moving(tangents[1].series.anchors)), jnp.asarray(False)
     for suspect, tangent in zip(suspects, tangents[0]):
         places = list(moving(tangent.function))
-        if places or anchors_move or suspect.term is not None:
+        may_move = bool(places) or suspect.term is not None
+        if isinstance(suspect.function, Vmapped):
+            may_move = may_move_a_jump(suspect.function.traced, places, len(suspect.line) or 1)
+        if may_move or anchors_move:
             path = _path(suspect, signature, found.states)
             is_lost |= _misleads(suspect, places, *path, found.series.anchors, anchors_move)
     is_lost &= has_values(status)

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from ..methods.base import Method
 from ..methods.choice import default_method
 from ..problems.equations import Problem, lower
-from ..solve.discrete import attempt, discretise
+from ..problems.unknown import Unknown, UnknownError
+from ..solve.discrete import attempt
 from ..solve.solution import Solution
-from .calibrate.fit import Fit
-from .calibrate.observations import as_measurements
+from .calibrate.fit import Fit, FitStatus, is_solution, named_parameters
+from .calibrate.observations import as_measurements, as_places
+from .calibrate.parameters import is_unknown
+from .calibrate.prediction import predict
 from .sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_DENSE = 401  # points on a curve
+_NINETY_FIVE = 1.96  # standard errors
 
 
 def _subplots(*rows: int, **options: Any) -> Any:
@@ -31,7 +38,7 @@ def _subplots(*rows: int, **options: Any) -> Any:
     return pyplot.subplots(*rows, layout="constrained", **options)[1]
 
 
-def _points(solution: Solution, count: int = 401) -> np.ndarray:
+def _points(solution: Solution, count: int = _DENSE) -> np.ndarray:
     if np.ndim(solution.status):
         raise ValueError("Plot one member of a batch: jax.tree.map(lambda a: a[i], batch).")
     start, end = solution.interval
@@ -114,6 +121,37 @@ def _draw_map(ax: Axes, first: np.ndarray, second: np.ndarray, values: np.ndarra
     return ax.pcolormesh(across, up, table, shading="nearest")
 
 
+def _draw_band(ax: Axes, x: Any, line: Any, error: Any, color: str) -> None:
+    half = _NINETY_FIVE * np.where(np.isfinite(error), error, np.nan)  # an open band is left out
+    ax.fill_between(x, line - half, line + half, color=color, alpha=0.3, linewidth=0)
+
+
+def _draw_unknown(ax: Axes, name: str, function: Unknown, error: UnknownError) -> None:
+    x = np.linspace(*function.interval, _DENSE)
+    line, spread = np.asarray(function(x)), np.asarray(error(x))
+    color = ax.plot(x, line, color="tab:green", label=f"fitted {name}, 95% band")[0].get_color()
+    if function.positive:  # the band is that of the logarithm
+        with np.errstate(all="ignore"):
+            low, high = (line * np.exp(sign * _NINETY_FIVE * spread / line) for sign in (-1, 1))
+        ax.fill_between(x, low, high, color=color, alpha=0.3, linewidth=0)
+        ax.set_ylim(0, min(np.nanmax(high), 3 * line.max()) * 1.05)
+    else:
+        _draw_band(ax, x, line, spread, color)
+    ax.set(ylabel=name)
+    ax.legend()
+
+
+def _fit_axes(unknowns: int) -> list[Axes]:
+    """For the data, the residuals, and then each function."""
+    size = (6.4, 4.8 + 2.4 * unknowns) if unknowns else None
+    top, bottom, *rest = _subplots(
+        2 + unknowns, height_ratios=[3, 1, *[2] * unknowns], figsize=size
+    )
+    bottom.sharex(top)
+    top.tick_params(labelbottom=False)
+    return [top, bottom, *rest]
+
+
 def plot_fit(
     fit: Fit,
     model: Callable[[Any], Problem],
@@ -124,46 +162,52 @@ def plot_fit(
     experiment: Any = None,
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
-    """Draw the data, the fitted curve with its 95% band, and the residuals. Returns two axes.
+    """Draw the data, the fitted curve with its 95% band, and the residuals. Returns the axes.
 
+    Those are two, and one more for each `Unknown`. The title says why a fit is not `ok`.
     `model`, `x` (n,), `y` (n,) or (n, d) and `derivative` are as given to `calibrate`. With
     several experiments, `experiment` is the index or key of the one whose `x` and `y` these are.
+    Nothing is solved again.
     """
-
-    def pick(tree: Any) -> Any:
-        return tree if experiment is None else tree[experiment]
-
-    solution = pick(fit.solution)
-    if not isinstance(solution, Solution):
+    solutions, structure = jax.tree.flatten(fit.solution, is_leaf=is_solution)
+    index = structure.unflatten(range(len(solutions)))
+    index = index if experiment is None else index[experiment]
+    if not isinstance(index, int):
         raise ValueError("This fit has several experiments. Choose one with `experiment`.")
-    dense, name = _points(solution), _label(derivative)
-    params, unflatten = ravel_pytree(fit.params)
+    (points, placed), dense, details = as_places(x), _points(solutions[index]), fit._details
+    if details.observes[index] is None:
+        derivative = derivative or details.derivatives[index]
+        name, order = _label(derivative), slice(None)
+        if len(points) > _DENSE:  # a long record has detail that fewer points would miss
+            dense, order = points, np.argsort(points)
+    else:  # an observable may mean nothing at other points
+        name, dense, order = "observable", points, np.argsort(points)
+    band = predict(details, solutions, fit.covariance, index, dense, derivative)
+    dense, fitted, errors = (np.asarray(part)[order] for part in (dense, *band))
 
-    def curve(params: jax.Array) -> jax.Array:
-        problem = pick(model(unflatten(params)))
-        return discretise(lower(problem), solution.method).solve(None, False)(dense, derivative)
-
-    slopes = np.moveaxis(np.asarray(jax.jit(jax.jacfwd(curve))(params)), -1, 0)
-    by_curve = np.array([[line for _, line in _curves(slope, name)] for slope in slopes])
-    with np.errstate(invalid="ignore"):  # an infinite variance leaves the band out
-        bands = 1.96 * np.sqrt(np.einsum("pcx,pq,qcx->cx", by_curve, fit.covariance, by_curve))
-
-    top, bottom = axes if axes is not None else _subplots(2, sharex=True, height_ratios=[3, 1])
-    fitted = np.asarray(solution(dense, derivative))
-    x = as_measurements(x, "x").reshape(-1)
-    y = as_measurements(y, "y").astype(fitted.dtype).reshape(x.shape + solution.shape)
-    sets = (_curves(values, name) for values in (fitted, y, pick(fit.residuals)))
-    for (label, line), (_, data), (_, residuals), band in zip(*sets, bands):
+    functions = [pair for pair in named_parameters(fit.params) if is_unknown(pair[1])]
+    top, bottom, *rest = axes = _fit_axes(len(functions)) if axes is None else axes
+    residuals = np.asarray(structure.flatten_up_to(fit.residuals)[index])
+    y = as_measurements(y, "y").astype(residuals.dtype).reshape(residuals.shape)
+    x, size = np.where(placed, points, np.nan), 6 if np.sum(~np.isnan(y)) < _DENSE else 2
+    sets = (_curves(values, name) for values in (fitted, errors, y, residuals))
+    for (label, line), (_, error), (_, data), (_, misfit) in zip(*sets):
         color = top.plot(dense, line, label=f"fitted {label}, 95% band")[0].get_color()
-        top.fill_between(dense, line - band, line + band, color=color, alpha=0.3, linewidth=0)
-        top.plot(x, data, ".", color=color, alpha=0.6, label=f"measured {label}")
-        bottom.fill_between(dense, -band, band, color=color, alpha=0.3, linewidth=0)
-        bottom.plot(x, residuals, ".", color=color)
+        dots = dict(color=color if y.ndim > 1 or np.iscomplexobj(y) else "0.2", markersize=size)
+        _draw_band(top, dense, line, error, color)
+        top.plot(x, data, ".", alpha=0.6, label=f"measured {label}", zorder=1, **dots)
+        _draw_band(bottom, dense, 0 * line, error, color)
+        bottom.plot(x, misfit, ".", **dots)
     bottom.axhline(0, color="gray", linewidth=0.8)
-    top.set(ylabel=name, title="" if fit.ok else "not ok")
+    why = "" if fit.ok else f"not ok, {FitStatus(int(fit.status)).name}: {fit.message}"
+    top.set_title(textwrap.fill(why, 100), fontsize="x-small")
+    top.set(ylabel=name)
     bottom.set(xlabel="x", ylabel="residual")
     top.legend()
-    return top, bottom
+    bands = jax.tree.leaves(fit.stderr, is_leaf=lambda leaf: isinstance(leaf, UnknownError))
+    for ax, pair, error in zip(rest, functions, (b for b in bands if isinstance(b, UnknownError))):
+        _draw_unknown(ax, *pair, error)
+    return tuple(axes)
 
 
 def plot_convergence(

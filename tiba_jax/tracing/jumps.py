@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import epsilon, real_dtype, smallest_safe, to_working, unequal_weights
-from .jaxprs import inner_jaxprs
+from ..numerics.splines import without_jumps
+from .jaxprs import called_jaxpr, inner_jaxprs, is_literal
 from .traces import Traced
 
 _ROUNDING_STEPS = ("atan2", "ceil", "floor", "rem", "round", "sign")  # that jump, and give floats
@@ -21,8 +22,9 @@ _RESOLUTION = 0.85  # likewise, to which a jump is bracketed: a kink then no lon
 _NUDGE = 1e-3  # relative, to the parameters: far more than the bracket, and little for the jump
 
 
-def _has_jumps(step: Any) -> bool:
-    if step.params.get("name") == "at_traced_points":  # a table is continuous
+def _rounds(step: Any) -> bool:
+    """Whether this step, or one inside it, compares or rounds a float."""
+    if step.params.get("name") == without_jumps.__name__:
         return False
 
     def has_floats(atoms: Any) -> list[bool]:
@@ -30,14 +32,38 @@ def _has_jumps(step: Any) -> bool:
 
     inner = [own for jaxpr in inner_jaxprs(step) for own in jaxpr.eqns]
     rounds = step.primitive.name in _ROUNDING_STEPS or not all(has_floats(step.outvars))
-    return (rounds and any(has_floats(step.invars))) or any(map(_has_jumps, inner))
+    return (rounds and any(has_floats(step.invars))) or any(map(_rounds, inner))
+
+
+def _traces(function: Any) -> list[Traced]:
+    nodes = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, Traced))
+    return [node for node in nodes if isinstance(node, Traced)]
 
 
 def may_jump(function: Any) -> bool:
     """Whether any trace in this pytree compares or rounds a float."""
-    nodes = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, Traced))
-    traces = (node for node in nodes if isinstance(node, Traced))
-    return any(_has_jumps(step) for traced in traces for step in traced.operations.jaxpr.eqns)
+    return any(_rounds(step) for one in _traces(function) for step in one.operations.jaxpr.eqns)
+
+
+def _rounds_any(closed: Any, moves: list[bool]) -> bool:
+    """Whether a jaxpr compares or rounds what comes from the inputs that move."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    reached = {variable for variable, own in zip(jaxpr.invars, moves) if own}
+    for step in jaxpr.eqns:
+        inputs = [not is_literal(atom) and atom in reached for atom in step.invars]
+        if any(inputs):
+            called = called_jaxpr(step)
+            if _rounds(step) and (called is None or _rounds_any(called, inputs)):
+                return True
+            reached.update(step.outvars)
+    return False
+
+
+def may_move_a_jump(traced: Traced, places: list[int], coordinates: int) -> bool:
+    """Whether it compares what depends on its numbers at `places`, or on a state."""
+    count, jaxpr = len(traced.numbers), traced.operations.jaxpr
+    moves = [index in places or index >= count + coordinates for index in range(len(jaxpr.invars))]
+    return _rounds_any(jaxpr, moves)
 
 
 class Jumps(NamedTuple):

@@ -20,9 +20,31 @@ def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> 
     return jax.jit(own, compiler_options=dict(options) or None)
 
 
+def _inputs(arguments: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+
+
 def run_compiled(function: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
     """function(*arguments) under `jit`, with the compiler's `options` if that is the outermost."""
     options = {} if is_under_jit() or is_traced(arguments) else options
-    leaves, structure = jax.tree.flatten(arguments)
-    inputs = structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    return _jitted(function, tuple(options.items()), inputs)(*arguments)
+    return _jitted(function, tuple(options.items()), _inputs(arguments))(*arguments)
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _on_leaves(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    return functools.wraps(function)(
+        lambda leaves, other: function(structure.unflatten(leaves), other)
+    )
+
+
+def for_many_calls(
+    function: Callable[..., Any], options: dict[str, Any], fixed: Any, like: Any
+) -> Callable[[Any], Any]:
+    """function(fixed, other) compiled, for concrete values of `other` that are `like` these.
+
+    `fixed` is taken apart, and sent to the device, only once.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+    own = _jitted(_on_leaves(function, structure), tuple(options.items()), _inputs((leaves, like)))
+    return functools.partial(own, jax.device_put(leaves))

@@ -24,6 +24,7 @@ from ..numerics.arrays import (
     to_working,
 )
 from ..numerics.cosines import clenshaw
+from ..numerics.loops import only_if
 from .calls import calling, trace_at
 from .sampling import plain_values
 from .traces import Traced
@@ -140,15 +141,8 @@ class Tabulated:
 
 
 def _if_chosen(branch: _Branch, chosen: Array, numbers: Array, states: Any) -> Array:
-    """The branch's value, or 0. A branch that is not taken passes no NaN to a gradient."""
-
-    def guarded(leaf: Array) -> Array:
-        return jnp.where(chosen, leaf, jax.lax.stop_gradient(leaf))
-
-    branch, states = jax.tree.map(
-        lambda leaf: guarded(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf,
-        (branch, states),
-    )
+    """The branch's value, or 0."""
+    branch, states = only_if(chosen, (branch, states))
     return jnp.where(chosen, branch(numbers, *states), 0)
 
 

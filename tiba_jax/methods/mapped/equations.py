@@ -20,7 +20,7 @@ from ..status import Errors
 from .averaging import Averaged
 from .estimate import estimate, missed_mass
 from .grid import Points
-from .memory import at_check_rule, memory_at_checks, memory_matrix
+from .memory import at_check_rule, integrate, memory_at_checks, memory_matrix
 from .space import Samples, Space
 
 _SCALINGS = (1e2, 1e5)  # of y, at both of which the highest power in `rhs` should dominate
@@ -118,13 +118,12 @@ class Equations:
         """The derivatives and the integrals at the nodes."""
         y = self._derivatives(unknowns, self.space.grid.nodes)
         integrals: list[Array] = []
-        subscripts = {4: "prqn,qnb->prb", 5: "prqnb,qnb->prb", 6: "prqnab,qnb->pra"}
         for index, (matrix, integrand) in enumerate(zip(self.matrices, self.system.integrands)):
             values = unknowns
             if integrand is not None:
                 values = self._integrand(integrand.nodes, index, y, integrals)
                 values = jnp.where(active[..., None], values, 0)
-            integral = einsum(subscripts[matrix.ndim], matrix, values)
+            integral = integrate(matrix, values)
             integrals.append(times(self.space.factors[index].nodes, integral, 2))
         return y, integrals
 

@@ -16,6 +16,7 @@ from ..status import Errors, Soundness
 from .estimate import estimate, missed_mass
 from .memory import at_check_rule, memory_at_checks, memory_matrix
 from .series import MappedSeries
+from .sources import Source, sample_source
 from .space import Sampler, Samples, Space
 
 
@@ -32,6 +33,7 @@ class MappedSystem(LinearSystem):
     space: Space
     coefficients: tuple[Samples, ...]
     forcing: Samples
+    sources: tuple[Source, ...]
 
     def workload(self) -> Workload:
         return super().workload()._replace(suits_elimination=self.space.suits_elimination)
@@ -61,6 +63,8 @@ class MappedSystem(LinearSystem):
                 matrix += einsum("prac,prqncb->praqnb", weight, integral)
 
         rhs = self.sign * space.lift(_as_vector(self.forcing.nodes), grid.nodes)
+        for source in self.sources:
+            rhs = rhs - space.lift(source.at_nodes(space), grid.nodes)
         rhs = jnp.broadcast_to(rhs, (count, space.rows, components))
         if grid.order:
             rows, values = space.constraints()
@@ -92,6 +96,8 @@ class MappedSystem(LinearSystem):
 
         levels = space.levels(unknowns, grid.nodes)
         missed = missed_mass(space, self.forcing)
+        for values, own in (source.check(space) for source in self.sources):
+            residual, missed = residual + space.lift(values, grid.checks), missed + own
         for level, samples in enumerate(self.coefficients):
             missed += missed_mass(space, samples, level, levels[level])
         for factor, integral in zip(space.factors, integrals):
@@ -101,7 +107,7 @@ class MappedSystem(LinearSystem):
         return estimate(space, solved, residual, missed, lambda step: self._at_checks(step)[0])
 
     def soundness(self) -> Soundness:
-        return self.space.soundness()
+        return self.space.soundness(*(source.memory for source in self.sources))
 
     def probes(self) -> AnyArray:
         return self.space.probes()
@@ -111,6 +117,7 @@ class MappedSystem(LinearSystem):
 
     def explain_non_finite(self) -> str | None:
         own = [samples.nodes for samples in (*self.coefficients, self.forcing)]
+        own += [source.signal.nodes for source in self.sources]
         return first_non_finite([*zip(self.names, own), *self.space.named_samples()])
 
 
@@ -118,5 +125,8 @@ def sample_linear(sampler: Sampler, law: Linear) -> MappedSystem:
     """Call the functions of a linear equation."""
     coefficients = tuple(map(sampler.sample, law.coefficients))
     forcing = sampler.sample(law.forcing)
-    names = tuple(named.name for named in (*law.coefficients, law.forcing))
-    return MappedSystem(names, law.sign, sampler.space(), coefficients, forcing)
+    terms, signals = sampler.equation.terms, sampler.equation.signals
+    sources = tuple(sample_source(sampler, term) for term in terms if term.signal is not None)
+    space = sampler.space([term for term in terms if term.signal is None])
+    names = tuple(named.name for named in (*law.coefficients, law.forcing, *signals))
+    return MappedSystem(names, law.sign, space, coefficients, forcing, sources)

@@ -256,6 +256,12 @@ def memory_matrix(memory: Memory, grid: Grid, panels: Panels) -> Array:
     return matrix.reshape(matrix.shape[:4] + memory.value_shape)
 
 
+def integrate(matrix: Array, values: Array) -> Array:
+    """(P, M−1, d): a `memory_matrix` times `values` (P, n, d)."""
+    subscripts = {4: "prqn,qnb->prb", 5: "prqnb,qnb->prb", 6: "prqnab,qnb->pra"}
+    return einsum(subscripts[matrix.ndim], matrix, values)
+
+
 def _place(pieces: tuple[Piece, ...], blocks: list[Array], count: int, rows: int) -> Array:
     """(P, P, rows, ...): each piece's blocks (p, rows or 1, ...) at its pairs of panels."""
     if count == 1:

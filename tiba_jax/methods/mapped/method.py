@@ -132,7 +132,8 @@ class Mapped(Method):
         if unknowns > MAX_UNKNOWNS:
             raise ValueError(
                 f"`size` {self.size}, on every panel and component, gives {unknowns} unknowns, "
-                f"past the limit of {MAX_UNKNOWNS}. Use a smaller size, or fewer breakpoints."
+                f"past the limit of {MAX_UNKNOWNS}. Use a smaller size, fewer breakpoints or "
+                "jumps in tables, or Marching."
             )
         equation = with_cuts(equation, np.array(self.cuts)) if self.cuts else equation
         key = GridKey(self.size, method.grading or 1, equation.order, real_dtype())

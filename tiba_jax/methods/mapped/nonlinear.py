@@ -118,7 +118,7 @@ def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNon
     grid = sampler.grid
     panels = sampler.panels
     scan = sampler.use_scan()
-    space, signature = sampler.space(), equation.signature
+    space, signature = sampler.space(equation.terms), equation.signature
     nodes = panels.points(grid.nodes.position)
     guess = sample(0.0 if law.guess is None else law.guess, "guess", nodes)
     known = concrete(guess)

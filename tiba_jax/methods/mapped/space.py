@@ -9,7 +9,7 @@ from jax import Array
 from ...cpu.elimination import LARGEST_ELIMINATED
 from ...numerics.arrays import AnyArray, concrete, einsum, namespace, record, static
 from ...problems.kernels import is_admissible
-from ...problems.normal import Equation
+from ...problems.normal import Equation, Term
 from ...tracing.sampling import Named, sample, sample_kernel
 from ..fixed_nodes import knots_in
 from ..status import Soundness
@@ -76,16 +76,18 @@ class Sampler:
         first, second = np.cumsum([len(points) for points in sets[:2]])
         return Samples(values[:, :first], values[:, first:second], values[:, second:])
 
-    def space(self) -> "Space":
-        """With the integrals sampled. It has a scan if any function so far has needed one."""
+    def memory(self, term: Term) -> Memory:
+        return sample_memory(self.equation, term, self.key, self.grid, self.panels, self.steep)
+
+    def space(self, terms: list[Term]) -> "Space":
+        """With these integrals sampled. It has a scan if any function so far has needed one."""
         equation, shape = self.equation, self.equation.signature.shape
-        given, components = (self.key, self.grid, self.panels, self.steep), math.prod(shape)
-        memories = tuple(sample_memory(equation, term, *given) for term in equation.terms)
-        factors = tuple(self.sample(term.factor) for term in equation.terms)
+        memories, components = tuple(map(self.memory, terms)), math.prod(shape)
+        factors = tuple(self.sample(term.factor) for term in terms)
         matrix = values = None
         if equation.conditions is not None:
             matrix, values = equation.conditions.expand(components)
-        names = tuple((term.kernel_name, term.factor.name) for term in equation.terms)
+        names = tuple((term.kernel_name, term.factor.name) for term in terms)
         tables, count = (self.grid, self.scan, self.panels), self.panels.count
         is_small = count * self.grid.series.shape[-1] * components <= LARGEST_ELIMINATED
         has_one_corner = count == 1 and equation.order * components <= 2  # of boundary rows
@@ -124,10 +126,10 @@ class Space:
         """The number of nodes on a panel."""
         return len(self.grid.nodes.position)
 
-    def soundness(self) -> Soundness:
+    def soundness(self, *others: Memory) -> Soundness:
         edges, pointwise = self.panels.edges, jnp.asarray(True)
         valid = jnp.all(jnp.isfinite(edges)) & jnp.all(edges[1:] > edges[:-1])
-        for memory in self.memories:
+        for memory in (*self.memories, *others):
             for piece in memory.pieces + memory.check_pieces:
                 valid &= jnp.all(is_admissible(memory.family, piece.gamma))
                 pointwise &= piece.pointwise

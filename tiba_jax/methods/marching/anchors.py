@@ -95,3 +95,12 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
     listed = while_loop(lambda state: state[2], attempt, first)[1]
     places = _places(listed.rows, edges, shifts)
     return jnp.where(np.arange(room) < listed.length - 1, places, edges[-1])
+
+
+def with_jumps(edges: Array, jumps: Array) -> Array:
+    """`edges` and those of the fixed `jumps` that lie between them, padded with the end."""
+    fixed = jax.lax.stop_gradient(edges)
+    after = jnp.clip(jnp.searchsorted(fixed, jumps), 1, len(edges) - 1)
+    gaps = jnp.minimum(jumps - fixed[after - 1], fixed[after] - jumps)
+    gaps = jnp.minimum(gaps, jnp.diff(jumps, prepend=-jnp.inf))
+    return jnp.sort(jnp.append(edges, jnp.where(gaps > slack(fixed[0], jumps), jumps, edges[-1])))

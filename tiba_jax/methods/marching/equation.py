@@ -10,7 +10,7 @@ from ...numerics.arrays import AnyArray, record, static, to_working
 from ...problems.kernels import is_admissible
 from ...problems.signature import Signature
 from ..status import Soundness
-from .anchors import find_anchors
+from .anchors import find_anchors, with_jumps
 from .cancellation import uncancelled
 from .kernel import Kernel
 from .nodes import Nodes
@@ -54,6 +54,7 @@ class MarchedEquation:
     is_fractional: bool = static()  # so that y starts at `guess`, and never jumps
     may_cancel: bool = static()  # if it may be of the first kind, with a formula as its forcing
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
+    jumps: AnyArray  # of tables, which it adds too if they could not be among the breakpoints
     nodes: Nodes
     fine: Fine | None  # if a function reads a table
     growth: AnyArray  # the most, from one panel to the next, while they leave a singular start
@@ -146,11 +147,12 @@ class MarchedEquation:
 
     def with_anchors(self) -> Self:
         """This equation, with panel edges wherever a kink comes round again."""
+        anchors = jnp.asarray(self.anchors)
+        anchors = anchors if self.jumps is None else with_jumps(anchors, self.jumps)
         if not (echoes := self.echoes()):
-            return self
+            return replace(self, anchors=anchors)
         shifts, gains = (to_working(jnp.array(part)) for part in zip(*echoes))
-        anchors = find_anchors(jnp.asarray(self.anchors), shifts, gains, self.anchor_room)
-        return replace(self, anchors=anchors)
+        return replace(self, anchors=find_anchors(anchors, shifts, gains, self.anchor_room))
 
     def with_exact_start(self) -> Self:
         """This equation, with a forcing that keeps its digits near the start."""

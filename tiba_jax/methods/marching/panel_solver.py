@@ -40,9 +40,7 @@ class SolvedPanel(NamedTuple):
     found: AtNodes
     converged: Array
     failure: Array  # the status if this panel cannot be solved at any width
-    response: Callable[
-        [Array], Array
-    ]  # (d,): how far a change (p, d) in the residual moves `highest`
+    response: Callable[[Array], Array]  # (d,): of `highest` to a change (p, d) in the residual
 
 
 def solve_panel(
@@ -57,13 +55,12 @@ def solve_panel(
         return pack(values), found if equation.signature.may_jump else found._replace(terms=[])
 
     if equation.rhs is None and len(start) <= LARGEST_DENSE:
-        values, apply, _ = jax.linearize(residual, jnp.zeros_like(start), has_aux=True)
+        values, apply, found = jax.linearize(residual, jnp.zeros_like(start), has_aux=True)
         factors = solver.factorise(apply, start)[0]
         vector = -solver.solve(factors, values)
-        vector -= solver.solve(
-            factors, values + apply(vector)
-        )  # since the factors may be an inverse
-        found, converged = AtNodes([None] * len(equation.terms), []), jnp.asarray(True)
+        # Once more, since the factors may be an inverse.
+        vector -= solver.solve(factors, values + apply(vector))
+        converged = jnp.asarray(True)
         failure = jnp.where(
             jnp.all(jnp.isfinite(values)), Status.SINGULAR.value, Status.NON_FINITE.value
         )

@@ -21,6 +21,9 @@ from .system import MarchingSystem
 
 MOST_PANELS = 2**20  # float32 still counts their slots exactly
 _FEWEST_PANELS, _USUAL_PANELS = 256, 4096  # by default: 4096 hold some thousand periods of y
+_PANELS_FOR_A_STRETCH = (
+    4  # of room, past the first few breakpoints: a smooth stretch takes one or two
+)
 _STORED_NUMBERS = 2**19  # panels times components, by default: about 0.3 GB for each integral
 _LARGEST_MATRIX_KERNEL = 128  # its weights on one panel then take 32 MB
 _NEAR_START = 1e-3  # of the interval: where a function is read that is wanted at the start
@@ -101,12 +104,22 @@ def _guess(equation: Equation) -> AnyArray:
     return sample(law.guess, "guess", first)[0].reshape(-1)
 
 
+def _loose_jumps(equation: Equation) -> AnyArray:
+    """Those of tables, if they are not among the breakpoints, which are traced."""
+    return to_working(equation.jumps) if is_traced(equation.edges) and len(equation.jumps) else None
+
+
+def _count_edges(equation: Equation) -> int:
+    return len(equation.edges) + len(equation.jumps) * is_traced(equation.edges)
+
+
 def default_capacity(equation: Equation) -> int:
     """How many panels to make room for."""
     kernels, components = {t.kernel_name for t in equation.integrals}, equation.signature.components
     own = [tables for name, tables in equation.tables.items() if name not in kernels]
     noisy = [panels_for(knots, equation.edges, equation.order > 0) for one in own for knots in one]
     usual = int(np.clip(_STORED_NUMBERS // components, _FEWEST_PANELS, _USUAL_PANELS))
+    usual += _PANELS_FOR_A_STRETCH * max(_count_edges(equation) - _FEWEST_PANELS // 4, 0)
     return min(usual + min(max(noisy, default=0), MOST_PANELS // (4 * components)), MOST_PANELS)
 
 
@@ -115,7 +128,7 @@ def _anchor_room(equation: Equation, capacity: int) -> int:
     gains = [equation.order - term.derivative for term in equation.delays]
     gains += 2 * [equation.order - term.derivative + 1 for term in windows]
     least = min(gains, default=1) + isinstance(equation.law, Fractional) * _LEAST_ORDER
-    return anchor_room(len(equation.edges), len(gains), least, capacity)
+    return anchor_room(_count_edges(equation), len(gains), least, capacity)
 
 
 def _may_cancel(equation: Equation) -> bool:
@@ -145,6 +158,7 @@ def prepare(equation: Equation, size: int, capacity: int, grading: float) -> Mar
         is_fractional=isinstance(law, Fractional),
         may_cancel=_may_cancel(equation),
         anchors=equation.edges,
+        jumps=_loose_jumps(equation),
         nodes=both_node_sets(size, equation.order, real_dtype()),
         fine=both_fine_sets(size, real_dtype()) if equation.tables else None,
         growth=to_working(max(grading, 2)),

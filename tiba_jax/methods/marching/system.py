@@ -1,6 +1,7 @@
 """A marched solve: rounds of a pass and its check, tightened until the error is within `tol`."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -132,6 +133,12 @@ class MarchingSystem(MarchedEquation, System):
         unknowns = self.size * self.signature.components
         is_tiny = unknowns * (2 if self.signature.dtype.kind == "c" else 1) <= LARGEST_IN_FULL
         return Workload(unknowns <= _SMALL_STEP, True, unknowns <= LARGEST_DENSE, is_tiny)
+
+    def evened(self, others: list[Any]) -> System:
+        capacity, room = (
+            max(sizes) for sizes in zip(*((o.capacity, o.anchor_room) for o in others))
+        )
+        return replace(self, capacity=capacity, anchor_room=room)
 
     def explain_non_finite(self) -> str | None:
         x = self.scan_points()

@@ -15,7 +15,7 @@ _PROBE = 0.382  # of each cell: no whole number of waves fits both it and the ce
 # For a table on the grid: the difference, and its share in the mean misfit of a smooth interpolant.
 _OWN_MISFIT = {"linear": (2, 1 / 12), "cubic": (4, -1 / 720)}
 
-_ON_THE_GRID = 1e-9  # of a step: a point that far off changes no digit of a sixth-order answer
+ON_THE_GRID = 1e-9  # of a step: a point that far off changes no digit of a sixth-order answer
 _NEXT_TO_THE_START = 1e-20  # of the interval, where a formula that reads 0/0 at the start is called
 
 
@@ -62,11 +62,16 @@ class Column:
 def _rows_on_grid(table: Table, origin: float, step: float, count: int) -> slice | None:
     """The rows of `table` that are the grid's points, as far as it goes, if it has such."""
     x = table.x
-    slack = _ON_THE_GRID * step + 2 * epsilon() * max(abs(origin), abs(origin + count * step))
+    slack = ON_THE_GRID * step + 2 * epsilon() * max(abs(origin), abs(origin + count * step))
     first = int(np.searchsorted(x, origin - slack))
     own = x[first : first + count + 1]
     meets = len(own) > 1 and np.abs(own - origin - step * np.arange(len(own))).max() <= slack
     return slice(first, first + len(own)) if meets else None
+
+
+def with_probes(positions: np.ndarray) -> np.ndarray:
+    """The even `positions` (..., N+1), followed by a probe in each cell."""
+    return np.concatenate([positions, positions[..., :-1] + _PROBE * np.diff(positions)], axis=-1)
 
 
 def sample_column(
@@ -77,9 +82,9 @@ def sample_column(
     if not callable(data):
         return Column(None, to_working(data)[None])
     step, known = length / count, concrete((origin, length))
-    if isinstance(data, Table) and known is not None:
+    if isinstance(data, Table) and known is not None and not len(data.knots_and_jumps().jumps):
         rows = _rows_on_grid(data, float(origin), float(step), count)
-        if rows is not None:
+        if rows is not None and data.kind != "step":
             return Column(data.kind, to_working(data.values[rows]))
 
     low, high = origin + _NEXT_TO_THE_START * length, origin + length
@@ -87,12 +92,13 @@ def sample_column(
         xp = namespace(low, high, support)
         low, high = xp.maximum(low, support[0]), support[1]
         high = xp.minimum(high, xp.maximum(length, 2 * low))
-    index = np.arange(count + 1.0)
-    positions = np.concatenate([index, index[:-1] + _PROBE])
+    positions = with_probes(np.arange(count + 1.0))
     points = origin + step * (positions if known is not None else to_working(positions))
     values, pointwise = sample_kernel(data, name, strictly_inside(points, low, high))
     finer = None
-    if isinstance(data, Table) and (known is None or np.diff(data.x).min() < step / CLEARLY_FINER):
+    if isinstance(data, Table) and (
+        known is None or np.diff(data.knots.x).min() < step / CLEARLY_FINER
+    ):
         xp, x = namespace(origin, step), data.x if known is not None else to_working(data.x)
         position = (x - origin) / step
         widths = xp.minimum(xp.gradient(position), 1) * ((position > 0) & (position < count))

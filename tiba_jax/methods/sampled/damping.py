@@ -33,7 +33,7 @@ _SHORT_OF_OVERFLOW = 0.98  # of the largest exponent, for the growth that is all
 class Damped(NamedTuple):
     """A solution, with what its circle has cost."""
 
-    levels: Array  # (max(n, 1), d, N+1)
+    levels: Array  # (k, d, N+1)
     damping: Array  # for each step
     rounding: Array  # in the units of y
     wrapped: Array  # relative to y, and infinite if no circle serves
@@ -52,7 +52,7 @@ def _on_circle(equation: Gridded, damping: Array) -> Damped:
     z, step = 1 - w, reciprocal(w)
     impulse *= jnp.where(system.is_first_kind, z * z * step, 1) * (1 if equation.order else step)
     probe = unequal_weights(len(equation.forcing))[None, :, None] * impulse[None, None]
-    sides = jnp.concatenate([system.sides(max(equation.order, 1)), probe])
+    sides = jnp.concatenate([system.sides(equation.level_count), probe])
     damped = system.circle.damped(system.divide(sides))
 
     sizes = jnp.abs(damped[-1])
@@ -99,7 +99,7 @@ def solve_damped(equation: Gridded) -> Damped:
         return _Bisection(jnp.minimum(guess, most), low, high, going, trial.tried + 1, found)
 
     zero = jnp.zeros((), real_dtype())
-    levels = jnp.zeros((max(equation.order, 1), *equation.forcing.shape), equation.forcing.dtype)
+    levels = jnp.zeros((equation.level_count, *equation.forcing.shape), equation.forcing.dtype)
     nothing = Damped(levels, zero, zero, zero)
     first = _Bisection(zero, zero, zero + jnp.inf, jnp.asarray(True), jnp.int32(0), nothing)
     found = jax.lax.while_loop(lambda trial: trial.going, attempt, first).found
@@ -118,3 +118,8 @@ def _solve_damped_jvp(primals: Any, tangents: Any) -> tuple[Damped, Damped]:
 
 
 solve_damped.defjvp(_solve_damped_jvp, symbolic_zeros=True)
+
+
+def checking(coarse: Gridded, damping: Array) -> Toeplitz:
+    """The equation on every other point, a little more damped so that it wraps round otherwise."""
+    return Toeplitz(coarse, 2 * damping + 1 / transform_length(coarse.count))

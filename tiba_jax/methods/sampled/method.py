@@ -12,8 +12,9 @@ from ..marching.method import Marching
 from ..settings import as_setting
 from ..status import Status
 from ..trials import Steps, Trials
-from .grid import count_steps, obstacle
-from .system import put_on_grid
+from .grid import count_steps, is_explicit, obstacle
+from .preparation import put_on_grid
+from .response import as_response, choose_lattice, drive
 
 _MOST_SAMPLES = 50_000_000  # times the components
 _MOST_ENTRIES = 200_000_000  # samples times the entries of a matrix, in a coupled system
@@ -28,7 +29,9 @@ _MESSAGES = {
         "tables as exact, use a smaller Sampled(step=...), or solve_adaptive."
     ),
     Status.KERNEL_UNRESOLVED: (
-        "A kernel's support is only a few steps wide. Use a smaller Sampled(step=...), or Marching."
+        "The grid does not resolve a kernel: it jumps, or has a peak, a wave or a support that is "
+        "only a few steps wide. End its `support` at a jump. Else use a smaller Sampled(step=...), "
+        "solve_adaptive or Marching."
     ),
     Status.ILL_CONDITIONED: (
         "Rounding errors exceed the tolerance. Loosen `tol`, rescale a y that is near underflow, "
@@ -45,10 +48,10 @@ _MESSAGES = {
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Sampled(Method):
-    """Solves on an even grid by FFT, to sixth order.
+    """Solves on an even grid by FFT: to sixth order, and a `Response` by product integration.
 
-    It takes linear equations with constant coefficients, smooth convolution kernels and initial
-    conditions or none, up to 50 million samples.
+    It takes linear equations with constant coefficients, convolution kernels and initial
+    conditions or none, up to 50 million samples. The kernels may be singular, or very fast.
 
     Attributes:
         step: the spacing of the grid. None is that of the finest `Table`. It is shortened until it
@@ -56,6 +59,8 @@ class Sampled(Method):
     """
 
     step: float | None = None
+
+    takes_breakpoints = False
 
     def __post_init__(self) -> None:
         if self.step is None:
@@ -73,7 +78,11 @@ class Sampled(Method):
         )
 
     def discretise(self, equation: Equation) -> tuple["Sampled", System]:
-        count, step = count_steps(equation, self.step)
+        lattice = choose_lattice(equation, self.step) if equation.signals else None
+        if lattice is not None and is_explicit(equation):
+            count, step = lattice.count, lattice.step
+        else:
+            count, step = count_steps(equation, self.step)
         components, is_coupled = equation.signature.components, equation.signature.is_coupled
         if count * components > _MOST_SAMPLES or count * components**2 * is_coupled > _MOST_ENTRIES:
             raise ValueError(
@@ -81,7 +90,9 @@ class Sampled(Method):
                 f"limit of Sampled: {_MOST_SAMPLES:,} in all, and {_MOST_ENTRIES:,} matrix "
                 "entries. Use a larger step or a shorter interval, or Marching."
             )
-        return Sampled(step), put_on_grid(equation, count)
+        if lattice is not None and is_explicit(equation):
+            return Sampled(step), as_response(equation, lattice)
+        return Sampled(step), put_on_grid(equation, count, lattice and drive(equation, lattice))
 
     def advice(self, status: Status, reached: float | None) -> str:
         return _MESSAGES.get(status, status.message)

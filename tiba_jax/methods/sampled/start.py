@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record
+from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, static
 from .rules import START, start_tables
 
 
@@ -16,6 +16,8 @@ from .rules import START, start_tables
 class Gridded:
     """Σ coefficients[i] y⁽ⁱ⁾ + Σ kernels[i] ∗ y⁽ⁱ⁾ = forcing, at N+1 points."""
 
+    # Whether the kernels are weights already. The first values are then not solved for.
+    is_weighted: bool = static()
     step: AnyArray
     coefficients: Array  # (n+1, d, d)
     kernels: dict[int, Array]  # (d, d, N+1)
@@ -25,6 +27,11 @@ class Gridded:
     @property
     def order(self) -> int:
         return len(self.initial)
+
+    @property
+    def level_count(self) -> int:
+        """Of y and the derivatives that are kept."""
+        return self.order + 1 if self.is_weighted else max(self.order, 1)
 
     @property
     def count(self) -> int:

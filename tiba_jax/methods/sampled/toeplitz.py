@@ -35,15 +35,18 @@ def _by_row(table: Array, count: int) -> Array:
     return jnp.concatenate([table[:count], jnp.broadcast_to(table[-1], (max(count - HEAD, 0),))])
 
 
+def stiff_weights(count: int) -> Array:
+    """(count,): the quadrature of the stiff rule, for a step of 1."""
+    return _by_row(jnp.asarray(both_rules(real_dtype()).weights[1]), count)
+
+
 class Toeplitz:
     """The discrete equation on one circle."""
 
     def __init__(self, equation: Gridded, damping: Array) -> None:
-        self.equation, fastest = equation, stiffness(equation)
-        self.is_first_kind, choice = (
-            ~(fastest < _FIRST_KIND),
-            (~(fastest < _STIFF)).astype(jnp.int32),
-        )
+        self.equation = equation
+        fastest = jnp.asarray(jnp.inf) if equation.is_weighted else stiffness(equation)
+        self.is_first_kind, choice = ~(fastest < _FIRST_KIND), jnp.int32(~(fastest < _STIFF))
         self.rule = rule = jax.tree.map(lambda t: jnp.asarray(t)[choice], both_rules(real_dtype()))
         self.circle = circle = Circle(
             equation.count, damping, not jnp.iscomplexobj(equation.forcing)
@@ -55,7 +58,7 @@ class Toeplitz:
         )
         self.factors = [matrix[..., None] for matrix in equation.coefficients]  # of each level
         for level, kernel in equation.kernels.items():
-            weighted = kernel * self.weights[None, None]
+            weighted = kernel if equation.is_weighted else kernel * self.weights[None, None]
             self.factors[level] += circle.transform(weighted, self.is_first_kind)
 
     def derivative(self, count: int, degree: int) -> Array:
@@ -89,19 +92,26 @@ class Toeplitz:
                 rest -= weight * _times(shifted, first[level, :, j : j + 1])
         return jnp.concatenate([head, rest], axis=1)
 
+    def _rhs_and_starts(self) -> tuple[Array, list[Array]]:
+        """The series of level m+1 is the derivative of that of level m, less starts[m] / β."""
+        equation, rule = self.equation, self.rule
+        if equation.is_weighted:  # as Laplace transforms, with the rule as their quadrature
+            forcing = equation.forcing * (self.weights / equation.step)[None]
+            starts = [one[:, None] * self.beta[None] / equation.step for one in equation.initial]
+            return self.circle.transform(forcing, self.is_first_kind), starts
+        first = first_values(equation, self.is_first_kind)
+        defects = einsum("rj,lbj->lbr", rule.first_alpha, first[:-1]) / equation.step
+        defects -= einsum("rj,lbj->lbr", rule.first_beta, first[1:])
+        in_w = matmul(defects, to_working(_IN_W))
+        starts = list(self.circle.polynomial(in_w)) if equation.order else []
+        return self.circle.transform(self._rhs(first), self.is_first_kind), starts
+
     def sides(self, levels: int) -> Array:
         """(levels, d, F): what to `divide` for y and its derivatives.
 
         Each has a formula of its own, since differences or running sums of one would lose digits.
         """
-        equation, rule, order = self.equation, self.rule, self.equation.order
-        first = first_values(equation, self.is_first_kind)
-        rhs = self.circle.transform(self._rhs(first), self.is_first_kind)
-        # The series of level m+1 is the derivative of that of level m, less starts[m] / β.
-        defects = einsum("rj,lbj->lbr", rule.first_alpha, first[:-1]) / equation.step
-        defects -= einsum("rj,lbj->lbr", rule.first_beta, first[1:])
-        starts = list(self.circle.polynomial(matmul(defects, to_working(_IN_W)))) if order else []
-        columns = []
+        order, (rhs, starts), columns = self.equation.order, self._rhs_and_starts(), []
         for level in range(levels):
             column = rhs * self.derivative(level, order)[None]
             for m, start in enumerate(starts):

@@ -60,7 +60,7 @@ class UniformSystem(LinearSystem):
         theta = np.pi * jnp.asarray(fraction)
         wave = clenshaw(coefficients[1:], jnp.cos(theta))[1] * jnp.sin(theta)
         y = coefficients[0] + coefficients[1] * fraction + wave
-        weights = power_rule(kernel, grid.step * grid.check_offsets, count)
+        weights = power_rule(kernel.family, kernel.gamma, grid.step * grid.check_offsets, count)
         shares = layer_shares(kernel.family, kernel.gamma, count)
         return with_layers(weights, kernel.check_samples * y, misfit, shares)
 

@@ -34,17 +34,17 @@ class UniformKernel:
     unseen: AnyArray  # the share of a table or a support that the nodes step over
 
 
-def power_rule(kernel: UniformKernel, reach: Array, count: int) -> Array:
+def power_rule(family: Family, gamma: AnyArray, reach: Array, count: int) -> Array:
     """Weights (rows, count) for the singular factor's integral from x − reach to x."""
     to_legendre = to_working(quadrature.gauss(count)[1])
-    if kernel.family == "plain":
+    if family == "plain":
         return reach[:, None] * to_legendre[:1]
 
     def scaled(gamma: Array) -> Array:
         weights = quadrature.power_weights(gamma, to_legendre)
         return (reach * _power(reach, gamma))[:, None] * weights[None, :]
 
-    return quadrature.for_family(kernel.family, kernel.gamma, scaled)
+    return quadrature.for_family(family, gamma, scaled)
 
 
 def _power(distance: Array, gamma: Array) -> Array:
@@ -68,7 +68,7 @@ def _sine_factors(theta: Array, size: int) -> tuple[Array, Array]:
 
 def _by_moments(kernel: UniformKernel, grid: UniformGrid) -> Array:
     size, offsets = grid.size, grid.offsets
-    weights = power_rule(kernel, grid.step * offsets, size) * kernel.samples
+    weights = power_rule(kernel.family, kernel.gamma, grid.step * offsets, size) * kernel.samples
     nodes = to_working(quadrature.gauss(size)[0])
 
     def one_row(offset: Array, weight: Array) -> Array:

@@ -9,7 +9,7 @@ from ...problems.normal import Equation, Linear
 from ..base import Method, System
 from ..settings import as_setting, as_size
 from .grid import UniformGrid
-from .preparation import sample_on_grid
+from .preparation import MOST_SIGNAL_ROWS, sample_on_grid
 
 
 @jax.tree_util.register_static
@@ -49,15 +49,18 @@ class Uniform(Method):
     def refusal(self, equation: Equation) -> str | None:
         if equation.delays:
             return "a Delay. Use Marching."
-        terms, is_linear = equation.terms, isinstance(equation.law, Linear)
+        terms = [term for term in equation.terms if term.signal is None]
+        rows = [len(k) for one in equation.signals for k in equation.tables.get(one.name, ())]
+        is_linear = isinstance(equation.law, Linear)
         obstacles = {
             "equations that are nonlinear, or not of the second order": equation.order != 2
             or not is_linear,
             "several integrals, Fredholm terms, or derivatives under an integral": len(terms) > 1
-            or any(term.whole_interval or term.derivative for term in terms),
-            "breakpoints": len(equation.edges) > 2,
+            or any(term.whole_interval or term.derivative for term in equation.terms),
+            "breakpoints, or tables that jump": len(equation.edges) > 2,
             "systems": equation.signature.shape,
-            "an exponent that varies": any(callable(term.kernel.gamma) for term in terms),
+            "an exponent that varies": any(callable(one.kernel.gamma) for one in equation.terms),
+            f"a signal of over {MOST_SIGNAL_ROWS} rows": max(rows, default=0) > MOST_SIGNAL_ROWS,
         }
         return next((f"{what}. Use Mapped." for what, holds in obstacles.items() if holds), None)
 

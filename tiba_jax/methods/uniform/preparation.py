@@ -1,40 +1,60 @@
 """Calling the functions of an equation on the widened interval."""
 
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...numerics import quadrature
 from ...numerics.arrays import AnyArray, namespace, to_working
 from ...numerics.quadrature import composite_points
-from ...problems.normal import Equation, Linear
-from ...problems.tables import Table, sample_table
+from ...problems.normal import Equation, Linear, Term
+from ...problems.signals import table_behind
 from ...tracing.sampling import KernelValues, Named, sample_kernel
 from ..fixed_nodes import knots_in, sample_lags, unseen_mass
 from ..layers import layer_probes
 from .grid import UniformGrid
 from .linear import UniformSystem
-from .memory import PARTS_NODES, UniformKernel
+from .memory import PARTS_NODES, UniformKernel, power_rule
+
+MOST_SIGNAL_ROWS = 512  # a rule with two nodes for each takes a tenth of a second to make
 
 
 def _sample_widely(data: Any, name: str, x: AnyArray) -> KernelValues:
     """A table goes on past each end as its reflection in that point."""
-    if not isinstance(data, Table):
+    if (behind := table_behind(data)) is None:
         return sample_kernel(data, name, x)
-    clip, ends = namespace(x).clip, (data.knots.start, data.knots.end)
+    clip, ends = namespace(x).clip, (behind.table.knots.start, behind.table.knots.end)
     nearest = clip(x, *ends)
     mirrored = clip(2 * nearest - x, *ends)
-    return KernelValues(2 * sample_table(data, nearest) - sample_table(data, mirrored))
+    return KernelValues(2 * behind.on_array(nearest) - behind.on_array(mirrored))
 
 
-def _sample_kernel(equation: Equation, singular: str, grid: UniformGrid) -> UniformKernel:
-    term, name = equation.terms[0], equation.terms[0].kernel_name
-    family, gamma, smooth, lagged, support = term.kernel
+def _smooth_factor(term: Term, x: AnyArray, t: AnyArray) -> KernelValues:
+    if term.kernel.lagged:
+        return sample_lags(term, x - t, _sample_widely)
+    return sample_kernel(term.kernel.smooth, term.kernel_name, x, t)
 
-    def sampled(x: AnyArray, t: AnyArray) -> KernelValues:
-        if lagged:
-            return sample_lags(term, x - t, _sample_widely)
-        return sample_kernel(smooth, name, x, t)
+
+def _on_its_signal(
+    equation: Equation, term: Term, grid: UniformGrid, offsets: np.ndarray, count: int
+) -> AnyArray:
+    """The integral of a term with a signal, by a rule of at least `count` nodes."""
+    assert term.signal is not None
+    (name, signal), rows = term.signal, offsets.reshape(-1, 1)
+    count += 2 * max(map(len, equation.tables.get(name, ())), default=0)
+    x, t = grid.points(rows), grid.points(rows * quadrature.gauss(count)[0])
+    values = _smooth_factor(term, x, t).values * _sample_widely(signal, name, t).values
+    reach = grid.step * to_working(rows[:, 0])
+    weights = power_rule(term.kernel.family, to_working(term.kernel.gamma), reach, count)
+    return jnp.sum(weights * values, axis=1).reshape(offsets.shape)
+
+
+def _sample_kernel(
+    equation: Equation, term: Term, singular: str, grid: UniformGrid
+) -> UniformKernel:
+    (family, gamma, smooth, _, support), sampled = term.kernel, partial(_smooth_factor, term)
 
     treatment = "interpolation" if family == "plain" else singular
     rows = grid.offsets[:, None]
@@ -68,21 +88,26 @@ def _between_nodes(equation: Equation, grid: UniformGrid, sample: Any) -> dict[s
 
 def sample_on_grid(equation: Equation, grid: UniformGrid, singular: str) -> UniformSystem:
     """Call the functions of `equation`, on the widened interval as the paper requires."""
-    law, terms = equation.law, equation.terms
+    law, terms = equation.law, [term for term in equation.terms if term.signal is None]
     assert isinstance(law, Linear)
     q, p, leading = law.coefficients
     named = dict(p=p, q=q, r=law.forcing, mu=terms[0].factor if terms else Named("mu", 0.0))
 
-    def solved_for_curvature(offsets: np.ndarray) -> dict[str, AnyArray]:
+    def solved_for_curvature(offsets: np.ndarray, count: int = grid.size) -> dict[str, AnyArray]:
         def at_points(data: Named) -> AnyArray:
             return _sample_widely(data.value, data.name, grid.points(offsets)).values
 
         scale = -1 / at_points(leading)
         signs = dict(p=1, q=1, r=-law.sign, mu=1)
-        return {key: at_points(data) * (signs[key] * scale) for key, data in named.items()}
+        found = {key: at_points(data) * (signs[key] * scale) for key, data in named.items()}
+        for term in (term for term in equation.terms if term.signal is not None):
+            integral = _on_its_signal(equation, term, grid, offsets, count)
+            found["r"] = found["r"] + scale * at_points(term.factor) * integral
+        return found
 
-    data, check_data = map(solved_for_curvature, (grid.offsets, grid.check_offsets))
-    kernel = _sample_kernel(equation, singular, grid) if terms else None
+    data = solved_for_curvature(grid.offsets)
+    check_data = solved_for_curvature(grid.check_offsets, 3 * grid.size // 2)
+    kernel = _sample_kernel(equation, terms[0], singular, grid) if terms else None
     unseen = _between_nodes(equation, grid, solved_for_curvature) if equation.tables else None
     assert equation.conditions is not None
     matrix, values = equation.conditions.expand(1)

@@ -1,7 +1,9 @@
 """Fitting the parameters of a model to measurements."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,51 +11,113 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...cpu.compiler import compiler_options
 from ...methods.base import Method
 from ...methods.choice import check_method, first_method
 from ...methods.status import has_values
-from ...numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
+from ...numerics.arrays import (
+    AnyArray,
+    is_traced,
+    is_under_jit,
+    namespace,
+    real_dtype,
+    to_working,
+)
 from ...numerics.conversion import as_count
 from ...problems.normal import Equation
-from ...solve.discrete import attempt, discretise
+from ...solve.discrete import Discrete, attempt, discretise
 from ...solve.progress import Progress
 from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice, report
-from ...solve.solution import Solution, check_inside
+from ...solve.solution import check_inside
+from ...tracing.calls import Function
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced, trace
 from ..labels import by_position_or_label
 from ..models import call_model, lower_model
+from ..observables import check_observe, trace_observer
+from .data_sets import fit_in_blocks, fit_in_one_program
 from .fit import Fit, FitStatus
-from .fitter import Fitter, Objective, Prepared
-from .observations import Experiment, as_experiments
+from .fitter import Fitter, Verdict
+from .noise import as_noise, refuse_rows
+from .objective import Objective, Prepared
+from .observations import Experiment, as_experiments, as_places, for_each
 from .parameters import Layout, as_box, flatten
 from .refitting import Refitting
+from .sharing import with_equal_breakpoints
 
 _MOST_REFITS = 3
 
 
-def _prepare(
-    model: Callable[[Any], Any],
-    penalty: Callable[[Any], Any] | None,
-    layout: Layout,
-    choose: Callable[[int, Equation], Method | None],
-) -> tuple[Traced, Prepared]:
-    """Trace the model as it is now. The second result has shapes in place of arrays."""
+@dataclasses.dataclass
+class _Model:
+    """The user's functions, and the points at which they are measured."""
 
-    def prepare(vector: Array) -> Prepared:
-        params = layout.unflatten(vector)
-        equations, structure = lower_model(model, params)
-        terms = None
-        if penalty is not None:
-            leaves = jax.tree.leaves(call_model(penalty, params, "penalty"))
-            terms = [jnp.ravel(term).astype(vector.dtype) for term in leaves]
-        problems = [discretise(one, choose(index, one)) for index, one in enumerate(equations)]
-        return Prepared(structure, problems, terms)
+    model: Callable[[Any], Any]
+    penalty: Callable[[Any], Any] | None
+    observe: Any
+    x: Any
 
-    size = sum(int(np.prod(shape)) for shape in layout.shapes)
-    traced = trace(prepare, np.ones(size, real_dtype()))
-    return traced, traced.shapes
+    def observes(self, structure: Any) -> list[Any]:
+        """The `observe` of each experiment, or None."""
+        found = for_each(structure, self.observe, "observe", shareable=True)
+        for observe in found:
+            check_observe(observe)
+        return found
+
+    def _observers(self, structure: Any, problems: list[Discrete], params: Any) -> Iterator[Any]:
+        points = for_each(structure, self.x, "x", shareable=True)
+        for observe, problem, x in zip(self.observes(structure), problems, points):
+            x = as_places(x)[0]
+            observer = observe and trace_observer(observe, problem, x, params)
+            if observer and observer.value.shape[:1] != x.shape[:1]:
+                raise ValueError(
+                    f"`observe` gives shape {observer.value.shape}, but needs a row for each of "
+                    f"the {len(x)} points in `x`."
+                )
+            yield observer
+
+    def traced(self, layout: Layout, choose: Callable[[int, Equation], Method]) -> Traced:
+        """The model as it is now, from the vector of parameters to `Prepared`."""
+
+        def prepare(vector: Array) -> Prepared:
+            params, terms = layout.unflatten(vector), None
+            equations, structure = lower_model(self.model, params)
+            if self.penalty is not None:
+                leaves = jax.tree.leaves(call_model(self.penalty, params, "penalty"))
+                terms = [jnp.ravel(term).astype(vector.dtype) for term in leaves]
+            methods = [choose(index, equation) for index, equation in enumerate(equations)]
+            problems = list(map(discretise, with_equal_breakpoints(equations, methods), methods))
+            return Prepared(
+                structure, problems, list(self._observers(structure, problems, params)), terms
+            )
+
+        return trace(prepare, np.ones(len(layout.is_plain), real_dtype()))
+
+
+def _measured(prepared: Prepared) -> list[Any]:
+    """The shape and the type of what each experiment measures at one point."""
+    return [
+        problem.signature
+        if own is None
+        else jax.ShapeDtypeStruct(own.value.shape[1:], own.value.dtype)
+        for problem, own in zip(prepared.problems, prepared.observers)
+    ]
+
+
+def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
+    given = for_each(prepared.structure, derivative, "derivative", shareable=True)
+    pairs = [(as_count(one, "derivative"), own) for one, own in zip(given, prepared.observers)]
+    if any(count and observer for count, observer in pairs):
+        raise ValueError("Give `derivative` or `observe`, not both. `observe` can call y(x, 1).")
+    return tuple(None if observer else count for count, observer in pairs)
+
+
+def _run(fitter: Fitter, data: list[Experiment], is_batch: bool, progress: Progress) -> Verdict:
+    progress.doing(f"compiling for {fitter.objective.model.shapes.problems[0].method}")
+    if is_traced((fitter, data)) or is_under_jit():
+        return run_compiled(fit_in_one_program if is_batch else Fitter.at_once, {}, fitter, data)
+    return (
+        fit_in_blocks(fitter, data, progress) if is_batch else fitter.step_by_step(data, progress)
+    )
 
 
 def calibrate(
@@ -62,6 +126,8 @@ def calibrate(
     x: Any,
     y: Any,
     *,
+    observe: Any = None,
+    noise: str = "normal",
     sigma: Any = None,
     bounds: Any = None,
     penalty: Callable[[Any], Any] | None = None,
@@ -73,19 +139,24 @@ def calibrate(
     max_steps: int = 256,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit the parameters of `model` to measurements, by least squares.
+    """Fit the parameters of `model` to measurements, by maximum likelihood.
 
     Args:
         model: a function from a pytree of parameters to a problem. For several experiments it
-            returns a list or dict of problems, and `x`, `y`, `sigma` and `derivative` follow
-            that structure; all but `y` may be shared.
-        initial: the pytree of parameters to start from. A Series is a dict for a model that reads
-            it by label.
+            returns a list or dict of problems, and `x`, `y`, `observe`, `sigma` and `derivative`
+            follow that structure; all but `y` may be shared.
+        initial: the pytree of parameters to start from, with an `Unknown` for each function to
+            be found. A Series is a dict for a model that reads it by label.
         x: shape (n,), in any order, with repeats and NaN allowed.
         y: shape (n,), or (n, d) for a system, with NaN for gaps. A further leading axis (B,)
             holds data sets that are fitted separately, in one batch.
+        observe: observe(y, x, params) gives what was measured, with shape (n,) or (n, k), from the
+            `Solution`, all the points and the parameters. None stands for y(x).
+        noise: "normal", "lognormal", "poisson", "negative_binomial", or "correlated", which is
+            normal with a correlation that falls exponentially in x.
         sigma: the standard deviation of the noise, a scalar or like `y`. The weights are 1/sigma.
-            None estimates one level from the residuals.
+            None estimates one level from the residuals. Under "lognormal" it is that of the
+            logarithm, and counts take none.
         bounds: (lower, upper), each like `initial`. Entries may be infinite or None.
         penalty: a function from the parameters to extra residuals, whose squares join the cost.
         method: None chooses as `solve` does. If that leaves the fit unresolved, it searches as
@@ -105,61 +176,76 @@ def calibrate(
         raise TypeError("`model` and `penalty` must be functions of the parameters.")
     check_method(method)
     limit = None if tol is None else to_working(as_tolerance(tol))
-    options = (sigma is not None and absolute_sigma, as_count(max_steps, "max_steps", least=1))
+    kind = as_noise(noise, sigma is not None and bool(absolute_sigma))
+    max_steps, own = as_count(max_steps, "max_steps", least=1), _Model(model, penalty, observe, x)
 
-    def choose(index: int, equation: Equation) -> Method | None:
-        return method or better.get(index) or first_method(equation)
-
-    def run(traced: Traced, prepared: Prepared) -> tuple[Fit, list[Solution]]:
-        shown.doing(f"compiling and fitting by {prepared.problems[0].method}")
-        compiler = compiler_options(*(problem.system.workload() for problem in prepared.problems))
-        objective = Objective(traced, data, box, limit)
-        fitter = Fitter(layout, *options, bool(batch))
-        fit = run_compiled(Fitter.run, compiler, fitter, objective, all_starts)
-        concrete(fit.status)  # which waits for it
-        return fit, prepared.structure.flatten_up_to(fit.solution)
-
-    def begin(initial: Any) -> tuple[Layout, AnyArray, Traced, Prepared]:
+    def begin(initial: Any) -> tuple[Layout, AnyArray, Traced]:
         layout, first = flatten(initial)
-        return layout, first, *_prepare(model, penalty, layout, choose)
+        return (
+            layout,
+            first,
+            own.traced(layout, lambda _, equation: method or first_method(equation)),
+        )
 
-    better: dict[int, Method] = {}
+    def choose(index: int, equation: Equation) -> Method:
+        return refitting.methods.get(index) or first_method(equation)
+
     with Progress("calibrate", progress) as shown:
-        layout, first, traced, prepared = by_position_or_label(begin, initial, axes=1)
-        points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts)])
-        all_starts = namespace(points).concatenate(points)
+        layout, first, traced = by_position_or_label(begin, initial, axes=1)
+        points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts, first)])
+        all_starts, prepared = namespace(points).concatenate(points), traced.shapes
         box = as_box(layout, bounds, all_starts)
-        values = [problem.signature for problem in prepared.problems]
-        data, batch = as_experiments(prepared.structure, values, x, y, sigma, derivative)
-        fit, solutions = run(traced, prepared)
-        if is_traced(fit.status):
-            return fit
-        refitting = Refitting(model, layout.unflatten(first), data, limit, options[0], shown)
-        for _ in range(0 if method or is_traced(fit) else _MOST_REFITS):
-            found = refitting.better_methods(fit.params, solutions)
-            if found.items() <= better.items():
-                break
-            better |= found
-            fit, solutions = run(*_prepare(model, penalty, layout, choose))
-    if np.all(np.asarray(fit.status) == FitStatus.FAILED) and not is_traced(fit):
-        _explain_failure(model, layout.unflatten(first), data, solutions, limit)
+        data, batch = as_experiments(prepared.structure, _measured(prepared), x, y, sigma, kind)
+        objective = Objective(
+            derivatives=_derivatives(prepared, derivative),
+            dtypes=tuple(np.dtype(one.y.dtype) for one in data),
+            model=traced,
+            points=[one.x for one in data],
+            tols=[problem.tolerance(limit) for problem in prepared.problems],
+        )
+        observes = tuple(one and Function(one) for one in own.observes(prepared.structure))
+        fitter = Fitter(
+            layout, kind, max_steps, tol is not None, observes, objective, box, all_starts
+        )
+        verdict = _run(fitter, data, bool(batch), shown)
+        if is_traced(verdict.fit.status):
+            return verdict.fit
 
+        refitting = Refitting(model, layout.unflatten(first), limit, shown)
+        for _ in range(0 if method or is_traced(verdict) else _MOST_REFITS):
+            if not refitting.improves_on(fitter, verdict):
+                break
+            tols = [to_working(refitting.tols.get(*pair)) for pair in enumerate(objective.tols)]
+            refined = replace(objective, model=own.traced(layout, choose), tols=tols)
+            verdict = _run(fitter := replace(fitter, objective=refined), data, bool(batch), shown)
+
+    fit = verdict.fit
+    if np.all(np.asarray(fit.status) == FitStatus.FAILED) and not is_traced(fit):
+        _explain_failure(model, layout.unflatten(first), data, fitter, fit)
     if np.any(np.asarray(fit.status)):
         warnings.warn(fit.message + precision_advice(), AccuracyWarning, stacklevel=2)
     return fit
 
 
 def _explain_failure(
-    model: Callable[[Any], Any],
-    initial: Any,
-    data: list[Experiment],
-    solutions: list[Solution],
-    tol: AnyArray,
+    model: Callable[[Any], Any], initial: Any, data: list[Experiment], fitter: Fitter, fit: Fit
 ) -> None:
     """Repeat the first solve on concrete values, where its fault raises an error."""
-    equations, _ = lower_model(model, jax.tree.map(jnp.asarray, initial))
-    for equation, experiment, solution in zip(equations, data, solutions):
-        check_inside(experiment.x, (equation.edges[0], equation.edges[-1]), "x")
+    equations, structure = lower_model(model, jax.tree.map(jnp.asarray, initial))
+    solutions, residuals = map(structure.flatten_up_to, (fit.solution, fit.residuals))
+    for index, (equation, one, solution) in enumerate(zip(equations, data, solutions)):
+        if fitter.observes[index] is None:
+            check_inside(one.x, (equation.edges[0], equation.edges[-1]), "x")
         if not np.any(has_values(solution.status)):
             preface = "The model cannot be solved at `initial`. "
-            report(attempt(equation, solution.method, tol), preface)
+            report(attempt(equation, solution.method, fitter.objective.tols[index]), preface)
+        values, axis = one.y - np.asarray(residuals[index]), np.ndim(fit.status)
+        if fitter.observes[index] is not None:
+            rule = "y is NaN outside its interval. At `initial`, `observe` must give finite values"
+            refuse_rows((one.weight > 0) & ~np.isfinite(values), values, axis, rule)
+        if fitter.noise.is_positive:
+            rule = (
+                f'Under noise="{fitter.noise.name}", the prediction at `initial` must be positive'
+            )
+            refuse_rows((one.y > 0) & (values <= 0), values, axis, rule)
+            refuse_rows((one.weight > 0) & (values < 0), values, axis, rule)

@@ -1,120 +1,138 @@
-"""Standard errors, and the tests that keep a wrong fit from looking confident."""
+"""The tests that keep a wrong fit from looking confident."""
 
-from functools import partial
-from typing import Any, NamedTuple
+import enum
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import gammaincc
+import numpy as np
 
-from ...numerics.arrays import AnyArray, epsilon, matmul
-from .least_squares import Minimum, directions
-from .observations import Experiment
+from ...numerics.arrays import ALMOST_ZERO, AnyArray, epsilon, namespace, special, to_working
+from ...problems.unknown import smooth_basis
+from .least_squares import Descent
+from .likelihood import Likelihood, Point, Weighted
+from .noise import Poisson, Rows
+from .observations import Experiment, by_experiment
+from .parameters import Layout
+from .uncertainty import Uncertainty
 
 _RARE = 1e-6  # how seldom plain noise may fail the χ² test
 _SERIAL_LIMIT = 4.5  # standard deviations of the correlation between neighbouring residuals
+# Relative to the data, a pattern below these is the error of the solver or of the data's source,
+# or the pull of a penalty.
+_NEGLIGIBLE, _NEGLIGIBLE_UNDER_A_PENALTY = 1e-6, 1e-2
+_FEW_COUNTS = 0.1  # a mean below which one count would swamp χ², so that such rows are pooled
+_RIVAL_COST, _RIVAL_ERRORS = 4, 5  # another minimum within 2σ in its cost, and 5σ away
+_LAST_TERMS, _CLEARLY_USED = 4, 24  # of a function's series, and the χ² that noise gives 1 in 10⁴
+_VISIBLE = 1e-3  # of a function, for those terms
+_SHARE_OF_AN_ERROR, _LOOSEST = 0.1, 1e-3  # that the solver may add; and its relative error at most
 
 
-class Uncertainty(NamedTuple):
-    """The linearised uncertainty of P parameters."""
+class Symptom(enum.IntFlag):
+    """Why a fit is poor, where that points to a remedy."""
 
-    covariance: Array
-    stderr: Array
-    identifiable: Array
-    freedom: Array  # measurements less the effective number of parameters
-    variance: Array  # of one weighted residual
+    CORRELATED = 1
+    SCATTERED = 2
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _inverse_normal(rows: int, jacobian: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-    """`known`: (JᵀJ)⁻¹ and the leverage of the first `rows`, with derivatives in J.
-
-    Those of the singular value decomposition would be NaN where two singular values meet.
-    """
-    return known
-
-
-@_inverse_normal.defjvp
-def _inverse_normal_jvp(rows: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    jacobian, change = primals[0], tangents[0]
-    inverse, _ = known = _inverse_normal(rows, *primals)
-    half = -matmul(matmul(inverse, matmul(jacobian.T, change)), inverse)
-    data = jacobian[:rows]
-    leverage = 2 * jnp.sum(data * (matmul(change[:rows], inverse) + matmul(data, half)))
-    return known, (half + half.T, leverage)
-
-
-def uncertainty(
-    minimum: Minimum, start: Array, rows: int, measured: AnyArray, data_norm: Array, absolute: bool
-) -> Uncertainty:
-    """From the Jacobian, whose first `rows` rows are data and the others the penalty."""
-    typical = jnp.maximum(jnp.abs(minimum.params), jnp.abs(start))
-    typical = jnp.where(typical > 0, typical, 1)
-    # A column of mere rounding noise would look independent once it is normalised.
-    acts = jnp.linalg.norm(minimum.jacobian, axis=0) * typical > 100 * epsilon() * data_norm
-    jacobian = minimum.jacobian * acts[None, :]
-    found = directions(jax.lax.stop_gradient(jacobian))
-    root = found.right * jnp.where(found.determined, 1 / found.values, 0)[:, None]
-    leverage = jnp.sum(found.left[:rows] ** 2 * found.determined[None, :])
-    known = (matmul(root.T, root), leverage)
-    inflation, leverage = _inverse_normal(rows, jacobian / found.norms[None, :], known)
-    freedom = measured - leverage
-    enough = absolute | (freedom > 0.5)
-    variance = jnp.ones(()) if absolute else jnp.sum(minimum.residuals[:rows] ** 2) / freedom
-    covariance = variance * inflation / jnp.outer(found.norms, found.norms)
-
-    share = jnp.sum(found.right**2 * ~found.determined[:, None], axis=0)
-    left_open = (share > epsilon() ** 0.5) | ~enough
-    covariance = jnp.where(jnp.diag(left_open), jnp.inf, covariance)
-    stderr = jnp.sqrt(jnp.diag(covariance))
-    entangled = (stderr > 10 * typical) & (jnp.diag(inflation) > 1e4)
-    return Uncertainty(covariance, stderr, ~jnp.any(left_open | entangled), freedom, variance)
-
-
-def _serial_score(experiment: Experiment, residuals: Array) -> Array:
+def _serial_score(experiment: Experiment, residuals: AnyArray) -> AnyArray:
     """The correlation of residuals that are neighbours in x, in standard deviations under noise."""
-    measured = experiment.measured()
-    order = jnp.argsort(jnp.where(measured, experiment.x[:, None], jnp.inf), axis=0)
-    ordered = jnp.take_along_axis(residuals, order, axis=0) / jnp.max(jnp.abs(residuals))
+    xp = namespace(experiment, residuals)
+    ordered = xp.take_along_axis(residuals, experiment.order(), axis=0) / xp.max(abs(residuals))
     products = ordered[1:] * ordered[:-1]
-    energy = jnp.sum(ordered[1:] ** 2 + ordered[:-1] ** 2) / 2
+    energy = xp.sum(ordered[1:] ** 2 + ordered[:-1] ** 2) / 2
     # Noise of uneven size acts like fewer points.
-    count = jnp.minimum(energy**2 / jnp.sum(products**2), jnp.sum(measured))
-    return jnp.arctanh(jnp.clip(jnp.sum(products) / energy, -1, 1)) * jnp.sqrt(count - 3)
+    count = xp.minimum(energy**2 / xp.sum(products**2), xp.sum(experiment.weights() != 0))
+    return xp.arctanh(xp.clip(xp.sum(products) / energy, -1, 1)) * xp.sqrt(count - 3)
 
 
-def _spread(experiment: Experiment) -> Array:
-    """The weighted sum of squares that a constant would leave."""
-    weight, y = experiment.weight**2, experiment.y
-    mean = jnp.sum(weight * y, axis=0) / jnp.maximum(jnp.sum(weight, axis=0), 1e-30)
-    return jnp.sum(weight * jnp.abs(y - mean[None]) ** 2)
+def _explains_little(
+    likelihood: Likelihood, data: list[Experiment], point: Point, own: AnyArray
+) -> AnyArray:
+    """Whether a constant in each column would leave less than twice the squares."""
+    xp, rows, spread = namespace(likelihood, point), likelihood.rows, 0
+    scaled = likelihood.noise.scaled(rows, point.values, own)[0]
+    levels = likelihood.noise.scaled(
+        rows, xp.ones_like(rows.y) * likelihood.noise.is_positive, own
+    )[0]
+    for level, weight in zip(by_experiment(data, levels), by_experiment(data, rows.weight)):
+        mean = xp.sum(weight * level, axis=0) / xp.maximum(xp.sum(weight**2, axis=0), ALMOST_ZERO)
+        spread += xp.sum((level - weight * mean[None]) ** 2)
+    return xp.sum(scaled**2) > spread / 2
 
 
-def is_poor(
-    experiments: list[Experiment],
-    residuals: list[Array],
-    freedom: Array,
-    data_norm: Array,
-    absolute: bool,
-    penalised: bool,
-) -> Array:
-    """Whether the weighted `residuals`, as series, are too large or too regular to be noise."""
-    squares = sum(jnp.sum(series**2) for series in residuals)
-    scores = jnp.stack([_serial_score(*pair) for pair in zip(experiments, residuals)])
-    # Below this, a pattern is the error of the solver or of the data's source, or a penalty's pull.
-    negligible = 1e-2 if penalised else max(1e-6, epsilon() ** 0.5)
-    matters = squares > (negligible * data_norm) ** 2
-    patterned = jnp.any(scores > _SERIAL_LIMIT) & matters
-    if absolute:
-        too_large = gammaincc(jnp.maximum(freedom, 1) / 2, squares / 2) < _RARE
-        return too_large | (patterned & (squares > freedom / 4))
-    return patterned | (matters & (squares > sum(map(_spread, experiments)) / 2))
+def _chance_of_counts(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray:
+    """Of so large a χ² of Pearson's, whose spread small counts widen (after Satterthwaite)."""
+    xp, is_few = namespace(rows, means), rows.measured & (means < _FEW_COUNTS)
+    y, means = (xp.append(part, xp.sum(xp.where(is_few, part, 0))) for part in (rows.y, means))
+    counts, means = xp.append(rows.measured & ~is_few, is_few.any()), xp.maximum(means, _FEW_COUNTS)
+    squares = xp.sum(xp.where(counts, (y - means) ** 2 / means, 0))
+    widening = xp.sum(xp.where(counts, 1 + 0.5 / means, 0)) / counts.sum()
+    freedom = xp.maximum(counts.sum() - effective, 1)
+    return special(squares).gammaincc(freedom / widening / 2, squares / widening / 2)
 
 
-def has_rival(minima: Minimum, best: Minimum, found: Uncertainty, data_norm: Array) -> Array:
-    """Whether another start fits as well as `best`, at parameters outside its error bars."""
-    excess = jnp.sum(minima.residuals**2, axis=1) - jnp.sum(best.residuals**2)
-    as_good = minima.converged & (excess <= 4 * found.variance + epsilon() * data_norm**2)
-    allowed = 5 * found.stderr + epsilon() ** 0.25 * jnp.abs(best.params)
-    return jnp.any(as_good & jnp.any(jnp.abs(minima.params - best.params[None]) > allowed[None], 1))
+def examine(
+    likelihood: Likelihood,
+    data: list[Experiment],
+    descent: Descent,
+    weighted: Weighted,
+    found: Uncertainty,
+) -> tuple[AnyArray, AnyArray]:
+    """Whether the residuals are too large or too regular to be noise, and the `Symptom`s."""
+    (point, rows), noise = (descent.best, likelihood.rows), likelihood.noise
+    xp, residuals = namespace(weighted), weighted.residuals[: len(rows.y)]
+    squares, columns = xp.sum(residuals**2), by_experiment(data, residuals)
+    scores = xp.stack([_serial_score(*pair) for pair in zip(data, columns)])
+    least = (
+        _NEGLIGIBLE_UNDER_A_PENALTY if len(point.penalty) else max(_NEGLIGIBLE, epsilon() ** 0.5)
+    )
+    matters = squares > (least * likelihood.data_norm()) ** 2
+    patterned, scattered = xp.any(scores > _SERIAL_LIMIT) & matters, np.False_
+    if noise.knows_level:
+        patterned &= squares > found.freedom / 4
+
+    if isinstance(noise, Poisson):
+        if not noise.own_number:
+            scattered = (
+                _chance_of_counts(rows, noise.means(rows, point.values), found.effective) < _RARE
+            )
+        return patterned | scattered, Symptom.SCATTERED.value * scattered
+    if noise.knows_level:
+        is_large = special(squares).gammaincc(xp.maximum(found.freedom, 1) / 2, squares / 2) < _RARE
+    else:
+        is_large = matters & _explains_little(
+            likelihood, data, point, likelihood.own(descent.tuning)
+        )
+    return patterned | is_large, Symptom.CORRELATED.value * (patterned & (not noise.own_number))
+
+
+def needs_more_terms(layout: Layout, params: AnyArray, covariance: AnyArray) -> AnyArray:
+    """Whether the data clearly ask for the last terms of an unknown function's series."""
+    xp, needs = namespace(params, covariance), np.False_
+    for part in layout.functions:
+        to_cosines = to_working(smooth_basis(part.stop - part.start).to_cosines)
+        last = to_cosines[-min(_LAST_TERMS, len(to_cosines) // 2) :]
+        terms, own = last @ params[part], last @ covariance[part, part] @ last.T
+        score = xp.sum(terms**2 / xp.diag(own))
+        needs |= (score > _CLEARLY_USED) & (
+            abs(terms).max() > _VISIBLE * abs(to_cosines @ params[part]).max()
+        )
+    return needs
+
+
+def has_rival(minima: tuple, best: AnyArray, found: Uncertainty, data_norm: AnyArray) -> AnyArray:
+    """Whether another start fits as well as the `best` parameters, outside their error bars.
+
+    `minima` has the parameters (S, P), the costs and whether each converged.
+    """
+    (params, costs, converged), xp = minima, namespace(minima)
+    as_good = costs - xp.min(costs) <= _RIVAL_COST * found.variance + epsilon() * data_norm**2
+    allowed = _RIVAL_ERRORS * found.stderr + epsilon() ** 0.25 * abs(best)
+    return xp.any(converged & as_good & xp.any(abs(params - best[None]) > allowed[None], axis=1))
+
+
+def deserved_tolerance(exposure: AnyArray, deviation: AnyArray) -> AnyArray:
+    """The solver's error that could move no parameter by over a tenth of its standard error.
+
+    `exposure` is in the units of the weighted residuals, and `deviation` is that of one of them.
+    """
+    xp = namespace(exposure, deviation)
+    return xp.minimum(_SHARE_OF_AN_ERROR * deviation / xp.linalg.norm(exposure), _LOOSEST)

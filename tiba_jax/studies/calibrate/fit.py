@@ -1,6 +1,8 @@
 """The result of a calibration."""
 
 import enum
+import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,6 +11,12 @@ from jax import Array
 
 from ...methods.status import Status
 from ...numerics.arrays import is_traced, record
+from ...problems.unknown import UnknownError
+from ...solve.solution import Solution
+from .diagnosis import Symptom
+from .observations import for_each
+from .parameters import is_unknown
+from .prediction import predict
 
 
 class FitStatus(enum.IntFlag):
@@ -22,6 +30,7 @@ class FitStatus(enum.IntFlag):
     UNRESOLVED = 16
     FAILED = 32
     JUMP_NOT_LOCATED = 64
+    BASIS_TOO_SMALL = 128
 
     @property
     def message(self) -> str:
@@ -40,7 +49,7 @@ _MESSAGES = {
     ),
     FitStatus.POOR_FIT: (
         "The residuals do not look like noise: this may be a local minimum or a wrong model. Try "
-        "more `starts`, and check `sigma`."
+        "more `starts`, and check `sigma` and `noise`."
     ),
     FitStatus.NOT_CONVERGED: (
         "The fit did not converge. Start nearer, give `bounds`, or raise `max_steps`."
@@ -51,7 +60,22 @@ _MESSAGES = {
     ),
     FitStatus.FAILED: "The model cannot be solved at the start, or there are no data to fit.",
     FitStatus.JUMP_NOT_LOCATED: Status.JUMP_NOT_LOCATED.message,
+    FitStatus.BASIS_TOO_SMALL: (
+        "The data show more detail in an Unknown than its series can hold, so its band is too "
+        "narrow. Give it a larger `size`, or a shorter interval."
+    ),
 }
+_REMEDIES = {
+    Symptom.CORRELATED: (
+        'Neighbouring residuals are correlated: if the model is right, use noise="correlated".'
+    ),
+    Symptom.SCATTERED: (
+        "The counts scatter more than Poisson's would: if the model is right, use "
+        'noise="negative_binomial".'
+    ),
+}
+_STRONG = 0.9  # a correlation between two parameters that a report shows
+_SHOWN = 8  # entries of one array, or correlations, in a report
 
 
 @record
@@ -59,14 +83,19 @@ class Fit:
     """The result of `calibrate`, a pytree. With B data sets, every array leads with that axis.
 
     Attributes:
-        params: the fitted parameters, a pytree like `initial`.
+        params: the fitted parameters, a pytree like `initial`. An `Unknown` is a function of x.
         stderr: their standard errors, likewise; infinite for one that the data leave open.
         covariance: shape (P, P), in the order of `jax.flatten_util.ravel_pytree(initial)`.
         residuals: measurement less model, like `y`, unweighted and with NaN in the gaps.
         solution: the `Solution` at `params`; for several experiments, one for each.
-        cost: a scalar, the sum of the squared weighted residuals and penalty terms.
+        cost: a scalar, the sum of the squared weighted residuals and penalty terms. For counts,
+            the deviance stands in place of the residuals.
         steps: a scalar, the number of Levenberg–Marquardt steps.
         status: a scalar that holds a `FitStatus`.
+        noise: a dict of what was estimated of the noise: its level "sigma", as a factor on any
+            given one; the "length" of a correlation; the "dispersion" k of counts whose variance
+            is mean + mean²/k.
+        aic: a scalar, Akaike's criterion. Of two fits to the same data, the lower is the better.
     """
 
     params: Any
@@ -77,6 +106,9 @@ class Fit:
     cost: Array
     steps: Array
     status: Array
+    noise: Any = None
+    aic: Any = None
+    _details: Any = None
 
     @property
     def ok(self) -> Array:
@@ -86,22 +118,97 @@ class Fit:
     @property
     def message(self) -> str:
         """The status in words, with remedies."""
-        status = np.asarray(self.status)
+        status, remedies = np.asarray(self.status), self._remedies()
         if not status.ndim:
-            return FitStatus(int(status)).message
+            return " ".join([FitStatus(int(status)).message, *remedies])
         lines = [f"{np.sum(status == 0)} of {status.size} fits are ok."]
         counts = {flag: np.count_nonzero(status & flag.value) for flag in FitStatus}
-        return "\n".join(lines + [f"{n} {f.name}: {f.message}" for f, n in counts.items() if n])
+        return "\n".join(
+            lines + [f"{n} {f.name}: {f.message}" for f, n in counts.items() if n] + remedies
+        )
+
+    def _remedies(self) -> list[str]:
+        is_poor = np.asarray(self.status) & FitStatus.POOR_FIT.value > 0
+        if self._details is None or not is_poor.any():
+            return []
+        symptoms = np.bitwise_or.reduce(np.asarray(self._details.symptoms)[is_poor])
+        remedies = [_REMEDIES[symptom] for symptom in Symptom(int(symptoms))]
+        return remedies + ["An Unknown may need a larger `size`."] * bool(
+            self._details.layout.functions
+        )
+
+    def predict(self, x: Any) -> tuple[Any, Any]:
+        """What the fitted model would measure at `x`, and the standard error of that, as a pair.
+
+        Each has shape x.shape and that of one measurement, after any axis of data sets. The error
+        leaves out the noise of a new measurement. With several experiments each is in their
+        structure, and so is `x` unless they share it.
+        """
+        solutions, structure = jax.tree.flatten(self.solution, is_leaf=is_solution)
+        points = enumerate(for_each(structure, x, "x", shareable=True))
+        pairs = [predict(self._details, solutions, self.covariance, *own) for own in points]
+        values, errors = map(structure.unflatten, zip(*pairs))
+        return values, errors
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):
             return "Fit(<traced>)"
         if self.status.ndim:
             return f"Fit({np.sum(self.ok)} of {self.status.size} data sets ok)"
-        lines = [f"Fit: {FitStatus(int(self.status)).name}, cost {float(self.cost):.3g}"]
-        named = jax.tree.leaves_with_path(self.params)
-        for (path, values), errors in zip(named, jax.tree.leaves(self.stderr)):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-            pairs = [f"{v:.6g} ± {e:.2g}" for v, e in zip(np.ravel(values), np.ravel(errors))]
-            lines.append(f"  {name} = {', '.join(pairs[:4])}{', ...' if len(pairs) > 4 else ''}")
-        return "\n".join(lines)
+        heading = f"Fit: {FitStatus(int(self.status)).name}, cost {float(self.cost):.3g}"
+        return "\n  ".join([heading, *self._parameter_lines()])
+
+    def __str__(self) -> str:
+        """A report."""
+        if is_traced(self) or self._details is None or not hasattr(self.status, "shape"):
+            return repr(self)
+        if self.status.ndim:
+            return self.message
+        estimates = "".join(f", {name} = {float(value):.3g}" for name, value in self.noise.items())
+        lines = [repr(self), *self._correlation_lines(), f"noise: {self._details.noise}{estimates}"]
+        lines.append(f"AIC {float(self.aic):.1f}, after {int(self.steps)} steps")
+        words = [f"{flag.name}: {flag.message}" for flag in FitStatus(int(self.status))]
+        lines += [
+            textwrap.fill(text, subsequent_indent=4 * " ") for text in words + self._remedies()
+        ]
+        return "\n  ".join(lines)
+
+    def _parameter_lines(self) -> Iterator[str]:
+        errors = jax.tree.leaves(self.stderr, is_leaf=lambda leaf: isinstance(leaf, UnknownError))
+        freedoms = iter(() if self._details is None else np.asarray(self._details.freedoms))
+        for (name, values), own in zip(named_parameters(self.params), errors):
+            if is_unknown(values):
+                yield f"{name} = {values}, worth {next(freedoms):.1f} parameters"
+            else:
+                pairs = [f"{v:.6g} ± {e:.2g}" for v, e in zip(np.ravel(values), np.ravel(own))]
+                yield f"{name} = {', '.join(pairs[:_SHOWN])}{', ...' * (len(pairs) > _SHOWN)}"
+
+    def _correlation_lines(self) -> list[str]:
+        names = [
+            f"{name}[{index}]" if np.ndim(values) else name
+            for name, values in named_parameters(self.params)
+            for index in range(0 if is_unknown(values) else np.size(values))
+        ]
+        is_plain = self._details.layout.is_plain
+        covariance = np.asarray(self.covariance)[is_plain][:, is_plain]
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.diag(covariance))
+            table = np.nan_to_num(np.triu(covariance / np.outer(errors, errors), 1))
+        strong = sorted(zip(*np.nonzero(abs(table) > _STRONG)), key=lambda at: -abs(table[at]))
+        return [
+            f"correlation of {names[i]} and {names[j]}: {table[i, j]:+.3f}"
+            for i, j in strong[:_SHOWN]
+        ]
+
+
+def is_solution(node: Any) -> bool:
+    """For taking the solutions of several experiments apart."""
+    return isinstance(node, Solution)
+
+
+def named_parameters(params: Any) -> list[tuple[str, Any]]:
+    """Each array or function among them, with its name."""
+    found = jax.tree.leaves_with_path(params, is_leaf=is_unknown)
+    return [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "params", v) for path, v in found
+    ]

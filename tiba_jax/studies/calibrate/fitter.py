@@ -1,7 +1,12 @@
-"""The jitted core of a calibration. It sees a traced model, never the user's functions."""
+"""Running the search from every start, and making a `Fit` of the best.
 
-import dataclasses
-from typing import Any
+On concrete values, one fit steps in Python and compiles only the model. A batch, or a fit under a
+transformation, is one program.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,148 +14,210 @@ import numpy as np
 from jax import Array
 
 from ...methods.status import Status
-from ...numerics.arrays import AnyArray, record, static, to_working
-from ...solve.discrete import Discrete
+from ...numerics.arrays import AnyArray, namespace, record, static
+from ...solve.progress import Progress
 from ...solve.solution import Solution
-from ...tracing.traces import Traced
-from .diagnosis import has_rival, is_poor, uncertainty
+from ...tracing.calls import Function
+from ...tracing.programs import for_many_calls
+from ..labels import Labelled
+from ..observables import loses_digits
+from .diagnosis import deserved_tolerance, examine, has_rival, needs_more_terms
 from .fit import Fit, FitStatus
-from .least_squares import Minimum, differentiable, minimise
-from .observations import Experiment
+from .least_squares import Descent, Minimiser
+from .likelihood import Likelihood, Point
+from .noise import Noise
+from .objective import Objective
+from .observations import Experiment, as_rows_of_data, by_experiment
 from .parameters import Layout
+from .prediction import Details
+from .stationary import differentiable
+from .uncertainty import Uncertainty, uncertainty
 
-_FITS_AT_ONCE = 32
-_LOST = 30.0  # the factor by which a derivative is less accurate than y
-_LOOSEST = 1e-3
-
-
-@record
-class Prepared:
-    """What a model gives for one vector of parameters."""
-
-    structure: Any = static()  # of the model's result
-    problems: list[Discrete]
-    penalty: list[Array] | None
+FITS_AT_ONCE = 32  # more wait too long for the slowest, and leave the cache
 
 
-@record
-class Objective:
-    """Everything that a fit depends on."""
+class Verdict(NamedTuple):
+    """A fit, with the tolerance that each experiment's solve deserves."""
 
-    model: Traced  # from the vector of parameters to `Prepared`
-    data: list[Experiment]
-    box: tuple[AnyArray, AnyArray]
-    tol: AnyArray
-
-    def weighted(self, solutions: list[Solution]) -> list[Array]:
-        """The weighted misfit of each experiment, as series."""
-        return [e.series(e.weight * e.misfit(y)) for e, y in zip(self.data, solutions)]
-
-    def evaluate(self, params: Array) -> tuple[Array, list[Solution]]:
-        """The vector whose squares sum to the cost, and the solutions."""
-        prepared = self.model(params)
-        solutions = [problem.solve(self.tol) for problem in prepared.problems]
-        misfits = [part.reshape(-1) for part in self.weighted(solutions)]
-        return jnp.concatenate(misfits + (prepared.penalty or [])), solutions
-
-
-def deserved_tolerance(solution: Solution, experiment: Experiment, noise: AnyArray) -> Array:
-    """The error that could move no parameter by over a tenth of its standard error.
-
-    `noise` is the standard deviation of one weighted residual.
-    """
-    solution, experiment = jax.lax.stop_gradient((solution, experiment))
-    (start, end), fractions = solution.interval, to_working(np.linspace(0.001, 0.999, 200))
-    size = jnp.max(jnp.abs(solution(start + (end - start) * fractions, experiment.derivative)))
-    size = jnp.maximum(size, jnp.max(jnp.abs(experiment.y))) * _LOST**experiment.derivative
-    return jnp.minimum(0.1 * noise / (jnp.linalg.norm(experiment.weight) * size), _LOOSEST)
-
-
-def _excused(solution: Solution, experiment: Experiment, noise: Array) -> Solution:
-    is_enough = solution.error_estimate <= deserved_tolerance(solution, experiment, noise)
-    is_enough &= solution.status != Status.JUMP_NOT_LOCATED.value
-    return dataclasses.replace(
-        solution, status=jnp.where(is_enough, Status.OK.value, solution.status)
-    )
+    fit: Fit
+    deserved: list[AnyArray]
 
 
 @record
 class Fitter:
-    """The settings of a fit, which are all part of its compiled program."""
+    """All of a calibration but its measurements."""
 
     layout: Layout = static()
-    absolute: bool = static()
+    noise: Noise = static()
     max_steps: int = static()
-    is_batch: bool = static()
+    has_tol: bool = static()  # of the user's, which no noise excuses
+    observes: tuple[Function | None, ...] = static()
+    objective: Objective
+    box: tuple[AnyArray, AnyArray]
+    starts: AnyArray  # (S, P)
 
-    def _fit(self, objective: Objective, starts: Array) -> Fit:
-        data, box = objective.data, objective.box
-        frozen, starts = jax.lax.stop_gradient((objective, starts))
-        data_norm = jnp.sqrt(sum(jnp.sum(jnp.abs(e.weight * e.y) ** 2) for e in frozen.data))
+    def _minimiser(self, data: list[Experiment]) -> Minimiser:
+        likelihood = Likelihood(self.noise, self.layout, as_rows_of_data(data))
+        return Minimiser(self.max_steps, likelihood, self.box)
 
-        def from_start(start: Array) -> Minimum:
-            return minimise(frozen.evaluate, start, frozen.box, data_norm, self.max_steps)
+    def _rank(self, minimiser: Minimiser, descent: Descent) -> AnyArray:
+        """The cost, in a form that can be compared between tunings."""
+        likelihood, xp = minimiser.likelihood, namespace(descent)
+        rows, cost = likelihood.rows, xp.sum(descent.terms)
+        if self.noise.own_number:
+            surprise = self.noise.surprise(
+                rows, descent.best.values, likelihood.own(descent.tuning)
+            )
+            cost = surprise[0] + xp.sum(descent.terms[len(rows.y) :])
+        return xp.where(xp.isnan(cost), np.inf, cost)
+
+    @np.errstate(all="ignore")
+    def step_by_step(self, data: list[Experiment], progress: Progress) -> Verdict:
+        """The fit of one concrete data set."""
+        options, minimiser = self.objective.compiler_options(), self._minimiser(data)
+        compiled = for_many_calls(Objective.linearise, options, self.objective, self.starts[0])
+
+        def point_at(params: np.ndarray) -> Point:
+            *numbers, solutions, slopes = compiled(params)
+            return Point(*map(np.asarray, numbers), solutions, slopes)  # type: ignore[call-arg]
+
+        ends, best = [], None
+        for index, start in enumerate(np.clip(self.starts, *self.box)):
+            descent = minimiser.begin(start, point := point_at(start))
+            which = f"start {index + 1} of {len(self.starts)}, " * (len(self.starts) > 1)
+            while True:
+                descent = minimiser.advance(descent, point)
+                progress.doing(f"{which}step {descent.steps}, cost {descent.terms.sum():.6g}")
+                if not descent.going:
+                    break
+                point = point_at(descent.trial)
+            ends.append((descent.best.params, self._rank(minimiser, descent), descent.converged))
+            best = descent if np.argmin([end[1] for end in ends]) == index else best
+        minima = tuple(map(np.array, zip(*ends)))
+        assert best is not None
+        return jax.device_put(self._verdict(minimiser, data, best, minima))
+
+    @jax.default_matmul_precision("highest")
+    def at_once(self, data: list[Experiment]) -> Verdict:
+        """The fit of one data set, as a program."""
+        minimiser = self._minimiser(data)
+        objective, frozen, starts = jax.lax.stop_gradient((self.objective, minimiser, self.starts))
+        point_at = jax.jit(objective.linearise)  # so that it is traced once
+
+        def from_start(start: Array) -> Descent:
+            like = jax.tree.map(jnp.zeros_like, point_at.eval_shape(start))
+            first = frozen.begin(jnp.clip(start, *frozen.box), like)
+            return jax.lax.while_loop(
+                lambda d: d.going, lambda d: frozen.advance(d, point_at(d.trial)), first
+            )
 
         if len(starts) == 1:
-            minima = jax.tree.map(lambda part: part[None], from_start(starts[0]))
+            ends = jax.tree.map(lambda part: part[None], from_start(starts[0]))
         else:
-            minima = jax.lax.map(from_start, starts, batch_size=min(len(starts), _FITS_AT_ONCE))
-        costs = jnp.sum(minima.residuals**2, axis=1)
-        choice = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs)) if len(starts) > 1 else 0
-        best = differentiable(objective, jax.tree.map(lambda part: part[choice], minima))
-
-        prepared, solutions = objective.model.shapes, best.solutions
-        rows, measured = sum(e.measured().size for e in data), sum(e.measured().sum() for e in data)
-        found = uncertainty(best, starts[choice], rows, measured, data_norm, self.absolute)
-        if objective.tol is None:
-            noise = jnp.sqrt(jax.lax.stop_gradient(found.variance))
-            solutions = [_excused(y, e, noise) for y, e in zip(solutions, data)]
-        weighted, penalised = objective.weighted(solutions), prepared.penalty is not None
-        poor = is_poor(data, weighted, found.freedom, data_norm, self.absolute, penalised)
-        faults = {
-            FitStatus.AT_BOUND: jnp.any((best.params <= box[0]) | (best.params >= box[1])),
-            FitStatus.NOT_IDENTIFIABLE: ~found.identifiable
-            | (len(starts) > 1 and has_rival(minima, best, found, data_norm)),
-            FitStatus.POOR_FIT: poor,
-            FitStatus.NOT_CONVERGED: ~best.converged,
-            FitStatus.UNRESOLVED: ~jnp.stack([solution.ok for solution in solutions]).all(),
-        }
-        failed = ~jnp.isfinite(costs[choice]) | (measured == 0)
-        # Without derivatives, nothing is known but that the fit has not moved.
-        is_blind = jnp.stack([y.status == Status.JUMP_NOT_LOCATED.value for y in solutions]).any()
-        status = sum(jnp.int32(flag.value) * holds for flag, holds in faults.items())
-        status = jnp.where(is_blind, FitStatus.JUMP_NOT_LOCATED.value, status)
-        blank = jnp.where(failed | is_blind, jnp.nan, 1)
-        misfits = [jnp.where(e.weight > 0, e.misfit(y), jnp.nan) for e, y in zip(data, solutions)]
-        return Fit(
-            params=self.layout.unflatten(best.params * blank),
-            stderr=self.layout.unflatten(found.stderr * blank),
-            covariance=found.covariance * blank,
-            residuals=prepared.structure.unflatten(misfits),
-            solution=prepared.structure.unflatten(solutions),
-            cost=jnp.sum(best.residuals**2),
-            steps=best.steps,
-            status=jnp.where(failed, FitStatus.FAILED.value, status),
+            ends = jax.lax.map(from_start, starts, batch_size=min(len(starts), FITS_AT_ONCE))
+        ranks = jax.vmap(partial(self._rank, frozen))(ends)
+        best = jax.tree.map(lambda part: part[jnp.argmin(ranks) if len(starts) > 1 else 0], ends)
+        minima = ends.best.params, ranks, ends.converged
+        return self._verdict(
+            minimiser, data, differentiable(self.objective, minimiser, best), minima
         )
 
-    def run(self, objective: Objective, starts: Array) -> Fit:
-        """The best fit from `starts` (S, P), for each data set."""
-        data = objective.data
+    def in_a_block(self, data: list[Experiment]) -> Verdict:
+        """The fits of a few data sets."""
+        return jax.vmap(self.at_once, ([Experiment(None, 0, 0)] * len(data),))(data)
 
-        def fit(measurements: list[tuple[Array, Array]]) -> Fit:
-            one = [dataclasses.replace(e, y=y, weight=w) for e, (y, w) in zip(data, measurements)]
-            return self._fit(dataclasses.replace(objective, data=one), starts)
-
-        measurements = [(e.y, e.weight) for e in data]
-        with jax.default_matmul_precision("highest"):
-            if not self.is_batch:
-                return fit(measurements)
-            # Blocks of equal size, since a remainder would be compiled a second time.
-            count = len(data[0].y)
-            blocks = -(-count * len(starts) // _FITS_AT_ONCE)
-            block = -(-count // blocks)
-            index = np.minimum(np.arange(-(-count // block) * block), count - 1)
-            fits = jax.lax.map(
-                fit, jax.tree.map(lambda v: v[index], measurements), batch_size=block
+    def _resolved(
+        self, likelihood: Likelihood, data: list[Experiment], descent: Descent, deviation: AnyArray
+    ) -> tuple[list[Solution], list[AnyArray]]:
+        """The solutions, with statuses that answer to the noise, and their deserved tolerances."""
+        point, xp, solutions, deserved = descent.best, namespace(deviation), [], []
+        slopes = self.noise.scaled(likelihood.rows, point.values, likelihood.own(descent.tuning))[1]
+        parts = (by_experiment(data, rows) for rows in (point.exposure, slopes, likelihood.rows.y))
+        for index, (solution, exposure, slope, y) in enumerate(zip(point.solutions, *parts)):
+            estimate, status = xp.asarray(solution.error_estimate), xp.asarray(solution.status)
+            is_observed, size = self.observes[index] is not None, xp.max(abs(y))
+            exposure = xp.where(
+                slope != 0, exposure if is_observed else xp.maximum(exposure, size), 0
             )
-            return jax.tree.map(lambda part: part[:count], fits)
+            deserved.append(deserved_tolerance(slope * exposure, deviation))
+            is_enough = (estimate <= deserved[-1]) & (status != Status.JUMP_NOT_LOCATED.value)
+            if is_observed:
+                is_rough = loses_digits(
+                    estimate * xp.max(exposure), size, self.objective.tols[index]
+                )
+                is_rough &= ~is_enough & (status == Status.OK.value)
+                status = xp.where(is_rough, np.int32(Status.UNRESOLVED), status)
+            status = xp.where(is_enough & (not self.has_tol), np.int32(Status.OK), status)
+            solutions.append(replace(solution, status=status))
+        return solutions, deserved
+
+    def _estimates(self, likelihood: Likelihood, descent: Descent, found: Uncertainty) -> Labelled:
+        """What was estimated of the noise."""
+        estimates = Labelled({} if self.noise.knows_level else {"sigma": found.variance**0.5})
+        if self.noise.own_number:
+            own = likelihood.own(descent.tuning)[0]
+            estimates[self.noise.own_number] = namespace(own).exp(own)
+        return estimates
+
+    def _verdict(
+        self, minimiser: Minimiser, data: list[Experiment], descent: Descent, minima: tuple
+    ) -> Verdict:
+        likelihood, point, xp = minimiser.likelihood, descent.best, namespace(descent)
+        params, weighted = point.params, likelihood.weigh(point, descent.tuning)
+        found = uncertainty(
+            likelihood, weighted, params, xp.asarray(self.starts)[xp.argmin(minima[1])]
+        )
+        solutions, deserved = self._resolved(likelihood, data, descent, found.variance**0.5)
+        is_poor, symptoms = examine(likelihood, data, descent, weighted, found)
+        # Where the cost is a likelihood, its own spread is 1.
+        rivals = found._replace(variance=1) if self.noise.own_number else found
+        statuses = xp.stack([solution.status for solution in solutions])
+        faults = {
+            FitStatus.AT_BOUND: xp.any((params <= self.box[0]) | (params >= self.box[1])),
+            FitStatus.NOT_IDENTIFIABLE: ~found.identifiable
+            | (len(self.starts) > 1 and has_rival(minima, params, rivals, likelihood.data_norm())),
+            FitStatus.POOR_FIT: is_poor,
+            FitStatus.NOT_CONVERGED: ~descent.converged,
+            FitStatus.UNRESOLVED: xp.any(statuses != Status.OK.value),
+            FitStatus.BASIS_TOO_SMALL: needs_more_terms(self.layout, params, found.covariance),
+        }
+        cost = xp.sum(weighted.terms)
+        failed = ~xp.isfinite(cost) | ~likelihood.rows.measured.any()
+        # Without derivatives, nothing is known but that the fit has not moved.
+        is_blind = xp.any(statuses == Status.JUMP_NOT_LOCATED.value)
+        status = sum(np.int32(flag.value) * holds for flag, holds in faults.items())
+        status = xp.where(is_blind, np.int32(FitStatus.JUMP_NOT_LOCATED), status)
+        blank = xp.where(failed | is_blind, np.nan, xp.ones_like(cost))
+
+        estimates, structure = (
+            self._estimates(likelihood, descent, found),
+            self.objective.model.shapes.structure,
+        )
+        surprise = self.noise.surprise(
+            likelihood.rows, point.values, likelihood.own(descent.tuning)
+        )
+        residuals = (
+            xp.where(one.weight > 0, one.y - one.from_columns(columns), np.nan)
+            for one, columns in zip(data, by_experiment(data, point.values))
+        )
+        covariance, freedoms = (
+            found.covariance * blank,
+            2 + likelihood.curved_freedom(descent.tuning, found.inverse),
+        )
+        settings = self.layout, self.noise.name, self.objective.derivatives, self.observes
+        fit = Fit(
+            params=self.layout.unflatten(params * blank),
+            stderr=self.layout.errors(params * blank, found.stderr * blank, covariance),
+            covariance=covariance,
+            residuals=structure.unflatten(residuals),
+            solution=structure.unflatten(solutions),
+            cost=cost,
+            steps=descent.steps,
+            status=xp.where(failed, np.int32(FitStatus.FAILED), status),
+            noise=estimates,
+            aic=surprise[0] + 2 * (found.effective + len(estimates)),
+            _details=Details(
+                *settings, params * blank, point.slopes, freedoms, xp.asarray(symptoms)
+            ),
+        )
+        return Verdict(fit, deserved)

@@ -1,180 +1,165 @@
-"""Least squares in a box, by Levenberg and Marquardt's method.
+"""Least squares in a box, by Levenberg and Marquardt's method, in NumPy or in JAX.
 
 optimistix's has no bounds, stops when steps are only damped, and adds seconds to a first call.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ...numerics.arrays import epsilon, matmul
-from ...numerics.derivatives import directional, linearise, moving
+from ...numerics.arrays import AnyArray, epsilon, namespace, record, rounding_level, static
 from ...numerics.loops import choose
+from .likelihood import Likelihood, Point
 
 _FIRST_DAMPING = 1e-2  # of the curvature
-
-
-class Minimum(NamedTuple):
-    """Where the search ended, for P parameters and R residuals."""
-
-    params: Array  # (P,)
-    residuals: Array  # (R,)
-    jacobian: Array  # (R, P)
-    solutions: Any  # that gave the residuals
-    held: Array  # (P,): on a bound, and pressing against it
-    converged: Array
-    steps: Array
+_LEAST_RELIEF = 0.1  # of the damping in one step. Nielsen has 1/3, which costs two more solves
+_DETERMINED = 0.55  # a power of eps: smaller singular values are the solver's noise
+# What a Gauss–Newton step would gain, in standard errors: to be converged, to stop at once, and to
+# be converged where the cost is too noisy to go on.
+_CONVERGED, _EXACT, _NOISY = 1e-3, 1e-6, 0.1
+_STALLED = 2**5  # the growth of the damping after four failures in a row
+_NEAR = 0.5  # of the residuals: a smaller gain shows that they are mostly noise, to tune by
 
 
 class Directions(NamedTuple):
     """The singular value decomposition of a Jacobian whose columns were divided by `norms`."""
 
-    norms: Array
-    left: Array
-    values: Array
-    right: Array
-    determined: Array  # which singular values stand clear of the solver's noise
+    norms: AnyArray
+    left: AnyArray
+    values: AnyArray
+    right: AnyArray
+    determined: AnyArray  # which singular values stand clear of the solver's noise
+
+    def inverse_root(self) -> AnyArray:
+        """(P, P): its square is the pseudo-inverse of JᵀJ, for the divided columns."""
+        return self.right * namespace(self).where(self.determined, 1 / self.values, 0)[:, None]
 
 
-def directions(jacobian: Array) -> Directions:
+def directions(jacobian: AnyArray) -> Directions:
     """Decompose `jacobian` (R, P) in a way that does not depend on the parameters' units."""
-    rows, count = jacobian.shape
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    norms = jnp.linalg.norm(jacobian, axis=0)
-    norms = jnp.where(norms > 0, norms, 1)
-    padded = jnp.pad(jacobian / norms[None, :], ((0, max(count - rows, 0)), (0, 0)))
-    left, values, right = jnp.linalg.svd(padded, full_matrices=False)
-    return Directions(norms, left[:rows], values, right, values > epsilon() ** 0.55 * values[0])
+    (rows, count), xp = jacobian.shape, namespace(jacobian)
+    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
+    norms = xp.linalg.norm(jacobian, axis=0)
+    norms = xp.where(norms > 0, norms, 1)
+    padded = xp.pad(jacobian / norms[None, :], ((0, max(count - rows, 0)), (0, 0)))
+    left, values, right = xp.linalg.svd(padded, full_matrices=False)
+    return Directions(
+        norms, left[:rows], values, right, values > epsilon() ** _DETERMINED * values[0]
+    )
 
 
-class _Search(NamedTuple):
-    best: Minimum
-    trial: Array  # the next parameters
-    damping: Array
-    growth: Array  # of the damping, if the trial fails
-    scale: Array  # (P,): the largest norms of the Jacobian's columns so far
-    going: Array
+class Descent(NamedTuple):
+    """Where the search stands."""
+
+    best: Point
+    tuning: AnyArray
+    terms: AnyArray  # of the cost at `best`
+    root: AnyArray  # (P, P): its square is (JᵀJ)⁻¹ there
+    gain: AnyArray  # in the residuals, from a Gauss–Newton step
+    held: AnyArray  # (P,): on a bound, and pressing against it
+    converged: AnyArray
+    steps: AnyArray
+    trial: AnyArray  # the next parameters
+    hoped: AnyArray  # the fall in the cost that they promise
+    damping: AnyArray
+    growth: AnyArray  # of the damping, if the trial fails
+    scale: AnyArray  # (P,): the largest norms of the Jacobian's columns so far
+    going: AnyArray
 
 
-def minimise(
-    evaluate: Callable[[Array], tuple[Array, Any]],
-    start: Array,
-    box: tuple[Array, Array],
-    data_norm: Array,
-    max_steps: int,
-) -> Minimum:
-    """Minimise |residuals|² from `start` (P,), where `evaluate` gives them and their solutions.
+@record
+class Minimiser:
+    """The steps of the search. Its driver gives it the `Point` at each trial."""
 
-    `data_norm` is the size of what is being fitted.
-    """
-    (lower, upper), noise = box, 100 * epsilon() * data_norm
+    max_steps: int = static()
+    likelihood: Likelihood
+    box: tuple[AnyArray, AnyArray]
 
-    @jax.jit  # so that it is traced once
-    def linearised(params: Array) -> tuple[Array, tuple[Array, Any]]:
-        if len(params) == 1:  # which spares tracing the solver again for a batch of tangents
-            residuals, slopes, solutions = jax.jvp(
-                evaluate, [params], [jnp.ones_like(params)], True
-            )
-            return slopes[:, None], (residuals, solutions)
-        return jax.jacfwd(lambda p: ((found := evaluate(p))[0], found), has_aux=True)(params)
+    def begin(self, start: AnyArray, like: Point) -> Descent:
+        """Before the first trial, which is `start`. Only the shapes of `like` matter."""
+        xp, tuning = namespace(start, like), self.likelihood.first_tuning(like)
+        zero, no = xp.zeros((), start.dtype), xp.zeros(start.shape, bool)
+        terms, root = self.likelihood.weigh(like, tuning).terms, xp.diag(0 * start)
+        unknown = like, tuning, terms, root, zero + np.inf, no, no[0], np.int32(0)
+        return Descent(*unknown, start, zero, zero + _FIRST_DAMPING, zero + 2, 0 * start, ~no[0])
 
-    def step(search: _Search) -> _Search:
-        last, params = search.best, search.trial
-        jacobian, (residuals, solutions) = linearised(params)
-        gradient = matmul(residuals, jacobian)
+    def _deviation(self, terms: AnyArray) -> AnyArray:
+        """Of one residual."""
+        return (abs(terms.sum()) / len(terms)) ** 0.5
+
+    def _judged(self, last: Descent, point: Point) -> tuple[Descent, AnyArray]:
+        """With the trial taken or not and the damping changed, and whether it was taken."""
+        xp, is_first = namespace(last, point), last.steps == 0
+        tuning = choose(is_first, self.likelihood.first_tuning(point), last.tuning)
+        new = self.likelihood.weigh(point, tuning)
+        gradient, fall = new.residuals @ new.jacobian, xp.sum(last.terms - new.terms)
+        # Near the minimum, noise in the cost can hide a fall that the gradient still shows.
+        deviation = self._deviation(last.terms)
+        is_nearer = xp.linalg.norm(last.root @ gradient) <= last.gain / 2
+        is_nearer &= (last.gain <= deviation) & (-fall <= deviation**2)
+        accepted = is_first | (((fall > 0) | is_nearer) & xp.all(xp.isfinite(gradient)))
+        nielsen = xp.clip(1 - (2 * fall / last.hoped - 1) ** 3, _LEAST_RELIEF, 2)
+        factor = xp.where(accepted, xp.where(is_first | (fall <= 0), 1, nielsen), last.growth)
+        changes = dict(damping=last.damping * factor, growth=xp.where(accepted, 2, 2 * last.growth))
+        best = choose(accepted, point, last.best)
+        return last._replace(best=best, tuning=tuning, **changes), accepted
+
+    def _retuned(self, descent: Descent) -> tuple[Descent, AnyArray]:
+        """With a better tuning once the residuals are mostly noise, and whether that is settled."""
+        if not (self.likelihood.noise.own_number or self.likelihood.layout.functions):
+            return descent, np.True_
+        xp, inverse = namespace(descent), (descent.root**2).sum(axis=0)
+        tuning, has_changed = self.likelihood.retuned(descent.best, descent.tuning, inverse)
+        floor = rounding_level() * self.likelihood.data_norm()
+        is_near = descent.gain <= _NEAR * abs(descent.terms.sum()) ** 0.5 + floor
+        return descent._replace(
+            tuning=xp.where(is_near, tuning, descent.tuning)
+        ), is_near & ~has_changed
+
+    def advance(self, last: Descent, point: Point) -> Descent:
+        """After the trial of `last`, which has given `point`."""
+        xp, (lower, upper) = namespace(last, point), self.box
+        descent, accepted = self._judged(last, point)
+        descent, is_settled = self._retuned(descent)
+        params, damping = descent.best.params, descent.damping
+        residuals, jacobian, terms = self.likelihood.weigh(descent.best, descent.tuning)
+        gradient = residuals @ jacobian
         held = ((params <= lower) & (gradient >= 0)) | ((params >= upper) & (gradient <= 0))
-        change = matmul(last.jacobian, params - last.params)
-        fall = jnp.sum((last.residuals - residuals) * (last.residuals + residuals))
-        hoped = -jnp.sum(change * (2 * last.residuals + change))
-        is_first = last.steps == 0
-        accepted = is_first | ((fall > 0) & jnp.all(jnp.isfinite(gradient)))
-        new = Minimum(params, residuals, jacobian, solutions, held, last.converged, last.steps)
-        best = choose(accepted, new, last)
-        # Nielsen's rule.
-        relief = jnp.clip(1 - (2 * fall / hoped - 1) ** 3, 0.1, 2)
-        damping = search.damping * jnp.where(
-            is_first, 1, jnp.where(accepted, relief, search.growth)
-        )
+        found = directions(free := jacobian * ~held[None, :])
+        along, data_norm = residuals @ found.left, self.likelihood.data_norm()
 
-        free = best.jacobian * ~best.held[None, :]
-        found = directions(free)
-        along = matmul(best.residuals, found.left)
-        # A Gauss–Newton step would gain this much. It must be far below a standard error.
-        gain, norm = jnp.linalg.norm(along * found.determined), jnp.linalg.norm(best.residuals)
-        deviation = norm / len(residuals) ** 0.5
-        converged = gain <= 1e-3 * deviation + noise + jnp.sqrt(noise * norm) / 3
-        is_done = converged & (~accepted | (gain <= 1e-6 * deviation + noise / 100))
+        gain, norm = xp.linalg.norm(along * found.determined), xp.linalg.norm(residuals)
+        deviation, noise = norm / len(residuals) ** 0.5, rounding_level() * data_norm
+        converged = gain <= _CONVERGED * deviation + noise + xp.sqrt(noise * norm) / 3
+        is_done = converged & (~accepted | (gain <= _EXACT * deviation + epsilon() * data_norm))
+        unit = xp.minimum(deviation, 1) if self.likelihood.noise.knows_level else deviation
+        is_close = gain <= _NOISY * unit
+        is_done |= is_close & (descent.growth >= _STALLED)
 
-        typical = jnp.where(best.params == 0, 1, jnp.abs(best.params))
-        scale = jnp.maximum(search.scale / 2, jnp.linalg.norm(free, axis=0))
-        weights = jnp.maximum(scale, epsilon() ** 0.5 * (data_norm + norm) / typical)
+        typical = xp.where(params == 0, 1, abs(params))
+        typical = xp.where(self.likelihood.layout.is_plain, typical, xp.max(typical))
+        scale = xp.maximum(last.scale / 2, xp.linalg.norm(free, axis=0))
+        weights = xp.maximum(scale, epsilon() ** 0.5 * (data_norm + norm) / typical)
         # The damped problem, in the basis of the singular vectors.
         small = found.values[:, None] * found.right * (found.norms / weights)[None, :]
-        left, values, right = jnp.linalg.svd(small)
-        move = matmul(matmul(along, left) * values / (values**2 + damping), right) / weights
-        trial = jnp.clip(best.params - move * ~best.held, lower, upper)
-        going = ~is_done & jnp.all(jnp.isfinite(trial)) & jnp.any(trial != best.params)
-        going &= (last.steps < max_steps) & (damping < 1 / epsilon())
-        best = best._replace(converged=converged, steps=last.steps + 1)
-        return _Search(
-            best, trial, damping, jnp.where(accepted, 2, 2 * search.growth), scale, going
+        left, values, right = xp.linalg.svd(xp.where(xp.isfinite(small), small, 0))
+        move = ((along @ left) * values / (values**2 + damping)) @ right / weights
+        trial = xp.clip(params - move * ~held, lower, upper)
+        change = jacobian @ (trial - params)
+
+        going = (~is_done & xp.any(trial != params)) | ~is_settled
+        going &= (
+            xp.all(xp.isfinite(trial)) & (last.steps < self.max_steps) & (damping < 1 / epsilon())
         )
-
-    jacobian, (residuals, solutions) = jax.tree.map(
-        lambda like: jnp.zeros(like.shape, like.dtype), linearised.eval_shape(start)
-    )
-    start, no = jnp.clip(start, lower, upper), jnp.zeros(start.shape, bool)
-    first = Minimum(start, residuals, jacobian, solutions, no, no[0], jnp.int32(0))
-    damping, growth = jnp.array([_FIRST_DAMPING, 2], start.dtype)
-    search = _Search(first, start, damping, growth, jnp.zeros_like(start), ~no[0])
-    return jax.lax.while_loop(lambda search: search.going, step, search).best
-
-
-class _Objective(Protocol):
-    @property
-    def box(self) -> tuple[Array, Array]: ...
-
-    def evaluate(self, params: Array) -> tuple[Array, Any]: ...
-
-
-def differentiable(objective: _Objective, minimum: Minimum) -> Minimum:
-    """`minimum`, with the derivatives in the pytree `objective` that keep it stationary."""
-    found = (minimum.params, minimum.jacobian, minimum.residuals, minimum.solutions)
-    params, jacobian, residuals, solutions = _stationary(objective, minimum.held, found)
-    return minimum._replace(
-        params=params, jacobian=jacobian, residuals=residuals, solutions=solutions
-    )
-
-
-@jax.custom_jvp
-def _stationary(objective: _Objective, held: Array, found: tuple) -> tuple:
-    return found
-
-
-def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    objective, held, _ = primals
-    params, jacobian, *_ = found = _stationary(*primals)
-
-    def terms(objective: _Objective, params: Array) -> tuple[Array, Array, Array]:
-        """The Jacobian, the residuals, and what is zero at the minimum."""
-        jacobian, residuals = linearise(lambda moved: objective.evaluate(moved)[0], params)
-        lower, upper = objective.box
-        bound = jnp.where(jnp.abs(params - lower) < jnp.abs(params - upper), lower, upper)
-        return jacobian, residuals, jnp.where(held, params - bound, matmul(residuals, jacobian))
-
-    direct = directional(lambda moved: terms(moved, params), objective, moving(tangents[0]))[1]
-    by_params = jax.jacfwd(lambda moved: terms(objective, moved))(params)
-    norms = jnp.linalg.norm(jacobian, axis=0)
-    rows = jnp.where(held, norms, 1 / norms)  # with these the Hessian has a diagonal near 1
-    step = (
-        -jnp.linalg.solve(rows[:, None] * by_params[2] / norms[None, :], rows * direct[2]) / norms
-    )
-    changes = (direct[part] + matmul(by_params[part], step) for part in (0, 1))
-    both = (objective, params), moving((tangents[0], step))
-    return found, (step, *changes, directional(lambda at: at[0].evaluate(at[1])[1], *both)[1])
-
-
-_stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
+        return descent._replace(
+            terms=terms,
+            root=found.inverse_root() / found.norms[None, :],
+            gain=gain,
+            held=held,
+            converged=(converged | is_close) & is_settled,
+            steps=last.steps + 1,
+            trial=trial,
+            hoped=-xp.sum(change * (2 * residuals + change)),
+            scale=scale,
+            going=going,
+        )

@@ -3,37 +3,67 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ...numerics.arrays import AnyArray, concrete, namespace, record, static, to_working
+from ...numerics.arrays import AnyArray, concrete, is_traced, namespace, record, to_working
 from ...numerics.conversion import as_column, as_flat_column
-from ...solve.solution import Solution
+from .noise import Noise, Rows, refuse_rows
+
+
+def as_columns(values: AnyArray) -> AnyArray:
+    """`values` (n, ...) as real columns (n, k): one for each component and complex part."""
+    columns = values.reshape(len(values), -1)
+    parts = [columns.real, columns.imag]
+    return namespace(values).hstack(parts) if np.iscomplexobj(columns) else columns
 
 
 @record
 class Experiment:
     """The n measurements of one problem. `y` and `weight` may lead with an axis of data sets."""
 
-    derivative: int = static()
     x: AnyArray  # (n,)
     y: AnyArray  # (n,) or (n, d), with 0 in the gaps
     weight: AnyArray  # 1/sigma like `y`, with 0 in the gaps
 
-    def misfit(self, solution: Solution) -> Array:
-        """Measurement less model, like `y`."""
-        return self.y - solution(self.x, self.derivative)
+    def weights(self) -> AnyArray:
+        """`weight` for each of the columns of `y`."""
+        return as_columns(self.weight * (1 + 1j if np.iscomplexobj(self.y) else 1))
 
-    def series(self, values: Array) -> Array:
-        """`values`, like `y`, as real columns (n, k): one for each component and complex part."""
-        columns = values.reshape(len(self.x), -1)
-        return jnp.hstack([columns.real, columns.imag]) if jnp.iscomplexobj(columns) else columns
+    def from_columns(self, columns: AnyArray) -> AnyArray:
+        """The inverse of `as_columns`, for values like `y`."""
+        if np.iscomplexobj(self.y):
+            real, imaginary = namespace(columns).split(columns, 2, axis=1)
+            columns = real + 1j * imaginary
+        return columns.reshape(self.y.shape)
 
-    def measured(self) -> Array:
-        """Which entries of `series` hold a measurement."""
-        ones = jnp.ones_like(self.y) * (1 + 1j if jnp.iscomplexobj(self.y) else 1)
-        return self.series(ones * self.weight) != 0
+    def order(self) -> AnyArray:
+        """For each column, its rows by x, with the gaps last."""
+        xp = namespace(self)
+        return xp.argsort(xp.where(self.weights() != 0, self.x[:, None], np.inf), axis=0)
+
+
+def as_rows_of_data(experiments: list[Experiment]) -> Rows:
+    """Those of one data set."""
+    parts, offset, xp = [], 0, namespace(experiments)
+    for experiment in experiments:
+        order, weight = experiment.order(), experiment.weights()
+        place = xp.argsort(order, axis=0)
+        before = xp.take_along_axis(order, xp.maximum(place - 1, 0), axis=0)
+        gap = experiment.x[:, None] - xp.asarray(experiment.x)[before]
+        previous = (
+            offset + before * weight.shape[1] + np.arange(weight.shape[1], dtype=np.int32)[None]
+        )
+        gap = xp.where((place > 0) & (weight != 0), gap, np.inf)
+        parts.append((as_columns(experiment.y), weight, previous, gap))
+        offset += weight.size
+    return Rows(*(xp.concatenate([part.reshape(-1) for part in own]) for own in zip(*parts)))
+
+
+def by_experiment(experiments: list[Experiment], rows: AnyArray) -> list[AnyArray]:
+    """The columns (n, k) of each experiment, from values (R,)."""
+    sizes = [one.y.size * (2 if np.iscomplexobj(one.y) else 1) for one in experiments]
+    parts = namespace(rows).split(rows, np.cumsum(sizes[:-1], dtype=int))
+    return [part.reshape(len(one.x), -1) for part, one in zip(parts, experiments)]
 
 
 def as_measurements(values: Any, name: str) -> AnyArray:
@@ -41,10 +71,17 @@ def as_measurements(values: Any, name: str) -> AnyArray:
     return to_working(as_column(values, name, may_be_infinite=name == "sigma"))
 
 
-def _as_experiment(x: Any, y: Any, sigma: Any, derivative: int, like: Any) -> Experiment:
-    x, y = as_measurements(x, "x"), as_measurements(y, "y")
+def as_places(x: Any) -> tuple[AnyArray, AnyArray]:
+    """The points (n,), with another in place of each NaN, and which of them were given."""
+    x = as_flat_column(as_measurements(x, "x"))
+    placed = ~namespace(x).isnan(x)
+    is_usable = x.ndim == 1 and len(x)
+    return namespace(x).where(placed, x, x[placed.argmax()]) if is_usable else x, placed
+
+
+def _as_experiment(x: Any, y: Any, sigma: Any, like: Any, noise: Noise) -> Experiment:
+    (x, placed), y, has_sigma = as_places(x), as_measurements(y, "y"), sigma is not None
     sigma = as_measurements(1.0 if sigma is None else sigma, "sigma")
-    x = as_flat_column(x)
     if not like.shape and x.size > 1:  # else a last axis of 1 has a meaning
         y, sigma = (as_flat_column(v) if v.shape[:1] == x.shape else v for v in (y, sigma))
     expected = x.shape + like.shape
@@ -60,17 +97,16 @@ def _as_experiment(x: Any, y: Any, sigma: Any, derivative: int, like: Any) -> Ex
         sigma = xp.broadcast_to(sigma, y.shape)
     except ValueError as error:
         raise ValueError(f"`sigma` has shape {sigma.shape}, but `y` has {y.shape}.") from error
-    placed = ~namespace(x).isnan(x)
     present = ~xp.isnan(y) & xp.broadcast_to(placed.reshape(-1, *(1 for _ in like.shape)), y.shape)
-    known = concrete((~present | (sigma > 0)).all())
-    if known is not None and not known:
-        raise ValueError("`sigma` must be positive at every measurement.")
+    y = y.astype(np.result_type(y.dtype, like.dtype))
+    if not is_traced((x, y, sigma)):
+        axis = y.ndim - len(expected)
+        refuse_rows(
+            present & ~(sigma > 0), sigma, axis, "`sigma` must be positive at every measurement"
+        )
+        noise.check(x, y, sigma if has_sigma else None, present, axis)
     weight = xp.where(present, 1 / xp.where(present & (sigma > 0), sigma, np.nan), 0)
-    x = namespace(x).where(placed, x, x[placed.argmax()]) if len(x) else x
-    y = xp.where(present, y, 0)
-    return Experiment(
-        derivative, x, y.astype(np.result_type(y.dtype, like.dtype)), to_working(weight)
-    )
+    return Experiment(x, xp.where(present, y, 0), to_working(weight))
 
 
 def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any]:
@@ -95,17 +131,17 @@ def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any
 
 
 def as_experiments(
-    structure: Any, values: list[Any], x: Any, y: Any, sigma: Any, derivative: Any
+    structure: Any, values: list[Any], x: Any, y: Any, sigma: Any, noise: Noise
 ) -> tuple[list[Experiment], tuple[int, ...]]:
     """The experiments, and the shape of their common axis of data sets: () or (B,).
 
-    `values` has the shape and type of each problem's y at one point.
+    `values` has the shape and type of what each experiment measures at one point.
     """
     columns = [
         for_each(structure, value, name, shareable=name != "y")
-        for name, value in [("x", x), ("y", y), ("sigma", sigma), ("derivative", derivative)]
+        for name, value in [("x", x), ("y", y), ("sigma", sigma)]
     ]
-    experiments = [_as_experiment(*entries) for entries in zip(*columns, values)]
+    experiments = [_as_experiment(*entries, noise) for entries in zip(*columns, values)]
     batches = {e.y.shape[: e.y.ndim - 1 - len(like.shape)] for e, like in zip(experiments, values)}
     if len(batches) > 1:
         raise ValueError("Every experiment in `y` must have the same number of data sets.")

@@ -1,5 +1,7 @@
 """A pytree of parameters, and its bounds, as flat vectors."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,18 @@ import numpy as np
 
 from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
 from ...numerics.conversion import as_numbers
+from ...problems.unknown import Unknown, UnknownError
 from ..labels import Labelled
+
+_LIKE_INITIAL = (
+    "`starts` must be like `initial`, with one more leading axis. For an Unknown, give a list of "
+    "them, or leave it out."
+)
+
+
+def is_unknown(leaf: Any) -> bool:
+    """Whether that leaf of the parameters is a function to be found."""
+    return isinstance(leaf, Unknown)
 
 
 class Layout(NamedTuple):
@@ -15,13 +28,40 @@ class Layout(NamedTuple):
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    unknowns: tuple[Any, ...]  # for each leaf, its own structure if it is an `Unknown`
+
+    @property
+    def slices(self) -> list[slice]:
+        """Of each leaf in the vector."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @property
+    def functions(self) -> list[slice]:
+        """Those of the unknown functions."""
+        return [part for part, own in zip(self.slices, self.unknowns) if own is not None]
+
+    @property
+    def is_plain(self) -> np.ndarray:
+        """(P,): which entries are no coefficients of a function."""
+        sizes = list(map(math.prod, self.shapes))
+        return np.repeat([own is None for own in self.unknowns], sizes)
+
+    def _parts(self, vector: AnyArray) -> Iterator[Any]:
+        for part, shape, own in zip(self.slices, self.shapes, self.unknowns):
+            leaf = vector[..., part].reshape(vector.shape[:-1] + shape)
+            yield leaf if own is None else own.unflatten([leaf])
 
     def unflatten(self, vector: AnyArray) -> Any:
         """The pytree from a vector (…, P)."""
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        return self.structure.unflatten(self._parts(vector))
+
+    def errors(self, vector: AnyArray, stderr: AnyArray, covariance: AnyArray) -> Any:
+        """The standard errors as a pytree, in which a function's is a function."""
+        parts = zip(self._parts(vector), self._parts(stderr), self.slices)
         return self.structure.unflatten(
-            vector[..., start:stop].reshape(vector.shape[:-1] + shape)
-            for start, stop, shape in zip(ends, ends[1:], self.shapes)
+            UnknownError(value, covariance[part, part]) if is_unknown(value) else error
+            for value, error, part in parts
         )
 
     def _leaves(self, tree: Any, name: str) -> list[Any]:
@@ -35,22 +75,44 @@ class Layout(NamedTuple):
         except (TypeError, ValueError) as error:
             raise ValueError(f"`{name}` must have the same structure as `initial`.") from error
 
-    def flatten_starts(self, starts: Any) -> AnyArray:
-        """(S, P) from a pytree like the parameters with a leading axis."""
-        given = self._leaves(starts, "starts")
-        leaves = [as_numbers(np.nan if leaf is None else leaf, "starts") for leaf in given]
-        count = np.shape(leaves[0])[:1]
-        if not count or any(np.shape(a) != count + shape for a, shape in zip(leaves, self.shapes)):
-            raise ValueError("`starts` must be like `initial`, with one more leading axis.")
-        rows = [leaf.reshape(*count, -1) for leaf in leaves]
-        return to_working(namespace(rows).concatenate(rows, axis=1))
+    def flatten_starts(self, starts: Any, first: AnyArray) -> AnyArray:
+        """(S, P) from a pytree like the parameters with a leading axis.
+
+        A function starts as in `first` (P,), unless it is given as an `Unknown` or a list of them.
+        """
+        given, rows = self._leaves(starts, "starts"), []
+        for leaf, part, shape, own in zip(given, self.slices, self.shapes, self.unknowns):
+            if own is not None and not isinstance(leaf, list | tuple):
+                leaf = first[part] if leaf is None else getattr(leaf, "coefficients", np.nan)
+            elif own is not None:
+                leaf = [getattr(one, "coefficients", np.nan) for one in leaf]
+            rows.append(as_numbers(np.nan if leaf is None else leaf, "starts"))
+            is_shared = own is not None and np.shape(rows[-1]) == shape
+            if not is_shared and (not np.ndim(rows[-1]) or rows[-1].shape[1:] != shape):
+                raise ValueError(_LIKE_INITIAL)
+        rows = [row.reshape(-1, math.prod(shape)) for row, shape in zip(rows, self.shapes)]
+        count, xp = max(map(len, rows)), namespace(rows)
+        if any(
+            len(row) != count and not (own is not None and len(row) == 1)
+            for row, own in zip(rows, self.unknowns)
+        ):
+            raise ValueError(_LIKE_INITIAL)
+        return to_working(xp.hstack([xp.broadcast_to(row, (count, row.shape[1])) for row in rows]))
 
     def flatten_bound(self, bound: Any, default: float) -> AnyArray:
         """(P,) from None, one number, or a pytree like the parameters that may leave some out."""
         if bound is None or np.isscalar(bound):
-            entries = [bound] * len(self.shapes)
+            entries = [bound if own is None else None for own in self.unknowns]
         else:
             entries = self._leaves(bound, "bounds")
+        pairs = zip(entries, self.unknowns)
+        if any(
+            own is not None and entry is not None and np.any(entry != default)
+            for entry, own in pairs
+        ):
+            raise ValueError(
+                "`bounds` cannot hold an Unknown: leave it out, or make it `positive`."
+            )
         arrays = [as_numbers(default if entry is None else entry, "bounds") for entry in entries]
         xp = namespace(arrays)
         try:
@@ -62,8 +124,9 @@ class Layout(NamedTuple):
 
 def flatten(initial: Any) -> tuple[Layout, AnyArray]:
     """The layout of `initial`, and its values (P,)."""
-    leaves, structure = jax.tree.flatten(initial)
-    arrays = [as_numbers(leaf, "initial") for leaf in leaves]
+    leaves, structure = jax.tree.flatten(initial, is_leaf=is_unknown)
+    unknowns = tuple(jax.tree.structure(leaf) if is_unknown(leaf) else None for leaf in leaves)
+    arrays = [as_numbers(leaf, "initial") for leaf in jax.tree.leaves(leaves)]
     if not arrays or any(map(np.iscomplexobj, arrays)):
         raise TypeError("`initial` must hold real numbers. Fit a complex one as two parts.")
     xp = namespace(arrays)
@@ -71,7 +134,7 @@ def flatten(initial: Any) -> tuple[Layout, AnyArray]:
     known = concrete(vector)
     if known is not None and not np.isfinite(known).all():
         raise ValueError("`initial` must be finite.")
-    return Layout(structure, tuple(map(np.shape, arrays))), vector
+    return Layout(structure, tuple(map(np.shape, arrays)), unknowns), vector
 
 
 def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, AnyArray]:

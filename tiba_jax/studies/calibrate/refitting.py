@@ -1,7 +1,6 @@
 """Finding better methods for the experiments that a fit has left unresolved."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,49 +10,55 @@ import numpy as np
 
 from ...methods.base import Method
 from ...methods.status import FINAL, has_values
-from ...numerics.arrays import AnyArray
+from ...numerics.arrays import AnyArray, rounding_level
 from ...solve.progress import Progress
-from ...solve.reporting import default_tolerance
 from ...solve.search import search
 from ...solve.solution import Solution
 from ..models import lower_model
-from .fitter import deserved_tolerance
-from .observations import Experiment
+from .fit import is_solution
+from .fitter import Fitter, Verdict
+
+_MARGIN = 4  # below the deserved tolerance, since the optimum may move
 
 
 @dataclasses.dataclass
 class Refitting:
-    """What stays the same from one fit to the next."""
+    """The methods and tolerances that have been found so far, by the number of the experiment."""
 
     model: Callable[[Any], Any]
     initial: Any
-    data: list[Experiment]
     tol: AnyArray
-    knows_noise: bool
     progress: Progress
+    methods: dict[int, Method] = dataclasses.field(default_factory=dict)
+    tols: dict[int, AnyArray] = dataclasses.field(default_factory=dict)
 
-    def better_methods(self, params: Any, solutions: list[Solution]) -> dict[int, Method]:
-        """By the number of the experiment. Each may lead with an axis of data sets."""
-        found = {index: self._better(index, params, one) for index, one in enumerate(solutions)}
-        return {index: method for index, method in found.items() if method is not None}
+    def improves_on(self, fitter: Fitter, verdict: Verdict) -> bool:
+        """Whether it has found something new. The fit may lead with an axis of data sets."""
+        before = dict(self.methods), dict(self.tols)
+        for index, solution in enumerate(
+            jax.tree.leaves(verdict.fit.solution, is_leaf=is_solution)
+        ):
+            if not np.isin(solution.status, FINAL).all():
+                self._search(index, solution, fitter, verdict)
+        return before != (self.methods, self.tols)
 
-    def _better(self, index: int, params: Any, solution: Solution) -> Method | None:
-        """Search where the worst data set has led."""
-        is_final, experiment = np.isin(solution.status, FINAL), self.data[index]
-        if is_final.all():
-            return None
-        estimates = np.where(is_final, -1, solution.error_estimate)
-        worst = operator.itemgetter(np.unravel_index(np.argmax(estimates), estimates.shape))
-        given = jax.device_get((params, solution, experiment.y, experiment.weight))
-        params, solution, y, weight = jax.tree.map(worst, given)
+    def _search(self, index: int, solution: Solution, fitter: Fitter, verdict: Verdict) -> None:
+        """Where the worst data set has led."""
+        estimates = np.where(np.isin(solution.status, FINAL), -1, solution.error_estimate)
+        worst = np.unravel_index(np.argmax(estimates), estimates.shape)
+        given = verdict.fit.params, solution.status, verdict.deserved[index]
+        params, status, deserved = jax.tree.map(lambda part: np.asarray(part)[worst], given)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
             params = self.initial
         equation = lower_model(self.model, jax.tree.map(jnp.asarray, params))[0][index]
-        tol = self.tol
-        if tol is None and self.knows_noise and has_values(solution.status):
-            own = dataclasses.replace(experiment, y=y, weight=weight)
-            deserved = float(deserved_tolerance(solution, own, 1.0))
-            tol = max(deserved / 4, default_tolerance(bool(equation.tables)))
+        tol = float(fitter.objective.tols[index])
+        is_within = estimates.max() <= tol  # so it is the observable that needs more digits
+        if has_values(status) and self.tol is None and (is_within or fitter.noise.knows_level):
+            wanted = max(float(deserved) / _MARGIN, rounding_level())
+            tol = wanted if is_within else max(wanted, tol)
         best = search(equation, tol, self.progress).solution
-        helps = best.method != solution.method and best.error_estimate < estimates.max() / 2
-        return best.method if helps else None
+        if best.error_estimate < estimates.max() / 2 and (
+            is_within or best.method != solution.method
+        ):
+            self.methods[index] = best.method
+            self.tols |= {index: tol} if is_within else {}

@@ -14,7 +14,7 @@ from ...cpu.compiler import compiler_options
 from ...cpu.switch import among_many, is_tuned, on_each_core
 from ...methods.base import Method
 from ...methods.choice import first_method
-from ...methods.status import Status
+from ...methods.status import ROUGH, Status, has_values, last_that_holds
 from ...numerics.arrays import AnyArray, is_traced, record, static
 from ...problems.equations import Problem, lower
 from ...solve.discrete import Discrete, discretise
@@ -23,6 +23,7 @@ from ...solve.search import details_of
 from ...solve.solution import check_inside, is_inside
 from ...tracing.programs import KEPT_PROGRAMS
 from ..models import call_model
+from ..observables import Observer, loses_digits, trace_observer
 from .batches import Batch
 from .chunks import Chunked
 from .members import Group, trace_members
@@ -34,6 +35,7 @@ class Member:
 
     wants_details: bool = static()
     problem: Discrete
+    observer: Observer | None
 
 
 def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Any]:
@@ -44,7 +46,19 @@ def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Any]:
     inside = jnp.all(is_inside(at, *solution.interval))
     status = jnp.where(inside, solution.status, Status.INVALID.value)
     details = details_of(solution) if member.wants_details else ()
-    return [solution(at, derivative), solution.error_estimate, status, details]
+    if member.observer is None:
+        return [solution(at, derivative), solution.error_estimate, status, details]
+
+    values, exposure = member.observer(solution)
+    error, size = solution.error_estimate * jnp.max(exposure), jnp.max(jnp.abs(values))
+    is_rough = loses_digits(error, size, member.problem.tolerance(tol)) & (error > ROUGH * size)
+    status = last_that_holds(
+        status,
+        (is_rough & (status == Status.OK.value), Status.UNRESOLVED),
+        (has_values(status) & ~jnp.isfinite(size), Status.NON_FINITE),
+    )
+    values *= jnp.where(has_values(status), 1, jnp.nan).astype(size.dtype)
+    return [values, jnp.where(is_rough, error / size, solution.error_estimate), status, details]
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
@@ -77,6 +91,7 @@ class Runner:
     derivative: int
     chunk_size: int | None
     devices: tuple
+    observe: Callable[..., Any] | None
     is_large: bool = False  # whether it repays programs that take longer to compile
     first_methods: list[Method] = dataclasses.field(default_factory=list)
 
@@ -97,9 +112,9 @@ class Runner:
                 chosen, equation = method.with_free_numbers(equation, own)
             discrete = discretise(equation, chosen)
             methods.append(discrete.method)
-            return Member(
-                wants_details, dataclasses.replace(discrete, method=type(discrete.method)())
-            )
+            observer = self.observe and trace_observer(self.observe, discrete, self.at, member)
+            blank = dataclasses.replace(discrete, method=type(discrete.method)())
+            return Member(wants_details, blank, observer)
 
         intervals: list[Any] = []
         methods: list[Method] = []

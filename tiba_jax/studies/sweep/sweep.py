@@ -18,7 +18,9 @@ from ...numerics.conversion import as_count, as_points
 from ...problems.equations import Problem
 from ...solve.progress import Progress
 from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice
+from ...solve.solution import Solution
 from ..labels import by_position_or_label
+from ..observables import check_observe
 from . import processes
 from .batches import Batch, as_batch
 from .members import Group
@@ -34,7 +36,8 @@ class Sweep:
     """The result of `sweep`, a pytree. B is the number of members.
 
     Attributes:
-        values: shape (B,) + at.shape, plus (d,) for a system. NaN where a solve failed.
+        values: shape (B,) + at.shape, plus (d,) for a system; or (B,) and the shape that `observe`
+            gives. NaN where a solve failed.
         error_estimate: shape (B,), relative to each member's max |y|.
         status: shape (B,), each a `Status`.
     """
@@ -71,7 +74,8 @@ def sweep(
     model: Callable[[Any], Problem],
     params: Any,
     *,
-    at: ArrayLike,
+    at: ArrayLike | None = None,
+    observe: Callable[[Solution, Any, Any], Any] | None = None,
     method: Method | None = None,
     derivative: int = 0,
     tol: float | None = None,
@@ -85,7 +89,10 @@ def sweep(
         model: a function from one member's parameters to a problem.
         params: a pytree whose arrays have the members on their leading axis. Scalars are shared.
             A DataFrame has a row for each member, which the model may read by label.
-        at: the points, of any shape.
+        at: the points, of any shape. With `observe` they may be left out.
+        observe: observe(y, at, member) gives what to keep of a member's `Solution`, such as its
+            peak: one array of any shape. One that the solver's error leaves with under three
+            digits is `UNRESOLVED`.
         method: None searches for each member as `solve_adaptive` does, in batches. From 32,768
             members, it starts at the smallest size that serves a sample of them.
         derivative: which derivative to evaluate.
@@ -102,12 +109,17 @@ def sweep(
         raise TypeError("`model` must be a function from parameters to a problem.")
     check_method(method)
     derivative = as_count(derivative, "derivative")
-    at = to_working(as_points(at, "at"))
+    check_observe(observe)
+    if observe is None and at is None:
+        raise TypeError("`sweep` needs `at`, the points at which to give y, or `observe`.")
+    if observe is not None and derivative:
+        raise ValueError("Give `derivative` or `observe`, not both. `observe` can call y(x, 1).")
+    at = to_working(as_points(() if at is None else at, "at"))
     tol = None if tol is None else to_working(as_tolerance(tol))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
     local = tuple(devices or jax.local_devices())
-    runner = Runner(model, at, tol, derivative, chunk_size, local)
+    runner = Runner(model, at, tol, derivative, chunk_size, local, observe)
     is_plain = is_traced((params, at, tol)) or is_under_jit()
 
     def begin(params: Any) -> tuple[Batch, Batch, list[Group]]:

@@ -1,0 +1,39 @@
+"""A signal that is passed through a kernel."""
+
+from typing import Any
+
+from ..tracing.sampling import Data, Named
+from .equations import Problem
+from .kernels import as_kernel, check_sees_the_past, split
+from .normal import Linear, Term
+from .pytrees import as_data
+from .signals import as_signal
+
+
+class Response(Problem):
+    """y = offset(x) + ∫ k(x, t) signal(t) dt, with the integral from the left end to x.
+
+    `signal` is a `Table` or a function of x, and `offset` may also be a number. Both give shape ()
+    or (d,). `kernel` is as in `Volterra`: for a function of the lag, write `Convolution(function)`.
+    `interval` and `breakpoints` are as in `VIDE`.
+    """
+
+    _fields = ("interval", "kernel", "signal", "offset", "breakpoints")
+    order = 0
+    boundary = None
+
+    def __init__(
+        self, *, interval: Any, kernel: Any, signal: Data, offset: Data = 0, breakpoints: Any = ()
+    ) -> None:
+        self.kernel = as_kernel(kernel)
+        check_sees_the_past(self.kernel)
+        self.signal, self.offset = as_data(signal, "signal"), as_data(offset, "offset")
+        self._set_interval(interval, breakpoints)
+
+    def _terms(self) -> list[Term]:
+        ends = self._ends()
+        term = Term("kernel", split(self.kernel, ends[1] - ends[0]), Named("the sign", -1.0))
+        return [term.acting_on(as_signal(self.signal, "signal", 0, ends))]
+
+    def _law(self) -> Linear:
+        return Linear([Named("y", 1.0)], Named("offset", self.offset), 1.0)
