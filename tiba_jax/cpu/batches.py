@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics.arrays import AnyArray, is_traced, namespace
 from ..numerics.derivatives import directional, moving
 from ..numerics.factorisation import (
     LARGE,
@@ -110,3 +111,14 @@ def in_lanes_when_large(function: Callable, matrix_bytes: Callable[[Any, Any], i
     return lambda task: (differentiable if is_tuned() and not on_each_core.value else function)(
         task
     )
+
+
+def thin_svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """In NumPy, or in JAX outside differentiation.
+
+    A batch of them would wait on XLA's threads, for ever if each thread runs such a program.
+    """
+    decompose = partial(namespace(matrix).linalg.svd, full_matrices=False)
+    if is_traced(matrix) and is_tuned():
+        return jax.custom_batching.sequential_vmap(lambda own: tuple(decompose(own)))(matrix)
+    return decompose(matrix)

@@ -146,10 +146,11 @@ def sample_table(table: Table, points: AnyArray, derivative: int = 0) -> AnyArra
             )
         working = (array if array is None else to_working(array) for array in arrays)
         is_even = table.knots.is_even and len(knots) == len(knots.rows)
-        if len(knots.jumps):
-            found = at_traced_points(*working, is_even, table.kind, derivative)
-        else:
-            found = continuous_lookup(is_even, table.kind, derivative)(*working)
+        with jax.disable_jit(False):  # or `noting_tables` would have the search unrolled
+            if len(knots.jumps):
+                found = at_traced_points(*working, is_even, table.kind, derivative)
+            else:
+                found = continuous_lookup(is_even, table.kind, derivative)(*working)
     else:
         known, (low, high) = known.astype(float, copy=False).reshape(-1), table.knots.reach
         if (outside := known[(known < low) | (known > high)]).size:

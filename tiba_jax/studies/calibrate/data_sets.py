@@ -80,7 +80,7 @@ def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) ->
     first, structure = jax.tree.flatten(compiled(_some(data, blocks[0])))
     columns = [_Column(count, np.asarray(leaf)[0, ...]) for leaf in first]
     progress.doing("fitting", count)
-    threads = threads_for(1) if is_tuned() else 2
+    threads = threads_for(1) if is_tuned() else 1
     with contextlib.closing(in_threads(run, blocks[1:], threads)) as later:
         for block, leaves in zip(blocks, itertools.chain([map(np.asarray, first)], later)):
             size = min(len(block), count - block[0])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...cpu.batches import thin_svd
 from ...numerics.arrays import AnyArray, epsilon, namespace, record, rounding_level, static
 from ...numerics.loops import choose
 from .likelihood import Likelihood, Point
@@ -42,7 +43,7 @@ def directions(jacobian: AnyArray) -> Directions:
     norms = xp.linalg.norm(jacobian, axis=0)
     norms = xp.where(norms > 0, norms, 1)
     padded = xp.pad(jacobian / norms[None, :], ((0, max(count - rows, 0)), (0, 0)))
-    left, values, right = xp.linalg.svd(padded, full_matrices=False)
+    left, values, right = thin_svd(padded)
     return Directions(
         norms, left[:rows], values, right, values > epsilon() ** _DETERMINED * values[0]
     )
@@ -142,7 +143,7 @@ class Minimiser:
         weights = xp.maximum(scale, epsilon() ** 0.5 * (data_norm + norm) / typical)
         # The damped problem, in the basis of the singular vectors.
         small = found.values[:, None] * found.right * (found.norms / weights)[None, :]
-        left, values, right = xp.linalg.svd(xp.where(xp.isfinite(small), small, 0))
+        left, values, right = thin_svd(xp.where(xp.isfinite(small), small, 0))
         move = ((along @ left) * values / (values**2 + damping)) @ right / weights
         trial = xp.clip(params - move * ~held, lower, upper)
         change = jacobian @ (trial - params)
