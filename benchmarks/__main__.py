@@ -15,6 +15,7 @@ from . import (
     first_calls,
     fitting,
     fractional,
+    jobs,
     marching,
     memory,
     tables,
@@ -42,6 +43,7 @@ def main():
         "latency": throughput.latency,
         "first": first_calls.report,
         "first-marching": first_calls.report_marching,
+        "first-fits": first_calls.report_fits,
         "growth": throughput.growth,
         "marching": marching.report,
         "fractional": lambda: fractional.against_peers(
@@ -51,6 +53,7 @@ def main():
         "tables": tables.report,
         "delays": against_jitcdde.report,
         "fitting": fitting.report,
+        "jobs": jobs.report,
         "memory": memory.report,
     }
     parser = argparse.ArgumentParser(description=__doc__)

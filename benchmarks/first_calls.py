@@ -14,7 +14,7 @@ import numpy as np
 import tiba_jax as tiba
 
 from . import models
-from .references import catalogue, delays, power_solution
+from .references import catalogue, delays, inverse, jobs, power_solution
 from .timing import best_times, once, print_table, show
 
 
@@ -101,6 +101,22 @@ INSIDE_JIT = {
 }
 
 
+def _unknown_kernel():
+    data = inverse.correlation(inverse.KERNELS["a bump"])
+    data += 1e-2 * np.random.default_rng(0).normal(size=len(data))
+    return _checked(tiba.calibrate, inverse.relaxing, tiba.Unknown((0, 6), 1), inverse.TIME, data)
+
+
+def _schedules():
+    models, x, y = jobs.dosing_schedules()
+    return _checked(tiba.calibrate, models, 0.5, x, y)
+
+
+FITTED_RECORDS = ["a borehole", "a well", "a tissue"]
+FITS = {name: lambda name=name: _checked(jobs.JOBS[name]().by_us) for name in FITTED_RECORDS}
+FITS |= {"five dosing schedules": _schedules, "an unknown kernel": _unknown_kernel}
+
+
 @functools.cache
 def _import_time(package):
     """From the start of a process, JAX included."""
@@ -130,24 +146,30 @@ def report(rounds=3):
     print_table("First calls, as ratios to the first row", header, rows)
 
 
-def report_marching(rounds=5):
+def _beside_diffrax(title, calls, rounds):
     """diffrax runs before and after each call, so that both see the same drift."""
     reference, runs = next(iter(CALLS)), []
     after = run_alone(reference)[0]
-    for name in list(INSIDE_JIT) * rounds:
+    for name in list(calls) * rounds:
         before, own, after = after, run_alone(name)[0], run_alone(reference)[0]
         runs.append((own, 2 * own / (before + after)))
     medians = np.median(np.reshape(runs, (rounds, -1, 2)), axis=0)
-    rows = [[name, show(own), f"{ratio:.2f}"] for name, (own, ratio) in zip(INSIDE_JIT, medians)]
-    print_table(
-        "First calls of Marching under jit", ["first call", "time", "ratio to diffrax"], rows
-    )
+    rows = [[name, show(own), f"{ratio:.2f}"] for name, (own, ratio) in zip(calls, medians)]
+    print_table(title, ["first call", "time", "ratio to diffrax"], rows)
+
+
+def report_marching(rounds=5):
+    _beside_diffrax("First calls of Marching under jit", INSIDE_JIT, rounds)
+
+
+def report_fits(rounds=3):
+    _beside_diffrax("First fits", FITS, rounds)
 
 
 def _measure(name, cache=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", cache)
-    call, events = (CALLS | INSIDE_JIT)[name](), []
+    call, events = (CALLS | INSIDE_JIT | FITS)[name](), []
     jax.block_until_ready(jax.device_put(0))  # which starts the backend
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: events.append(event)

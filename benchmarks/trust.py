@@ -12,6 +12,7 @@ import tiba_jax as tiba
 
 from . import families
 from .marching_families import marching_family
+from .response_families import LENGTH, response_family
 
 TOLERANCES = (1e-4, 1e-6, np.finfo(float).eps ** 0.5, 1e-10, 1e-12)
 _FRACTIONS = np.concatenate(
@@ -80,6 +81,29 @@ def _marching(seed):
     print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} |")
 
 
+def response_errors(cases):
+    """For each case, the error over the default tolerance, or NaN if it is not `ok`."""
+    on, off = (
+        np.linspace(0, LENGTH, 31),
+        LENGTH * np.append(_FRACTIONS[2:5], np.arange(28) * 0.618 % 1),
+    )
+    errors = np.full(len(cases), np.nan)
+    for index, case in enumerate(cases):
+        with warnings.catch_warnings(action="ignore", category=tiba.AccuracyWarning):
+            solution = tiba.solve(case.problem, progress=False)
+        if solution.ok:
+            exact, values = case.exact(np.append(on, off)), np.append(solution(on), solution(off))
+            errors[index] = np.abs(values - exact).max() / np.abs(exact).max() / 1e-3
+    return errors
+
+
+def _responses(seed):
+    errors = response_errors(response_family(4, seed))
+    print(f"\nResponses: {len(errors)} problems\n")
+    print("| tol | ok | worst error / tol among them |\n|---|---|---|")
+    print(f"| 0.001 | {np.sum(~np.isnan(errors))} | {np.nanmax(errors):.2g} |")
+
+
 def by_adaptive(problem, x):
     solution = tiba.solve_adaptive(problem, progress=False)
     return solution(x), solution.ok
@@ -118,6 +142,7 @@ def _search(seed):
 
 def main():
     parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching, "search": _search}
+    parts |= {"responses": _responses}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

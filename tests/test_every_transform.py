@@ -60,7 +60,16 @@ KINDS = dict(
     caputo=Kind(
         lambda k, a: linear(coefficients=[k, 0], integrals=[tiba.caputo(0.5)], boundary=initial(a)),
         lambda k, a: a * erfcx(k),
-        "mapped marching",
+        "mapped marching sampled",
+    ),
+    response=Kind(
+        lambda k, a: tiba.Response(
+            interval=(0, 1),
+            kernel=Convolution(lambda u: jnp.exp(-k * u)),
+            signal=tiba.Table(GRID, a + 0 * GRID),
+        ),
+        lambda k, a: a * (1 - np.exp(-k)) / k,
+        "mapped marching sampled",
     ),
     fredholm=Kind(
         lambda k, a: linear(coefficients=[1], integrals=[tiba.Fredholm(k)], forcing=a),

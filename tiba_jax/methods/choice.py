@@ -25,6 +25,7 @@ from .uniform.method import Uniform
 
 _PLAINLY_UNRESOLVED = 0.38  # a power of eps, for a kernel's last coefficients: 1e-6 in float64
 _QUICK_UNKNOWNS = MAX_UNKNOWNS / 4  # a dense solve of more takes longer than compiling another
+_NODES_FOR_A_TERM = 2  # of a function's series, for its product with y
 _SMALLEST_SIZE = 8  # below which a panel says nothing of its error
 
 
@@ -67,6 +68,24 @@ def first_method(equation: Equation, max_size: int = USUAL_MAX_SIZE) -> Method:
     while method.size > _SMALLEST_SIZE and method.unknowns(*counts) > _QUICK_UNKNOWNS:
         method = replace(method, size=method.size * 2 // 3)
     return method
+
+
+def first_method_for_series(equation: Equation, terms: int, may_search: bool) -> Method:
+    """That for a fit of functions with series of so many `terms`.
+
+    A tangent for each term makes a march slow, to compile and to run. So if a search can follow,
+    a dense grid comes first where only a smooth `Convolution` speaks against it.
+    """
+    method, size = first_method(equation), _NODES_FOR_A_TERM * terms
+    kernels = [term.kernel for term in equation.integrals]
+    is_plain = all(kernel.family == "plain" and kernel.support is None for kernel in kernels)
+    is_plain &= may_search and not (equation.delays or equation.tables)
+    dense = Mapped(size).resolved(equation)
+    unknowns = (
+        dense.unknowns(len(equation.edges) - 1, equation.order) * equation.signature.components
+    )
+    is_better = size > method.size if isinstance(method, Mapped) else is_plain
+    return dense if is_better and unknowns <= _QUICK_UNKNOWNS / 4 else method
 
 
 def _is_resolved(equation: Equation, nodes: int) -> bool:

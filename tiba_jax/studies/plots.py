@@ -127,6 +127,7 @@ def _draw_band(ax: Axes, x: Any, line: Any, error: Any, color: str) -> None:
 
 
 def _draw_unknown(ax: Axes, name: str, function: Unknown, error: UnknownError) -> None:
+    name = "function" if name == "params" else name  # which stands alone
     x = np.linspace(*function.interval, _DENSE)
     line, spread = np.asarray(function(x)), np.asarray(error(x))
     color = ax.plot(x, line, color="tab:green", label=f"fitted {name}, 95% band")[0].get_color()

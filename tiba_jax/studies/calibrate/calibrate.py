@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ...methods.base import Method
-from ...methods.choice import check_method, first_method
+from ...methods.choice import check_method, first_method, first_method_for_series
 from ...methods.status import has_values
 from ...numerics.arrays import (
     AnyArray,
@@ -36,7 +37,7 @@ from ..models import call_model, lower_model
 from ..observables import check_observe, trace_observer
 from .data_sets import fit_in_blocks, fit_in_one_program
 from .fit import Fit, FitStatus
-from .fitter import Fitter, Verdict
+from .fitter import Fitted, Fitter
 from .noise import as_noise, refuse_rows
 from .objective import Objective, Prepared
 from .observations import Experiment, as_experiments, as_places, for_each
@@ -111,7 +112,7 @@ def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
     return tuple(None if observer else count for count, observer in pairs)
 
 
-def _run(fitter: Fitter, data: list[Experiment], is_batch: bool, progress: Progress) -> Verdict:
+def _run(fitter: Fitter, data: list[Experiment], is_batch: bool, progress: Progress) -> Fitted:
     progress.doing(f"compiling for {fitter.objective.model.shapes.problems[0].method}")
     if is_traced((fitter, data)) or is_under_jit():
         return run_compiled(fit_in_one_program if is_batch else Fitter.at_once, {}, fitter, data)
@@ -181,15 +182,15 @@ def calibrate(
 
     def begin(initial: Any) -> tuple[Layout, AnyArray, Traced]:
         layout, first = flatten(initial)
-        return (
-            layout,
-            first,
-            own.traced(layout, lambda _, equation: method or first_method(equation)),
-        )
+        return layout, first, own.traced(layout, partial(choose, layout, {}))
 
-    def choose(index: int, equation: Equation) -> Method:
-        return refitting.methods.get(index) or first_method(equation)
+    def choose(layout: Layout, found: dict[int, Method], index: int, equation: Equation) -> Method:
+        terms = max((part.stop - part.start for part in layout.functions), default=0)
+        if method or index in found or not terms:
+            return method or found.get(index) or first_method(equation)
+        return first_method_for_series(equation, terms, may_search)
 
+    may_search = not (is_under_jit() or is_traced((initial, x, y, sigma, bounds, starts)))
     with Progress("calibrate", progress) as shown:
         layout, first, traced = by_position_or_label(begin, initial, axes=1)
         points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts, first)])
@@ -207,19 +208,23 @@ def calibrate(
         fitter = Fitter(
             layout, kind, max_steps, tol is not None, observes, objective, box, all_starts
         )
-        verdict = _run(fitter, data, bool(batch), shown)
-        if is_traced(verdict.fit.status):
-            return verdict.fit
+        fitted = _run(fitter, data, bool(batch), shown)
+        if is_traced(fitted.fit.status):
+            return fitted.fit
 
         refitting = Refitting(model, layout.unflatten(first), limit, shown)
-        for _ in range(0 if method or is_traced(verdict) else _MOST_REFITS):
-            if not refitting.improves_on(fitter, verdict):
+        for _ in range(0 if method or is_traced(fitted) else _MOST_REFITS):
+            if not refitting.improves_on(fitter, fitted):
                 break
             tols = [to_working(refitting.tols.get(*pair)) for pair in enumerate(objective.tols)]
-            refined = replace(objective, model=own.traced(layout, choose), tols=tols)
-            verdict = _run(fitter := replace(fitter, objective=refined), data, bool(batch), shown)
+            refined = replace(
+                objective,
+                model=own.traced(layout, partial(choose, layout, refitting.methods)),
+                tols=tols,
+            )
+            fitted = _run(fitter := replace(fitter, objective=refined), data, bool(batch), shown)
 
-    fit = verdict.fit
+    fit = fitted.fit
     if np.all(np.asarray(fit.status) == FitStatus.FAILED) and not is_traced(fit):
         _explain_failure(model, layout.unflatten(first), data, fitter, fit)
     if np.any(np.asarray(fit.status)):

@@ -14,7 +14,7 @@ from ...cpu.threads import in_threads, threads_for
 from ...numerics.arrays import AnyArray, namespace, real_dtype
 from ...solve.progress import Progress
 from ...tracing.programs import for_many_calls
-from .fitter import FITS_AT_ONCE, Fitter, Verdict
+from .fitter import FITS_AT_ONCE, Fitted, Fitter
 from .observations import Experiment
 
 _MANY_FITS = 1024  # from which an optimised program repays its compilation
@@ -38,7 +38,7 @@ def take_rows(array: AnyArray, rows: AnyArray) -> AnyArray:
     return namespace(array, rows).asarray(array)[rows]
 
 
-def fit_in_one_program(fitter: Fitter, data: list[Experiment]) -> Verdict:
+def fit_in_one_program(fitter: Fitter, data: list[Experiment]) -> Fitted:
     """Under a transformation."""
     count = len(data[0].y)
     found = jax.lax.map(lambda block: fitter.in_a_block(_some(data, block)), _blocks(fitter, count))
@@ -47,7 +47,7 @@ def fit_in_one_program(fitter: Fitter, data: list[Experiment]) -> Verdict:
     )
 
 
-class _Column:
+class _Results:
     """One array of the result. It takes no memory for what all fits share, or for their zeros.
 
     The solutions hold copies of the model's tables, and room for panels that were not needed.
@@ -65,7 +65,7 @@ class _Column:
             np.copyto(self.array[start : start + len(block)], block, where=block != 0)
 
 
-def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) -> Verdict:
+def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) -> Fitted:
     """On concrete values, with every core at work."""
     count, is_x64 = len(data[0].y), real_dtype() == np.float64
     blocks = _blocks(fitter, count)
@@ -78,7 +78,7 @@ def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) ->
 
     structure: Any
     first, structure = jax.tree.flatten(compiled(_some(data, blocks[0])))
-    columns = [_Column(count, np.asarray(leaf)[0, ...]) for leaf in first]
+    columns = [_Results(count, np.asarray(leaf)[0, ...]) for leaf in first]
     progress.doing("fitting", count)
     threads = threads_for(1) if is_tuned() else 1
     with contextlib.closing(in_threads(run, blocks[1:], threads)) as later:
@@ -89,4 +89,4 @@ def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) ->
             progress.advance(size)
     fit, deserved = structure.unflatten(column.array for column in columns)
     large = dict(solution=fit.solution, _details=fit._details)
-    return Verdict(replace(jax.device_put(replace(fit, **dict.fromkeys(large))), **large), deserved)
+    return Fitted(replace(jax.device_put(replace(fit, **dict.fromkeys(large))), **large), deserved)

@@ -36,7 +36,7 @@ from .uncertainty import Uncertainty, uncertainty
 FITS_AT_ONCE = 32  # more wait too long for the slowest, and leave the cache
 
 
-class Verdict(NamedTuple):
+class Fitted(NamedTuple):
     """A fit, with the tolerance that each experiment's solve deserves."""
 
     fit: Fit
@@ -72,7 +72,7 @@ class Fitter:
         return xp.where(xp.isnan(cost), np.inf, cost)
 
     @np.errstate(all="ignore")
-    def step_by_step(self, data: list[Experiment], progress: Progress) -> Verdict:
+    def step_by_step(self, data: list[Experiment], progress: Progress) -> Fitted:
         """The fit of one concrete data set."""
         options, minimiser = self.objective.compiler_options(), self._minimiser(data)
         compiled = for_many_calls(Objective.linearise, options, self.objective, self.starts[0])
@@ -95,10 +95,10 @@ class Fitter:
             best = descent if np.argmin([end[1] for end in ends]) == index else best
         minima = tuple(map(np.array, zip(*ends)))
         assert best is not None
-        return jax.device_put(self._verdict(minimiser, data, best, minima))
+        return jax.device_put(self._fitted(minimiser, data, best, minima))
 
     @jax.default_matmul_precision("highest")
-    def at_once(self, data: list[Experiment]) -> Verdict:
+    def at_once(self, data: list[Experiment]) -> Fitted:
         """The fit of one data set, as a program."""
         minimiser = self._minimiser(data)
         objective, frozen, starts = jax.lax.stop_gradient((self.objective, minimiser, self.starts))
@@ -118,11 +118,11 @@ class Fitter:
         ranks = jax.vmap(partial(self._rank, frozen))(ends)
         best = jax.tree.map(lambda part: part[jnp.argmin(ranks) if len(starts) > 1 else 0], ends)
         minima = ends.best.params, ranks, ends.converged
-        return self._verdict(
+        return self._fitted(
             minimiser, data, differentiable(self.objective, minimiser, best), minima
         )
 
-    def in_a_block(self, data: list[Experiment]) -> Verdict:
+    def in_a_block(self, data: list[Experiment]) -> Fitted:
         """The fits of a few data sets."""
         return jax.vmap(self.at_once, ([Experiment(None, 0, 0)] * len(data),))(data)
 
@@ -159,9 +159,9 @@ class Fitter:
             estimates[self.noise.own_number] = namespace(own).exp(own)
         return estimates
 
-    def _verdict(
+    def _fitted(
         self, minimiser: Minimiser, data: list[Experiment], descent: Descent, minima: tuple
-    ) -> Verdict:
+    ) -> Fitted:
         likelihood, point, xp = minimiser.likelihood, descent.best, namespace(descent)
         params, weighted = point.params, likelihood.weigh(point, descent.tuning)
         found = uncertainty(
@@ -220,4 +220,4 @@ class Fitter:
                 *settings, params * blank, point.slopes, freedoms, xp.asarray(symptoms)
             ),
         )
-        return Verdict(fit, deserved)
+        return Fitted(fit, deserved)

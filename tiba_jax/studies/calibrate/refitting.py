@@ -16,7 +16,7 @@ from ...solve.search import search
 from ...solve.solution import Solution
 from ..models import lower_model
 from .fit import is_solution
-from .fitter import Fitter, Verdict
+from .fitter import Fitted, Fitter
 
 _MARGIN = 4  # below the deserved tolerance, since the optimum may move
 
@@ -32,21 +32,19 @@ class Refitting:
     methods: dict[int, Method] = dataclasses.field(default_factory=dict)
     tols: dict[int, AnyArray] = dataclasses.field(default_factory=dict)
 
-    def improves_on(self, fitter: Fitter, verdict: Verdict) -> bool:
+    def improves_on(self, fitter: Fitter, fitted: Fitted) -> bool:
         """Whether it has found something new. The fit may lead with an axis of data sets."""
         before = dict(self.methods), dict(self.tols)
-        for index, solution in enumerate(
-            jax.tree.leaves(verdict.fit.solution, is_leaf=is_solution)
-        ):
+        for index, solution in enumerate(jax.tree.leaves(fitted.fit.solution, is_leaf=is_solution)):
             if not np.isin(solution.status, FINAL).all():
-                self._search(index, solution, fitter, verdict)
+                self._search(index, solution, fitter, fitted)
         return before != (self.methods, self.tols)
 
-    def _search(self, index: int, solution: Solution, fitter: Fitter, verdict: Verdict) -> None:
+    def _search(self, index: int, solution: Solution, fitter: Fitter, fitted: Fitted) -> None:
         """Where the worst data set has led."""
         estimates = np.where(np.isin(solution.status, FINAL), -1, solution.error_estimate)
         worst = np.unravel_index(np.argmax(estimates), estimates.shape)
-        given = verdict.fit.params, solution.status, verdict.deserved[index]
+        given = fitted.fit.params, solution.status, fitted.deserved[index]
         params, status, deserved = jax.tree.map(lambda part: np.asarray(part)[worst], given)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
             params = self.initial

@@ -1,0 +1,103 @@
+"""How often the intervals of a fit hold the truth: `python -m benchmarks.coverage`."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tiba_jax as tiba
+from tiba_jax.problems.unknown import smooth_basis
+
+from .references import inverse, jobs
+from .timing import print_table
+
+TRUTH = dict(level=80.0, rate=0.5, start=10.0)
+X = np.sort(np.random.default_rng(0).uniform(0, 12, 150))
+NOISES = {
+    "normal": lambda rng, mean: mean + 2 * rng.normal(size=len(X)),
+    "lognormal": lambda rng, mean: mean * np.exp(0.2 * rng.normal(size=len(X))),
+    "poisson": lambda rng, mean: rng.poisson(mean),
+    "negative_binomial": lambda rng, mean: rng.negative_binomial(8, 8 / (8 + mean)),
+    "correlated": lambda rng, mean: mean + 2 * jobs.correlated_noise(rng, X, 0.15),
+}
+
+
+def filling(p):
+    terms = dict(coefficients=[p["rate"], 1], forcing=p["rate"] * p["level"])
+    return tiba.LinearIDE(interval=(0, 12), boundary=tiba.initial(p["start"]), **terms)
+
+
+def filled(level, rate, start):
+    return level + (start - level) * np.exp(-rate * X)
+
+
+def noisy(noise, count, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.array([NOISES[noise](rng, filled(**TRUTH)) for _ in range(count)], float)
+
+
+def fit_filling(noise, y, **options):
+    first = dict(level=60.0, rate=1.0, start=20.0)
+    return tiba.calibrate(filling, first, X, y, noise=noise, method=tiba.Mapped(24), **options)
+
+
+def coverage(noise, count):
+    """For each parameter the share of the 95% intervals that hold it, and the share that is ok."""
+    fit = fit_filling(noise, noisy(noise, count))
+    held = [
+        abs(fit.params[name] - value) < 1.96 * fit.stderr[name] for name, value in TRUTH.items()
+    ]
+    return np.mean(held, axis=1), np.mean(fit.ok)
+
+
+def _error(function, kernel):
+    return np.sqrt(np.mean((np.asarray(function(inverse.LAGS)) - kernel(inverse.LAGS)) ** 2, -1))
+
+
+def recover(kernel, sigma, count):
+    """The data sets, their fits, and the share of the lags at which the band holds the truth."""
+    noise = np.random.default_rng(0).normal(size=(count, len(inverse.TIME)))
+    y = inverse.correlation(kernel) + sigma * noise
+    fit = tiba.calibrate(inverse.relaxing, tiba.Unknown((0, 6), guess=1), inverse.TIME, y)
+    gaps = abs(fit.params(inverse.LAGS) - kernel(inverse.LAGS)[None])
+    return y, fit, np.mean(gaps < 1.96 * fit.stderr(inverse.LAGS))
+
+
+def _best_fixed(kernel, sigma, y):
+    """The least mean error that any one smoothing gives, chosen with knowledge of the truth."""
+    like, roughness = tiba.Unknown((0, 6), guess=kernel), smooth_basis(32).roughness
+
+    def function(coefficients):
+        return jax.tree.map(lambda _: coefficients, like)
+
+    def error(weight):
+        options = dict(
+            penalty=lambda c: jnp.asarray(weight * roughness) * c, method=tiba.Mapped(64)
+        )
+        model, start = (lambda c: inverse.relaxing(function(c))), like.coefficients
+        fit = tiba.calibrate(model, start, inverse.TIME, y, sigma=sigma, **options)
+        return np.mean(_error(function(fit.params), kernel))
+
+    return min(map(error, 10 ** np.arange(-3, 0.1, 0.25)))
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", tiba.AccuracyWarning)
+    found = {noise: coverage(noise, 200) for noise in NOISES}
+    rows = [[name, *(f"{s:.1%}" for s in (*held, ok))] for name, (held, ok) in found.items()]
+    print_table("95% intervals, over 200 data sets", ["noise", *TRUTH, "ok"], rows)
+    rows = []
+    for name, kernel in inverse.KERNELS.items():
+        for sigma in (1e-2, 1e-4):
+            y, fit, held = recover(kernel, sigma, 10)
+            error = np.mean(_error(fit.params, kernel))
+            ratio = error / _best_fixed(kernel, sigma, y)
+            rows.append([name, sigma, f"{error:.1e}", f"{ratio:.2f}", f"{held:.0%}", fit.ok.sum()])
+    header = ["kernel", "noise", "error", "ratio to the best fixed smoothing", "in the band", "ok"]
+    print_table("An unknown kernel, over 10 data sets", header, rows)
+
+
+if __name__ == "__main__":
+    main()
