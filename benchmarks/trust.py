@@ -10,7 +10,7 @@ import numpy as np
 
 import tiba_jax as tiba
 
-from . import families
+from . import event_families, families
 from .marching_families import marching_family
 from .response_families import LENGTH, response_family
 
@@ -104,6 +104,37 @@ def _responses(seed):
     print(f"| 0.001 | {np.sum(~np.isnan(errors))} | {np.nanmax(errors):.2g} |")
 
 
+def event_errors(kind, count, seed):
+    """For each case that is `ok`: the errors of its values over `tol`, and of its gradient."""
+
+    def run(p):
+        solution = tiba.solve(kind.model(p))
+        return solution(event_families.POINTS).sum(), (solution(event_families.POINTS), solution.ok)
+
+    compiled, errors = jax.jit(jax.grad(run, has_aux=True)), []
+    for p in event_families.draw(kind, count, seed):
+        gradient, (values, ok) = compiled(p)
+        if ok:
+            exact, slope = event_families.reference(kind, p)
+            error = np.abs(values - exact).max() / max(
+                np.abs(exact).max(), abs(kind.exact(p, 1e-9))
+            )
+            errors.append((error / TOLERANCES[2], abs(gradient[0] - slope) / max(abs(slope), 1)))
+    return np.array(errors)
+
+
+def _events(seed):
+    print(
+        "\n| kind | ok, of 40 | worst error / tol | worst error in a gradient |\n|---|---|---|---|"
+    )
+    for name, kind in event_families.KINDS.items():
+        errors = event_errors(kind, 40, seed)
+        print(
+            f"| {name} | {len(errors)} | {errors[:, 0].max():.2g} | {errors[:, 1].max():.0e} |",
+            flush=True,
+        )
+
+
 def by_adaptive(problem, x):
     solution = tiba.solve_adaptive(problem, progress=False)
     return solution(x), solution.ok
@@ -142,7 +173,7 @@ def _search(seed):
 
 def main():
     parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching, "search": _search}
-    parts |= {"responses": _responses}
+    parts |= {"responses": _responses, "events": _events}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -38,6 +38,7 @@ def test_every_row_of_the_equation_table_is_solved(code):
 def test_the_api_page_has_every_public_name_with_its_arguments():
     for name in tiba.__all__:
         assert f"`{name}" in PAGES["api.md"] and getattr(tiba, name).__doc__
+        assert f".{name}\n" in PAGES["reference.md"]
     for name, listed in re.findall(r"`(\w+)\((.*?)\)`", PAGES["api.md"]):
         if name in tiba.__all__:
             arguments = [

@@ -8,6 +8,7 @@ from .methods.status import Status
 from .methods.uniform.method import Uniform
 from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
+from .problems.events import Event, Jump
 from .problems.fractional import FractionalDE
 from .problems.integrals import Delay, Fredholm, Volterra, caputo
 from .problems.kernels import Convolution, LogKernel, PowerKernel
@@ -28,10 +29,12 @@ __all__ = [
     "Boundary",
     "Convolution",
     "Delay",
+    "Event",
     "Fit",
     "FitStatus",
     "FractionalDE",
     "Fredholm",
+    "Jump",
     "LinearIDE",
     "LogKernel",
     "Mapped",

@@ -4,16 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..cpu.compiler import Workload
-from ..numerics.arrays import AnyArray, concrete, to_working
+from ..numerics.arrays import AnyArray, concrete, epsilon, smallest_safe, to_working
 from ..problems.normal import Equation
 from .status import Errors, Status
 from .trials import Outcome, Steps, Trials
 
+_ROUNDINGS = 4  # of x, which take a point past a breakpoint
 _SIZE_POINTS = 200  # a size only scales a tolerance, so a narrow peak may be missed
 
 
@@ -29,9 +31,24 @@ class Series(ABC):
         """The x up to which the equation was solved."""
         return self.anchors[..., -1]
 
+    def last_point(self) -> Array:
+        """The end of the interval, unless an event has stopped the solve before it."""
+        return self.anchors[..., -1]
+
+    def event_times(self) -> tuple[Array, ...]:
+        """Of each entry of `events`."""
+        return ()
+
+    def evaluate_from_right(self, x: Array, derivative: int) -> Array:
+        """As `evaluate`, but at a jump the value after it."""
+        step = _ROUNDINGS * epsilon() * jnp.abs(x) + smallest_safe()
+        return self.evaluate(
+            x + jax.lax.stop_gradient(jnp.where(x + step < self.anchors[-1], step, 0)), derivative
+        )
+
     def size(self, derivative: int) -> Array:
         """About the largest value of that derivative."""
-        start, end = self.anchors[0], self.anchors[-1]
+        start, end = self.anchors[0], self.last_point()
         x = start + (end - start) * to_working((np.arange(_SIZE_POINTS) + 0.5) / _SIZE_POINTS)
         return jnp.max(jnp.abs(self.evaluate(x, derivative)))
 
@@ -81,6 +98,10 @@ class System(ABC):
 
     def workload(self) -> Workload:
         return Workload()
+
+    def locates_switches_of(self, name: str) -> bool:
+        """Whether its panels end on, and move with, every jump in that function."""
+        return False
 
     def evened(self, others: list[Any]) -> "System | None":
         """With as much room as any of the `others`, which are of its class and include it.
@@ -139,6 +160,16 @@ class Method(ABC):
 
     def without_free_numbers(self) -> "Method":
         return self
+
+
+def only_for_marching(equation: Equation) -> str | None:
+    """The refusal of any other method, if `equation` has what none of them takes."""
+    has = {
+        "a Delay": equation.delays,
+        "`from_history`": equation.looking_back,
+        "`events`": equation.events,
+    }
+    return next((f"{what}. Use Marching." for what, holds in has.items() if holds), None)
 
 
 def first_non_finite(samples: Iterable[tuple[str, AnyArray]], remedy: str = "") -> str | None:

@@ -9,11 +9,15 @@ import numpy as np
 
 from ..numerics.arrays import concrete, epsilon, is_traced, is_under_jit, to_working
 from ..numerics.quadrature import gauss, strictly_inside
-from ..problems.normal import Equation, Fractional, Linear
+from ..problems.normal import Equation, Fractional, Linear, Nonlinear
+from ..problems.shapes import functions_of_x
+from ..tracing.calls import trace_everywhere, unless_it_needs_points
+from ..tracing.functions import Vmapped
 from ..tracing.programs import run_compiled
-from ..tracing.sampling import sample_kernel
+from ..tracing.sampling import Named, sample_kernel
+from ..tracing.switching import Switching, with_switches
 from ..tracing.traces import trace
-from .base import Method
+from .base import Method, only_for_marching
 from .mapped.method import Mapped
 from .mapped.refinement import WORTH_COMPILING
 from .marching.method import Marching
@@ -48,8 +52,30 @@ def default_method(equation: Equation, must_be_dense: bool = False) -> Method:
         or equation.tables
         or any(k.lagged or callable(k.gamma) or np.ndim(k.gamma) for k in kernels)
     )
-    marches = equation.delays or (has_own_scales and equation.is_initial_value)
+    if only_for_marching(equation):
+        return Marching()
+    marches = equation.is_initial_value and (has_own_scales or _has_undeclared_switch(equation))
     return Marching() if marches else Mapped()
+
+
+def _has_undeclared_switch(equation: Equation) -> bool:
+    """Whether a function compares y, or compares x where there is no breakpoint."""
+    signature, law, has_breakpoints = equation.signature, equation.law, len(equation.edges) > 2
+    calls: list[tuple] = [] if has_breakpoints else [(named,) for named in functions_of_x(equation)]
+    if signature.may_jump and isinstance(law, Nonlinear):
+        calls.append((Named("rhs", law.rhs), signature.example_y(), signature.example_memory()))
+        calls += [
+            (term.integrand, signature.example_y()) for term in equation.integrals if term.integrand
+        ]
+    for (name, data), *states in calls:
+        if callable(data):
+            attempt = partial(trace_everywhere, data, name, 1, *states)
+            found = with_switches(Vmapped(unless_it_needs_points(attempt, equation.edges)))
+            if isinstance(found, Switching) and (
+                not has_breakpoints or any(own for _, own in found.switches)
+            ):
+                return True
+    return False
 
 
 def first_method(equation: Equation, max_size: int = USUAL_MAX_SIZE) -> Method:
@@ -79,7 +105,9 @@ def first_method_for_series(equation: Equation, terms: int, may_search: bool) ->
     method, size = first_method(equation), _NODES_FOR_A_TERM * terms
     kernels = [term.kernel for term in equation.integrals]
     is_plain = all(kernel.family == "plain" and kernel.support is None for kernel in kernels)
-    is_plain &= may_search and not (equation.delays or equation.tables)
+    is_plain &= may_search and not (
+        only_for_marching(equation) or equation.tables or _has_undeclared_switch(equation)
+    )
     dense = Mapped(size).resolved(equation)
     unknowns = (
         dense.unknowns(len(equation.edges) - 1, equation.order) * equation.signature.components

@@ -16,7 +16,7 @@ NO_DIGITS = 0.1  # the relative error from which an answer is worthless
 class Status(enum.IntEnum):
     """How a solve ended.
 
-    Up to `ILL_CONDITIONED`, and for the last, the values stay; else they are NaN.
+    Up to `ILL_CONDITIONED`, and for `JUMP_NOT_LOCATED`, the values stay; else they are NaN.
     """
 
     OK = 0
@@ -32,6 +32,8 @@ class Status(enum.IntEnum):
     NOT_POINTWISE = 10
     OUT_OF_PANELS = 11
     JUMP_NOT_LOCATED = 12
+    TOO_MANY_EVENTS = 13
+    SLIDING = 14
 
     @property
     def message(self) -> str:
@@ -68,8 +70,8 @@ _MESSAGES = {
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
         "order inside it, `gamma` > -1, each Caputo `alpha` in (derivative - 1, derivative], a "
         "positive `order` with enough initial values, each `lag` at least 0, each `support` with "
-        "0 <= first < last, for Marching and Sampled no condition at the right end, "
-        "and in a sweep all of `at` inside the interval."
+        "0 <= first < last, no Jump before the start, for Marching and Sampled no condition at the "
+        "right end, and in a sweep all of `at` inside the interval."
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge to a resolved solution: the grid is too coarse for it, "
@@ -97,8 +99,19 @@ _MESSAGES = {
     ),
     Status.JUMP_NOT_LOCATED: (
         "A function jumps at a place that moves with a parameter, or at one between panel edges "
-        "that do, so the derivatives are NaN. List that place in `breakpoints`, as a function of "
-        "the parameters; for a kernel, end its `support` there. Smooth a switch that depends on y."
+        "that do, so the derivatives are NaN. Marching locates the comparisons in a function of x "
+        "or y that uses jax.numpy and reads no Table. Else list that place in `breakpoints`, as a "
+        "function of the parameters; for a kernel, end its `support` there."
+    ),
+    Status.TOO_MANY_EVENTS: (
+        "An event chatters there, or events and switches have used up their room. If their times "
+        "pile up, as those of a ball that comes to rest, end the solve before that with an Event "
+        "that has `stop`. Else allow more with Marching(events=...)."
+    ),
+    Status.SLIDING: (
+        "The solution slides along a switch: the equation drives it back from both sides, as dry "
+        "friction does at rest. Smooth the switch, as with tanh(v / small) for sign(v), or end the "
+        "solve there with an Event that has `stop`."
     ),
 }
 
@@ -110,6 +123,7 @@ FINAL = (
     Status.NON_FINITE,
     Status.NOT_POINTWISE,
     Status.JUMP_NOT_LOCATED,
+    Status.SLIDING,
 )
 NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
 

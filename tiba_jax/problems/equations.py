@@ -1,5 +1,6 @@
 """Equations of a whole order."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,9 +20,10 @@ from ..numerics.arrays import (
 from ..numerics.conversion import as_count, as_real
 from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
+from .events import Event, Jump, as_events
 from .integrals import Delay, Fredholm, Integral
 from .kernels import as_kernel, check_sees_the_past, split
-from .normal import DelayTerm, Equation, Linear, Nonlinear, Term
+from .normal import DelayTerm, Equation, EventTerm, Linear, Nonlinear, Term
 from .pytrees import Part, as_data, as_function
 from .shapes import functions_of_x, survey
 from .tables import check_covers
@@ -36,6 +38,7 @@ class Problem(Part):
     integrals: tuple[Integral | Delay, ...] = ()
     boundary: Boundary | None
     history: Data = None
+    events: tuple[Jump | Event, ...] = ()
 
     def _set_interval(self, interval: Any, breakpoints: Any) -> None:
         self.interval = as_interval(interval)
@@ -58,26 +61,46 @@ class Problem(Part):
     def _set_history(self, history: Data) -> None:
         """Once the terms and the boundary are set."""
         self.history = None if history is None else as_data(history, "history")
-        if not any(isinstance(term, Delay) for term in self.integrals):
+        if not any(term.from_history for term in self.integrals):
             if history is not None:
                 raise ValueError(
-                    "`history` is read only by a Delay, and there is none. Integrals begin at the "
+                    "`history` is read only by a Delay, or by an integral with a finite support "
+                    "and from_history=True, and there is none. Other integrals begin at the "
                     "start: add their part before it to the forcing."
                 )
             return
+        self._check_goes_forward("A Delay, like any term that reads `history`,")
+        unstated = [term for term in self.integrals if term.from_history is None]
+        if history is not None and any(term._could_read_history() for term in unstated):
+            warnings.warn(
+                "An integral with a finite support begins at the start, and does not read "
+                "`history`. Pass from_history=True for it to do so, or False to keep this.",
+                stacklevel=3,
+            )
+        if self.boundary is None and history is None:
+            raise ValueError(
+                "An equation of order 0 has no initial value to stand for y before the start. "
+                "Pass `history`."
+            )
+
+    def _check_goes_forward(self, what: str) -> None:
         boundary = self.boundary
         if any(isinstance(term, Fredholm) and term._looks_ahead() for term in self.integrals) or (
             boundary is not None and as_conditions(boundary, self._count()).at_start is False
         ):
             raise ValueError(
-                "A Delay needs an initial-value problem: use `initial`, and no Fredholm term. For "
+                f"{what} needs an initial-value problem: use `initial`, and no Fredholm term. For "
                 "a condition at the right end, fit the missing initial value with `calibrate`."
             )
-        if boundary is None and history is None:
-            raise ValueError(
-                "An equation of order 0 has no initial value to stand for y before the start. "
-                "Pass `history`."
-            )
+
+    def _set_events(self, events: Any) -> None:
+        """Likewise."""
+        self.events = as_events(() if events is None else events, self._count(), self.interval)
+        if self.events:
+            self._check_goes_forward("An entry of `events`")
+
+    def _events(self) -> tuple[EventTerm, ...]:
+        return tuple(event._lower(f"events[{index}].") for index, event in enumerate(self.events))
 
     def _count(self) -> int:
         """Of the conditions on each component."""
@@ -103,8 +126,8 @@ class Problem(Part):
         listed, ends = enumerate(self.integrals), self._ends()
         terms = [term._lower(f"integrals[{index}].", ends) for index, term in listed]
         return [
-            term._replace(history=self._history()) if isinstance(term, DelayTerm) else term
-            for term in terms
+            term._replace(history=self._history()) if own.from_history else term
+            for term, own in zip(terms, self.integrals)
         ]
 
     def _law(self) -> Linear | Nonlinear:
@@ -113,7 +136,8 @@ class Problem(Part):
     def _lower(self) -> Equation:
         conditions = None if self.boundary is None else as_conditions(self.boundary, self.order)
         shape = None if conditions is None else conditions.shape
-        return Equation(self._edges(), self.order, shape, conditions, self._terms(), self._law())
+        parts = self._terms(), self._law(), self._events()
+        return Equation(self._edges(), self.order, shape, conditions, *parts)
 
 
 def lower(problem: Any, name: str = "`problem`") -> Equation:
@@ -129,9 +153,12 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
         equation = equation._replace(known_ends=(float(start), float(end)))
     for name, data in functions_of_x(equation):
         check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
-    for term in equation.delays:
-        earliest = start - term.lag
-        latest = namespace(start, end, term.lag).minimum(start, end - term.lag)
+    for term, lag in equation.looking_back:
+        shortest = lag if isinstance(term, DelayTerm) else term.reach[0]
+        earliest, latest = (
+            start - lag,
+            namespace(start, end, shortest).minimum(start, end - shortest),
+        )
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
     return _with_jumps(survey(equation))
@@ -205,6 +232,7 @@ class LinearIDE(Problem):
     a (d,) diagonal or a (d, d) matrix. `interval` and `breakpoints` are as in `VIDE`.
     `history` is y before the start, for a `Delay`: a number, a function of x or a `Table`, with
     shape () or (d,). It defaults to the initial value, and need not meet it.
+    `events` lists `Jump` and `Event` entries, whose functions get y[i], the i-th derivative.
     """
 
     _fields = (
@@ -215,6 +243,7 @@ class LinearIDE(Problem):
         "boundary",
         "breakpoints",
         "history",
+        "events",
     )
 
     def __init__(
@@ -227,6 +256,7 @@ class LinearIDE(Problem):
         boundary: Boundary | None = None,
         history: Data = None,
         breakpoints: Any = (),
+        events: Sequence[Jump | Event] = (),
     ) -> None:
         listed = _as_list(coefficients)
         if not listed:
@@ -245,6 +275,7 @@ class LinearIDE(Problem):
             raise ValueError("An `integrand` makes the equation nonlinear. Use NonlinearIDE.")
         self._set_boundary(boundary)
         self._set_history(history)
+        self._set_events(events)
 
     @property
     def order(self) -> int:  # type: ignore[override]
@@ -265,7 +296,16 @@ class NonlinearIDE(Problem):
     boundary-value problem. The other arguments are as in `LinearIDE`.
     """
 
-    _fields = ("interval", "rhs", "integrals", "boundary", "guess", "breakpoints", "history")
+    _fields = (
+        "interval",
+        "rhs",
+        "integrals",
+        "boundary",
+        "guess",
+        "breakpoints",
+        "history",
+        "events",
+    )
     _static = ("order",)
 
     def __init__(
@@ -279,6 +319,7 @@ class NonlinearIDE(Problem):
         guess: Data = None,
         history: Data = None,
         breakpoints: Any = (),
+        events: Sequence[Jump | Event] = (),
     ) -> None:
         self.order = as_count(order, "order")
         self.rhs = as_function(rhs, "rhs", "x, y, memory")
@@ -287,6 +328,7 @@ class NonlinearIDE(Problem):
         self.guess = None if guess is None else as_data(guess, "guess")
         self._set_boundary(boundary)
         self._set_history(history)
+        self._set_events(events)
 
     def _law(self) -> Nonlinear:
         return Nonlinear(self.rhs, self.guess)

@@ -13,6 +13,7 @@ from ..numerics.conversion import as_numbers, as_reals
 from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
 from .equations import Problem, as_integrals
+from .events import Event, Jump
 from .integrals import Delay, Integral
 from .kernels import SplitKernel
 from .normal import Equation, Fractional, Term
@@ -29,7 +30,16 @@ class FractionalDE(Problem):
     ignores the values that its order does not need. The other arguments are as in `NonlinearIDE`.
     """
 
-    _fields = ("interval", "order", "rhs", "boundary", "integrals", "breakpoints", "history")
+    _fields = (
+        "interval",
+        "order",
+        "rhs",
+        "boundary",
+        "integrals",
+        "breakpoints",
+        "history",
+        "events",
+    )
 
     def __init__(
         self,
@@ -41,6 +51,7 @@ class FractionalDE(Problem):
         integrals: Sequence[Integral | Delay] = (),
         history: Data = None,
         breakpoints: Any = (),
+        events: Sequence[Jump | Event] = (),
     ) -> None:
         self.order = as_reals(order, "order")
         self._set_interval(interval, breakpoints)
@@ -57,6 +68,7 @@ class FractionalDE(Problem):
                 f"`boundary` has {given}. Write initial(y0, y1, ...), each a vector for a system."
             )
         self._set_history(history)
+        self._set_events(events)
 
     def _count(self) -> int:
         assert self.boundary is not None
@@ -116,7 +128,7 @@ class FractionalDE(Problem):
         )
         terms = [*map(_on_plain_values, self._terms()), integral]
         law = Fractional(taylor_plus_integral, initial[0], initial)
-        return Equation(edges, 0, shape, None, terms, law)
+        return Equation(edges, 0, shape, None, terms, law, self._events())
 
 
 def _reciprocal_gamma(order: AnyArray) -> AnyArray:

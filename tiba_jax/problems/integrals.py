@@ -22,13 +22,14 @@ from .kernels import (
 from .normal import DelayTerm, Term
 from .pytrees import Part, as_data, as_function
 from .signals import as_signal
+from .tables import Limited
 
 
 class Integral(Part):
     """What `Volterra` and `Fredholm` share."""
 
     _fields = ("kernel", "factor", "integrand", "of")
-    _static = ("derivative",)
+    _static = ("derivative", "from_history")
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Integral(Part):
         factor: Data = 1,
         integrand: Callable[[Any, Any], Any] | None = None,
         of: Data = None,
+        from_history: bool | None = None,
     ) -> None:
         self.kernel = as_kernel(kernel)
         if not isinstance(self, Fredholm):
@@ -46,6 +48,12 @@ class Integral(Part):
         self.factor = as_data(factor, "factor")
         self.integrand = None if integrand is None else as_function(integrand, "integrand", "t, y")
         self.of = None if of is None else as_data(of, "of")
+        self.from_history = None if from_history is None else bool(from_history)
+        if from_history and not self._could_read_history():
+            raise ValueError(
+                "`from_history` is for a Volterra term on y whose kernel is a Convolution with a "
+                "finite `support`."
+            )
         if integrand is not None and of is not None:
             raise ValueError(
                 "Give `of` or `integrand`, not both. An integrand can call the signal."
@@ -55,6 +63,12 @@ class Integral(Part):
                 "Give `derivative` or `integrand`, not both. "
                 f"Inside the integrand, that derivative is y[{self.derivative}]."
             )
+
+    def _could_read_history(self) -> bool:
+        found = convolution_in(self.kernel)
+        if found is None or self.of is not None or isinstance(self, Fredholm):
+            return False
+        return isinstance(found.function, Limited) or concrete(found.support[1]) != np.inf
 
     def _looks_ahead(self) -> bool:
         """Whether it reads y past x."""
@@ -71,6 +85,8 @@ class Integral(Part):
             factor=Named(f"{prefix}factor", self.factor),
             whole_interval=self._looks_ahead(),
         )
+        if self.from_history and (found := convolution_in(self.kernel)):
+            term = term._replace(reach=found._support_within(np.inf, False))
         if self.of is not None:
             return term.acting_on(as_signal(self.of, f"{prefix}of", self.derivative, edges))
         if self.integrand is not None:
@@ -88,6 +104,9 @@ class Volterra(Integral):
 
     With `of`, the term acts on that signal in place of y. It is a `Table` or a function of x, with
     values of shape () or (d,).
+
+    With `from_history`, a `Convolution` with a finite `support` also covers the lags that reach
+    back past the start, where y is the equation's `history`.
     """
 
 
@@ -112,6 +131,7 @@ class Delay(Part):
     _fields = ("lag", "factor")
     _static = ("derivative",)
     integrand = of = None
+    from_history = True
 
     def __init__(self, lag: Any, *, derivative: int = 0, factor: Data = 1) -> None:
         if callable(lag):

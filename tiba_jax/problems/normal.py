@@ -24,6 +24,9 @@ class Term(NamedTuple):
     whole_interval: bool = False  # else the integral ends at x
     reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
     signal: Named | None = None  # a function of x that it acts on, as its `integrand` then does
+    # If it reads the `history` before the start: that, and the first and the last lag.
+    history: Any = None
+    reach: Any = None
 
     def acting_on(self, signal: Named) -> "Term":
         """This term, with `signal` in place of y."""
@@ -68,6 +71,17 @@ class DelayTerm(NamedTuple):
         return (self.factor,)
 
 
+class EventTerm(NamedTuple):
+    """A rise in a derivative of y, `at` some points or where a `condition` passes zero."""
+
+    by: Named  # whose value may be None
+    derivative: int
+    at: AnyArray = None  # (J,)
+    condition: Named | None = None
+    direction: int = 0
+    stops: bool = False
+
+
 class Linear(NamedTuple):
     """Σ coefficients[i] y⁽ⁱ⁾ + Σ terms = sign · forcing."""
 
@@ -100,6 +114,7 @@ class Equation(NamedTuple):
     conditions: Conditions | None
     terms: list[Any]  # each a `Term` or a `DelayTerm`, in the order of `memory`
     law: Linear | Nonlinear | Fractional
+    events: tuple[EventTerm, ...] = ()
     known_ends: tuple[float, float] | None = None  # in double precision, unless they are traced
     # These two are filled in by `survey`.
     signature: Any = None
@@ -114,6 +129,12 @@ class Equation(NamedTuple):
     def delays(self) -> list[DelayTerm]:
         """The terms that read y at x − lag."""
         return [term for term in self.terms if isinstance(term, DelayTerm)]
+
+    @property
+    def looking_back(self) -> list[tuple[Any, AnyArray]]:
+        """Each term that reads the history, with its longest lag."""
+        windows = [(term, term.reach[1]) for term in self.integrals if term.reach is not None]
+        return [(term, term.lag) for term in self.delays] + windows
 
     @property
     def signals(self) -> list[Named]:
@@ -159,7 +180,9 @@ def away_from_underflow(equation: Equation) -> tuple[Equation, AnyArray]:
         return equation, None
     data = [law.forcing.value, *(term.history.value for term in equation.delays)]
     data += [] if conditions is None else [conditions.values]
-    if equation.signals or any(map(callable, data)):
+    if equation.signals or equation.events or len(equation.looking_back) > len(equation.delays):
+        return equation, None
+    if any(map(callable, data)):
         return equation, None
     least = float(np.finfo(real_dtype()).tiny) / unit
     sizes = [abs(to_working(one)).max() for one in data]

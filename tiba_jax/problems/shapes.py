@@ -47,7 +47,7 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
     if not isinstance(equation.law, Linear) and equation.law.guess is not None:
         calls.append((Named("guess", equation.law.guess), (x,)))
     calls += [(term.smooth, _kernel_points(term, edges, fractions)) for term in equation.integrals]
-    calls += [(term.history, (edges[0] - term.lag * (1 - fractions),)) for term in equation.delays]
+    calls += [(t.history, (edges[0] - lag * (1 - fractions),)) for t, lag in equation.looking_back]
 
     def sampled(named: Named, points: tuple) -> AnyArray:
         if isinstance(named.value, Table):

@@ -60,7 +60,7 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
         raise ValueError(f"`method` {type(method).__name__} cannot take {refusal}")
     equation, unit = away_from_underflow(equation) if may_rescale else (equation, None)
     method, system = method.discretise(equation)
-    suspects = find_suspects(equation) if is_traced(system) else []
+    suspects = find_suspects(equation, system.locates_switches_of) if is_traced(system) else []
     singular = [term for term in equation.integrals if term.kernel.family != "plain"]
     traits = Traits(
         order=equation.order,

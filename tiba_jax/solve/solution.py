@@ -64,8 +64,14 @@ class Solution:
 
     @property
     def reached(self) -> Array:
-        """The x up to which `Marching` got before it failed. Otherwise the end of the interval."""
+        """The x at which `Marching` failed, or an `Event` stopped it. Otherwise the end."""
         return self._series.reached()
+
+    @property
+    def events(self) -> list[Array]:
+        """For each entry of the problem's `events`, its times in order, padded with NaN."""
+        usable = jnp.where(has_values(self.status), 1, jnp.nan)[..., None]
+        return [times * usable.astype(times.dtype) for times in self._series.event_times()]
 
     @property
     def message(self) -> str:
@@ -73,11 +79,12 @@ class Solution:
         reached = None if is_traced(self.reached) else float(self.reached)
         return self.method.advice(Status(int(self.status)), reached)
 
-    def __call__(self, x: ArrayLike, derivative: int = 0) -> Array:
+    def __call__(self, x: ArrayLike, derivative: int = 0, *, side: str = "left") -> Array:
         """y or one of its derivatives, up to the order (or 1), with shape x.shape + `shape`.
 
         A point outside the interval raises ValueError, or gives NaN where it is traced.
-        A batch of solutions from `vmap` puts its own axes first.
+        A batch of solutions from `vmap` puts its own axes first. At a `Jump` or a breakpoint,
+        `side` is "left" for the value before it, or "right".
         """
         derivative = as_count(derivative, "derivative")
         if derivative > max(self.order, 1):
@@ -85,21 +92,25 @@ class Solution:
                 f"`derivative` must be at most {max(self.order, 1)} for an equation of order "
                 f"{self.order}, not {derivative}."
             )
-        return self._at(x, derivative)
+        if side not in ("left", "right"):
+            raise ValueError(f'`side` must be "left" or "right", not {side!r}.')
+        return self._at(x, derivative, side == "right")
 
     def integral(self, x: ArrayLike | None = None) -> Array:
         """The integral of y from the start to `x`, or to the end, with shape x.shape + `shape`."""
         if x is None and np.ndim(self.status):
             return jax.vmap(Solution.integral)(self)
-        return self._at(self.interval[1] if x is None else x, -1)
+        return self._at(self._series.last_point() if x is None else x, -1)
 
-    def _at(self, x: ArrayLike, derivative: int) -> Array:
+    def _at(self, x: ArrayLike, derivative: int, from_right: bool = False) -> Array:
         points = to_working(as_points(x, "x"))
         if np.ndim(self.status):
-            return jax.vmap(lambda member: member._at(points, derivative))(self)
+            return jax.vmap(lambda member: member._at(points, derivative, from_right))(self)
         if not is_traced((points, self._series.anchors)):
             check_inside(points, self.interval, "x")
-        values = _evaluate(self._series, self._scale, self.status, points.reshape(-1), derivative)
+        values = _evaluate(
+            self._series, self._scale, self.status, points.reshape(-1), derivative, from_right
+        )
         if self._probes is not None:
             values += self._probes[derivative] * _rough_wave(points, self.interval, values.shape[1])
         return values.reshape(points.shape + self.shape)
@@ -133,12 +144,13 @@ def check_inside(x: AnyArray, interval: tuple[AnyArray, AnyArray], name: str) ->
         )
 
 
-@partial(jax.jit, static_argnames="derivative")
+@partial(jax.jit, static_argnames=("derivative", "from_right"))
 def _evaluate(
-    series: Series, scale: Array | None, status: Array, x: Array, derivative: int
+    series: Series, scale: Array | None, status: Array, x: Array, derivative: int, from_right: bool
 ) -> Array:
     usable = has_values(status) & is_inside(x, series.anchors[0], series.anchors[-1])
-    values = series.integrate(x) if derivative < 0 else series.evaluate(x, derivative)
+    evaluate = series.evaluate_from_right if from_right else series.evaluate
+    values = series.integrate(x) if derivative < 0 else evaluate(x, derivative)
     values = values if scale is None else values * scale
     # A product, not a `where`, so that gradients of a failed solve are NaN too.
     return values * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)

@@ -5,6 +5,7 @@ Only under differentiation, this looks for such a jump along the solution. If th
 derivatives are NaN and the status says why.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -60,8 +61,8 @@ def _if_it_may_jump(named: Named, ends: AnyArray, *states: Any) -> Any:
     return function_of_x(named, ends, *states) if may_jump(program) else None
 
 
-def find_suspects(equation: Equation) -> list[Suspect]:
-    """The functions of `equation` that compare or round."""
+def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list[Suspect]:
+    """The functions of `equation` that compare or round, but for those whose name `is_located`."""
     signature, edges, law = equation.signature, equation.edges, equation.law
     start, end, found = edges[0], edges[-1], []
 
@@ -71,9 +72,10 @@ def find_suspects(equation: Equation) -> list[Suspect]:
         found.append(Suspect(None, False, along, _if_it_may_jump(named, ends), (line,)))
 
     for named in functions_of_x(equation):
-        add(named, start, end, 0)
-    for delay in equation.delays:
-        add(delay.history, start - delay.lag - epsilon() * (abs(start) + end - start), start, None)
+        if not is_located(named.name):
+            add(named, start, end, 0)
+    for term, lag in equation.looking_back:
+        add(term.history, start - lag - epsilon() * (abs(start) + end - start), start, None)
     for term in equation.integrals:
         if term.kernel.lagged:
             first, last = term.kernel.support or (-equation.length * term.whole_interval, np.inf)
@@ -87,12 +89,12 @@ def find_suspects(equation: Equation) -> list[Suspect]:
             found.append(Suspect(None, False, 1, kernel, (fixed[np.array([1, 1])], varied)))
     if signature.may_jump and not isinstance(law, Linear):
         for index, term in enumerate(equation.terms):
-            if term.integrand is not None and term.signal is None:
+            if term.integrand is not None and not (term.signal or is_located(term.integrand.name)):
                 own = _if_it_may_jump(
                     term.integrand, edges, *signature.integrand_states(term, index)
                 )
                 found.append(Suspect(index, term.reads_memory, 0, own, ()))
-        if isinstance(law, Nonlinear):
+        if isinstance(law, Nonlinear) and not is_located("rhs"):
             own = _if_it_may_jump(
                 Named("rhs", law.rhs), edges, signature.example_y(), signature.example_memory()
             )

@@ -41,7 +41,7 @@ def _subplots(*rows: int, **options: Any) -> Any:
 def _points(solution: Solution, count: int = _DENSE) -> np.ndarray:
     if np.ndim(solution.status):
         raise ValueError("Plot one member of a batch: jax.tree.map(lambda a: a[i], batch).")
-    start, end = solution.interval
+    start, end = solution.interval[0], solution.reached if solution.ok else solution.interval[1]
     return np.linspace(float(start), float(end), count)
 
 

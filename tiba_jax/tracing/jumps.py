@@ -22,7 +22,7 @@ _RESOLUTION = 0.85  # likewise, to which a jump is bracketed: a kink then no lon
 _NUDGE = 1e-3  # relative, to the parameters: far more than the bracket, and little for the jump
 
 
-def _rounds(step: Any) -> bool:
+def rounds(step: Any) -> bool:
     """Whether this step, or one inside it, compares or rounds a float."""
     if step.params.get("name") == without_jumps.__name__:
         return False
@@ -31,8 +31,8 @@ def _rounds(step: Any) -> bool:
         return [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms]
 
     inner = [own for jaxpr in inner_jaxprs(step) for own in jaxpr.eqns]
-    rounds = step.primitive.name in _ROUNDING_STEPS or not all(has_floats(step.outvars))
-    return (rounds and any(has_floats(step.invars))) or any(map(_rounds, inner))
+    is_whole = step.primitive.name in _ROUNDING_STEPS or not all(has_floats(step.outvars))
+    return (is_whole and any(has_floats(step.invars))) or any(map(rounds, inner))
 
 
 def _traces(function: Any) -> list[Traced]:
@@ -42,7 +42,7 @@ def _traces(function: Any) -> list[Traced]:
 
 def may_jump(function: Any) -> bool:
     """Whether any trace in this pytree compares or rounds a float."""
-    return any(_rounds(step) for one in _traces(function) for step in one.operations.jaxpr.eqns)
+    return any(rounds(step) for one in _traces(function) for step in one.operations.jaxpr.eqns)
 
 
 def _rounds_any(closed: Any, moves: list[bool]) -> bool:
@@ -53,7 +53,7 @@ def _rounds_any(closed: Any, moves: list[bool]) -> bool:
         inputs = [not is_literal(atom) and atom in reached for atom in step.invars]
         if any(inputs):
             called = called_jaxpr(step)
-            if _rounds(step) and (called is None or _rounds_any(called, inputs)):
+            if rounds(step) and (called is None or _rounds_any(called, inputs)):
                 return True
             reached.update(step.outvars)
     return False

@@ -4,7 +4,7 @@ A trace is split into its operations, which are structure, and its numbers, whic
 new lambda or a new number reuses compiled code, and a changed closure is never missed.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
 import jax
@@ -30,10 +30,13 @@ class Operations:
         """Whether a primitive with one of these names occurs."""
         return any(step.primitive.name in names for step in all_steps(self.jaxpr))
 
+    def guarded(self, inputs: Sequence[Any]) -> list[Any]:
+        """The numbers followed by the arguments, as the jaxpr is to get them."""
+        return [jax.lax.stop_gradient(a) if i in self._frozen else a for i, a in enumerate(inputs)]
+
     def __call__(self, *inputs: Any) -> list[Any]:
         """The outputs, from the numbers followed by the arguments."""
-        given = (jax.lax.stop_gradient(a) if i in self._frozen else a for i, a in enumerate(inputs))
-        return jax.core.eval_jaxpr(self.jaxpr, [], *given)
+        return jax.core.eval_jaxpr(self.jaxpr, [], *self.guarded(inputs))
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Operations) and self._key == other._key)

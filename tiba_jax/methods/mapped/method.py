@@ -10,7 +10,7 @@ import numpy as np
 from ...numerics.arrays import ENABLE_X64, concrete, epsilon, real_dtype
 from ...numerics.conversion import as_count
 from ...problems.normal import Equation, Linear, Term
-from ..base import Method, System
+from ..base import Method, System, only_for_marching
 from ..settings import MAX_GRADING, MAX_UNKNOWNS, as_grading, as_setting, as_size
 from ..status import ROUGH, Status
 from ..trials import Outcome, Steps, Trials
@@ -53,7 +53,7 @@ def _grading_for(term: Term) -> float:
 class Mapped(Method):
     """One dense system, by sine interpolation in θ with x = s + L sin²ᵍ(θ/2).
 
-    It takes every problem but one with a `Delay`.
+    It takes every problem that has no `events` and reads no `history`.
 
     Attributes:
         size: M, from 4 to 2048. Each panel has M−1 nodes.
@@ -119,7 +119,7 @@ class Mapped(Method):
         return replace(self, grading=grading, both_ends=both_ends)
 
     def refusal(self, equation: Equation) -> str | None:
-        return "a Delay. Use Marching." if equation.delays else None
+        return only_for_marching(equation)
 
     def discretise(self, equation: Equation) -> tuple["Mapped", System]:
         method, stretches = self.resolved(equation), len(equation.edges) - 1

@@ -15,7 +15,7 @@ from ...numerics.arrays import matmul, to_working
 from ...numerics.loops import while_loop
 from .mesh import slack
 
-_SMOOTH_ENOUGH = 12.0  # derivatives, past which the nodes of a panel hardly feel a kink
+SMOOTH_ENOUGH = 12.0  # derivatives, past which the nodes of a panel hardly feel a kink
 _USUAL_ROOM = 256  # anchors: three unrelated lags need about that many
 _RETREAT = 0.7  # of the smoothness, if there is no room: it halves the echoes of two lags
 
@@ -24,7 +24,7 @@ def anchor_room(edges: int, shifts: int, least_gain: float, capacity: int) -> in
     """How many anchors to make room for, if each echo gains at least that many derivatives."""
     if not least_gain:
         return edges + capacity // 2
-    echoes = (edges - 1) * math.comb(math.ceil(_SMOOTH_ENOUGH / least_gain) + shifts, shifts)
+    echoes = (edges - 1) * math.comb(math.ceil(SMOOTH_ENOUGH / least_gain) + shifts, shifts)
     return edges + min(echoes, _USUAL_ROOM + 4 * edges * shifts, capacity)
 
 
@@ -81,7 +81,7 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
     """
     acts = (shifts > slack(edges[0], edges[0])) & (shifts < edges[-1] - edges[0])
     shifts = jnp.where(acts, shifts, jax.lax.stop_gradient(2 * (edges[-1] - edges[0])))
-    gains = jnp.fmax(gains, _SMOOTH_ENOUGH / room)
+    gains = jnp.fmax(gains, SMOOTH_ENOUGH / room)
     frozen = jax.lax.stop_gradient((jnp.nan_to_num(edges), jnp.nan_to_num(shifts), gains))
     least = jnp.max(frozen[2])
 
@@ -91,7 +91,7 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
 
     like = jax.eval_shape(lambda: _merge(*frozen, room, least))
     empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), like)
-    first = (jnp.asarray(_SMOOTH_ENOUGH, edges.dtype), empty, jnp.asarray(True))
+    first = (jnp.asarray(SMOOTH_ENOUGH, edges.dtype), empty, jnp.asarray(True))
     listed = while_loop(lambda state: state[2], attempt, first)[1]
     places = _places(listed.rows, edges, shifts)
     return jnp.where(np.arange(room) < listed.length - 1, places, edges[-1])

@@ -31,13 +31,14 @@ class History:
     def __call__(self, x: Array) -> Array:
         function, t = self.function, x - self.lag
         for _ in range(self.derivative):
-            function = _slope(function)
+            function = slope_of(function)
         inside = strictly_inside(t, self.start - 2 * self.lag - 1, self.start)
         # Not t plus a correction, which would round a point just before the start onto it.
         return function(jax.lax.stop_gradient(inside) + (t - jax.lax.stop_gradient(t)))
 
 
-def _slope(function: Any) -> Any:
+def slope_of(function: Any) -> Any:
+    """The derivative of a function of flat points."""
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
 
 

@@ -48,15 +48,19 @@ def _row(store: Result, index: Array) -> Result:
         jax.lax.dynamic_slice_in_dim(own, 2 * index, 2, allow_negative_indices=False)
         for own in store.blocks
     )
-    return Result(take(store.highest, index), take(store.end, index), tuple(pairs))
+    terms = jax.tree.map(lambda term: take(term, index), store.terms)
+    return Result(take(store.highest, index), take(store.end, index), tuple(pairs), terms)
 
 
 def _write(store: Result, index: Array, active: Array, row: Result) -> Result:
     """Members of a batch that have finished write zeros to the spare row."""
     index = jnp.where(active, index, len(store.highest) - 1)
-    highest, end, pairs = jax.tree.map(lambda part: jnp.where(active, part, 0), row)
+    highest, end, pairs, terms = jax.tree.map(lambda part: jnp.where(active, part, 0), row)
     blocks = tuple(put_pair(own, index, pair) for own, pair in zip(store.blocks, pairs))
-    return Result(put_row(store.highest, index, highest), put_row(store.end, index, end), blocks)
+    terms = jax.tree.map(lambda own, term: put_row(own, index, term), store.terms, terms)
+    return Result(
+        put_row(store.highest, index, highest), put_row(store.end, index, end), blocks, terms
+    )
 
 
 def _given(
@@ -65,13 +69,17 @@ def _given(
     return Given(take(store.end, index - 1), pasts, halves_of(store.blocks, index, read))
 
 
+def _started(panel: Panel, given: Given) -> Given:
+    """With the values at the left edge, in place of those that the panel before has left."""
+    start = jnp.where(panel.grid.index > 0, given.start, panel.equation.initial)
+    return given._replace(start=panel.kicked(start))
+
+
 def _equations(panel: Panel, highest: Array, given: Given) -> Result:
     """The panel's residual in place of `highest`, and what it leaves."""
-    given = given._replace(
-        start=jnp.where(panel.grid.index > 0, given.start, panel.equation.initial)
-    )
+    given = _started(panel, given)
     residual, found = panel.residual(highest, given)
-    return panel.result(highest, given, found.integrands)._replace(highest=residual)
+    return panel.result(highest, given, found)._replace(highest=residual)
 
 
 @jax.custom_jvp
@@ -110,8 +118,7 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
     by_highest = jax.linearize(
         lambda vector: _equations(panel, unpack(vector, highest), given), pack(highest)
     )[1]
-    actual = given._replace(start=jnp.where(index > 0, given.start, marched.equation.initial))
-    solver = linear_solver(panel, actual, highest, epsilon() ** _ACCURACY)
+    solver = linear_solver(panel, _started(panel, given), highest, epsilon() ** _ACCURACY)
     factors = solver.factorise(lambda vector: pack(by_highest(vector).highest), pack(highest))[0]
 
     def step(tangents: Tangents, change: Given, rhs: Result | None) -> Result:

@@ -9,6 +9,7 @@ from jax import Array
 from ...numerics.arrays import AnyArray, record, static, to_working
 from ...problems.kernels import is_admissible
 from ...problems.signature import Signature
+from ...tracing.switching import Switching
 from ..status import Soundness
 from .anchors import find_anchors, with_jumps
 from .cancellation import uncancelled
@@ -28,6 +29,7 @@ class MarchedIntegral:
     factors: tuple[Any, ...]
     kernel: Kernel
     integrand: Any
+    history: Any  # its `EarlierPart`, if it has one
 
 
 @record
@@ -51,6 +53,7 @@ class MarchedEquation:
     sign: float = static()
     names: tuple[str, ...] = static()  # of `data`
     anchor_room: int = static()
+    schedule_room: int = static()  # for all anchors, if there are `events`
     is_fractional: bool = static()  # so that y starts at `guess`, and never jumps
     may_cancel: bool = static()  # if it may be of the first kind, with a formula as its forcing
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
@@ -64,6 +67,8 @@ class MarchedEquation:
     rhs: Any
     guess: AnyArray  # (d,), or None
     terms: tuple[Any, ...]  # in the order of `memory`
+    events: Any  # its `Events`, or None
+    held: Any  # with those, the `Held` on each segment, once a pass has begun
 
     @property
     def integrals(self) -> list[MarchedIntegral]:
@@ -90,6 +95,37 @@ class MarchedEquation:
         return jnp.zeros((2, self.signature.components)) + (
             self.guess[None] if self.is_fractional else 0
         )
+
+    @property
+    def fractional_orders(self) -> Array:
+        """(d or 1,)."""
+        return 1 + jnp.reshape(self.terms[-1].kernel.gamma, -1)
+
+    @property
+    def gauges_read_terms(self) -> bool:
+        """Whether a switch may depend on `memory`."""
+        return bool(self.events and self.terms) and any(own for _, own in self.events.switches)
+
+    def switching_at(self, x: Array, levels: Array, terms: list[Array]) -> list[tuple[Any, tuple]]:
+        """Each function that has switches, in their order, with its arguments at the points `x`.
+
+        `levels` has shape (m, n+1, d), and each of the `terms` (m, d or 1).
+        """
+        signature, y = self.signature, self.signature.as_y(levels)
+        calls: list[tuple] = [(function, (x,)) for function in self.data]
+        for index, term in enumerate(self.terms):
+            calls += [(factor, (x,)) for factor in term.factors]
+            if isinstance(term.integrand, Switching):
+                earlier = [signature.as_memory(terms[:index])] if term.reads_memory else []
+                calls.append((term.integrand, (x, y, *earlier)))
+        if isinstance(self.rhs, Switching):
+            calls.append((self.rhs, (x, y, signature.as_memory(terms))))
+        return sorted((c for c in calls if isinstance(c[0], Switching)), key=lambda c: c[0].first)
+
+    def gauges(self, modes: Array, x: Array, levels: Array, terms: list[Array]) -> Array:
+        """(m, K), for the same arguments."""
+        found = [own.gauges(modes, *given) for own, given in self.switching_at(x, levels, terms)]
+        return jnp.concatenate(found + self.events.conditions(x, levels), axis=1)
 
     @property
     def reads_tables(self) -> bool:
@@ -125,11 +161,13 @@ class MarchedEquation:
             if kernel.support is not None:
                 first, last = kernel.support.ends
                 valid &= (first >= 0) & (last < jnp.inf) & (last > first)
+        for entry in self.events.jumps if self.events else ():
+            valid &= ~jnp.any(jnp.isnan(entry.at) | (entry.at < self.anchors[0]))
         return Soundness(valid & self.at_start, True)
 
     def functions(self) -> list[Any]:
         """All that stand for the user's, with None or numbers where there is no function."""
-        functions = [*self.data, self.rhs, *(term.history for term in self.delays)]
+        functions = [*self.data, self.rhs, *(term.history for term in self.terms)]
         for term in self.integrals:
             functions += [term.kernel.smooth, term.kernel.gamma, term.integrand]
         return functions + [factor for term in self.terms for factor in term.factors]

@@ -12,10 +12,11 @@ from ..settings import as_grading
 from ..status import ROUGH, Status, has_values
 from ..trials import Outcome, Steps, Trials
 from .control import USUAL_GRADING
-from .preparation import MOST_PANELS, default_capacity, prepare
+from .preparation import MOST_PANELS, USUAL_EVENTS, prepare
 
 _LARGEST_SIZE = 48  # past it the integration matrices lose digits
 _MORE_ROOM = 16  # the search gives twice this many times the panels to a march that came so far
+_WANT_ROOM = (Status.OUT_OF_PANELS, Status.TOO_MANY_EVENTS)
 # Marching refines by itself, so its failures have other causes.
 _MESSAGES = {
     Status.UNRESOLVED: (
@@ -56,11 +57,14 @@ class Marching(Method):
             4096, fewer for systems of over 128 components, and more for a long `Table`.
         grading: from 1 to 32, how many times wider than the last a panel may be while the steps
             leave a singular start. They may always double. None is 8.
+        events: the most crossings that it may find, of all events and switches together. None is
+            512, and more for many switches.
     """
 
     size: int = 16
     panels: int | None = None
     grading: float | None = None
+    events: int | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", as_count(self.size, "size", least=6))
@@ -74,6 +78,8 @@ class Marching(Method):
             if self.panels > MOST_PANELS:
                 raise ValueError(f"`panels` must be at most {MOST_PANELS}, not {self.panels}.")
         as_grading(self.grading)
+        if self.events is not None:
+            object.__setattr__(self, "events", as_count(self.events, "events", least=1))
 
     def refusal(self, equation: Equation) -> str | None:
         if any(term.whole_interval for term in equation.integrals):
@@ -83,10 +89,9 @@ class Marching(Method):
         return None
 
     def discretise(self, equation: Equation) -> tuple["Marching", System]:
-        capacity, grading = self.panels or default_capacity(equation), self.grading or USUAL_GRADING
-        return Marching(self.size, capacity, grading), prepare(
-            equation, self.size, capacity, grading
-        )
+        grading = self.grading or USUAL_GRADING
+        system = prepare(equation, self.size, self.panels, grading, self.events)
+        return Marching(self.size, system.capacity, grading, self.events), system
 
     def advice(self, status: Status, reached: float | None) -> str:
         has_stopped = reached is not None and not has_values(status) and status != Status.INVALID
@@ -96,9 +101,11 @@ class Marching(Method):
     def refine(self, trials: Trials) -> Steps:
         """It chooses its own steps, but may need more room for them. Gives the outcome."""
         found = yield from trials.attempt(self)
-        if found.status is Status.OUT_OF_PANELS and found.reached > 1 / _MORE_ROOM:
+        if found.status in _WANT_ROOM and found.reached > 1 / _MORE_ROOM:
             room = min(2 * _MORE_ROOM * found.method.panels, MOST_PANELS)
-            found = yield from trials.attempt(Marching(panels=room))
+            found = yield from trials.attempt(
+                Marching(panels=room, events=2 * _MORE_ROOM * USUAL_EVENTS)
+            )
         return found
 
     def explains_better(self, new: Outcome, trials: Trials) -> bool:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from ...cpu.fusion import stored
-from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, times
+from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, take, times
+from ...tracing.switching import Switching
 from .cancellation import Uncancelled
 from .delays import delayed
 from .equation import MarchedDelay, MarchedEquation
@@ -40,6 +41,7 @@ class Result(NamedTuple):
     highest: Array  # (p, d): the unknowns
     end: Array  # (n, d): y, y', … at its right edge
     blocks: tuple[Array, ...]  # (2, Q, d or 1): each integrand on the panel, and the joined block
+    terms: Any = None  # (d or 1,): each at the right edge, if a gauge may read it
 
 
 class AtNodes(NamedTuple):
@@ -72,6 +74,9 @@ class Panel:
     def _call(self, function: Any, *states: Any) -> Array:
         """At the nodes for which `states` are given: all, or the last."""
         grid, count = self.grid, len(states[0] if states else self.grid.x)
+        if isinstance(function, Switching):
+            modes = take(self.equation.held.modes, grid.segment)
+            return function.held(modes, grid.x[-count:], *states)
         if isinstance(function, Uncancelled):
             return function(grid.x, grid.mesh.distance(0 * grid.edge, grid.edge) + grid.reach)
         if self.fine is None or not isinstance(function, Projected) or count == 1:
@@ -86,10 +91,7 @@ class Panel:
             return _Values(self._call(function))
 
         terms = [replace(t, factors=tuple(map(values, t.factors))) for t in self.equation.terms]
-        terms = [
-            replace(t, history=values(t.history)) if isinstance(t, MarchedDelay) else t
-            for t in terms
-        ]
+        terms = [t if t.history is None else replace(t, history=values(t.history)) for t in terms]
         data = tuple(map(values, self.equation.data))
         return replace(self, equation=replace(self.equation, data=data, terms=tuple(terms)))
 
@@ -113,6 +115,23 @@ class Panel:
                 own = own.at[halves_to_join(self.grid.index)].add(halves, mode="clip")
             spread.append(memory.spread(own, past))
         return tuple(spread)
+
+    def kicked(self, start: Array) -> Array:
+        """(n, d): the lower derivatives at the left edge, from those just before it."""
+        if self.equation.events is None or self.equation.is_fractional:
+            return start
+        kick = take(self.equation.held.kicks, self.grid.segment)
+        return start + jnp.where(self.grid.edge[1] == 0, kick, 0)
+
+    def jumps_so_far(self, x: Array) -> AnyArray:
+        """(m, d): what they add to a fractional y at the points `x` (m,)."""
+        rows, distance = (
+            take(self.equation.held.kicks, self.grid.segment),
+            x - self.equation.anchors[0],
+        )
+        return sum(
+            row[None] * distance[:, None] ** k / math.factorial(k) for k, row in enumerate(rows)
+        )
 
     def levels(self, highest: Array, start: Array) -> Array:
         """(n+1, p, d): y and its derivatives at the nodes."""
@@ -142,6 +161,8 @@ class Panel:
             total = past[rows] + memory.on_panel(weights, values)
             if isinstance(term, MarchedDelay):
                 total += memory.from_history(self._call(term.history))[rows]
+            elif term.history is not None:
+                total += self._call(term.history)[rows]
             for factor in term.factors:
                 total = times(self._call(factor)[rows], total, 1)
             found.integrands.append(None if term.integrand is None else values)
@@ -156,7 +177,10 @@ class Panel:
             return sum(terms, local) - equation.sign * forcing.reshape(len(forcing), -1)
         y = equation.signature.as_y(levels.swapaxes(0, 1))
         memory = equation.signature.as_memory(terms)
-        return levels[-1] - self._call(equation.rhs, y, memory).reshape(levels[-1].shape)
+        residual = levels[-1] - self._call(equation.rhs, y, memory).reshape(levels[-1].shape)
+        if equation.is_fractional and equation.events is not None:
+            return residual - self.jumps_so_far(self.grid.x[rows])
+        return residual
 
     def residual(self, highest: Array, given: Given, lead: Any = None) -> tuple[Array, AtNodes]:
         """(p, d): the equation at the nodes.
@@ -179,16 +203,17 @@ class Panel:
         pairs = zip(self._terms(actual, given).terms, self._terms(levels, given, profile).terms)
         return self._law(levels, [a[-1:] + m - jax.lax.stop_gradient(m) for a, m in pairs])
 
-    def result(self, highest: Array, given: Given, integrands: list[Array | None]) -> Result:
-        """What the panel leaves, if `highest` solves it and gives these `integrands`."""
+    def result(self, highest: Array, given: Given, found: AtNodes) -> Result:
+        """What the panel leaves, if `highest` solves it and gives what was `found`."""
         levels, blocks = self.levels(highest, given.start), []
-        parts = zip(self.equation.terms, self.memories, integrands, given.pasts, given.halves)
+        parts = zip(self.equation.terms, self.memories, found.integrands, given.pasts, given.halves)
         for term, memory, integrand, *earlier in parts:
             own = matmul(
                 self.grid.nodes.to_gauss, levels[term.level] if integrand is None else integrand
             )
             blocks.append(jnp.stack([own, memory.second_block(own, *earlier)]))
-        return Result(highest, levels[:-1, -1], tuple(blocks))
+        terms = tuple(term[-1] for term in found.terms) if self.equation.gauges_read_terms else None
+        return Result(highest, levels[:-1, -1], tuple(blocks), terms)
 
 
 def make_panel(

@@ -31,6 +31,11 @@ class PanelGrid:
     tol: Array  # for the quadrature
 
     @property
+    def segment(self) -> Array:
+        """The number of the one in which it lies."""
+        return self.edge[0].astype(jnp.int32)
+
+    @property
     def reach(self) -> Array:
         """(p,): from the left edge to each node."""
         return self.width * self.nodes.position

@@ -1,29 +1,36 @@
 """Making the functions of an equation ready for marching, and finding their shapes."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ...numerics.quadrature import strictly_inside
-from ...problems.normal import DelayTerm, Equation, Fractional, Linear, Term
+from ...problems.normal import DelayTerm, Equation, Fractional, Linear, Nonlinear, Term
 from ...problems.tables import Table
 from ...tracing.functions import Constant, OnHost, function_of_x, kernel_function
 from ...tracing.sampling import Named, sample
+from ...tracing.switching import Switching, with_switches
 from .anchors import anchor_room
 from .delays import History
 from .equation import MarchedDelay, MarchedIntegral
+from .events import Events, prepare_events
 from .kernel import Kernel, Support
 from .nodes import both_node_sets
 from .projection import both_fine_sets, panels_for, projected
 from .system import MarchingSystem
+from .windows import earlier_part
 
 MOST_PANELS = 2**20  # float32 still counts their slots exactly
 _FEWEST_PANELS, _USUAL_PANELS = 256, 4096  # by default: 4096 hold some thousand periods of y
 _PANELS_FOR_A_STRETCH = (
     4  # of room, past the first few breakpoints: a smooth stretch takes one or two
 )
+_PANELS_FOR_A_SINGULAR_STRETCH = 32  # which grow eightfold from about 1e-20 of it
+USUAL_EVENTS = 512  # that there is room for, beside two for each switch
+_ECHOES = 16  # that there is room for after each jump or event: one lag has twelve
 _STORED_NUMBERS = 2**19  # panels times components, by default: about 0.3 GB for each integral
 _LARGEST_MATRIX_KERNEL = 128  # its weights on one panel then take 32 MB
 _NEAR_START = 1e-3  # of the interval: where a function is read that is wanted at the start
@@ -92,7 +99,10 @@ def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay:
         width = math.prod(signature.shape_of(term.integrand.name))
     kernel, constants = _kernel(equation, term)
     factors = (*constants, _of_x(equation, term.factor))
-    return MarchedIntegral(term.derivative, width, term.reads_memory, factors, kernel, integrand)
+    earlier = None if term.reach is None else earlier_part(equation, term, kernel.gamma)
+    return MarchedIntegral(
+        term.derivative, width, term.reads_memory, factors, kernel, integrand, earlier
+    )
 
 
 def _guess(equation: Equation) -> AnyArray:
@@ -123,12 +133,12 @@ def default_capacity(equation: Equation) -> int:
     return min(usual + min(max(noisy, default=0), MOST_PANELS // (4 * components)), MOST_PANELS)
 
 
-def _anchor_room(equation: Equation, capacity: int) -> int:
+def _anchor_room(equation: Equation, edges: int, capacity: int) -> int:
     windows = [term for term in equation.integrals if term.kernel.support is not None]
     gains = [equation.order - term.derivative for term in equation.delays]
     gains += 2 * [equation.order - term.derivative + 1 for term in windows]
     least = min(gains, default=1) + isinstance(equation.law, Fractional) * _LEAST_ORDER
-    return anchor_room(_count_edges(equation), len(gains), least, capacity)
+    return anchor_room(edges, len(gains), least, capacity)
 
 
 def _may_cancel(equation: Equation) -> bool:
@@ -139,24 +149,73 @@ def _may_cancel(equation: Equation) -> bool:
     return callable(law.forcing.value) and (lead is None or not lead.all())
 
 
-def prepare(equation: Equation, size: int, capacity: int, grading: float) -> MarchingSystem:
-    """Trace or tabulate the functions of `equation`."""
+class _Switches:
+    """Numbers the switches of an equation's functions."""
+
+    def __init__(self) -> None:
+        self.found: tuple[tuple[int, bool], ...] = ()
+        self.located: set[str] = set()
+
+    def __call__(self, function: Any, named: Named) -> Any:
+        function = with_switches(function, len(self.found))
+        if isinstance(function, Switching):
+            self.found += function.switches
+            self.located |= {named.name} if function.is_complete else set()
+        return function
+
+    def in_term(self, marched: Any, term: Term | DelayTerm) -> Any:
+        marched = replace(
+            marched, factors=(*marched.factors[:-1], self(marched.factors[-1], term.factor))
+        )
+        if term.integrand is None:
+            return marched
+        return replace(marched, integrand=self(marched.integrand, term.integrand))
+
+
+def _rooms(equation: Equation, events: Events | None, panels: int | None) -> dict[str, int]:
+    """For the panels, the anchors that are known, and all anchors."""
+    capacity, jumps = panels or default_capacity(equation), 0
+    if events is not None:
+        jumps = sum(len(entry.at) for entry in events.jumps)
+        is_singular = any(term.kernel.family != "plain" for term in equation.integrals)
+        each = _PANELS_FOR_A_SINGULAR_STRETCH if is_singular else _PANELS_FOR_A_STRETCH
+        wanted = each * (jumps + len(events.switches) + max(events.room - USUAL_EVENTS, 0))
+        capacity = panels or min(capacity + wanted // _FEWEST_PANELS * _FEWEST_PANELS, MOST_PANELS)
+    known = _anchor_room(equation, _count_edges(equation), capacity)
+    if events is None:
+        return dict(capacity=capacity, anchor_room=known, schedule_room=0)
+    has_echoes = equation.delays or any(term.kernel.support for term in equation.integrals)
+    added = jumps + events.room
+    room = known + 2 + (max(added, min(_ECHOES * added, capacity)) if has_echoes else added)
+    return dict(capacity=capacity, anchor_room=known, schedule_room=room)
+
+
+def prepare(
+    equation: Equation, size: int, panels: int | None, grading: float, room: int | None
+) -> MarchingSystem:
+    """Trace or tabulate the functions of `equation`. There is `room` for so many crossings."""
     law, signature, rhs = equation.law, equation.signature, None
     named = [*law.coefficients, law.forcing] if isinstance(law, Linear) else []
     if not isinstance(law, Linear):
         # The user's `rhs` of a fractional equation is an integrand, and has the tables.
         own = equation._replace(tables={}) if isinstance(law, Fractional) else equation
         rhs = _of_x(own, Named("rhs", law.rhs), signature.example_y(), signature.example_memory())
-    initial, at_start = equation.start_state()
+    initial, at_start, switches = *equation.start_state(), _Switches()
+    data = tuple(switches(_of_x(equation, one), one) for one in named)
+    terms = tuple(
+        switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)
+    )
+    rhs = switches(rhs, Named("rhs", law.rhs)) if isinstance(law, Nonlinear) else rhs
+    room = room or USUAL_EVENTS + 2 * len(switches.found) + len(equation.edges) - 2
+    events = prepare_events(equation, switches.found, room)
     return MarchingSystem(
-        capacity=capacity,
+        **_rooms(equation, events, panels),
         order=equation.order,
         signature=signature,
         sign=law.sign if isinstance(law, Linear) else 1.0,
         names=tuple(one.name for one in named),
-        anchor_room=_anchor_room(equation, capacity),
         is_fractional=isinstance(law, Fractional),
-        may_cancel=_may_cancel(equation),
+        may_cancel=_may_cancel(equation) and not isinstance(data[-1], Switching),
         anchors=equation.edges,
         jumps=_loose_jumps(equation),
         nodes=both_node_sets(size, equation.order, real_dtype()),
@@ -164,8 +223,11 @@ def prepare(equation: Equation, size: int, capacity: int, grading: float) -> Mar
         growth=to_working(max(grading, 2)),
         initial=initial,
         at_start=at_start,
-        data=tuple(_of_x(equation, one) for one in named),
+        data=data,
         rhs=rhs,
         guess=_guess(equation),
-        terms=tuple(_term(equation, index) for index in range(len(equation.terms))),
+        terms=terms,
+        events=events,
+        held=None,
+        located=frozenset(switches.located),
     )

@@ -1,15 +1,20 @@
 """Evaluating a marched solution."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, count_below, einsum, record, take, to_working
+from ...numerics.arrays import AnyArray, count_below, einsum, real_dtype, record, take, to_working
 from ...numerics.cosines import cosine_sum
 from ..base import Series
-from .mesh import Mesh
+from .mesh import Mesh, slack
 from .nodes import first_nodes, integrated_cosines
+
+# Times the `slack`: as far as a few coincidences push a jump, and in float64 its staggering too.
+_MEETING = {"float64": 48, "float32": 8}
 
 
 @jax.jit
@@ -28,17 +33,33 @@ class MarchedSeries(Series):
     last_edge: Array  # the number of that up to which the equation was solved
     highest: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
     starts: Array  # (P, n, d): the lower derivatives at the left edges
+    end: Any = None  # of the interval, if an `Event` may have stopped the march before it
+    times: tuple[Array, ...] = ()  # of each entry of `events`
 
     @property
     def anchors(self) -> Array:
-        return self.mesh.anchors
+        if self.end is None:
+            return self.mesh.anchors
+        return jnp.concatenate([self.mesh.anchors, self.end[..., None]], axis=-1)
+
+    def event_times(self) -> tuple[Array, ...]:
+        return self.times
+
+    def last_point(self) -> Array:
+        return self.mesh.anchors[..., -1]
+
+    def _unless_stopped(self, x: Array, values: Array) -> Array:
+        if self.end is None:
+            return values
+        first, last = self.mesh.anchors[0], self.mesh.anchors[-1]
+        return jnp.where((x > last + slack(first, last))[:, None], jnp.nan, values)
 
     def reached(self) -> Array:
         if np.ndim(self.last_edge):
             return jax.vmap(MarchedSeries.reached)(self)
         return _place_of(self.mesh, self.last_edge)
 
-    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
+    def _locate(self, x: Array, from_right: bool = False) -> tuple[Array, Array, Array]:
         """The panel of each point, its width, and the position in it."""
         mesh = self.mesh
         edges = jax.lax.stop_gradient(mesh.edges)
@@ -48,6 +69,14 @@ class MarchedSeries(Series):
         )
         # A breakpoint belongs to the panel that it ends.
         panel = jnp.clip(count_below(ends, jax.lax.stop_gradient(x)) - 1, 0, self.count - 1)
+        if from_right:  # past all anchors that only their gaps keep from the point
+            anchors = jax.lax.stop_gradient(mesh.anchors)
+            reach = _MEETING[real_dtype().name] * slack(
+                anchors[0], anchors[-1] if self.times else x
+            )
+            nearest = take(anchors, jnp.searchsorted(anchors, x + reach, "right") - 1)
+            after = jnp.minimum(jnp.searchsorted(ends, nearest, "right") - 1, self.count - 1)
+            panel = jnp.where(nearest >= x - slack(anchors[0], x), after, panel)
         left = mesh.edge(panel)
         (low, high), width = mesh.segment(left[:, 0]), mesh.distance(left, mesh.edge(panel + 1))
         position = (x - low - left[:, 1] * (high - low)) / width
@@ -67,10 +96,14 @@ class MarchedSeries(Series):
             taylor = starts[:, power - 1] + offset * taylor / power
         return taylor + values * width[:, None] ** (times - 1) * width[:, None]
 
-    def evaluate(self, x: Array, derivative: int) -> Array:
-        panel, width, position = self._locate(x)
+    def evaluate_from_right(self, x: Array, derivative: int) -> Array:
+        return self.evaluate(x, derivative, True)
+
+    def evaluate(self, x: Array, derivative: int, from_right: bool = False) -> Array:
+        panel, width, position = self._locate(x, from_right)
         starts, highest = take(self.starts, panel)[:, derivative:], take(self.highest, panel)
-        return self._on_panels(starts, highest, width, position, self.starts.shape[1] - derivative)
+        times = self.starts.shape[1] - derivative
+        return self._unless_stopped(x, self._on_panels(starts, highest, width, position, times))
 
     def integrate(self, x: Array) -> Array:
         every = np.arange(len(self.highest))
@@ -84,4 +117,4 @@ class MarchedSeries(Series):
         own = self._on_panels(
             take(starts, panel), take(self.highest, panel), width, position, times
         )
-        return take(jnp.cumsum(whole, axis=0) - whole, panel) + own
+        return self._unless_stopped(x, take(jnp.cumsum(whole, axis=0) - whole, panel) + own)

@@ -1,6 +1,7 @@
 """Trying one panel: in a pass that chooses the panels, or in one that checks those chosen."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,10 +17,12 @@ from ..status import ROUGH, Status, last_that_holds
 from .control import Pace, first_pace, next_edge, next_pace
 from .equation import MarchedEquation
 from .estimate import Sizes, Tails, first_width_factor, measure
+from .locating import act, first_lookout, look
 from .mesh import Mesh, put_pair, put_row
 from .nodes import gauss_count
 from .panel import Given, Panel, halves_of, make_panel
 from .panel_solver import SolvedPanel, sensitivities, solve_panel
+from .schedule import first_schedule, following
 
 GOING = -1  # in place of a status
 _QUADRATURE_SHARE, _LEAST_QUADRATURE = 1 / 30, 16  # of a panel's tolerance, and times eps
@@ -49,6 +52,7 @@ class Pass(NamedTuple):
     last_highest: Array  # (d,): the unknowns at the last node
     last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
     sizes: Sizes
+    lookout: Any  # if there are events
 
 
 class Row(NamedTuple):
@@ -67,6 +71,7 @@ class Track(NamedTuple):
     edges: Array
     rows: Array  # each a flat `Row`, since XLA copies an array that is read in several places
     blocks: tuple[Array, ...]  # with a second half for the check
+    schedule: Any  # if there are events
 
 
 def _row_shapes(equation: MarchedEquation) -> Row:
@@ -92,9 +97,8 @@ def empty_track(equation: MarchedEquation) -> Track:
     widths = [t.width if t.integrand else equation.signature.components for t in equation.terms]
     blocks = tuple(zeros((4 * room, gauss_count(equation.size), width)) for width in widths)
     rows = zeros((room, sum(like.size for like in jax.tree.leaves(_row_shapes(equation)))))
-    return Track(
-        to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]])), rows, blocks
-    )
+    edges = to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]]))
+    return Track(edges, rows, blocks, equation.events and first_schedule(equation))
 
 
 def first_pass(equation: MarchedEquation) -> Pass:
@@ -109,6 +113,7 @@ def first_pass(equation: MarchedEquation) -> Pass:
         last_highest=row if equation.guess is None else row + equation.guess,
         last_rise=row,
         sizes=Sizes(first, jnp.zeros_like(first)),
+        lookout=equation.events and first_lookout(equation),
     )
 
 
@@ -167,6 +172,7 @@ def try_panel(
     limits: list,
     tol: Array,
     checking: Array,
+    node_set: Array,
     going: Array,
     track: Track,
     state: Pass,
@@ -174,19 +180,22 @@ def try_panel(
     """A first pass chooses its panels to meet `tol` on each. One that is `checking` solves again on
     those panels, with other nodes. A member of a batch that is not `going` stores nothing.
     """
-    index, spare = state.panel, equation.capacity
+    index, spare, schedule = state.panel, equation.capacity, track.schedule
+    equation = equation if schedule is None else following(equation, schedule)
     first = as_rows(equation, stored(take(track.rows, index)))
     mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
     edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits)
     edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
     panel = make_panel(
-        equation, edges, index, checking.astype(jnp.int32), quadrature_tolerance(tol)
+        equation, edges, index, node_set.astype(jnp.int32), quadrature_tolerance(tol)
     )
     offset = jnp.where(checking, spare + 1, 0)
     pasts, missed = panel.pasts(track.blocks, offset)
-    given = Given(state.start, pasts, halves_of(track.blocks, index, read_rows, offset))
+    given = Given(
+        panel.kicked(state.start), pasts, halves_of(track.blocks, index, read_rows, offset)
+    )
     solved = _solve(panel, given, state, checking, first.highest, tol)
-    highest, result = solved.highest, panel.result(solved.highest, given, solved.found.integrands)
+    highest, result = solved.highest, panel.result(solved.highest, given, solved.found)
 
     levels = panel.levels(highest, given.start)
     slopes = sensitivities(panel, given, solved, state.pasts)
@@ -199,7 +208,18 @@ def try_panel(
     usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
     good = (error <= 1) & ~(narrowing < 1)
     forced = usable & ~good & narrowest & ~checking
-    flags = [usable, forced, usable & (good | checking | forced), narrowest]
+    accepted = usable & (good | checking | forced)
+    if schedule is not None:
+        verdict = look(
+            panel, levels, solved.found.terms, state.lookout, tol, accepted & is_kept, narrowest
+        )
+        again, narrowing = (
+            verdict.flips | verdict.crosses,
+            jnp.minimum(narrowing, verdict.narrowing),
+        )
+        accepted &= ~again & (verdict.narrowing >= 1)
+        forced, narrowest = forced & accepted, narrowest & ~again
+    flags = [usable, forced, accepted, narrowest]
     # The state has many fields, and each would work these out again.
     numbers = jnp.stack([jnp.where(usable, error, jnp.inf), *map(to_working, flags)])
     usable, forced, accepted, narrowest = numbers[1:] > 0
@@ -246,6 +266,20 @@ def try_panel(
         ),
     )
 
+    if schedule is not None:
+        given_to_act = verdict, accepted & is_kept, schedule, edges, state.lookout, tol
+        schedule, edges, lookout, failure = act(panel, levels, *given_to_act)
+        after = after._replace(lookout=lookout, pace=choose(again, state.pace, after.pace))
+        status = jnp.where(failure != Status.OK.value, failure, status)
+        if equation.is_fractional:  # whose unknowns jump with y
+            ahead = replace(
+                panel, equation=following(equation, schedule), grid=replace(panel.grid, edge=right)
+            )
+            rise = ahead.jumps_so_far(panel.grid.x[-1:]) - panel.jumps_so_far(panel.grid.x[-1:])
+            after = after._replace(
+                last_highest=after.last_highest + jnp.where(accepted, rise[0], 0)
+            )
+
     row, any_row = jnp.where(is_kept, index, spare), jnp.where(going, offset + index, spare)
     blocks = tuple(put_pair(old, any_row, new) for old, new in zip(track.blocks, result.blocks))
     states = (panel.grid.x, levels.swapaxes(0, 1), solved.found.terms)
@@ -255,6 +289,9 @@ def try_panel(
         )
     )
     track = Track(
-        edges, put_row(track.rows, row, jnp.concatenate(list(map(jnp.ravel, kept)))), blocks
+        edges,
+        put_row(track.rows, row, jnp.concatenate(list(map(jnp.ravel, kept)))),
+        blocks,
+        schedule,
     )
     return track, after._replace(status=status, attempts=state.attempts + 1)

@@ -1,6 +1,7 @@
 """A marched solve: rounds of a pass and its check, tightened until the error is within `tol`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +10,30 @@ from jax import Array
 
 from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_IN_FULL
-from ...numerics.arrays import AnyArray, epsilon, norm_or_one, real_dtype, record, smallest_safe
+from ...numerics.arrays import (
+    AnyArray,
+    epsilon,
+    norm_or_one,
+    real_dtype,
+    record,
+    smallest_safe,
+    static,
+    take,
+)
 from ...numerics.derivatives import same_traces
 from ...numerics.loops import any_member, choose, while_loop
 from ..base import Found, States, System, first_non_finite
 from ..status import NO_DIGITS, Errors, Status, input_failures, judge
 from .derivatives import Marched, with_derivatives
 from .equation import MarchedEquation
+from .events import Events
+from .locating import times_of
 from .mesh import Mesh
+from .moving_edges import Scheduled, with_moving_edges
 from .panel import Result
 from .panel_solver import LARGEST_DENSE
 from .scanning import scan_in_x, with_scanned_kernels
+from .schedule import Schedule, unpacked
 from .series import MarchedSeries
 from .stepping import (
     GOING,
@@ -42,7 +56,11 @@ _SMALL_STEP = LARGEST_DENSE // 4  # unknowns, up to which vectorised loops do no
 
 
 class _Rounds(NamedTuple):
-    """A round is a first pass and its check."""
+    """A round is a first pass and its check.
+
+    The check keeps the anchors and the jumps. So where those depend on y, the round begins with a
+    pass on the other nodes that finds its own.
+    """
 
     active: Array
     checking: Array
@@ -54,10 +72,39 @@ class _Rounds(NamedTuple):
     tol: Array  # for each panel
     last_tol: Array  # of the round before
     errors: Errors
+    scouting: Any  # where events depend on y, whether this is the pass that comes before the first
+    scouted: Any  # what that has found
+    drift: Any  # of the first pass from it, in the units of y
 
 
 def _tolerance(tol: Array) -> Array:
     return jnp.clip(tol, 4 * epsilon(), _LOOSEST)
+
+
+def _findings(equation: MarchedEquation, state: Pass, schedule: Schedule) -> tuple[Array, Array]:
+    """The last and the mean y, and the times of all that fired, padded with the end."""
+    last = state.start[0] if equation.order else state.last_highest
+    places = schedule.table[:, 0]
+    times = times_of(schedule, places, schedule.fired.any(axis=1), equation.events.room)
+    mean = state.lookout.area / (places[-1] - places[0])
+    return jnp.stack([last, mean]), jnp.where(jnp.isnan(times), places[-1], times)
+
+
+def _with_scouting(
+    equation: MarchedEquation, rounds: _Rounds, after: _Rounds, state: Pass, schedule: Schedule
+) -> _Rounds:
+    """`after`, which follows a pass, as it must be in rounds of three."""
+    values, times = findings = _findings(equation, state, schedule)
+    speed = state.lookout.speed + after.norm / equation.length
+    shift = jnp.max(jnp.abs(times - rounds.scouted[1]), initial=0) * speed
+    drift = jnp.max(jnp.abs(values - rounds.scouted[0])) + shift
+    after = after._replace(
+        scouting=~after.checking, drift=jnp.where(after.checking, drift, after.drift)
+    )
+    has_scouted = rounds.scouting & (state.status == Status.OK.value)
+    return choose(
+        has_scouted, rounds._replace(scouting=jnp.asarray(False), scouted=findings), after
+    )
 
 
 def _after_first_pass(rounds: _Rounds, state: Pass) -> _Rounds:
@@ -78,6 +125,7 @@ def _after_first_pass(rounds: _Rounds, state: Pass) -> _Rounds:
 
 def _after_check(equation: MarchedEquation, rounds: _Rounds, state: Pass, tol: Array) -> _Rounds:
     difference = jnp.where(state.status == Status.OK.value, state.difference, jnp.inf)
+    difference = difference if rounds.drift is None else difference + rounds.drift
     # An unknown that underflows is lost to y over the whole interval.
     underflow = smallest_safe() * jnp.maximum(equation.length, 1) ** equation.order / rounds.norm
     solution = (_SAFETY * difference + rounds.local_error) / rounds.norm
@@ -104,40 +152,100 @@ def _march(
     equation: MarchedEquation, limits: list, tol: Array, valid: Array
 ) -> tuple[Track, _Rounds]:
     """One loop serves every pass, so that a panel is compiled once."""
-    fresh = first_pass(equation)
+    fresh, empty = first_pass(equation), empty_track(equation)
+    scouts = equation.events is not None and equation.events.depends_on_y
 
     def turn(carry: tuple[Pass, _Rounds, Track]) -> tuple[Pass, _Rounds, Track]:
         state, rounds, track = carry
+        node_set = rounds.checking | rounds.scouting if scouts else rounds.checking
         track, state = try_panel(
-            equation, limits, rounds.tol, rounds.checking, rounds.active, track, state
+            equation, limits, rounds.tol, rounds.checking, node_set, rounds.active, track, state
         )
         checked, has_ended = _after_check(equation, rounds, state, tol), state.status != GOING
         after = choose(rounds.checking, checked, _after_first_pass(rounds, state))
+        if scouts:
+            after = jax.lax.cond(
+                any_member(has_ended),
+                partial(_with_scouting, equation),
+                lambda _, own, *__: own,
+                rounds,
+                after,
+                state,
+                track.schedule,
+            )
+        if track.schedule is not None:
+            anew = has_ended & rounds.active & after.active & ~after.checking
+            tables = empty.schedule.table, track.schedule.table
+            table = jax.lax.cond(
+                any_member(anew), partial(jnp.where, anew), lambda _, own: own, *tables
+            )
+            track = track._replace(schedule=track.schedule._replace(table=table))
         state = choose(has_ended | ~rounds.active, fresh, state)
         return state, choose(has_ended & rounds.active, after, rounds), track
 
     zero, none, local = jnp.zeros((), real_dtype()), jnp.int32(0), _tolerance(_FIRST_SHARE * tol)
     no, errors = jnp.asarray(False), Errors(zero, zero, zero)
-    rounds = _Rounds(valid, no, none, none, none, zero, zero, local, local, errors)
-    _, rounds, track = while_loop(
-        lambda c: any_member(c[1].active), turn, (fresh, rounds, empty_track(equation))
-    )
+    scouting = (~no, _findings(equation, fresh, empty.schedule), zero) if scouts else (None,) * 3
+    rounds = _Rounds(valid, no, none, none, none, zero, zero, local, local, errors, *scouting)
+    _, rounds, track = while_loop(lambda c: any_member(c[1].active), turn, (fresh, rounds, empty))
     return track, rounds
+
+
+def _event_times(events: Events, schedule: Schedule, anchors: Array) -> tuple[Array, ...]:
+    jumps, fired, first, found = unpacked(schedule.table).jump, iter(schedule.fired.T), 0, []
+    for entry in events.entries:
+        if entry.condition is not None:
+            found.append(times_of(schedule, anchors, next(fired), events.room))
+            continue
+        own = take(entry.at, jumps.astype(jnp.int32) - first)
+        acts, first = (jumps >= first) & (jumps < first + len(entry.at)), first + len(entry.at)
+        found.append(times_of(schedule, own, acts, len(entry.at)))
+    return tuple(found)
+
+
+def _series(
+    marched: Marched, store: Result, schedule: Schedule | None, last_edge: Array
+) -> MarchedSeries:
+    """With the derivatives of the `store`."""
+    known = equation = marched.equation
+    if schedule is None:
+        store = with_derivatives(marched, store)
+    else:
+        equation, store = with_moving_edges(Scheduled(marched, schedule, store))
+    starts = jnp.concatenate([jnp.asarray(equation.initial)[None], store.end[:-1]])
+    series = MarchedSeries(
+        Mesh(equation.anchors, marched.edges), marched.count, last_edge, store.highest, starts
+    )
+    if schedule is None:
+        return series
+    if not equation.is_fractional:
+        segment, fraction = marched.edges[:-1].T
+        kicks = take(equation.held.kicks, segment.astype(jnp.int32))
+        series = replace(
+            series, starts=starts + jnp.where((fraction == 0)[:, None, None], kicks, 0)
+        )
+    end = known.anchors[-1] if any(entry.stops for entry in known.events.entries) else None
+    return replace(series, end=end, times=_event_times(known.events, schedule, equation.anchors))
 
 
 @record
 class MarchingSystem(MarchedEquation, System):
     """An equation that is solved panel by panel."""
 
+    located: frozenset[str] = static()  # the functions that have no jump but at their switches
+
     def workload(self) -> Workload:
         unknowns = self.size * self.signature.components
         is_tiny = unknowns * (2 if self.signature.dtype.kind == "c" else 1) <= LARGEST_IN_FULL
         return Workload(unknowns <= _SMALL_STEP, True, unknowns <= LARGEST_DENSE, is_tiny)
 
-    def evened(self, others: list[Any]) -> System:
-        capacity, room = (
-            max(sizes) for sizes in zip(*((o.capacity, o.anchor_room) for o in others))
-        )
+    def locates_switches_of(self, name: str) -> bool:
+        return name in self.located
+
+    def evened(self, others: list[Any]) -> System | None:
+        if self.events is not None:  # whose points and rises cannot be padded
+            return None
+        capacity, room = (max(own) for own in zip(*((o.capacity, o.anchor_room) for o in others)))
         return replace(self, capacity=capacity, anchor_room=room)
 
     def explain_non_finite(self) -> str | None:
@@ -162,11 +270,11 @@ class MarchingSystem(MarchedEquation, System):
             equation, track.edges, rows.pasts, count, quadrature_tolerance(rounds.tol)
         )
         blocks = tuple(both[: len(both) // 2] for both in track.blocks)
-        store = with_derivatives(marched, Result(rows.highest, rows.end, blocks))
-        starts = jnp.concatenate([jnp.asarray(self.initial)[None], store.end[:-1]])
-        series = MarchedSeries(
-            Mesh(equation.anchors, track.edges), count, rounds.panels, store.highest, starts
+        terms = (
+            tuple(term[:, -1] for term in rows.states[2]) if equation.gauges_read_terms else None
         )
+        store = Result(rows.highest, rows.end, blocks, terms)
+        series = _series(marched, store, track.schedule, rounds.panels)
 
         errors = rounds.errors
         missed = ~(sum(errors) <= tol) & (errors.solution >= errors.kernel)

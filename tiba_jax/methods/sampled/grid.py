@@ -10,6 +10,7 @@ from ...numerics.knots import CLEARLY_FINER, CLUSTERED, Knots
 from ...problems.normal import Equation, Linear
 from ...problems.signals import table_behind
 from ...problems.tables import Table
+from ..base import only_for_marching
 from .series import HANDOVER
 
 FEWEST_STEPS = 16  # the check on every other sample needs them
@@ -26,8 +27,8 @@ def obstacle(equation: Equation) -> str | None:
         return "a Fredholm term"
     if equation.conditions is not None and equation.conditions.at_start is False:
         return "a condition at the right end"
-    if equation.delays:
-        return "a Delay"
+    if refusal := only_for_marching(equation):
+        return refusal.split(".")[0]
     for name, data in [*law.coefficients, *(term.factor for term in equation.terms)]:
         if callable(data):
             return f"`{name}` as a function of x"

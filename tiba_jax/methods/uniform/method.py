@@ -6,7 +6,7 @@ import math
 import jax
 
 from ...problems.normal import Equation, Linear
-from ..base import Method, System
+from ..base import Method, System, only_for_marching
 from ..settings import as_setting, as_size
 from .grid import UniformGrid
 from .preparation import MOST_SIGNAL_ROWS, sample_on_grid
@@ -47,8 +47,8 @@ class Uniform(Method):
         return round(self.size * self.margin / (1 + 2 * self.margin))
 
     def refusal(self, equation: Equation) -> str | None:
-        if equation.delays:
-            return "a Delay. Use Marching."
+        if refusal := only_for_marching(equation):
+            return refusal
         terms = [term for term in equation.terms if term.signal is None]
         rows = [len(k) for one in equation.signals for k in equation.tables.get(one.name, ())]
         is_linear = isinstance(equation.law, Linear)

@@ -1,0 +1,242 @@
+"""What a pass does about events: ending a panel on a crossing, and passing an anchor.
+
+A panel is solved with every mode held. If a gauge passes its bound there, that place becomes an
+anchor, and the panel is solved again up to it.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics.arrays import matmul, real_dtype, take
+from ...numerics.loops import any_member, choose
+from ..status import Status, last_that_holds
+from .crossings import Watch, first_watch, sight
+from .equation import MarchedEquation
+from .events import Held, about_the_start
+from .mesh import put_row
+from .panel import Panel
+from .schedule import Anchors, Schedule, echoes_of, gap_at, insert, unpacked
+
+_SLIDES = 1e-4  # of the interval: a switch that flips back so soon, and never got clear, slides
+
+
+class Lookout(NamedTuple):
+    """What a pass keeps about events, beside the `Schedule`."""
+
+    watch: Watch
+    is_bound: Array  # whether the end of this segment is a crossing that has been found
+    found: Array  # how many have
+    speed: Array  # the largest slope of y before an `Event`
+    area: Array  # (d,): the integral of y
+
+
+def first_lookout(equation: MarchedEquation) -> Lookout:
+    """Before any panel."""
+    area = jnp.zeros(equation.signature.components, equation.signature.dtype)
+    watch = first_watch(len(equation.events.kinds))
+    return Lookout(watch, jnp.asarray(False), jnp.int32(0), jnp.zeros((), real_dtype()), area)
+
+
+class Look(NamedTuple):
+    """The verdict on a solved panel."""
+
+    seen: Any  # the `Sighting`, if there are gauges
+    counts: Array  # whether that is to be believed
+    narrowing: Array
+    flips: Array  # whether a guess at the mode of a switch was wrong
+    crosses: Array
+
+
+def look(
+    panel: Panel,
+    levels: Array,
+    terms: list[Array],
+    lookout: Lookout,
+    tol: Array,
+    may_look: Array,
+    narrowest: Array,
+) -> Look:
+    """`may_look` is whether the panel is sound otherwise, in a pass that chooses its panels."""
+    equation, grid, no = panel.equation, panel.grid, jnp.asarray(False)
+    if not len(equation.events.kinds):
+        return Look(None, no, jnp.ones_like(tol), no, no)
+    modes, (low, high) = take(equation.held.modes, grid.segment), grid.mesh.segment(grid.edge[0])
+    gauges = equation.gauges(modes, grid.x, levels.swapaxes(0, 1), terms)
+    seen = sight(equation.events, grid, gauges, modes, lookout.watch, tol)
+    left, gap = (
+        low + grid.edge[1] * (high - low),
+        gap_at(equation.anchors[0], equation.anchors[-1], high),
+    )
+    may_look &= ~lookout.is_bound & (high - left > 2 * gap)
+    narrowing = jnp.where(may_look & ~narrowest, seen.narrowing, 1)
+    counts = may_look & (narrowing >= 1)
+    flips = counts & jnp.any((seen.modes != modes)[: len(equation.events.switches)])
+    return Look(seen, counts, narrowing, flips, counts & ~flips & jnp.any(seen.roots <= 1))
+
+
+def _at_a_crossing(
+    panel: Panel, found: Look, schedule: Schedule, lookout: Lookout, tol: Array
+) -> tuple[Array, Array, Array, Watch, Array]:
+    """Its row of anchors, which gauges pass there and which of those fire, the watch after it, and
+    a status if it has come too soon.
+    """
+    (equation, grid), seen, watch = (panel.equation, panel.grid), found.seen, lookout.watch
+    events, (low, high) = equation.events, grid.mesh.segment(grid.edge[0])
+    first, left = jnp.argmin(seen.roots), low + grid.edge[1] * (high - low)
+    gaps = (gap_at(equation.anchors[0], equation.anchors[-1], x) for x in (left, high))
+    place = jnp.clip(left + grid.width * jnp.min(seen.roots), left + next(gaps), high - next(gaps))
+
+    # Events that meet fire together, since the first could keep the others from ever passing.
+    is_event = np.arange(len(seen.roots)) >= len(events.switches)
+    passes = (np.arange(len(seen.roots)) == first) | (
+        is_event & (seen.roots <= seen.roots[first] + tol)
+    )
+    direction = events.for_each_gauge("direction", 0)
+    fires = passes & is_event & (direction * (seen.next_modes - seen.modes) >= 0)
+    acts = np.array([False] * len(events.switches) + [e.by is not None for e in events.watched])
+    is_early = passes & ~seen.is_armed
+    is_sliding = (
+        is_early
+        & ~is_event
+        & events.reads_y
+        & (place - watch.last_fired < _SLIDES * equation.length)
+    )
+    status = last_that_holds(
+        np.int32(Status.OK),
+        (jnp.any(is_early & fires & acts) | (lookout.found >= events.room), Status.TOO_MANY_EVENTS),
+        (jnp.any(is_sliding), Status.SLIDING),
+    )
+
+    # One that a jump has carried past its bound moves with that jump.
+    before, has_jumped = unpacked(take(schedule.table, grid.segment)), seen.has_jumped[first]
+    own_source = len(schedule.table) + grid.edge[0] + 1
+    row = Anchors(
+        place=place,
+        source=jnp.where(has_jumped, before.source, own_source),
+        smoothness=0 * place,
+        jump=0 * place - 1,
+        gauge=jnp.where(has_jumped, -1, first).astype(place.dtype),
+        rate=seen.rates[first] / grid.width,
+        counts=jnp.where(has_jumped, before.counts, 0),
+    )
+    last_fired = jnp.where(passes, place, watch.last_fired)
+    after = Watch(seen.is_known & ~fires, passes, seen.is_armed & ~passes, seen.scale, last_fired)
+    return row.packed(), passes, fires, after, status
+
+
+def _with_crossing(
+    panel: Panel, found: Look, schedule: Schedule, edges: Array, lookout: Lookout, tol: Array
+) -> tuple[Schedule, Array, Lookout, Array, Array]:
+    """After a look at the gauges. Also gives the row to insert if one crosses, and a status."""
+    grid, seen, events, spare = (
+        panel.grid,
+        found.seen,
+        panel.equation.events,
+        len(schedule.table) - 1,
+    )
+    row, passes, fires, after, status = _at_a_crossing(panel, found, schedule, lookout, tol)
+    own = jnp.where(found.counts, grid.segment, spare)
+    coming = jnp.where(found.crosses, grid.segment + 1, spare)
+    modes = put_row(schedule.held.modes, own, seen.modes)
+    modes = put_row(modes, coming, jnp.where(passes, seen.next_modes, seen.modes))
+    fired = put_row(schedule.fired, coming, fires[len(events.switches) :])
+
+    low, high = grid.mesh.segment(grid.edge[0])
+    stops = jnp.any(fires & events.for_each_gauge("stops", False))
+
+    def cut_short(table: Array, edges: Array) -> tuple[Array, Array]:
+        """The panels of this segment keep their places, and so take larger fractions of it."""
+        stretch = jnp.where(
+            found.crosses & (edges[:, 0] == grid.edge[0]), (high - low) / (row[0] - low), 1
+        )
+        is_dropped = found.crosses & stops & (table[:, 0] > row[0])
+        return jnp.where(is_dropped[:, None], row[None], table), edges.at[:, 1].multiply(stretch)
+
+    table, edges = jax.lax.cond(
+        any_member(found.crosses), cut_short, lambda *both: both, schedule.table, edges
+    )
+    # After a wrong guess, the rest of the panel means nothing.
+    flipped = lookout.watch._replace(
+        is_known=lookout.watch.is_known
+        | (seen.modes != take(panel.equation.held.modes, grid.segment))
+    )
+    passed = Watch(
+        seen.is_known, jnp.zeros_like(passes), seen.is_armed, seen.scale, lookout.watch.last_fired
+    )
+    watch = choose(
+        found.crosses,
+        after,
+        choose(found.flips, flipped, choose(found.counts, passed, lookout.watch)),
+    )
+    lookout = lookout._replace(
+        watch=watch, is_bound=lookout.is_bound | found.crosses, found=lookout.found + found.crosses
+    )
+    schedule = Schedule(table, replace(schedule.held, modes=modes), fired)
+    return schedule, edges, lookout, row, jnp.where(found.crosses, status, np.int32(Status.OK))
+
+
+def _past_an_anchor(
+    panel: Panel, last: Array, arrives: Array, schedule: Schedule, is_bound: Array
+) -> Schedule:
+    """With what is held on the next segment. `last` (n+1, d) has the levels at the end of this."""
+    equation, own, held = panel.equation, panel.grid.segment, schedule.held
+    anchor, spare = unpacked(take(schedule.table, own + 1)), len(schedule.table) - 1
+    fired = is_bound & take(schedule.fired, own + 1)
+    kick = equation.events.rise(anchor.jump.astype(jnp.int32), fired, anchor.place, last)
+    if equation.is_fractional:
+        distance = anchor.place - equation.anchors[0]
+        kick = take(held.kicks, own) + about_the_start(kick, distance, equation.fractional_orders)
+    row, plain = (jnp.where(flag, own + 1, spare) for flag in (arrives, arrives & ~is_bound))
+    held = Held(put_row(held.modes, plain, take(held.modes, own)), put_row(held.kicks, row, kick))
+    return Schedule(schedule.table, held, put_row(schedule.fired, row, fired))
+
+
+def act(
+    panel: Panel,
+    levels: Array,
+    found: Look,
+    accepted: Array,
+    schedule: Schedule,
+    edges: Array,
+    lookout: Lookout,
+    tol: Array,
+) -> tuple[Schedule, Array, Lookout, Array]:
+    """After a panel, which a pass that chooses them may have `accepted`. Also gives a status."""
+    (equation, grid), status = (panel.equation, panel.grid), jnp.int32(Status.OK)
+    arrives = accepted & (take(edges, grid.index + 1)[1] == 0)
+    rows, wanted, is_bound = [], [], lookout.is_bound
+    if found.seen is not None:
+        schedule, edges, lookout, row, status = _with_crossing(
+            panel, found, schedule, edges, lookout, tol
+        )
+        rows, wanted = [row[None]], [found.crosses[None]]
+    schedule = _past_an_anchor(panel, levels[:, -1], arrives, schedule, is_bound)
+    if equation.echoes():
+        echoes, are_wanted = echoes_of(equation, schedule.table, grid.segment + 1)
+        rows, wanted = [*rows, echoes], [*wanted, are_wanted & arrives]
+    if rows:
+        table, is_full = insert(schedule.table, jnp.concatenate(rows), jnp.concatenate(wanted))
+        schedule = schedule._replace(table=table)
+        status = jnp.where(is_full, np.int32(Status.TOO_MANY_EVENTS), status)
+
+    y, fires = levels[0], arrives & jnp.any(take(schedule.fired, grid.segment + 1))
+    slope = jnp.max(jnp.abs(y[-1] - y[-2])) / (grid.reach[-1] - grid.reach[-2])
+    area = grid.width * matmul(grid.gauss[1], matmul(grid.nodes.to_gauss, y))
+    lookout = lookout._replace(
+        is_bound=lookout.is_bound & ~arrives,
+        speed=jnp.maximum(lookout.speed, jnp.where(fires, slope, 0)),
+        area=lookout.area + jnp.where(accepted, area, 0),
+    )
+    return schedule, edges, lookout, status
+
+
+def times_of(schedule: Schedule, places: Array, acts: Array, room: int) -> Array:
+    """(room,): the `places` of the anchors at which something `acts`, padded with NaN."""
+    is_reached = jnp.append(False, schedule.table[:-1, 0] < schedule.table[-1, 0])
+    (rows,) = jnp.nonzero((acts & is_reached)[:-1], size=room, fill_value=len(places))
+    return jnp.where(rows < len(places), take(places, rows), jnp.nan)
