@@ -223,6 +223,12 @@ def test_no_answer_that_is_ok_is_off_in_its_value_or_its_gradient(name):
     assert len(errors) == 3 and np.all(errors < [1, 1e-6])
 
 
+def test_a_jump_in_a_convolution_is_named_with_its_remedy():
+    pareto = tiba.Convolution(lambda u: jnp.where(u > 1, 2 / u**3, 0))
+    with pytest.raises(tiba.SolveError, match="jumps at a lag.*support="):
+        tiba.solve(ode(20, [0, 1], 1, integrals=[tiba.Volterra(pareto)]))
+
+
 def window(width, **options):
     return tiba.Volterra(tiba.Convolution(1, support=(0, width)), **options)
 

@@ -64,6 +64,24 @@ def test_schedules_of_different_lengths_share_one_solver(monkeypatch):
 
 
 @pytest.mark.slow
+def test_schedules_with_their_own_jumps_and_moving_switches_share_one_solver(monkeypatch):
+    traces, solve = [], MarchingSystem.solve
+    monkeypatch.setattr(MarchingSystem, "solve", lambda *a, **k: traces.append(0) or solve(*a, **k))
+    x, schedules = np.linspace(0.05, 6, 30), [np.array([1.0]), np.array([0.5, 2, 4])]
+
+    def dosed(late, times):
+        terms = dict(forcing=lambda x: jnp.sum(x > times + late), events=tiba.Jump(times, 2))
+        return tiba.LinearIDE(
+            interval=(0, 6), coefficients=[1, 1], boundary=tiba.initial(0), **terms
+        )
+
+    lags = [x[:, None] - times for times in schedules]
+    y = [np.sum(2 * (u > 0) * np.exp(-u) - np.expm1(-np.maximum(u - 0.3, 0)), axis=1) for u in lags]
+    fit = tiba.calibrate(lambda late: [dosed(late, times) for times in schedules], 0.2, x, y)
+    assert fit.ok and abs(fit.params - 0.3) < 1e-8 and len(traces) == 1
+
+
+@pytest.mark.slow
 def test_records_of_different_lengths_share_one_solver(monkeypatch):
     traces, solve = [], ResponseSystem.solve
     monkeypatch.setattr(ResponseSystem, "solve", lambda *a, **k: traces.append(0) or solve(*a, **k))

@@ -70,7 +70,9 @@ def _has_undeclared_switch(equation: Equation) -> bool:
     for (name, data), *states in calls:
         if callable(data):
             attempt = partial(trace_everywhere, data, name, 1, *states)
-            found = with_switches(Vmapped(unless_it_needs_points(attempt, equation.edges)))
+            found = with_switches(
+                Vmapped(unless_it_needs_points(attempt, equation.edges)), has_breakpoints
+            )
             if isinstance(found, Switching) and (
                 not has_breakpoints or any(own for _, own in found.switches)
             ):

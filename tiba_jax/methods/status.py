@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     JUMP_NOT_LOCATED = 12
     TOO_MANY_EVENTS = 13
     SLIDING = 14
+    KERNEL_JUMPS = 15
 
     @property
     def message(self) -> str:
@@ -108,6 +109,10 @@ _MESSAGES = {
         "pile up, as those of a ball that comes to rest, end the solve before that with an Event "
         "that has `stop`. Else allow more with Marching(events=...)."
     ),
+    Status.KERNEL_JUMPS: (
+        "A Convolution jumps at a lag that is no end of its `support`. Write it without the jump, "
+        "as Convolution(density, support=(first lag, last lag)), with a term for each piece."
+    ),
     Status.SLIDING: (
         "The solution slides along a switch: the equation drives it back from both sides, as dry "
         "friction does at rest. Smooth the switch, as with tanh(v / small) for sign(v), or end the "
@@ -124,6 +129,7 @@ FINAL = (
     Status.NOT_POINTWISE,
     Status.JUMP_NOT_LOCATED,
     Status.SLIDING,
+    Status.KERNEL_JUMPS,
 )
 NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
 

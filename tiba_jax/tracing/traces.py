@@ -122,3 +122,25 @@ def _hoisted(jaxpr: Any, constants: dict, steps: list, outputs: list, result: An
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     hoisted = core.Jaxpr([], [*numbers, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed)
     return Traced(Operations(hoisted, literals), result, tuple(numbers.values()))
+
+
+@record
+class Choice(Traced):
+    """The one of several `branches` that a traced `index` picks."""
+
+    index: AnyArray
+    branches: tuple[Traced, ...]
+
+
+def arguments_of(traced: Traced) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The leaves that it was traced on."""
+    inputs = traced.operations.jaxpr.invars[len(traced.numbers) :]
+    return tuple(jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in inputs)
+
+
+def one_of(branches: tuple[Traced, ...], index: AnyArray) -> Choice:
+    """For traces with the same arguments and results."""
+    whole = trace(
+        lambda *given: jax.lax.switch(index, branches, *given), *arguments_of(branches[0])
+    )
+    return Choice(whole.operations, whole.result, whole.numbers, index, branches)

@@ -16,6 +16,7 @@ from .preparation import MOST_PANELS, USUAL_EVENTS, prepare
 
 _LARGEST_SIZE = 48  # past it the integration matrices lose digits
 _MORE_ROOM = 16  # the search gives twice this many times the panels to a march that came so far
+_NEVER_BEGUN = (Status.INVALID, Status.KERNEL_JUMPS)
 _WANT_ROOM = (Status.OUT_OF_PANELS, Status.TOO_MANY_EVENTS)
 # Marching refines by itself, so its failures have other causes.
 _MESSAGES = {
@@ -94,7 +95,7 @@ class Marching(Method):
         return Marching(self.size, system.capacity, grading, self.events), system
 
     def advice(self, status: Status, reached: float | None) -> str:
-        has_stopped = reached is not None and not has_values(status) and status != Status.INVALID
+        has_stopped = reached is not None and not has_values(status) and status not in _NEVER_BEGUN
         place = f"Marching got as far as x = {reached:.8g}. " if has_stopped else ""
         return place + _MESSAGES.get(status, status.message)
 

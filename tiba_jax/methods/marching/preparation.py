@@ -152,12 +152,13 @@ def _may_cancel(equation: Equation) -> bool:
 class _Switches:
     """Numbers the switches of an equation's functions."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_breakpoints: bool) -> None:
+        self.has_breakpoints = has_breakpoints
         self.found: tuple[tuple[int, bool], ...] = ()
         self.located: set[str] = set()
 
     def __call__(self, function: Any, named: Named) -> Any:
-        function = with_switches(function, len(self.found))
+        function = with_switches(function, self.has_breakpoints, len(self.found))
         if isinstance(function, Switching):
             self.found += function.switches
             self.located |= {named.name} if function.is_complete else set()
@@ -200,7 +201,7 @@ def prepare(
         # The user's `rhs` of a fractional equation is an integrand, and has the tables.
         own = equation._replace(tables={}) if isinstance(law, Fractional) else equation
         rhs = _of_x(own, Named("rhs", law.rhs), signature.example_y(), signature.example_memory())
-    initial, at_start, switches = *equation.start_state(), _Switches()
+    initial, at_start, switches = *equation.start_state(), _Switches(len(equation.edges) > 2)
     data = tuple(switches(_of_x(equation, one), one) for one in named)
     terms = tuple(
         switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)

@@ -11,6 +11,8 @@ from jax import Array
 from ...numerics.arrays import AnyArray, epsilon, real_dtype, to_working, unequal_weights
 from ...numerics.quadrature import gauss, strictly_inside
 from ...tracing.functions import varies
+from ...tracing.jumps import find_jumps, may_jump
+from ...tracing.tabulation import Tabulated
 from .cells import judge_cells
 from .delays import History
 from .equation import MarchedDelay, MarchedEquation, MarchedIntegral
@@ -21,6 +23,8 @@ from .projection import Projected
 from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_fractions
 from .support import find_margins
 
+_NEAREST_JUMP = 1e-5  # of the lags: nearer to 0, a singular kernel would dwarf it
+_TOO_TIGHT_FOR_A_JUMP = 1e-3  # a tolerance, below which a box kernel takes minutes
 _PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
 
 
@@ -129,3 +133,18 @@ def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquati
             term = replace(term, kernel=replace(term.kernel, **found))
         terms.append(term)
     return replace(equation, terms=tuple(terms))
+
+
+def has_undeclared_jump(equation: MarchedEquation, tol: Array) -> AnyArray:
+    """Whether a kernel of the lag jumps inside its support, where no cells could meet `tol`."""
+    found: AnyArray = np.False_
+    for kernel in (term.kernel for term in equation.integrals):
+        is_suspect = may_jump(kernel.smooth) or isinstance(kernel.smooth, Tabulated)
+        if kernel.lagged and is_suspect and not kernel.knots:
+            first, last = (0, np.inf) if kernel.support is None else kernel.support.ends
+            shares = np.append(
+                np.geomspace(_NEAREST_JUMP, 1e-2, 32), np.linspace(0.01, 0.9999, 1024)[1:]
+            )
+            lags = first + jnp.minimum(last - first, equation.length) * to_working(shares)
+            found |= jnp.any(find_jumps(kernel.smooth, kernel.smooth, (lags,)).exists)
+    return found if found is np.False_ else found & (tol < _TOO_TIGHT_FOR_A_JUMP)

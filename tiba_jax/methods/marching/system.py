@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...cpu.compiler import Workload
@@ -30,9 +31,10 @@ from .events import Events
 from .locating import times_of
 from .mesh import Mesh
 from .moving_edges import Scheduled, with_moving_edges
+from .padding import with_equal_events
 from .panel import Result
 from .panel_solver import LARGEST_DENSE
-from .scanning import scan_in_x, with_scanned_kernels
+from .scanning import has_undeclared_jump, scan_in_x, with_scanned_kernels
 from .schedule import Schedule, unpacked
 from .series import MarchedSeries
 from .stepping import (
@@ -243,10 +245,9 @@ class MarchingSystem(MarchedEquation, System):
         return name in self.located
 
     def evened(self, others: list[Any]) -> System | None:
-        if self.events is not None:  # whose points and rises cannot be padded
-            return None
-        capacity, room = (max(own) for own in zip(*((o.capacity, o.anchor_room) for o in others)))
-        return replace(self, capacity=capacity, anchor_room=room)
+        rooms = ("capacity", "anchor_room", "schedule_room")
+        evened: Any = replace(self, **{key: max(vars(one)[key] for one in others) for key in rooms})
+        return evened if self.events is None else with_equal_events(evened, others)
 
     def explain_non_finite(self) -> str | None:
         x = self.scan_points()
@@ -260,8 +261,10 @@ class MarchingSystem(MarchedEquation, System):
         first_tol = quadrature_tolerance(_tolerance(_FIRST_SHARE * tol))
         equation = with_scanned_kernels(self, first_tol).with_anchors()
         limits, equation = scan_in_x(jax.lax.stop_gradient(equation)), equation.with_exact_start()
+        jumps = has_undeclared_jump(jax.lax.stop_gradient(self), tol)
+        is_valid = soundness.valid if jumps is np.False_ else soundness.valid & ~jumps
         with same_traces():
-            track, rounds = _march(jax.lax.stop_gradient(equation), limits, tol, soundness.valid)
+            track, rounds = _march(jax.lax.stop_gradient(equation), limits, tol, is_valid)
 
         # For a member that failed, one panel is enough to make its gradients NaN.
         count = jnp.maximum(jnp.where(rounds.status == Status.OK.value, rounds.panels, 1), 1)
@@ -281,7 +284,10 @@ class MarchingSystem(MarchedEquation, System):
         # If the steps met their tolerance, it is the problem that amplifies errors.
         amplifies = (missed & (rounds.local_error <= tol * rounds.norm), Status.ILL_CONDITIONED)
         failure = (rounds.status != Status.OK.value, rounds.status)
-        found = Found(*judge(errors, tol, amplifies, failure, *input_failures(soundness)), series)
+        refusals = [(jumps, Status.KERNEL_JUMPS)] * (jumps is not np.False_) + input_failures(
+            soundness
+        )
+        found = Found(*judge(errors, tol, amplifies, failure, *refusals), series)
         if rows.states is None:
             return found
         x, levels, terms = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), rows.states)

@@ -15,6 +15,7 @@ from ...problems.signature import Signature
 from ...tracing.functions import function_of_x
 from .delays import slope_of
 from .kernel import Kernel, Support
+from .mesh import slack
 from .roughness import scan_fractions
 
 # Takahasi and Mori's double-exponential rule, which takes a power at either end. Its middle nodes
@@ -57,8 +58,9 @@ class EarlierPart:
         weights = (steps[1] - steps[0]) * np.pi * np.cosh(steps) * nodes * nodes[::-1]
         low, high = self.kernel.support.ends
         first = jnp.where(x - self.start > low, x - self.start, low)
-        width = jnp.where(first < high, high - first, 0)
-        first = jnp.where(first < high, first, self.kernel.support.middle)
+        reaches = high - first > slack(self.start, x)  # else the window's end is the integral's
+        width = jnp.where(reaches, high - first, 0)
+        first = jnp.where(reaches, first, self.kernel.support.middle)
         lags = first + width * to_working(nodes)
         lags += jax.lax.stop_gradient(strictly_inside(lags, low, high, _MARGIN) - lags)
         t = jnp.where(width > 0, x - lags, self.start - self.kernel.support.middle)

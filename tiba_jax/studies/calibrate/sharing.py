@@ -17,7 +17,7 @@ from ...numerics.arrays import AnyArray, take
 from ...problems.normal import Equation
 from ...solve.discrete import Discrete
 from ...solve.solution import Solution, error_scale
-from ...tracing.traces import Traced, trace
+from ...tracing.traces import Traced, arguments_of, one_of
 
 
 def with_equal_breakpoints(equations: list[Equation], methods: list[Method]) -> list[Equation]:
@@ -49,18 +49,13 @@ def _can_switch(node: Any) -> bool:
     return all(number is not None and number.shape == own.aval.shape for number, own in pairs)
 
 
-def _arguments(traced: Traced) -> tuple[jax.ShapeDtypeStruct, ...]:
-    inputs = traced.operations.jaxpr.invars[len(traced.numbers) :]
-    return tuple(jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in inputs)
-
-
 def _form(task: Any, may_pad: bool) -> Hashable:
     """Equal for tasks that one program can run."""
 
     def of_leaf(leaf: Any) -> Hashable:
         if isinstance(leaf, Traced):
             results = tuple((own.shape, own.dtype) for own in jax.tree.leaves(leaf.shapes))
-            return _arguments(leaf), leaf.result, results
+            return arguments_of(leaf), leaf.result, results
         return jnp.ndim(leaf), jnp.shape(leaf)[int(may_pad) :], jnp.result_type(leaf)
 
     leaves, structure = jax.tree.flatten(task, is_leaf=_can_switch)
@@ -75,9 +70,7 @@ def _picker(column: tuple[Any, ...]) -> Callable[[Array], Any]:
     """For one leaf of several tasks, a function from the number of a task to its own."""
     first = column[0]
     if isinstance(first, Traced) and any(one.form != first.form for one in column):
-        return lambda index: trace(
-            lambda *given: jax.lax.switch(index, column, *given), *_arguments(first)
-        )
+        return partial(one_of, column)
     if not isinstance(first, Traced) and jnp.ndim(first):
         column = tuple(_lengthened(array, max(map(len, column))) for array in column)
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *column)
@@ -132,7 +125,7 @@ def solve_together(
             )
             for i, even, own in zip(kind, evened, systems)
         ]
-        for group in _grouped(_form(task, evened[0] is not None) for task in tasks):
+        for group in _grouped(_form(task, even is not None) for task, even in zip(tasks, evened)):
             solve = partial(_solve_at, derivatives[kind[0]])
             found |= zip((kind[k] for k in group), _in_one_loop(solve, [tasks[k] for k in group]))
 
