@@ -15,7 +15,9 @@ def test_the_tour_runs_from_another_directory(tmp_path):
     assert len(errors) == 5 and max(errors) < 1e-9
     assert "float64" in output and "4096 of 4096" in output and "solves/s" in output
     fits = re.findall(r"= (\S+) \+- (\S+) from synthetic data at (\S+)", output)
-    assert len(fits) == 2
+    fits += [(*re.search(r"time = (\S+) \+- (\S+) days", output).groups(), 150)]
+    fits += re.findall(r"= (\S+) \+- (\S+) with no given form, for (\S+)", output)
+    assert len(fits) == 3
     assert all(abs(float(found) - float(true)) < 3 * float(error) for found, error, true in fits)
 
 

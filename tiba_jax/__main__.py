@@ -2,8 +2,10 @@
 
 import argparse
 import time
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import wofz
 
@@ -76,19 +78,21 @@ def _delay() -> None:
     print(f"delay      y(5) = {value:.12f}, error {abs(value - 19 / 120):.1e}")
 
 
-def _tables() -> None:
-    print("\ny' + c y + int K(x-t) y dt = f on [0, 1000], with K and f as 10,001 synthetic samples")
-    x = np.linspace(0, 1000, 10_001)
-    memory = tiba.Volterra(tiba.Convolution(tiba.Table(x, np.exp(-x))))
-    force = tiba.Table(x, 0.5 * np.cos(x) + 0.8 * np.sin(x) + 0.5 * np.exp(-x))  # for y = sin x
+def _record() -> None:
+    print("\nlevel = int K(x-t) rain dt, from 3,000 synthetic days with K = 4 exp(-lag / 150)")
+    rng, day = np.random.default_rng(0), np.arange(3000)
+    rain = tiba.Table(day, rng.exponential(0.002, len(day)), kind="step")
+    level = np.convolve(rain.values, -600 * np.diff(np.exp(-day / 150), prepend=1))[: len(day)]
+    level += 0.02 * rng.normal(size=len(day))
 
-    def model(c: float) -> tiba.LinearIDE:
-        terms: dict = dict(integrals=[memory], forcing=force, boundary=tiba.initial(0))
-        return tiba.LinearIDE(interval=(0, 1000), coefficients=[c, 1], **terms)
+    def well(kernel: Any) -> tiba.Response:
+        return tiba.Response(interval=(0, day[-1]), kernel=tiba.Convolution(kernel), signal=rain)
 
-    noisy = np.sin(x) + 0.05 * np.random.default_rng(0).normal(size=len(x))
-    fit = tiba.calibrate(model, 1.0, x, noisy)
-    print(f"tables     c = {fit.params:.4f} +- {fit.stderr:.4f} from synthetic data at 0.3")
+    fit = tiba.calibrate(lambda p: well(lambda u: p[0] * jnp.exp(-u / p[1])), [1, 50], day, level)
+    print(f"record     time = {fit.params[1]:.1f} +- {fit.stderr[1]:.1f} days")
+    fit = tiba.calibrate(well, tiba.Unknown((0, 1500)), day, level)
+    found = f"{fit.params(150):.3f} +- {fit.stderr(150):.3f}"
+    print(f"unknown    K(150) = {found} with no given form, for {4 / np.e:.3f}")
 
 
 def main() -> None:
@@ -106,7 +110,7 @@ def main() -> None:
     _population()
     _fractional_system()
     _delay()
-    _tables()
+    _record()
 
 
 if __name__ == "__main__":

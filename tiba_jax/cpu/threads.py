@@ -9,7 +9,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -63,7 +63,9 @@ def return_freed_memory() -> None:
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
-def in_threads(function: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> Iterator[Any]:
+def in_threads(
+    function: Callable[[Any], Any], tasks: Any, threads: int
+) -> Generator[Any, None, None]:
     """`map`, with a few tasks in flight at a time, and one BLAS thread for each."""
     pending: collections.deque[Future[Any]] = collections.deque()
     pool = ThreadPoolExecutor(threads)

@@ -153,3 +153,13 @@ def standard_error(slopes: Array, covariance: Array) -> Array:
 def special(*values: Any) -> Any:
     """`jax.scipy.special` if a value is traced, else SciPy's, which is slow to import."""
     return importlib.import_module("jax.scipy.special" if is_traced(values) else "scipy.special")
+
+
+def at_least(values: AnyArray, least: AnyArray) -> AnyArray:
+    """The larger, whose derivative at a tie is that of `least` and not the mean of the two."""
+    return jnp.where(values > least, values, least)
+
+
+def at_most(values: AnyArray, most: AnyArray) -> AnyArray:
+    """Likewise the smaller, with the derivative of `values` at a tie."""
+    return jnp.where(values > most, most, values)

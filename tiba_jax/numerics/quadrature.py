@@ -118,3 +118,12 @@ def integral_from(
 def composite_points(parts: int) -> np.ndarray:
     """Two Gauss points in each of `parts` equal parts of [0, 1]. Their weights are equal."""
     return ((np.arange(parts)[:, None] + gauss(2)[0]) / parts).reshape(-1)
+
+
+def legendres(position: AnyArray, count: int) -> AnyArray:
+    """position.shape + (count,): Legendre's polynomials on [0, 1]."""
+    xp, u = namespace(position), 2 * position - 1
+    values = [xp.ones_like(u), u]
+    for degree in range(1, count - 1):
+        values.append(((2 * degree + 1) * u * values[-1] - degree * values[-2]) / (degree + 1))
+    return xp.stack(values[:count], axis=-1)

@@ -7,28 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..numerics.arrays import (
-    ENABLE_X64,
     AnyArray,
-    concrete,
-    epsilon,
     is_traced,
     namespace,
-    real_dtype,
-    smallest_safe,
     to_working,
 )
-from ..numerics.conversion import as_count, as_real
+from ..numerics.conversion import as_count
 from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
 from .events import Event, Jump, as_events
 from .integrals import Delay, Fredholm, Integral
+from .intervals import as_breakpoints, as_interval, as_list, with_jumps_of_tables
 from .kernels import as_kernel, check_sees_the_past, split
 from .normal import DelayTerm, Equation, EventTerm, Linear, Nonlinear, Term
 from .pytrees import Part, as_data, as_function
 from .shapes import functions_of_x, survey
 from .tables import check_covers
-
-_FEWEST_NUMBERS = 8  # in a stretch: points keep three away from each end
 
 
 class Problem(Part):
@@ -42,7 +36,7 @@ class Problem(Part):
 
     def _set_interval(self, interval: Any, breakpoints: Any) -> None:
         self.interval = as_interval(interval)
-        self.breakpoints = _as_breakpoints(breakpoints, self.interval)
+        self.breakpoints = as_breakpoints(breakpoints, self.interval)
 
     def _set_boundary(self, boundary: Boundary | None) -> None:
         self.boundary = boundary
@@ -161,19 +155,7 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
         )
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
-    return _with_jumps(survey(equation))
-
-
-def _with_jumps(equation: Equation) -> Equation:
-    """The jumps of tables count as breakpoints, unless those or the ends are traced."""
-    edges, jumps = equation.edges, to_working(equation.jumps)
-    if is_traced(edges) or not len(jumps):
-        return equation
-    after = np.clip(np.searchsorted(edges, jumps), 1, len(edges) - 1)
-    before = np.maximum(edges[after - 1], np.append(edges[0], jumps[:-1]))
-    least = _FEWEST_NUMBERS * epsilon() * np.abs(jumps) + smallest_safe()
-    kept = jumps[(jumps - before > least) & (edges[after] - jumps > least)]
-    return equation._replace(edges=np.sort(np.concatenate([edges, kept])))
+    return with_jumps_of_tables(survey(equation))
 
 
 class VIDE(Problem):
@@ -258,7 +240,7 @@ class LinearIDE(Problem):
         breakpoints: Any = (),
         events: Sequence[Jump | Event] = (),
     ) -> None:
-        listed = _as_list(coefficients)
+        listed = as_list(coefficients)
         if not listed:
             raise ValueError(
                 "`coefficients` must list the coefficients of y, y', y'', ... "
@@ -334,66 +316,11 @@ class NonlinearIDE(Problem):
         return Nonlinear(self.rhs, self.guess)
 
 
-def _as_list(values: Any) -> list[Any] | None:
-    try:
-        return list(values)
-    except TypeError:
-        return None
-
-
-def as_interval(interval: Any) -> tuple[AnyArray, AnyArray]:
-    """The two ends, once they are checked."""
-    ends = _as_list(interval)
-    if ends is None or len(ends) != 2:
-        raise ValueError(f"`interval` must be a pair (start, end), not {interval!r}.")
-    start, end = (as_real(point, "interval") for point in ends)
-    known = [value for value in map(concrete, (start, end)) if value is not None]
-    if not np.isfinite(known).all():
-        raise ValueError(
-            "`interval` must be finite. Cut an infinite one off where the solution has settled."
-        )
-    if len(known) == 2 and not start < end:
-        raise ValueError(f"`interval` ({start}, {end}) is empty. It needs start < end.")
-    if len(known) == 2 and not _has_room(start, end):
-        remedy = f", or {ENABLE_X64}" if real_dtype() == np.float32 else ""
-        raise ValueError(
-            f"`interval` ({start}, {end}) holds too few {real_dtype()} numbers. "
-            f"Shift or rescale x so that it starts at zero{remedy}."
-        )
-    return start, end
-
-
-def _has_room(start: float, end: float) -> bool:
-    reach, limits = max(abs(start), abs(end)), np.finfo(real_dtype())
-    width = float(end) - float(start)
-    return float(reach) < float(limits.max) and width > _FEWEST_NUMBERS * float(limits.eps * reach)
-
-
-def _as_breakpoints(breakpoints: Any, interval: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, ...]:
-    listed = _as_list(() if breakpoints is None else breakpoints)
-    points = [as_real(p, "breakpoints") for p in ([breakpoints] if listed is None else listed)]
-    known, ends = concrete(points), concrete(interval)
-    if known is None:
-        return tuple(points)
-    if ends is None:
-        return tuple(np.unique(known).tolist())
-    if not ((known >= ends[0]) & (known <= ends[1])).all():
-        raise ValueError(
-            f"`breakpoints` {known.tolist()} must lie inside the interval {tuple(ends.tolist())}."
-        )
-    # Repeats, and points on an end, would make panels with nothing in them.
-    kept = [ends[0]]
-    for point in np.sort(known).tolist():
-        if _has_room(kept[-1], point) and _has_room(point, ends[1]):
-            kept.append(point)
-    return tuple(kept[1:])
-
-
 def as_integrals(
     integrals: Any, order: int, remedy: str, interval: Any
 ) -> tuple[Integral | Delay, ...]:
     """The terms of an equation that has derivatives up to `order`."""
-    terms = [integrals] if isinstance(integrals, Integral | Delay) else _as_list(integrals)
+    terms = [integrals] if isinstance(integrals, Integral | Delay) else as_list(integrals)
     if terms is None or not all(isinstance(term, Integral | Delay) for term in terms):
         raise TypeError(
             "`integrals` must be a list of Volterra, Fredholm, caputo or Delay terms. "

@@ -25,7 +25,7 @@ from ..numerics.cosines import cosine_sum
 from ..numerics.knots import Knots
 from ..numerics.splines import without_jumps
 from ..tracing.sampling import Data, sample
-from .equations import as_interval
+from .intervals import as_interval
 from .pytrees import as_data, describe
 from .tables import Limited
 

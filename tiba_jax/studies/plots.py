@@ -121,7 +121,7 @@ def _draw_map(ax: Axes, first: np.ndarray, second: np.ndarray, values: np.ndarra
     return ax.pcolormesh(across, up, table, shading="nearest")
 
 
-def _draw_band(ax: Axes, x: Any, line: Any, error: Any, color: str) -> None:
+def _draw_band(ax: Axes, x: Any, line: Any, error: Any, color: Any) -> None:
     half = _NINETY_FIVE * np.where(np.isfinite(error), error, np.nan)  # an open band is left out
     ax.fill_between(x, line - half, line + half, color=color, alpha=0.3, linewidth=0)
 
@@ -170,6 +170,8 @@ def plot_fit(
     several experiments, `experiment` is the index or key of the one whose `x` and `y` these are.
     Nothing is solved again.
     """
+    structure: Any
+    order: Any
     solutions, structure = jax.tree.flatten(fit.solution, is_leaf=is_solution)
     index = structure.unflatten(range(len(solutions)))
     index = index if experiment is None else index[experiment]
@@ -194,7 +196,9 @@ def plot_fit(
     sets = (_curves(values, name) for values in (fitted, errors, y, residuals))
     for (label, line), (_, error), (_, data), (_, misfit) in zip(*sets):
         color = top.plot(dense, line, label=f"fitted {label}, 95% band")[0].get_color()
-        dots = dict(color=color if y.ndim > 1 or np.iscomplexobj(y) else "0.2", markersize=size)
+        dots: Any = dict(
+            color=color if y.ndim > 1 or np.iscomplexobj(y) else "0.2", markersize=size
+        )
         _draw_band(top, dense, line, error, color)
         top.plot(x, data, ".", alpha=0.6, label=f"measured {label}", zorder=1, **dots)
         _draw_band(bottom, dense, 0 * line, error, color)

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import epsilon, real_dtype, smallest_safe, to_working, unequal_weights
-from ..numerics.splines import without_jumps
 from .jaxprs import called_jaxpr, inner_jaxprs, is_literal
 from .traces import Traced
 
@@ -24,7 +23,7 @@ _NUDGE = 1e-3  # relative, to the parameters: far more than the bracket, and lit
 
 def rounds(step: Any) -> bool:
     """Whether this step, or one inside it, compares or rounds a float."""
-    if step.params.get("name") == without_jumps.__name__:
+    if step.params.get("name") == "without_jumps":  # of numerics/splines.py
         return False
 
     def has_floats(atoms: Any) -> list[bool]:

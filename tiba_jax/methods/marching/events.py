@@ -101,7 +101,7 @@ class Events:
         from each `Event` that has `fired`. `levels` (n+1, d) are those just before.
         """
         total, first = jnp.zeros((self.levels, levels.shape[1]), levels.dtype), 0
-        acting = [(entry, own, 0) for entry, own in zip(self.watched, fired)]
+        acting: list[tuple] = [(entry, own, 0) for entry, own in zip(self.watched, fired)]
         for entry in self.jumps:
             acting.append((entry, (jump >= first) & (jump < first + len(entry.at)), jump - first))
             first += len(entry.at)

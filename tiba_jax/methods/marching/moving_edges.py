@@ -86,7 +86,7 @@ class Scheduled:
     def misses(self, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         """Of the equations, up to constants. Their Jacobian has a diagonal of 1."""
         events, own = self.marched.equation.events, unpacked(self.schedule.table)
-        equation, store, rises = self.marched.equation, self.store, None
+        equation, store, rises = self.marched.equation, self.store, unknowns[1]
         anchors, (moves, changes) = self._anchors(unknowns[0]), unknowns
         if events.depends_on_y:
             _, store, rises = self.moved(unknowns)

@@ -24,7 +24,6 @@ from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_f
 from .support import find_margins
 
 _NEAREST_JUMP = 1e-5  # of the lags: nearer to 0, a singular kernel would dwarf it
-_TOO_TIGHT_FOR_A_JUMP = 1e-3  # a tolerance, below which a box kernel takes minutes
 _PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
 
 
@@ -135,9 +134,9 @@ def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquati
     return replace(equation, terms=tuple(terms))
 
 
-def has_undeclared_jump(equation: MarchedEquation, tol: Array) -> AnyArray:
-    """Whether a kernel of the lag jumps inside its support, where no cells could meet `tol`."""
-    found: AnyArray = np.False_
+def has_undeclared_jump(equation: MarchedEquation) -> AnyArray:
+    """Whether a kernel of the lag jumps inside its support. None if none can."""
+    found = []
     for kernel in (term.kernel for term in equation.integrals):
         is_suspect = may_jump(kernel.smooth) or isinstance(kernel.smooth, Tabulated)
         if kernel.lagged and is_suspect and not kernel.knots:
@@ -146,5 +145,5 @@ def has_undeclared_jump(equation: MarchedEquation, tol: Array) -> AnyArray:
                 np.geomspace(_NEAREST_JUMP, 1e-2, 32), np.linspace(0.01, 0.9999, 1024)[1:]
             )
             lags = first + jnp.minimum(last - first, equation.length) * to_working(shares)
-            found |= jnp.any(find_jumps(kernel.smooth, kernel.smooth, (lags,)).exists)
-    return found if found is np.False_ else found & (tol < _TOO_TIGHT_FOR_A_JUMP)
+            found.append(find_jumps(kernel.smooth, kernel.smooth, (lags,)).exists)
+    return jnp.any(jnp.stack(found)) if found else None

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import epsilon, real_dtype, take, to_working
+from ...numerics.arrays import AnyArray, epsilon, real_dtype, take, to_working
 from ...numerics.loops import any_member
 from ...numerics.quadrature import strictly_inside
 from .anchors import SMOOTH_ENOUGH
@@ -70,7 +70,7 @@ def first_table(equation: MarchedEquation) -> Array:
     """The known anchors, and the points of the jumps that lie in the interval."""
     places, known, shifts = sources(equation), len(equation.anchors), len(equation.echoes())
     (start, end), index = (places[0], places[known - 1]), np.arange(len(places))
-    is_jump = index >= known
+    is_jump: AnyArray = index >= known
     acts = (places >= start) & (places < end - (_STAGGER + 2) * gap_at(start, end, end) * is_jump)
     if shifts and real_dtype() == np.float64:  # float32 has no digits to spare
         places += gap_at(start, end, end) * to_working(is_jump * (1 + index % _STAGGER))

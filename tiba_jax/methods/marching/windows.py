@@ -47,8 +47,8 @@ class EarlierPart:
         ]
         if self.integrand is None:
             return y[-1]
-        y = self.signature.as_y(jnp.stack(y, axis=1).astype(self.signature.dtype))
-        return self.integrand(t, y).reshape(len(t), -1)
+        stacked = self.signature.as_y(jnp.stack(y, axis=1).astype(self.signature.dtype))
+        return self.integrand(t, stacked).reshape(len(t), -1)
 
     def _at(self, x: Array, stride: int) -> Array:
         steps = (

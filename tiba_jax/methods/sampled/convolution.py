@@ -16,8 +16,9 @@ from jax import Array
 from ...cpu.blocks import map_in_blocks
 from ...numerics.arrays import AnyArray, einsum, epsilon, norm_or_one, record, take, to_working
 from ...numerics.loops import any_member
-from ...numerics.quadrature import gauss
-from .lag_kernel import TERMS, KernelCells, LagKernel, legendres
+from ...numerics.quadrature import gauss, legendres
+from .kernel_cells import TERMS, KernelCells
+from .lag_kernel import LagKernel
 from .signal import NEAR_CELLS, Signal
 from .z_transform import transform_length
 
@@ -39,7 +40,7 @@ def _overlaps(offset: float, terms: int) -> np.ndarray:
 
 
 @jax.custom_jvp
-def _holds_still(x: Array) -> Array:
+def _holds_still(x: Array) -> AnyArray:
     """Whether no derivative in `x` is being taken."""
     return jnp.asarray(True)
 

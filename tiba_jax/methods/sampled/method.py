@@ -12,9 +12,10 @@ from ..marching.method import Marching
 from ..settings import as_setting
 from ..status import Status
 from ..trials import Steps, Trials
+from .driving import choose_lattice, drive
 from .grid import count_steps, is_explicit, obstacle
 from .preparation import put_on_grid
-from .response import as_response, choose_lattice, drive
+from .response import as_response
 
 _MOST_SAMPLES = 50_000_000  # times the components
 _MOST_ENTRIES = 200_000_000  # samples times the entries of a matrix, in a coupled system

@@ -6,10 +6,10 @@ from ...problems.normal import Equation, Linear
 from ...tracing.programs import run_compiled
 from ...tracing.sampling import Named, sample_kernel
 from .columns import ON_THE_GRID, Column, sample_column, with_probes
+from .driving import Driving
 from .grid import FEWEST_NESTED_STEPS, is_singular
 from .lag_kernel import lag_kernel
 from .nested import NESTED_STEPS, is_steep, nested_positions
-from .response import Driving
 from .system import GriddedTerm, SampledSystem
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import AnyArray, einsum, matmul, namespace, smallest_safe, to_working
-from ...numerics.quadrature import gauss
-from .lag_kernel import TERMS, KernelCells, LagKernel, legendres
+from ...numerics.quadrature import gauss, legendres
+from .kernel_cells import TERMS, KernelCells
+from .lag_kernel import LagKernel
 from .rules import HEAD, both_rules
 from .series import POINTS
 

@@ -82,7 +82,9 @@ class SampledSeries(Series):
         """For each point its step, its cell among all, six values, its place and its cell's."""
         count = self.levels.shape[-1] - 1
         step = (self.ends[1] - self.ends[0]) / count + 0 * x
-        position, offset, last = (x - self.ends[0]) / step, 0, count
+        position = (x - self.ends[0]) / step
+        offset: AnyArray = 0
+        last: AnyArray = count
         if self.finer is not None:
             scales = to_working(float(RATIO) ** np.arange(deepest + 1))
             grid = jnp.sum(

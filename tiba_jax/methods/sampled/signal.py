@@ -10,6 +10,8 @@ from jax import Array
 
 from ...numerics.arrays import (
     AnyArray,
+    at_least,
+    at_most,
     concrete,
     einsum,
     is_traced,
@@ -18,13 +20,13 @@ from ...numerics.arrays import (
     take,
     to_working,
 )
-from ...numerics.quadrature import gauss, strictly_inside
+from ...numerics.quadrature import gauss, legendres, strictly_inside
 from ...numerics.splines import at_concrete_points
 from ...problems.normal import Equation
 from ...problems.signals import TableDerivative, table_behind
 from ...tracing.sampling import Named, sample_kernel
 from .columns import ON_THE_GRID
-from .lag_kernel import TERMS, at_least, at_most, legendres
+from .kernel_cells import TERMS
 
 _TERMS_FOR_A_FUNCTION = 6  # on a piece: the order of the rest of this method
 _PROBES = np.array([0, 0.382, 1])  # of a piece, where a jump or a wave shows in the misfit

@@ -25,10 +25,11 @@ from ..base import Found, Series, System, first_non_finite
 from ..status import Errors, Soundness, Status, input_failures, judge
 from .columns import Column, with_probes
 from .damping import checking, solve_damped
-from .lag_kernel import KernelCells, LagKernel
+from .driving import Driving
+from .kernel_cells import KernelCells
+from .lag_kernel import LagKernel
 from .nested import NESTED_STEPS, is_steep, joining_error, nested_positions, solve_from_handover
 from .product_weights import product_weights
-from .response import Driving
 from .series import HANDOVER, KEPT, EitherSeries, SampledSeries, between_samples
 from .start import Gridded
 
@@ -98,6 +99,7 @@ class SampledSystem(System):
         def samples(term: GriddedTerm) -> AnyArray:
             if term.kernel is not None:
                 return term.kernel.values
+            assert term.function is not None
             return KernelCells(term.function, step, self.count).series(1)
 
         terms = (part for term in self.integrals for part in (term.factor, samples(term)))
@@ -149,9 +151,8 @@ class SampledSystem(System):
         assert self.driving is not None
         step, shares = (self.ends[1] - self.ends[0]) / self.count, with_probes(positions)
         values = -self.driving(self.ends[0] + step * to_working(shares.reshape(-1)))
-        return Column(
-            None, *jnp.split(values.reshape(*shares.shape, -1), [positions.shape[-1]], -2)
-        )
+        on_grid, probes = jnp.split(values.reshape(*shares.shape, -1), [positions.shape[-1]], -2)
+        return Column(None, on_grid, probes)
 
     def _errors_from_signals(self) -> list[Array]:
         """Relative to the whole forcing, which y is taken to follow."""

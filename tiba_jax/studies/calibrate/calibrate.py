@@ -1,8 +1,7 @@
 """Fitting the parameters of a model to measurements."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ...methods.base import Method
 from ...methods.choice import check_method, first_method, first_method_for_series
@@ -20,78 +18,30 @@ from ...numerics.arrays import (
     is_traced,
     is_under_jit,
     namespace,
-    real_dtype,
     to_working,
 )
 from ...numerics.conversion import as_count
 from ...problems.normal import Equation
-from ...solve.discrete import Discrete, attempt, discretise
+from ...solve.discrete import attempt
 from ...solve.progress import Progress
 from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice, report
 from ...solve.solution import check_inside
 from ...tracing.calls import Function
 from ...tracing.programs import run_compiled
-from ...tracing.traces import Traced, trace
+from ...tracing.traces import Traced
 from ..labels import by_position_or_label
-from ..models import call_model, lower_model
-from ..observables import check_observe, trace_observer
+from ..models import lower_model
 from .data_sets import fit_in_blocks, fit_in_one_program
 from .fit import Fit, FitStatus
 from .fitter import Fitted, Fitter
 from .noise import as_noise, refuse_rows
 from .objective import Objective, Prepared
-from .observations import Experiment, as_experiments, as_places, for_each
+from .observations import Experiment, as_experiments, for_each
 from .parameters import Layout, as_box, flatten
 from .refitting import Refitting
-from .sharing import with_equal_breakpoints
+from .tracing_models import UserModel
 
 _MOST_REFITS = 3
-
-
-@dataclasses.dataclass
-class _Model:
-    """The user's functions, and the points at which they are measured."""
-
-    model: Callable[[Any], Any]
-    penalty: Callable[[Any], Any] | None
-    observe: Any
-    x: Any
-
-    def observes(self, structure: Any) -> list[Any]:
-        """The `observe` of each experiment, or None."""
-        found = for_each(structure, self.observe, "observe", shareable=True)
-        for observe in found:
-            check_observe(observe)
-        return found
-
-    def _observers(self, structure: Any, problems: list[Discrete], params: Any) -> Iterator[Any]:
-        points = for_each(structure, self.x, "x", shareable=True)
-        for observe, problem, x in zip(self.observes(structure), problems, points):
-            x = as_places(x)[0]
-            observer = observe and trace_observer(observe, problem, x, params)
-            if observer and observer.value.shape[:1] != x.shape[:1]:
-                raise ValueError(
-                    f"`observe` gives shape {observer.value.shape}, but needs a row for each of "
-                    f"the {len(x)} points in `x`."
-                )
-            yield observer
-
-    def traced(self, layout: Layout, choose: Callable[[int, Equation], Method]) -> Traced:
-        """The model as it is now, from the vector of parameters to `Prepared`."""
-
-        def prepare(vector: Array) -> Prepared:
-            params, terms = layout.unflatten(vector), None
-            equations, structure = lower_model(self.model, params)
-            if self.penalty is not None:
-                leaves = jax.tree.leaves(call_model(self.penalty, params, "penalty"))
-                terms = [jnp.ravel(term).astype(vector.dtype) for term in leaves]
-            methods = [choose(index, equation) for index, equation in enumerate(equations)]
-            problems = list(map(discretise, with_equal_breakpoints(equations, methods), methods))
-            return Prepared(
-                structure, problems, list(self._observers(structure, problems, params)), terms
-            )
-
-        return trace(prepare, np.ones(len(layout.is_plain), real_dtype()))
 
 
 def _measured(prepared: Prepared) -> list[Any]:
@@ -178,7 +128,10 @@ def calibrate(
     check_method(method)
     limit = None if tol is None else to_working(as_tolerance(tol))
     kind = as_noise(noise, sigma is not None and bool(absolute_sigma))
-    max_steps, own = as_count(max_steps, "max_steps", least=1), _Model(model, penalty, observe, x)
+    max_steps, own = (
+        as_count(max_steps, "max_steps", least=1),
+        UserModel(model, penalty, observe, x),
+    )
 
     def begin(initial: Any) -> tuple[Layout, AnyArray, Traced]:
         layout, first = flatten(initial)

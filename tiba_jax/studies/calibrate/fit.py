@@ -144,6 +144,7 @@ class Fit:
         leaves out the noise of a new measurement. With several experiments each is in their
         structure, and so is `x` unless they share it.
         """
+        structure: Any
         solutions, structure = jax.tree.flatten(self.solution, is_leaf=is_solution)
         points = enumerate(for_each(structure, x, "x", shareable=True))
         pairs = [predict(self._details, solutions, self.covariance, *own) for own in points]

@@ -66,7 +66,10 @@ class Objective:
         else:
             directions = jnp.eye(len(params), dtype=params.dtype)
             found, slopes, extras = jax.vmap(along, out_axes=(None, 0, None))(directions)
-        return Point(params, found[0], slopes[0].T, found[1], slopes[1].T, *extras, slopes[2])
+        (values, penalty, _), (exposure, solutions) = found, extras
+        return Point(
+            params, values, slopes[0].T, penalty, slopes[1].T, exposure, solutions, slopes[2]
+        )
 
     def compiler_options(self, is_batch: bool = False) -> dict[str, Any]:
         """Those that suit its problems."""

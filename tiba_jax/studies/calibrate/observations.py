@@ -79,7 +79,7 @@ def as_places(x: Any) -> tuple[AnyArray, AnyArray]:
     return namespace(x).where(placed, x, x[placed.argmax()]) if is_usable else x, placed
 
 
-def _as_experiment(x: Any, y: Any, sigma: Any, like: Any, noise: Noise) -> Experiment:
+def _as_experiment(noise: Noise, x: Any, y: Any, sigma: Any, like: Any) -> Experiment:
     (x, placed), y, has_sigma = as_places(x), as_measurements(y, "y"), sigma is not None
     sigma = as_measurements(1.0 if sigma is None else sigma, "sigma")
     if not like.shape and x.size > 1:  # else a last axis of 1 has a meaning
@@ -141,7 +141,7 @@ def as_experiments(
         for_each(structure, value, name, shareable=name != "y")
         for name, value in [("x", x), ("y", y), ("sigma", sigma)]
     ]
-    experiments = [_as_experiment(*entries, noise) for entries in zip(*columns, values)]
+    experiments = [_as_experiment(noise, *entries) for entries in zip(*columns, values)]
     batches = {e.y.shape[: e.y.ndim - 1 - len(like.shape)] for e, like in zip(experiments, values)}
     if len(batches) > 1:
         raise ValueError("Every experiment in `y` must have the same number of data sets.")

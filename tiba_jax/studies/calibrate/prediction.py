@@ -73,7 +73,7 @@ def predict(
     covariance: AnyArray,
     index: int,
     x: Any,
-    derivative: int | None = None,
+    derivative: int = 0,
 ) -> tuple[Array, Array]:
     """What that experiment measures at `x`, or else that `derivative`, and its standard error."""
     observe, points = details.observes[index], to_working(as_points(x, "x"))
@@ -82,9 +82,7 @@ def predict(
 
     def predicted(solutions: list[Solution], params: Array) -> Array:
         if observe is None:
-            return solutions[index](
-                points, details.derivatives[index] if derivative is None else derivative
-            )
+            return solutions[index](points, derivative or details.derivatives[index] or 0)
         found = call_observe(
             observe, solutions[index], points.reshape(-1), details.layout.unflatten(params)
         )

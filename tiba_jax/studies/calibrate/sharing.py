@@ -116,7 +116,7 @@ def solve_together(
     for kind in _grouped(kinds):
         systems, rows = [problems[i].system for i in kind], max(len(points[i]) for i in kind)
         evened, first = [system.evened(systems) for system in systems], problems[kind[0]]
-        alike = dict(method=first.method, traits=first.traits)  # on which no solve depends
+        alike: Any = dict(method=first.method, traits=first.traits)  # on which no solve depends
         tasks = [
             (
                 replace(problems[i], system=even or own, **alike),
