@@ -182,9 +182,12 @@ def try_panel(
     """
     index, spare, schedule = state.panel, equation.capacity, track.schedule
     equation = equation if schedule is None else following(equation, schedule)
-    first = as_rows(equation, stored(take(track.rows, index)))
+    # XLA copies a large array in each step, unless what is written to it depends on all its reads.
+    first = as_rows(equation, old_row := stored(take(track.rows, index)))
     mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
     edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits)
+    chosen = stored(jnp.append(edge, narrowest))
+    edge, narrowest = chosen[:2], chosen[2] > 0
     edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
     panel = make_panel(
         equation, edges, index, node_set.astype(jnp.int32), quadrature_tolerance(tol)
@@ -290,7 +293,11 @@ def try_panel(
     )
     track = Track(
         edges,
-        put_row(track.rows, row, jnp.concatenate(list(map(jnp.ravel, kept)))),
+        put_row(
+            track.rows,
+            row,
+            jnp.where(is_kept, jnp.concatenate(list(map(jnp.ravel, kept))), old_row),
+        ),
         blocks,
         schedule,
     )

@@ -5,6 +5,7 @@ optimistix's has no bounds, stops when steps are only damped, and adds seconds t
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...cpu.batches import thin_svd
@@ -77,7 +78,7 @@ class Minimiser:
     box: tuple[AnyArray, AnyArray]
 
     def begin(self, start: AnyArray, like: Point) -> Descent:
-        """Before the first trial, which is `start`. Only the shapes of `like` matter."""
+        """Before the first trial, `start`. `like` is its point, or in JAX has the same shapes."""
         xp, tuning = namespace(start, like), self.likelihood.first_tuning(like)
         zero, no = xp.zeros((), start.dtype), xp.zeros(start.shape, bool)
         terms, root = self.likelihood.weigh(like, tuning).terms, xp.diag(0 * start)
@@ -91,7 +92,9 @@ class Minimiser:
     def _judged(self, last: Descent, point: Point) -> tuple[Descent, AnyArray]:
         """With the trial taken or not and the damping changed, and whether it was taken."""
         xp, is_first = namespace(last, point), last.steps == 0
-        tuning = choose(is_first, self.likelihood.first_tuning(point), last.tuning)
+        tuning = last.tuning
+        if xp is jnp:  # which began without a point
+            tuning = choose(is_first, self.likelihood.first_tuning(point), tuning)
         new = self.likelihood.weigh(point, tuning)
         gradient, fall = new.residuals @ new.jacobian, xp.sum(last.terms - new.terms)
         # Near the minimum, noise in the cost can hide a fall that the gradient still shows.
