@@ -23,7 +23,8 @@ from .projection import Projected
 from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_fractions
 from .support import find_margins
 
-_NEAREST_JUMP = 1e-5  # of the lags: nearer to 0, a singular kernel would dwarf it
+# Shares of the lags between which a jump is sought. Nearer to 0, a singularity would dwarf it.
+_JUMP_SCAN = np.append(np.geomspace(1e-5, 1e-2, 32), np.linspace(0.011, 0.9999, 1024))
 _PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
 
 
@@ -141,9 +142,6 @@ def has_undeclared_jump(equation: MarchedEquation) -> AnyArray:
         is_suspect = may_jump(kernel.smooth) or isinstance(kernel.smooth, Tabulated)
         if kernel.lagged and is_suspect and not kernel.knots:
             first, last = (0, np.inf) if kernel.support is None else kernel.support.ends
-            shares = np.append(
-                np.geomspace(_NEAREST_JUMP, 1e-2, 32), np.linspace(0.01, 0.9999, 1024)[1:]
-            )
-            lags = first + jnp.minimum(last - first, equation.length) * to_working(shares)
+            lags = first + jnp.minimum(last - first, equation.length) * to_working(_JUMP_SCAN)
             found.append(find_jumps(kernel.smooth, kernel.smooth, (lags,)).exists)
     return jnp.any(jnp.stack(found)) if found else None

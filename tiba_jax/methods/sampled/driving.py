@@ -15,7 +15,7 @@ from ...problems.signals import table_behind
 from ..status import Errors
 from .columns import ON_THE_GRID
 from .convolution import Convolved
-from .grid import covered
+from .grid import covered, rounded_up
 from .kernel_cells import KernelCells
 from .lag_kernel import lag_kernel
 from .signal import Lattice, sample_signal
@@ -78,7 +78,7 @@ def choose_lattice(equation: Equation, step: float | None) -> Lattice:
                     steps.append(CLEARLY_FINER * float(knots.step_over(end - start)))
                 elif name == term.kernel_name:
                     steps.append(knots.step)
-    parts = math.ceil(min((end - start) / count / min(steps), 1e18) * (1 - 2e-7))
+    parts = rounded_up((end - start) / count / min(steps))
     return Lattice(start, end, count * parts)
 
 

@@ -15,6 +15,7 @@ from .series import HANDOVER
 
 FEWEST_STEPS = 16  # the check on every other sample needs them
 FEWEST_NESTED_STEPS = 4 * HANDOVER  # half of which the check on every other sample then covers
+_ROUNDED_END = 0.25  # of a step, by which the digits of a text file may lengthen the interval
 _STEPS_FOR_A_SHORT_TABLE = 1024
 
 
@@ -99,14 +100,18 @@ def _finest_step(equation: Equation, length: float) -> float:
     return step
 
 
+def rounded_up(ratio: float) -> int:
+    """A number of steps, to which float32 adds none. An absurd one stays an integer."""
+    return max(math.ceil(min(ratio, 2.0**63) * (1 - 2 * float(np.finfo(np.float32).eps))), 1)
+
+
 def count_steps(equation: Equation, step: float | None) -> tuple[int, float]:
     """The number of steps, and their length on the longest interval."""
     length = _longest(equation) or _refuse_a_traced_interval()
     if step is None and not equation.tables:
         raise ValueError("The problem has no Table to take a step from. Write Sampled(step=...).")
     ratio = length / (step or _finest_step(equation, length))
-    # Neither float32 nor a rounded end may add a step, and an absurd count must stay an integer.
-    count = max(math.ceil(min(ratio, 1e18) * (1 - 2e-7) - 0.25), 1)
+    count = rounded_up(ratio - _ROUNDED_END)
     if count < FEWEST_STEPS:
         count *= math.ceil((FEWEST_STEPS if step else _STEPS_FOR_A_SHORT_TABLE) / count)
     if count < FEWEST_NESTED_STEPS and is_singular(equation):
