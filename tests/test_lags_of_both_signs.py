@@ -50,7 +50,8 @@ def test_the_smooth_factor_of_a_power_sees_both_signs():
         return 1 - part(1, x) - part(-1, 1 - x)
 
     kernel = tiba.PowerKernel(-0.5, Convolution(lambda lag: jnp.exp(lag) / 9))
-    np.testing.assert_allclose(tiba.solve(second_kind(kernel, forcing))(X), 1, rtol=1e-8)
+    y = tiba.solve(second_kind(kernel, forcing), tiba.Mapped(64))
+    np.testing.assert_allclose(y(X), 1, rtol=1e-8)
 
 
 def test_volterra_refuses_negative_lags():

@@ -48,7 +48,7 @@ def test_a_folder_reads_only_its_own_private_attributes(folder):
     defined |= {node.id for node in found if isinstance(node, ast.Name)}
     defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     private = {node.attr for node in attributes if node.attr[0] == "_" and node.attr[1] != "_"}
-    assert private - defined <= {"_replace"}  # which is public on a named tuple
+    assert private - defined <= {"_fields", "_replace"}  # which are public on a named tuple
 
 
 def test_no_method_knows_the_classes_of_problem():

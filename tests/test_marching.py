@@ -148,7 +148,7 @@ def test_a_cubic_integral_equation_with_math_and_numpy_in_rhs():
 
 @slow
 def test_an_undeclared_jump_in_y_itself_is_no_blow_up():
-    terms = dict(integrals=[Volterra(-1)], forcing=lambda x: jnp.where(x > 0.3, 5.0, 1))
+    terms = dict(integrals=[Volterra(-1)], forcing=lambda x: 5.0 if x > 0.3 else 1)
     with pytest.warns(tiba.AccuracyWarning, match="breakpoints"):
         solution = tiba.solve(LinearIDE(interval=(0, 1), coefficients=[1], **terms), Marching())
     assert solution(1) == pytest.approx(np.e + 4 * np.exp(0.7))

@@ -14,14 +14,19 @@ HOURS = [0.25, 0.57, 1.12, 2.02, 3.82, 5.1, 7.03, 9.05, 12.12, 24.37]
 THEOPHYLLINE = [2.84, 6.57, 10.5, 9.66, 8.58, 8.36, 7.47, 6.89, 5.94, 3.28]
 
 
+def is_positive(value):
+    """Above −32. A cast to an integer is no switch that Marching locates."""
+    return jnp.asarray(value / 32 + 1).astype(int) >= 1
+
+
 def switched(place, breakpoints=(), height=1.0):
-    forcing = lambda x: jnp.where(x > place, height, 0)  # noqa: E731
+    forcing = lambda x: jnp.where(is_positive(x - place), height, 0)  # noqa: E731
     terms = dict(coefficients=[1, 1], forcing=forcing, breakpoints=breakpoints)
     return LinearIDE(interval=(0, 3), boundary=initial(0), **terms)
 
 
 def thermostat(threshold):
-    rhs = lambda x, y, memory: jnp.where(memory[0] < threshold, 1, 0.25)  # noqa: E731
+    rhs = lambda x, y, memory: jnp.where(is_positive(memory[0] - threshold), 0.25, 1)  # noqa: E731
     terms = dict(order=1, rhs=rhs, integrals=[tiba.Delay(1)])
     return tiba.NonlinearIDE(interval=(0, 3), boundary=initial(0), **terms)
 
@@ -66,7 +71,7 @@ def infusion(duration, volume, rate, is_declared=False):
     return LinearIDE(
         interval=(0, 25),
         coefficients=[rate, 1],
-        forcing=lambda x: jnp.where(x < duration, 4.02 / (volume * duration), 0),
+        forcing=lambda x: 4.02 / (volume * duration) * ~is_positive(x - duration),
         boundary=initial(0),
         breakpoints=[duration] * is_declared,
     )

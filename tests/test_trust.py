@@ -43,7 +43,7 @@ def test_a_pulse_between_the_nodes_is_noticed(centre):
         interval=(0, 1), r=lambda x: 1 + (abs(x - centre) < 0.003), boundary=tiba.initial(0, 0)
     )
     with pytest.warns(tiba.AccuracyWarning, match="breakpoints"):
-        assert not tiba.solve(problem).ok
+        assert not tiba.solve(problem, tiba.Mapped()).ok
 
 
 @pytest.mark.parametrize("length", [1e6, 1e9, 1e13, 1e22])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.arrays import AnyArray, namespace, real_dtype, to_working
+from ..numerics.arrays import AnyArray, is_under_jit, namespace, real_dtype, to_working
 from ..tracing.calls import calling, note_table, noting_tables
 from ..tracing.sampling import Named, sample_kernel
 from .normal import Equation, Linear, Term
@@ -60,7 +60,12 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
         return {named.name: sampled(named, points) for named, points in calls}
 
     has_calls = any(callable(data) and not isinstance(data, Table) for (_, data), _ in calls)
-    found = jax.eval_shape(every) if has_calls else every()
+    try:
+        found = jax.eval_shape(every) if has_calls else every()
+    except TypeError:  # under `grad` alone, a Python `if` may still compare a parameter
+        if is_under_jit():
+            raise
+        found = every()
     return {name: jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for name, v in found.items()}
 
 

@@ -19,6 +19,7 @@ from ..methods.status import Status, has_values
 from ..numerics.arrays import (
     AnyArray,
     epsilon,
+    is_under_jit,
     namespace,
     real_dtype,
     record,
@@ -57,7 +58,12 @@ def _if_it_may_jump(named: Named, ends: AnyArray, *states: Any) -> Any:
     """The function of one coordinate between `ends`, in a form that `jit` can call, or None."""
     if not callable(named.value) or isinstance(named.value, Table):
         return None
-    program = make_program(named.value, named.name, (ends[:1] + ends[-1:]) / 2, *states)
+    try:
+        program = make_program(named.value, named.name, (ends[:1] + ends[-1:]) / 2, *states)
+    except TypeError:  # under `grad` alone, a Python `if` may compare a parameter
+        if is_under_jit():
+            raise
+        return None
     return function_of_x(named, ends, *states) if may_jump(program) else None
 
 

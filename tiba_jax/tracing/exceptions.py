@@ -47,6 +47,9 @@ class ExceptionWatch:
     def __enter__(self) -> None:
         self._caught: BaseException | None = None
         self._previous = sys.gettrace()
+        # An outer watch is passed over: we may well catch what leaves this one.
+        outer = getattr(self._previous, "__self__", None)
+        self._other: Any = outer._other if isinstance(outer, ExceptionWatch) else self._previous
         sys.settrace(self._on_call)
 
     def __exit__(self, kind: type | None, *_: Any) -> None:
@@ -61,9 +64,9 @@ class ExceptionWatch:
 
     def _on_call(self, frame: FrameType, event: Any, details: Any) -> Any:
         follower = None
-        if self._previous is not None:
+        if self._other is not None:
             own = sys.gettrace()
-            follower = self._previous(frame, event, details)
+            follower = self._other(frame, event, details)
             sys.settrace(own)  # coverage.py puts itself back on every call
         if _is_aware(frame.f_globals.get("__name__")):
             return follower

@@ -101,7 +101,7 @@ class _Run:
             )
             may_jump &= bool(level & (_OF_X | _OF_STATE))
             is_real = all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in step.invars)
-            if may_jump and name in ("jit", "pjit"):
+            if may_jump and name in ("jit", "pjit", "remat2", "closed_call"):
                 known |= zip(step.outvars, zip(*self(called_jaxpr(step), values, own)))
                 continue
             if may_jump and name in _KINDS and is_real and not level & _ROUGH:
