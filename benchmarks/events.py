@@ -42,9 +42,11 @@ def _by_restarts(p, tol):
         lambda x, s, _: jnp.array([s[1], -4 * s[0] + weight * s[2], s[0] - rate * s[2]])
     )
     event = diffrax.Event(
-        lambda t, y, args, **_: y[0] - floor, optimistix.Newton(tol, tol), direction=False
+        lambda t, y, args, **_: y[0] - floor, optimistix.Newton(1e-12, 1e-12), direction=False
     )
-    options = dict(stepsize_controller=diffrax.PIDController(tol, tol), event=event)
+    options = dict(
+        stepsize_controller=diffrax.PIDController(tol, tol, dtmax=0.5), event=event, throw=False
+    )
 
     def stretch(carry):
         run = diffrax.diffeqsolve(term, diffrax.Dopri8(), carry[0], _END, 0.01, carry[1], **options)
