@@ -19,6 +19,7 @@ from . import (
     jobs,
     marching,
     memory,
+    sweeps,
     tables,
     throughput,
 )
@@ -47,6 +48,7 @@ def main():
         "first-fits": first_calls.report_fits,
         "growth": throughput.growth,
         "marching": marching.report,
+        "sweeps": sweeps.report,
         "fractional": lambda: fractional.against_peers(
             arguments.figure.with_name("fractional.png")
         ),

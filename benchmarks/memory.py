@@ -9,7 +9,7 @@ import numpy as np
 
 import tiba_jax as tiba
 
-from . import models
+from . import models, sweeps
 from .references import catalogue, records
 from .timing import once, print_table, show
 
@@ -25,6 +25,10 @@ def _dampers(count):
     assert tiba.sweep(lambda damper: records.buoy(damper, *sea), dampers, at=3599.0).ok.all()
 
 
+def _marched(model, low, high):
+    assert tiba.sweep(model, np.linspace(low, high, 10**5), at=30.0, tol=sweeps.TOL).ok.all()
+
+
 JOBS = {
     "a million members at size 32": lambda: tiba.sweep(
         models.tempered, models.five_parameters(10**6), at=2.0, method=tiba.Mapped(32), tol=1e-5
@@ -37,6 +41,8 @@ JOBS = {
     "Marching to x = 5000, with two fractional derivatives": lambda: tiba.solve(
         catalogue.multi_term(), tiba.Marching()
     ),
+    "100,000 marched epidemics": lambda: _marched(sweeps.epidemic, 1.2, 2.5),
+    "100,000 fractional Brusselators": lambda: _marched(sweeps.brusselator, 2.9, 3.1),
     "subdiffusion with 999 components": lambda: tiba.solve(catalogue.subdiffusion(999).problem),
     "100 dampers on a buoy, for an hour": lambda: _dampers(100),
     "1,000 dampers": lambda: _dampers(1000),

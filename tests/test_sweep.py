@@ -150,7 +150,7 @@ def test_an_interrupt_does_not_wait_for_chunks():
     def interrupt(_):
         raise KeyboardInterrupt
 
-    chunked.compiled = slow_after_the_first
+    chunked.program = chunked.program._replace(compiled=slow_after_the_first)
     with pytest.raises(KeyboardInterrupt):
         chunked(100, [np.arange(100.0)], (), interrupt)
     assert not finished and len(started) <= chunked.threads

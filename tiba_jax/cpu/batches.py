@@ -19,9 +19,10 @@ from ..numerics.factorisation import (
     half_invert,
     solve_factored,
 )
+from ..numerics.primitives import shape_of
 from .elimination import LARGEST_IN_FULL, invert_all, solve_all
 from .lanes import block_of_lanes, in_blocks_of_lanes
-from .switch import among_many, is_tuned, on_each_core
+from .switch import among_many, is_tuned, on_a_cpu, on_each_core
 
 _FEW = 8  # members, up to which elimination costs more than it saves
 _LARGE_VMAP = 1024  # members, from which a `vmap` repays the compilation of lanes
@@ -36,9 +37,11 @@ _invert = jax.custom_batching.custom_vmap(_inverse_by_lapack)
 
 @_invert.def_vmap
 def _invert_batch(size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    one_by_one = jax.vmap(_inverse_by_lapack)
     if jax.export.is_symbolic_dim(size) or size <= _FEW:
-        return jax.vmap(_inverse_by_lapack)(matrices), True
-    return invert_all(matrices, _inverse_by_lapack), True
+        return one_by_one(matrices), True
+    together = partial(invert_all, redo=_inverse_by_lapack)
+    return on_a_cpu(together, one_by_one, matrices, like=matrices), True
 
 
 def factorise(matrix: Array) -> Factors:
@@ -94,15 +97,21 @@ def in_lanes_when_large(function: Callable, matrix_bytes: Callable[[Any, Any], i
     @batchable.def_vmap
     def in_batch(size: int, batched: list[Any], task: Any) -> tuple[Any, Any]:
         (varies,) = batched
-        is_large = not jax.export.is_symbolic_dim(size) and size >= _LARGE_VMAP
-        # One loop over the blocks would undo a sharding of the batch among devices.
-        if is_large and jax.device_count() == 1 and (own := matrix_bytes(task, varies)):
+        plain = jax.vmap(function, (jax.tree.map(lambda has: 0 if has else None, varies),))
+
+        def in_lanes(task: Any) -> Any:
+            # One loop over the blocks would undo a sharding of the batch among devices.
+            if jax.device_count("cpu") > 1 or not (own := matrix_bytes(task, varies)):
+                return plain(task)
             with among_many(True):
-                found = in_blocks_of_lanes(function, task, varies, size, block_of_lanes(own))
+                return in_blocks_of_lanes(function, task, varies, size, block_of_lanes(own))
+
+        if jax.export.is_symbolic_dim(size) or size < _LARGE_VMAP:
+            found = plain(task)
         else:
-            found = jax.vmap(function, (jax.tree.map(lambda has: 0 if has else None, varies),))(
-                task
-            )
+            one = jax.eval_shape(function, jax.tree.map(shape_of, task, varies))
+            like = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), one)
+            found = on_a_cpu(in_lanes, plain, task, like=like)
         return found, jax.tree.map(lambda _: True, found)
 
     differentiable = jax.custom_jvp(lambda task: batchable(task))
@@ -119,6 +128,7 @@ def thin_svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     A batch of them would wait on XLA's threads, for ever if each thread runs such a program.
     """
     decompose = partial(namespace(matrix).linalg.svd, full_matrices=False)
-    if is_traced(matrix) and is_tuned():
-        return jax.custom_batching.sequential_vmap(lambda own: tuple(decompose(own)))(matrix)
-    return decompose(matrix)
+    if not is_traced(matrix):
+        return decompose(matrix)
+    in_turn = jax.custom_batching.sequential_vmap(lambda own: tuple(decompose(own)))
+    return on_a_cpu(in_turn, decompose, matrix, like=jax.eval_shape(decompose, matrix))

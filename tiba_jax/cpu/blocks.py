@@ -16,6 +16,9 @@ _MOST_BLOCKS = 128  # for each call, to spread Python's overhead
 # within 0.6 GB, and where one factorisation serves them all.
 _CACHE_BYTES, _MOST_BYTES, _SHARED_BYTES = 2**19, 2**25, 2**23
 _FEWEST_MEMBERS, _MOST_MEMBERS = 24, 64  # enough to share the work on the method's tables
+# More members gain little, and ask for more steps. The bytes keep a sweep within about 1 GB.
+_SHARING_MEMBERS, _SHARING_BYTES = 128, 2**27 + 2**20
+_ALONE_IN_A_CALL = 4  # so that they share the cost of clearing its memory
 
 
 def map_in_blocks(function: Callable[..., Array], *rows: Any, entries: int) -> Array:
@@ -38,3 +41,13 @@ def blocks_for_a_core(own: int, common: int) -> tuple[int, int]:
     if among_many.value and own * LANES < _MOST_BYTES:
         block = block_of_lanes(own)
     return block, max(1, min(_MOST_BLOCKS, 2 * _MOST_BYTES // (own * block)))
+
+
+def blocks_that_share_steps(own: int, _common: int) -> tuple[int, int]:
+    """The same for members that march together. Blocks differ in cost, so each is a call."""
+    return 1 << max(min(_SHARING_MEMBERS, _SHARING_BYTES // own).bit_length() - 1, 0), 1
+
+
+def one_at_a_time(_own: int, _common: int) -> tuple[int, int]:
+    """The same for members that march alone, which under `vmap` would wait for each other."""
+    return 1, _ALONE_IN_A_CALL

@@ -17,9 +17,9 @@ class Workload(NamedTuple):
     suits_lanes: bool = False  # no loops, so that the whole solve can be laid out in lanes
 
 
-def compiler_options(*loads: Workload, is_batch: bool = False) -> dict[str, Any]:
-    """Those that suit a program with these workloads."""
-    if not is_tuned():
+def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) -> dict[str, Any]:
+    """Those that suit a program for `platform` with these workloads."""
+    if not is_tuned(platform):
         return {}
     options: dict[str, Any] = {}
     marched = [one for one in loads if one.takes_steps]

@@ -8,7 +8,11 @@ from jax import Array
 
 from ..numerics.arrays import real_dtype, take
 from ..numerics.loops import MOST_JOINED
-from .switch import is_tuned
+from ..numerics.primitives import compile_as, new_identity
+from .switch import is_tuned, on_a_cpu
+
+_stored = new_identity("tiba_stored")
+compile_as(_stored, lambda values: values / (1 + 0 * values), "cpu")
 
 
 def stored(values: jax.Array) -> jax.Array:
@@ -17,7 +21,7 @@ def stored(values: jax.Array) -> jax.Array:
     XLA on a CPU would redo cheap operations for every entry of that array, and some versions
     ignore `optimization_barrier`. None repeats a division.
     """
-    return values / (1 + 0 * jax.lax.stop_gradient(values)) if is_tuned() else values
+    return _stored.bind(values) if is_tuned() else values
 
 
 @jax.custom_batching.custom_vmap
@@ -41,4 +45,5 @@ def read_rows(array: Array, rows: Array) -> Array:
 
     XLA would split a gather from so large an array over threads, at ten times the cost.
     """
-    return _by_slices(array, rows) if is_tuned() else take(array, rows)
+    like = jax.ShapeDtypeStruct((len(rows), *array.shape[1:]), array.dtype)
+    return on_a_cpu(_by_slices, take, array, rows, like=like)

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import matmul
+from ..numerics.members import OVER_MEMBERS
+from ..tracing.dependence import in_a_loop, varying_results
 from ..tracing.jaxprs import bind, called_jaxpr, is_literal
 
 # XLA vectorises a reduction along the lanes only if its terms are written out, one by one.
@@ -25,7 +27,7 @@ _CACHE_BYTES = 2**17
 _ELEMENTWISE = str.split(
     "abs add add_any and atan2 complex conj convert_element_type cos div eq exp expm1 ge gt imag "
     "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real "
-    "rsqrt select_n sign sin sqrt square stop_gradient sub tanh"
+    "rsqrt select_n sign sin sqrt square stop_gradient sub tanh tiba_stored"
 )
 _EXTREMES = {
     "reduce_and": jax.lax.bitwise_and,
@@ -159,6 +161,13 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
             return [_reduced(step, array)]
         if name == "gather" and not inputs[1].varies:
             return [_picked(step, array, inputs[1].array)]
+        if name == "dynamic_slice" and not any(start.varies for start in inputs[1:]):
+            starts = [start.array for start in inputs[1:]]
+            return bind(step, array, *starts, 0 * starts[0], slice_sizes=shape)
+        if name == "dynamic_update_slice" and not any(start.varies for start in inputs[2:]):
+            starts, update = [start.array for start in inputs[2:]], step.invars[1].aval.shape
+            arrays = _widened(inputs[0], shape), _widened(inputs[1], (*update, size))
+            return bind(step, *arrays, *starts, 0 * starts[0])
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return [array.reshape(shape)]
         if name == "broadcast_in_dim":
@@ -172,6 +181,51 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
     axes = tuple(-1 if value.varies else None for value in inputs)
     mapped = jax.vmap(lambda *arrays: bind(step, *arrays), axes, -1)
     return mapped(*(value.array for value in inputs))
+
+
+def _call(
+    closed: Any, size: int, inputs: list[Any], varies: list[bool], wanted: list[bool]
+) -> list:
+    """The outputs of a jaxpr as arrays, with the batch on those that are `wanted` to have it."""
+    outputs = _evaluate(closed, list(map(_Value, inputs, varies)), size)
+    return _as_arrays(outputs, wanted, size)
+
+
+def _as_arrays(values: list[_Value], wanted: list[bool], size: int) -> list[Array]:
+    return [
+        _widened(value, (*jnp.shape(value.array), size)) if has > value.varies else value.array
+        for value, has in zip(values, wanted)
+    ]
+
+
+def _in_step(step: Any, inputs: list[_Value], size: int) -> list[_Value] | None:
+    """The outputs of a step whose members all take one path through it. None for any other."""
+    name, params = step.primitive.name, step.params
+    arrays, varies = [value.array for value in inputs], [value.varies for value in inputs]
+    if name == OVER_MEMBERS:
+        return [_Value(params["reduce"](arrays[0], axis=-1), False)]
+    if name == "cond" and not varies[0]:
+        wanted = varying_results(step, varies)
+        branches = [
+            functools.partial(_call, branch, size, arrays[1:], varies[1:], wanted)
+            for branch in params["branches"]
+        ]
+        return list(map(_Value, jax.lax.switch(arrays[0], branches), wanted))
+    ends_apart, wanted = in_a_loop(step, varies) if name == "while" else (True, [])
+    if ends_apart:
+        return None
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def goes_on(state: list[Array]) -> Array:
+        given = arrays[:first] + state, varies[:first] + wanted
+        return _call(params["cond_jaxpr"], size, *given, [False])[0]
+
+    def turn(state: list[Array]) -> list[Array]:
+        given = arrays[first:second] + state, varies[first:second] + wanted
+        return _call(params["body_jaxpr"], size, *given, wanted)
+
+    last = jax.lax.while_loop(goes_on, turn, _as_arrays(inputs[second:], wanted, size))
+    return list(map(_Value, last, wanted))
 
 
 def _evaluate(closed: Any, inputs: list[_Value], size: int) -> list[_Value]:
@@ -190,7 +244,9 @@ def _evaluate(closed: Any, inputs: list[_Value], size: int) -> list[_Value]:
         elif not any(operand.varies for operand in operands):
             outputs = [_Value(one, False) for one in bind(step, *(o.array for o in operands))]
         else:
-            outputs = [_Value(one, True) for one in _batched_step(step, operands, size)]
+            outputs = _in_step(step, operands, size) or [
+                _Value(one, True) for one in _batched_step(step, operands, size)
+            ]
         values.update(zip(step.outvars, outputs))
     return list(map(read, jaxpr.outvars))
 

@@ -39,6 +39,10 @@ class Series(ABC):
         """Of each entry of `events`."""
         return ()
 
+    def steps_by_stretch(self, stretches: int) -> Array:
+        """How many steps begin in each of so many equal parts of the interval."""
+        return jnp.zeros(stretches, jnp.int32)
+
     def evaluate_from_right(self, x: Array, derivative: int) -> Array:
         """As `evaluate`, but at a jump the value after it."""
         step = _ROUNDINGS * epsilon() * jnp.abs(x) + smallest_safe()
@@ -98,6 +102,22 @@ class System(ABC):
 
     def workload(self) -> Workload:
         return Workload()
+
+    @property
+    def room(self) -> int:
+        """For how many steps it sets memory aside, if it chooses them as it goes. Else 0."""
+        return 0
+
+    def may_share_steps(self, varies: Any) -> bool:
+        """Whether a block of members can take the same steps.
+
+        `varies` is this system, with each leaf replaced by whether it differs between them.
+        """
+        return False
+
+    def with_room(self, room: int, shares_steps: bool) -> "System":
+        """For a sweep, which solves again by this system whatever that one does not settle."""
+        return self
 
     def locates_switches_of(self, name: str) -> bool:
         """Whether its panels end on, and move with, every jump in that function."""

@@ -13,7 +13,7 @@ from jax import Array
 from jax.interpreters import ad, batching
 
 from .loops import choose, while_loop
-from .primitives import new_primitive
+from .primitives import new_primitive, shape_of
 
 
 class _Loop(NamedTuple):
@@ -29,14 +29,14 @@ class _Loop(NamedTuple):
         return list(arguments[:first]), list(arguments[first:second]), list(arguments[second:])
 
 
-def _like(array: Any, skipped: int = 0) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape[skipped:], array.dtype)
-
-
 def _bind(
     step: Callable, going: Callable, length: int, state: list, shared: list, rows: list
 ) -> tuple[list, list, list]:
-    inputs = [list(map(_like, state)), list(map(_like, shared)), [_like(row, 1) for row in rows]]
+    inputs = [
+        list(map(shape_of, state)),
+        list(map(shape_of, shared)),
+        [shape_of(row, 1) for row in rows],
+    ]
     structure: Any
     closed, shapes = jax.make_jaxpr(step, return_shape=True)(*inputs)
     (_, sums, stacked), structure = shapes, jax.tree.structure(shapes)
@@ -47,7 +47,7 @@ def _bind(
 
     stacked = [jax.ShapeDtypeStruct((length, *row.shape), row.dtype) for row in stacked]
     loop = _Loop(traced, going, (len(state), len(shared)), length)
-    results = (tuple(inputs[0]), tuple(map(_like, sums)), tuple(stacked))
+    results = (tuple(inputs[0]), tuple(map(shape_of, sums)), tuple(stacked))
     outputs = _accumulate.bind(*state, *shared, *rows, loop=loop, results=results)
     return loop._replace(counts=(len(state), len(sums))).split(outputs)
 
@@ -85,7 +85,9 @@ def accumulate(
     return states.unflatten(last), found[0].unflatten(sums), found[1].unflatten(rows)
 
 
-def accumulate_values(step: Callable, going: Callable, state: Any, shared: Any) -> tuple:
+def accumulate_values(
+    step: Callable, going: Callable, state: Any, shared: Any, loop: Callable = while_loop
+) -> tuple:
     """`accumulate` without rows or reverse mode, which is quicker to compile."""
     step = jax.jit(step)  # so that it is traced once
 
@@ -95,7 +97,7 @@ def accumulate_values(step: Callable, going: Callable, state: Any, shared: Any) 
 
     like = step.eval_shape(state, shared)[1]
     zeros = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), like)
-    return *while_loop(lambda carry: going(carry[0]), turn, (state, zeros)), None
+    return *loop(lambda carry: going(carry[0]), turn, (state, zeros)), None
 
 
 def _run(*arguments: Array, loop: _Loop, results: tuple) -> list[Array]:
@@ -157,7 +159,7 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, loop: _Loop, results:
     known = [_picked(part, [not flag for flag in flags]) for part, flags in zip(inputs, linear)]
     counts = list(map(len, known))
     shapes = [
-        [_like(argument.aval, skipped) for argument in _picked(part, flags)]
+        [shape_of(argument.aval, skipped) for argument in _picked(part, flags)]
         for skipped, (part, flags) in enumerate(zip(inputs, linear))
     ]
 

@@ -14,21 +14,6 @@ from .arrays import real_dtype
 MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
 
 
-@jax.custom_batching.custom_vmap
-def any_member(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds for any member.
-
-    As the condition of a loop, it spares a copy of the whole state in each turn. The body must
-    then leave alone the members that have finished.
-    """
-    return flag
-
-
-@any_member.def_vmap
-def _any_member_batched(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(flags)), False
-
-
 def choose(condition: Array, first: Any, second: Any) -> Any:
     """`jnp.where` on pytrees."""
     if isinstance(condition, bool | np.bool_):

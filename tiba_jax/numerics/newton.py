@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from .arrays import AnyArray, epsilon, matmul
-from .loops import any_member, choose, while_loop
+from .loops import choose, while_loop
+from .members import any_member
 
 LEAST_DAMPING = 1e-4  # Deuflhard's choice for highly nonlinear problems
 NO_DAMPING = 0.9  # as a least damping, it allows full steps only
@@ -70,12 +71,14 @@ def newton(
     is_close: Callable[[Array, Array], Array] = _at_rounding,
     extras: Any = None,
     substitutes_first: AnyArray = False,
+    is_wanted: AnyArray = True,
 ) -> Iterate:
     """Solve residual(unknowns)[0] = 0 until is_close(error, unknowns), or to rounding level.
 
     It gives up on a step shorter than `least_damping`. The second result of `residual` is shaped
     like `extras`, and is handed on with the last factors. With `substitutes_first`, the equations
     are u = f(u), and it begins at f(`start`).
+    A batch does not wait for a member unless it `is_wanted`.
 
     Each turn of the loop either factorises or tries a step, so that `residual` and the solver are
     traced and compiled once.
@@ -136,5 +139,6 @@ def newton(
     no, zero = jnp.asarray(False), jnp.zeros((), start.dtype)
     steps = -jnp.asarray(substitutes_first, jnp.int32)
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), (solver.like, extras))
-    first = Iterate(zero, zero, no, no, no, no, no, steps, start, jnp.zeros_like(start), *blank)
+    ended = jnp.logical_not(is_wanted)
+    first = Iterate(zero, zero, no, no, ended, no, no, steps, start, jnp.zeros_like(start), *blank)
     return while_loop(lambda state: any_member(~state.is_evaluated), turn, first)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, is_traced, namespace, to_working
+from .meshes import on_any_mesh
 
 
 def _solve_tridiagonal(bands: np.ndarray, rhs: AnyArray) -> AnyArray:
     """`bands` (3, n) has each row's entries before, on and after the diagonal."""
     if is_traced(rhs):
         before, on, after = bands.astype(rhs.dtype)
-        return jax.lax.linalg.tridiagonal_solve(before, on, after, rhs)
+        return on_any_mesh(jax.lax.linalg.tridiagonal_solve, before, on, after, rhs)
     from scipy.linalg import solve_banded  # here, since it is slow to import
 
     banded = np.stack([np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)])

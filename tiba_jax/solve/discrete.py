@@ -1,10 +1,15 @@
 """An equation made ready for one method, and its solution."""
 
+from functools import partial
+
 from ..cpu.compiler import compiler_options
+from ..cpu.switch import platform_of
 from ..methods.base import Found, Method, System
 from ..methods.choice import check_method, default_method
 from ..methods.trials import Traits
 from ..numerics.arrays import AnyArray, is_traced, record, static, to_working
+from ..numerics.meshes import on_any_mesh
+from ..numerics.precision import needing_its_precision
 from ..problems.normal import Equation, Fractional, Linear, away_from_underflow
 from ..problems.signature import Signature
 from ..tracing.programs import run_compiled
@@ -15,11 +20,13 @@ from .switches import Suspect, find_suspects, guarded
 
 def solve_system(system: System, tol: AnyArray) -> Found:
     """The function that is compiled."""
-    return system.solve(tol, estimate=True)
+    found = system.solve(tol, estimate=True)
+    return found._replace(status=needing_its_precision(found.status))
 
 
 def _solve_without_estimate(system: System, tol: AnyArray) -> Found:
-    return system.solve(tol, estimate=False)
+    found = system.solve(tol, estimate=False)
+    return found._replace(status=needing_its_precision(found.status))
 
 
 @record
@@ -42,11 +49,12 @@ class Discrete:
     def solve(self, tol: AnyArray, estimate: bool = True) -> Solution:
         """Solve, leaving any failure in the status. A method may skip the `estimate`."""
         run = solve_system if estimate else _solve_without_estimate
-        options = compiler_options(self.system.workload())
-        found = run_compiled(run, options, self.system, self.tolerance(tol))
+        arguments = self.system, self.tolerance(tol)
+        options = compiler_options(platform_of(arguments), self.system.workload())
+        found = run_compiled(run, options, *arguments)
         status, scale = found.status, self.unit
         if self.suspects:
-            status, one = guarded(self.signature, self.suspects, found)
+            status, one = on_any_mesh(partial(guarded, self.signature), self.suspects, found)
             scale = one if scale is None else one * scale
         parts = found.estimate, status, found.series, found.errors, scale
         return Solution(self.method, self.order, self.signature.shape, *parts)

@@ -43,6 +43,11 @@ def details_of(solution: Solution) -> tuple[Any, Any]:
     return solution._errors, solution._series
 
 
+def steps_of(solution: Solution, stretches: int) -> Any:
+    """(stretches,): how many steps begin in each equal part of the interval."""
+    return solution._series.steps_by_stretch(stretches)
+
+
 def outcome_of(solution: Solution) -> Outcome:
     """What the search is told of a concrete solution."""
     if is_traced(solution.status):

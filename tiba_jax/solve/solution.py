@@ -23,6 +23,7 @@ from ..numerics.arrays import (
     unequal_weights,
 )
 from ..numerics.conversion import as_count, as_points
+from ..numerics.meshes import on_any_mesh
 from ..problems.pytrees import describe
 
 _LOST = 30.0  # the factor by which a derivative is less accurate than y
@@ -65,13 +66,12 @@ class Solution:
     @property
     def reached(self) -> Array:
         """The x at which `Marching` failed, or an `Event` stopped it. Otherwise the end."""
-        return self._series.reached()
+        return on_any_mesh(type(self._series).reached, self._series)
 
     @property
     def events(self) -> list[Array]:
         """For each entry of the problem's `events`, its times in order, padded with NaN."""
-        usable = jnp.where(has_values(self.status), 1, jnp.nan)[..., None]
-        return [times * usable.astype(times.dtype) for times in self._series.event_times()]
+        return on_any_mesh(_unless_failed, self.status, self._series.event_times())
 
     @property
     def message(self) -> str:
@@ -127,6 +127,11 @@ class Solution:
         )
 
 
+def _unless_failed(status: Array, event_times: tuple[Array, ...]) -> list[Array]:
+    usable = jnp.where(has_values(status), 1, jnp.nan)[..., None]
+    return [times * usable.astype(times.dtype) for times in event_times]
+
+
 def is_inside(x: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
     """Which points lie in the interval."""
     slack = 2 * np.finfo(start.dtype).eps * (abs(start) + abs(end))  # as `linspace` can leave
@@ -147,6 +152,12 @@ def check_inside(x: AnyArray, interval: tuple[AnyArray, AnyArray], name: str) ->
 @partial(jax.jit, static_argnames=("derivative", "from_right"))
 def _evaluate(
     series: Series, scale: Array | None, status: Array, x: Array, derivative: int, from_right: bool
+) -> Array:
+    return on_any_mesh(partial(_values, derivative, from_right), series, scale, status, x)
+
+
+def _values(
+    derivative: int, from_right: bool, series: Series, scale: Array | None, status: Array, x: Array
 ) -> Array:
     usable = has_values(status) & is_inside(x, series.anchors[0], series.anchors[-1])
     evaluate = series.evaluate_from_right if from_right else series.evaluate

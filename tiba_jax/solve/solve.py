@@ -5,8 +5,10 @@ from jax import Array
 from ..methods.base import Method
 from ..methods.choice import check_method, default_method
 from ..numerics.arrays import concrete, is_under_jit
+from ..numerics.meshes import is_sharded_by_type
 from ..problems.equations import Problem, lower
 from ..tracing.programs import run_compiled
+from ..tracing.traces import trace
 from .discrete import attempt, discretise
 from .progress import Progress
 from .reporting import as_tolerance, report
@@ -46,6 +48,8 @@ def solve(
     On concrete values a failure raises `SolveError`, and an error
     estimate above `tol` gives an `AccuracyWarning`. Under `jit` or `vmap`, read `ok` and `status`.
     """
+    if is_sharded_by_type(problem):  # as a trace, the preparation too is batched on plain types
+        return trace(lambda: discretise(lower(problem), method))().solve(as_tolerance(tol))
     with Progress("solve", progress) as shown:
         equation = lower(problem)
         shown.doing("tracing" if is_under_jit() else "compiling and solving")

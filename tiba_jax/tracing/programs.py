@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..numerics.arrays import is_traced, is_under_jit
+from ..numerics.meshes import on_any_mesh
 
 # Each takes about 26 MB, and 300 of the 65,530 memory maps that Linux allows a process.
 KEPT_PROGRAMS = 32
@@ -16,7 +17,7 @@ KEPT_PROGRAMS = 32
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> Callable[..., Any]:
     """JAX keeps a function's programs while it lives, so each program gets its own function."""
-    own = functools.wraps(function)(lambda *arguments: function(*arguments))
+    own = functools.wraps(function)(lambda *arguments: on_any_mesh(function, *arguments))
     return jax.jit(own, compiler_options=dict(options) or None)
 
 

@@ -12,7 +12,9 @@ import numpy as np
 from jax.extend import core
 
 from ..numerics.arrays import AnyArray, record, static
+from ..numerics.meshes import on_any_mesh
 from .jaxprs import all_steps
+from .plain_types import split_from_mesh
 from .program_keys import program_key
 
 
@@ -36,7 +38,9 @@ class Operations:
 
     def __call__(self, *inputs: Any) -> list[Any]:
         """The outputs, from the numbers followed by the arguments."""
-        return jax.core.eval_jaxpr(self.jaxpr, [], *self.guarded(inputs))
+        return on_any_mesh(
+            lambda own: jax.core.eval_jaxpr(self.jaxpr, [], *self.guarded(own)), inputs
+        )
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Operations) and self._key == other._key)
@@ -79,16 +83,14 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     """Trace `function` now, on arguments with these shapes and types."""
     # JAX would answer a function object that it has seen before from its cache.
     closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    jaxpr = closed.jaxpr
-    constants = dict(zip(jaxpr.constvars, closed.consts))
+    jaxpr, constants = split_from_mesh(closed)
     return _hoisted(jaxpr, constants, jaxpr.eqns, jaxpr.outvars, jax.tree.structure(result))
 
 
 def trace_apart(function: Callable[..., list], *arguments: Any) -> list[Traced]:
     """For a function that gives a list of arrays, a trace for each, at the cost of one trace."""
     closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    jaxpr, leaf = closed.jaxpr, jax.tree.structure(0)
-    constants = dict(zip(jaxpr.constvars, closed.consts))
+    (jaxpr, constants), leaf = split_from_mesh(closed), jax.tree.structure(0)
     makers = {output: place for place, step in enumerate(jaxpr.eqns) for output in step.outvars}
 
     def needed_for(output: Any) -> list[Any]:

@@ -21,7 +21,6 @@ from ...numerics.newton import LinearSolver
 from .panel import Given, Panel
 
 _KRYLOV_STEPS, _RESTARTS = 48, 3  # three times the nodes; stiff problems take about ten steps
-_RATE = 1.5  # times p: the exponential on which W acts like its least eigenvalue
 _COLUMNS_AT_ONCE = 64  # of the matrix of size d, to bound the memory
 _ALLOWED_MISS = 1e3  # on the accuracy, since GMRES judges itself by a recurrence that drifts
 
@@ -47,10 +46,10 @@ def blended_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> 
     count, width, dtype = len(like), len(to_real(like[0])), real_dtype()
 
     def factorise(apply: Callable, at: Array) -> tuple[_Factors, Array]:
-        rising, highest = jnp.exp(_RATE * count * (panel.grid.nodes.position - 1)), unpack(at, like)
+        highest = unpack(at, like)
 
         def last_row(direction: Array) -> Array:
-            return to_real(panel.last_row(highest, given, rising, from_real(direction, like[:1])))
+            return to_real(panel.lumped(highest, given, from_real(direction, like[:1])))
 
         along = jax.linearize(last_row, jnp.zeros(width, dtype))[1]
         at_once = min(width, _COLUMNS_AT_ONCE)

@@ -4,7 +4,7 @@ A cell is a row (end, span, near, far): the part of a block, or of a row's reach
 between two fractions of its width, counted from its right end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,21 +96,24 @@ def judge_cells(smooth: Array, weights: Array, rounding: Array) -> Verdict:
 
 
 def settle(
-    stack: Stack, live: Array, fits: Array, verdict: Verdict | None, halves: Array, tol: Array
+    stack: Stack, live: Array, fits: Array, verdict: Verdict | None, halves: Array, grid: Any
 ) -> tuple[Stack, Array]:
     """Replace the top cells that fail by their `halves` (C, 2, 4). Also gives the accepted ones.
 
-    A cell must be narrow enough (`fits`) and, if there is a `verdict`, resolved to `tol`.
+    A cell must be narrow enough (`fits`) and, if there is a `verdict`, resolved to `grid.tol`.
     """
     verdict, halves = jax.lax.stop_gradient((verdict, halves))
     count, mass, missed, good = len(live), stack.mass, stack.missed, fits
     if verdict is not None:
         found = jnp.where((live & fits)[:, None], verdict.mass, 0)
         reference = mass[None] + jnp.max(found, axis=0, keepdims=True)
-        good &= jnp.all(~(verdict.error > tol * reference), axis=1)  # NaN is no reason to go on
+        good &= jnp.all(
+            ~(verdict.error > grid.tol * reference), axis=1
+        )  # NaN is no reason to go on
     base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
     divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
-    split = live & ~good & divisible & (stack.turns > 0) & (base + 4 * count <= len(stack.cells))
+    split = live & ~grid.agreed(jnp.all, good) & divisible
+    split &= (stack.turns > 0) & (base + 4 * count <= len(stack.cells))
     split, accepted, good, fits = jnp.stack([split, live & ~split, good, fits & live])
     if verdict is not None:
         mass += jnp.sum(jnp.where(accepted[:, None], verdict.mass, 0), axis=0)

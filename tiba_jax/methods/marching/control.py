@@ -103,13 +103,14 @@ def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
 
 
 def next_edge(
-    equation: MarchedEquation, mesh: Mesh, index: Array, width: Array, limits: list[Any]
+    equation: MarchedEquation, mesh: Mesh, index: Array, width: Array, limits: list[Any], voter: Any
 ) -> tuple[Array, Array]:
     """The edge about `width` after number `index`, and whether no narrower panel can be had."""
     edge, shifts = mesh.edge(index), [shift for shift, _ in equation.echoes()]
     (low, high), left = mesh.segment(edge[0]), 1 - edge[1]
     widths = [limit.widest(low + edge[1] * (high - low)) for limit in limits]
     widest = jnp.min(jnp.stack(widths))
+    widest = widest if voter is None else voter.least(widest)
     if shifts:
         widest = jnp.minimum(widest, _widest_echo(mesh, index, jnp.stack(shifts)))
     least = jnp.maximum(

@@ -11,7 +11,7 @@ from jax import Array
 
 from ...numerics.arrays import matmul, real_dtype, rounding_level, to_working
 from ...numerics.cosines import clenshaw
-from ...numerics.loops import any_member
+from ...numerics.members import any_member
 from ...tracing.switching import FLOOR, bounds_of, natural_modes
 from .events import Events
 from .panel_grid import PanelGrid

@@ -18,7 +18,7 @@ from ...numerics.accumulate import accumulate
 from ...numerics.arrays import epsilon, record, take
 from ...numerics.derivatives import directional, implicit_root, leaves_at, with_leaves
 from ...numerics.linear_maps import LinearMap, apply_map
-from ...numerics.loops import any_member
+from ...numerics.members import any_member
 from .blended import pack, unpack
 from .equation import MarchedEquation
 from .mesh import put_pair, put_row

@@ -56,6 +56,7 @@ class MarchedEquation:
     schedule_room: int = static()  # for all anchors, if there are `events`
     is_fractional: bool = static()  # so that y starts at `guess`, and never jumps
     may_cancel: bool = static()  # if it may be of the first kind, with a formula as its forcing
+    shares_panels: bool = static()  # with the other members of a `vmap`, for a sweep
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
     jumps: AnyArray  # of tables, which it adds too if they could not be among the breakpoints
     nodes: Nodes
@@ -69,6 +70,7 @@ class MarchedEquation:
     terms: tuple[Any, ...]  # in the order of `memory`
     events: Any  # its `Events`, or None
     held: Any  # with those, the `Held` on each segment, once a pass has begun
+    stiff_limit: AnyArray  # (2, p, p, d or 1), if its panels are solved with no factorisation
 
     @property
     def integrals(self) -> list[MarchedIntegral]:

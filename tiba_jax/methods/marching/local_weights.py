@@ -101,7 +101,7 @@ def _own_cells(stack: Stack, shared: tuple[Kernel, PanelGrid, Array]) -> tuple[S
     fits = jnp.asarray(is_narrow(kernel, grid, near * grid.width, (far - near) * grid.width))
     middle = jnp.where(near == 0, far / RATIO, (near + far) / 2)
     halves = cut_at(cells, middle)
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid.tol)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid)
 
     product = jnp.where(accepted[:, None, None, None], kernel.combine(singular, smooth), 0)
     basis = interpolation(grid.nodes.position, grid.nodes.barycentric, position)
@@ -131,8 +131,8 @@ def local_weights(kernel: Kernel, grid: PanelGrid) -> LocalWeights:
         return LocalWeights(weights, np.zeros(1, real_dtype()), too_steep)
     layers, missed = _probe_layers(*jax.lax.stop_gradient((kernel, grid)))
     # Cells shrink toward lag 0 as far as the layer, and the widest is on top.
-    widths = shrinking_scales(RATIO)
-    count = jnp.minimum(jnp.round(-jnp.log(layers[0]) / math.log(RATIO)) + 1, len(widths))
+    widths, thinnest = shrinking_scales(RATIO), grid.agreed(jnp.nanmin, layers[0])
+    count = jnp.minimum(jnp.round(-jnp.log(thinnest) / math.log(RATIO)) + 1, len(widths))
     depth = np.arange(len(widths), dtype=np.int32)
     far = take(widths, count.astype(jnp.int32) - 1 - depth)
     near = jnp.where(depth > 0, far / RATIO, 0)

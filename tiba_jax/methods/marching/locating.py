@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import matmul, real_dtype, take
-from ...numerics.loops import any_member, choose
+from ...numerics.loops import choose
+from ...numerics.members import any_member
 from ..status import Status, last_that_holds
 from .crossings import Watch, first_watch, sight
 from .equation import MarchedEquation

@@ -17,6 +17,7 @@ from ...numerics import quadrature
 from ...numerics.arrays import ALMOST_ZERO, AnyArray, einsum, record, to_working
 
 FEWEST_GAUSS_NODES = 16  # fewer would not resolve a power over lags that differ fourfold
+_RATE = 1.5  # of `rising`, times p: the least eigenvalue of a plain integral is about 1/(1.5 p)
 
 
 def gauss_count(size: int) -> int:
@@ -30,6 +31,7 @@ class Nodes:
 
     position: AnyArray  # (p,)
     barycentric: AnyArray  # (p,)
+    rising: AnyArray  # (p,): an exponential, on which an integral acts like its least eigenvalue
     taylor: AnyArray  # (n, p, n): cᵐ/m!, from the derivatives at c = 0 to those at the nodes
     integrals: AnyArray  # (n, p, p): from the unknowns to the lower derivatives
     to_cosines: AnyArray  # (p, p): to the coefficients of cos jθ, with c = sin²(θ/2)
@@ -91,6 +93,7 @@ def _nodes(position: np.ndarray, order: int) -> Nodes:
     return Nodes(
         position=position,
         barycentric=barycentric_weights(position),
+        rising=np.exp(_RATE * size * (position - 1)),
         taylor=taylor,
         integrals=integrals,
         to_cosines=to_cosines,

@@ -69,6 +69,7 @@ class Panel:
     grid: PanelGrid
     fine: Fine | None
     memories: list[Any]  # for each term, a `Remembered` or a `Delayed`
+    stiff_limit: AnyArray  # that of the equation, for these nodes
     nudge: AnyArray = None  # times what the nodes leave out of the tables, which is added to them
 
     def _call(self, function: Any, *states: Any) -> Array:
@@ -157,7 +158,8 @@ class Panel:
                 values = self._call(term.integrand, signature.as_y(levels.swapaxes(0, 1)), *earlier)
                 values = values.reshape(levels.shape[1], -1).astype(levels.dtype)
             if profile is not None:
-                weights = einsum("rne,n->re", weights, profile)[:, None]
+                gain = einsum("ne,n->e", weights[-1], profile)
+                weights = gain[None, None] * np.eye(len(values), dtype=profile.dtype)[..., None]
             total = past[rows] + memory.on_panel(weights, values)
             if isinstance(term, MarchedDelay):
                 total += memory.from_history(self._call(term.history))[rows]
@@ -192,16 +194,18 @@ class Panel:
         levels = levels if lead is None else jnp.concatenate([levels[:-1], (highest + lead)[None]])
         return self._law(levels, found.terms), found
 
-    def last_row(self, highest: Array, given: Given, profile: Array, change: Array) -> Array:
-        """(1, d): the equation at the last node, with `profile` (p,) times `change` (1, d) added.
+    def lumped(self, highest: Array, given: Given, change: Array) -> Array:
+        """The equation at the last nodes, one for each row of `change` (r, d), with that added.
 
-        Each integrand is taken to have that profile too, so only the slope in `change` has meaning.
+        Each integral over the panel takes its part of the change from the node alone, with the
+        weight of its least eigenvalue. So only the slope in `change` has meaning.
         """
+        profile, rows = self.grid.nodes.rising, slice(-len(change), None)
         gains = self.levels(profile[:, None], jnp.zeros((len(given.start), 1), profile.dtype))
         actual = self.levels(highest, given.start)
-        levels = actual[:, -1:] + gains[:, -1:] * change[None]
+        levels = actual[:, rows] + gains[:, -1:] * change[None]
         pairs = zip(self._terms(actual, given).terms, self._terms(levels, given, profile).terms)
-        return self._law(levels, [a[-1:] + m - jax.lax.stop_gradient(m) for a, m in pairs])
+        return self._law(levels, [a[rows] + m - jax.lax.stop_gradient(m) for a, m in pairs])
 
     def result(self, highest: Array, given: Given, found: AtNodes) -> Result:
         """What the panel leaves, if `highest` solves it and gives what was `found`."""
@@ -228,8 +232,8 @@ def make_panel(
 
     If its `past_moves`, the integrals will be differentiated.
     """
-    tables = equation.nodes, equation.fine
-    nodes, fine = jax.tree.map(
+    tables = equation.nodes, equation.fine, equation.stiff_limit
+    nodes, fine, stiff_limit = jax.tree.map(
         lambda both: jax.lax.dynamic_index_in_dim(
             both, node_set, 0, False, allow_negative_indices=False
         ),
@@ -241,7 +245,7 @@ def make_panel(
     )
     width = stored(mesh.distance(left, right))
     x = stored(mesh.points(left, width * nodes.position, steps=3))
-    grid = PanelGrid(past_moves, mesh, index, left, width, x, nodes, tol)
+    grid = PanelGrid(past_moves, equation.shares_panels, mesh, index, left, width, x, nodes, tol)
 
     def memory(term: Any) -> Any:
         if isinstance(term, MarchedDelay):
@@ -249,7 +253,7 @@ def make_panel(
         kind = Summed if term.kernel.is_constant else Remembered
         return kind(term.kernel, grid, local_weights(term.kernel, grid))
 
-    return Panel(equation, grid, fine, list(map(memory, equation.terms)))
+    return Panel(equation, grid, fine, list(map(memory, equation.terms)), stiff_limit)
 
 
 def halves_of(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,10 +12,17 @@ from ...cpu.fusion import read_rows
 from ...numerics import quadrature
 from ...numerics.accumulate import accumulate, accumulate_values
 from ...numerics.arrays import AnyArray, record, static, take, to_working
+from ...numerics.loops import while_loop
+from ...numerics.members import over_members
 from .cells import SLACK, Stack, has_cells
 from .kernel import Kernel
 from .mesh import Mesh
 from .nodes import Nodes, gauss_count
+
+
+def loop_for(shares_panels: bool) -> Callable:
+    """Ours joins small arrays, and so would mix what a block shares with what each member has."""
+    return jax.lax.while_loop if shares_panels else while_loop
 
 
 @record
@@ -22,6 +30,7 @@ class PanelGrid:
     """The panel that is being solved."""
 
     is_differentiated: bool = static()
+    is_shared: bool = static()  # by the members of a `vmap`
     mesh: Mesh
     index: Array
     edge: Array  # its left one
@@ -48,12 +57,17 @@ class PanelGrid:
 
     def read(self, blocks: Array, slots: Array) -> Array:
         """blocks[slots], for a few slots."""
-        return (take if self.is_differentiated else read_rows)(blocks, slots)
+        return (take if self.is_differentiated or self.is_shared else read_rows)(blocks, slots)
+
+    def agreed(self, reduce: Callable, values: Array) -> Array:
+        """`values`, reduced over the members if they share the panel, and so its cells."""
+        return over_members(reduce, values) if self.is_shared else values
 
     def over_cells(self, step: Callable, stack: Stack, shared: Any) -> tuple[Stack, Any]:
         """Repeat `stack, part, _ = step(stack, shared)` until it is empty, and sum the parts."""
-        loop = accumulate if self.is_differentiated else accumulate_values
-        return loop(step, has_cells, stack, shared)[:2]
+        if self.is_differentiated:
+            return accumulate(step, has_cells, stack, shared)[:2]
+        return accumulate_values(step, has_cells, stack, shared, loop_for(self.is_shared))[:2]
 
 
 def is_narrow(kernel: Kernel, grid: PanelGrid, near: Array, width: Array) -> AnyArray:
@@ -64,4 +78,4 @@ def is_narrow(kernel: Kernel, grid: PanelGrid, near: Array, width: Array) -> Any
     if kernel.support is not None:
         clear = jnp.minimum(*kernel.support.clearances(near, near + width + grid.width))
         widest = jnp.minimum(widest, 3 * clear)
-    return width <= SLACK * widest
+    return grid.agreed(jnp.all, width <= SLACK * widest)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from ...numerics.newton import LEAST_DAMPING, LinearSolver, dense_solver, newton
 from ..status import Status
 from .blended import blended_solver, pack, unpack
 from .equation import MarchedEquation
+from .node_by_node import blend, iterate
 from .panel import AtNodes, Given, Panel
 
 LARGEST_DENSE = 384  # real unknowns on a panel, past which GMRES beats an LU
@@ -44,10 +46,27 @@ class SolvedPanel(NamedTuple):
 
 
 def solve_panel(
-    panel: Panel, given: Given, guess: Array, is_blind: AnyArray, is_close: Callable, tol: Array
+    panel: Panel,
+    given: Given,
+    guess: Array,
+    is_blind: AnyArray,
+    is_close: Callable,
+    tol: Array,
+    counts: AnyArray,
 ) -> SolvedPanel:
-    """Solve until is_close(error, unknowns, tolerance). If `is_blind`, `rhs` gives the guess."""
+    """Solve until is_close(error, unknowns, tolerance). If `is_blind`, `rhs` gives the guess.
+
+    A block does not wait for a member unless it `counts`.
+    """
     equation, start, panel = panel.equation, pack(guess), panel.sampled()
+    share = jnp.maximum(_NEWTON_SHARE * tol, ROUNDINGS * epsilon())
+    if panel.stiff_limit is not None:
+        solve = blend(panel, given, guess)
+        return SolvedPanel(
+            *iterate(panel, given, guess, solve, partial(is_close, tol=share), counts),
+            jnp.int32(Status.NOT_CONVERGED.value),
+            lambda change: jnp.max(jnp.abs(solve(change)), axis=0),
+        )
     solver = linear_solver(panel, given, guess, epsilon() ** _NEWTON_ACCURACY)
 
     def residual(vector: Array) -> tuple[Array, AtNodes]:
@@ -65,7 +84,6 @@ def solve_panel(
             jnp.all(jnp.isfinite(values)), Status.SINGULAR.value, Status.NON_FINITE.value
         )
     else:
-        share = jnp.maximum(_NEWTON_SHARE * tol, ROUNDINGS * epsilon())
         # Where a segment starts, the unknowns may jump, however narrow the panel.
         may_jump = (panel.grid.edge[1] == 0) & (not equation.is_fractional)
         last = newton(
@@ -77,6 +95,7 @@ def solve_panel(
             lambda error, vector: is_close(unpack(error, guess), unpack(vector, guess), share),
             _extras_like(equation),
             is_blind,
+            counts,
         )
         vector, factors, found, converged = last.unknowns, last.factors, last.extras, last.converged
         undefined = Status.NON_FINITE if equation.rhs is None else Status.RHS_UNDEFINED

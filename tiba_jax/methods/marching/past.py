@@ -14,7 +14,8 @@ from jax import Array
 from ...cpu.fusion import stored
 from ...numerics import quadrature
 from ...numerics.arrays import AnyArray, einsum, real_dtype, record, take, to_working
-from ...numerics.loops import any_member, while_loop
+from ...numerics.loops import while_loop
+from ...numerics.members import any_member
 from . import cells as adaptive
 from .cells import MOST_TURNS, RATIO, SLACK, Stack, cut_at, relative_miss
 from .joining import join_blocks
@@ -131,7 +132,7 @@ def _past_cells(
     middle = jnp.sqrt(closest + near) * jnp.sqrt(closest + far) - closest
     middle = jnp.where(far - near > closest + near, middle, (near + far) / 2)
     halves = jnp.where(joined[:, None, None], _children(cells), cut_at(cells, middle))
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid.tol)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid)
 
     product = kernel.combine(singular, smooth)
     if smooth is not None:

@@ -230,5 +230,7 @@ def prepare(
         terms=terms,
         events=events,
         held=None,
+        shares_panels=False,
+        stiff_limit=None,
         located=frozenset(switches.located),
     )

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.arrays import epsilon, norm_or_one, real_dtype, smallest_safe
-from ...numerics.loops import any_member, choose, while_loop
+from ...numerics.loops import choose
+from ...numerics.members import any_member
 from ..status import NO_DIGITS, Errors, Status
 from .equation import MarchedEquation
 from .locating import times_of
+from .panel_grid import loop_for
 from .schedule import Schedule
 from .stepping import GOING, Pass, Track, empty_track, first_pass, try_panel
+from .voting import new_voter
 
 _FIRST_SHARE = 0.04  # of `tol`, for each panel: nine in ten of the trust family then need one round
 _LOOSEST = 1e-4  # for a panel, whose last coefficients would otherwise say little of its error
@@ -111,6 +114,9 @@ def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Ar
     may_help = (solution > errors.kernel + tabulation + rounding) & (rounds.tol > 4 * epsilon())
     again = ~(sum(errors) <= tol) & may_help & (rounds.finished + 1 < _MOST_ROUNDS) & ~stalled
     tighter = _tolerance(rounds.tol * jnp.clip(_TIGHTENING[1] * tol / solution, *_TIGHTENING))
+    if state.voter is not None:
+        tighter = state.voter.least(jnp.where(again, tighter, jnp.inf))
+        again = tighter < jnp.inf
     return rounds._replace(
         active=again,
         checking=jnp.asarray(False),
@@ -123,8 +129,11 @@ def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Ar
 
 def march_in_rounds(
     equation: MarchedEquation, limits: list, tol: Array, valid: Array
-) -> tuple[Track, Rounds]:
-    """One loop serves every pass, so that a panel is compiled once."""
+) -> tuple[Track, Rounds, Any]:
+    """One loop serves every pass, so that a panel is compiled once.
+
+    The last result is this member's `Voter`, if the panels are shared.
+    """
     fresh, empty = first_pass(equation), empty_track(equation)
     scouts = equation.events is not None and equation.events.depends_on_y
 
@@ -153,12 +162,15 @@ def march_in_rounds(
                 any_member(anew), partial(jnp.where, anew), lambda _, own: own, *tables
             )
             track = track._replace(schedule=track.schedule._replace(table=table))
-        state = choose(has_ended | ~rounds.active, fresh, state)
+        state = choose(has_ended | ~rounds.active, fresh._replace(voter=state.voter), state)
         return state, choose(has_ended & rounds.active, after, rounds), track
 
     zero, none, local = jnp.zeros((), real_dtype()), jnp.int32(0), first_tolerance(tol)
     no, errors = jnp.asarray(False), Errors(zero, zero, zero)
     scouting = (~no, _findings(equation, fresh, empty.schedule), zero) if scouts else (None,) * 3
+    if equation.shares_panels:
+        fresh, valid = fresh._replace(voter=new_voter(valid)), any_member(valid)
     rounds = Rounds(valid, no, none, none, none, zero, zero, local, local, errors, *scouting)
-    _, rounds, track = while_loop(lambda c: any_member(c[1].active), turn, (fresh, rounds, empty))
-    return track, rounds
+    loop = loop_for(equation.shares_panels)
+    state, rounds, track = loop(lambda c: any_member(c[1].active), turn, (fresh, rounds, empty))
+    return track, rounds, state.voter

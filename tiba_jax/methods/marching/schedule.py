@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import AnyArray, epsilon, real_dtype, take, to_working
-from ...numerics.loops import any_member
+from ...numerics.members import any_member
 from ...numerics.quadrature import strictly_inside
 from .anchors import SMOOTH_ENOUGH
 from .equation import MarchedEquation

@@ -48,6 +48,14 @@ class MarchedSeries(Series):
     def last_point(self) -> Array:
         return self.mesh.anchors[..., -1]
 
+    def steps_by_stretch(self, stretches: int) -> Array:
+        segment, fraction = self.mesh.edges.T
+        (low, high), first, last = self.mesh.segment(segment), *self.mesh.anchors[np.array([0, -1])]
+        places = (low + fraction * (high - low) - first) / (last - first)
+        is_used = np.arange(len(places)) < self.last_edge
+        own = jnp.clip((stretches * places).astype(jnp.int32), 0, stretches - 1)
+        return jnp.zeros(stretches, jnp.int32).at[own].add(is_used.astype(jnp.int32))
+
     def _unless_stopped(self, x: Array, values: Array) -> Array:
         if self.end is None:
             return values

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...cpu.fusion import read_rows, stored
+from ...cpu.fusion import stored
 from ...numerics.arrays import epsilon, matmul, real_dtype, take, to_working
 from ...numerics.loops import choose
 from ..status import ROUGH, Status, last_that_holds
@@ -23,6 +23,7 @@ from .nodes import gauss_count
 from .panel import Given, Panel, halves_of, make_panel
 from .panel_solver import SolvedPanel, sensitivities, solve_panel
 from .schedule import first_schedule, following
+from .voting import after_a_panel
 
 GOING = -1  # in place of a status
 _QUADRATURE_SHARE, _LEAST_QUADRATURE = 1 / 30, 16  # of a panel's tolerance, and times eps
@@ -53,6 +54,7 @@ class Pass(NamedTuple):
     last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
     sizes: Sizes
     lookout: Any  # if there are events
+    voter: Any = None  # if the panels are shared
 
 
 class Row(NamedTuple):
@@ -141,9 +143,9 @@ def _solve(
         )
         return jnp.all(both[0] <= tol * state.sizes.scale(both[1:])[1])
 
-    return solve_panel(
-        panel, given, guess, has_no_guess and (state.panel == 0) & ~agrees, is_close, tol
-    )
+    is_blind = has_no_guess and (state.panel == 0) & ~agrees
+    counts = True if state.voter is None else state.voter.votes
+    return solve_panel(panel, given, guess, is_blind, is_close, tol, counts)
 
 
 def _relative_error(tails: Tails, allowed: Array, reads_tables: bool) -> Array:
@@ -185,7 +187,7 @@ def try_panel(
     # XLA copies a large array in each step, unless what is written to it depends on all its reads.
     first = as_rows(equation, old_row := stored(take(track.rows, index)))
     mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
-    edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits)
+    edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits, state.voter)
     chosen = stored(jnp.append(edge, narrowest))
     edge, narrowest = chosen[:2], chosen[2] > 0
     edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
@@ -195,7 +197,7 @@ def try_panel(
     offset = jnp.where(checking, spare + 1, 0)
     pasts, missed = panel.pasts(track.blocks, offset)
     given = Given(
-        panel.kicked(state.start), pasts, halves_of(track.blocks, index, read_rows, offset)
+        panel.kicked(state.start), pasts, halves_of(track.blocks, index, panel.grid.read, offset)
     )
     solved = _solve(panel, given, state, checking, first.highest, tol)
     highest, result = solved.highest, panel.result(solved.highest, given, solved.found)
@@ -209,6 +211,11 @@ def try_panel(
     allowed = jnp.maximum(tol, missed) * state.sizes.scale(tails.sizes)
     error = _relative_error(tails, allowed, equation.reads_tables)
     usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
+    if (voter := state.voter) is not None:
+        error = jnp.where(usable, error, jnp.inf)
+        voter = after_a_panel(voter, error, state.pace.rejections, checking, narrowest)
+        error, narrowing = voter.largest(error), voter.least(narrowing)
+        usable = jnp.isfinite(error)
     good = (error <= 1) & ~(narrowing < 1)
     forced = usable & ~good & narrowest & ~checking
     accepted = usable & (good | checking | forced)
@@ -269,6 +276,9 @@ def try_panel(
         ),
     )
 
+    if voter is not None:  # a member that ends otherwise than the rest has failed
+        agreed = voter.least(to_working(status)).astype(status.dtype)
+        status, after = agreed, after._replace(voter=voter.unless(status != agreed))
     if schedule is not None:
         given_to_act = verdict, accepted & is_kept, schedule, edges, state.lookout, tol
         schedule, edges, lookout, failure = act(panel, levels, *given_to_act)

@@ -155,7 +155,7 @@ def _cut_cells(
     fits = single & (jnp.maximum(*crowding) <= SLACK * (RATIO - 1))
     fits &= jnp.all(widths <= SLACK * kernel.roughness.widest(lowest), axis=1)
     halves = _halves(cells, crowding)
-    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid.tol)
+    stack, accepted = adaptive.settle(stack, live, fits, verdict, halves, grid)
 
     product = jnp.concatenate([kernel.combine(singular, smooth), in_margins], axis=2)
     inner = (reach - skipped)[..., None] - length[..., None] * back

@@ -16,6 +16,7 @@ from ...numerics.arrays import (
     take,
 )
 from ...numerics.derivatives import same_traces
+from ...tracing.functions import Vmapped
 from ..base import Found, States, System, first_non_finite
 from ..status import Status, input_failures, judge
 from .derivatives import Marched, with_derivatives
@@ -24,6 +25,7 @@ from .events import Events
 from .locating import times_of
 from .mesh import Mesh
 from .moving_edges import Scheduled, with_moving_edges
+from .node_by_node import find_stiff_limit
 from .padding import with_equal_events
 from .panel import Result
 from .panel_solver import LARGEST_DENSE
@@ -83,10 +85,45 @@ class MarchingSystem(MarchedEquation, System):
 
     located: frozenset[str] = static()  # the functions that have no jump but at their switches
 
+    @property
+    def _unknowns(self) -> int:
+        """The real ones, on a panel."""
+        return self.size * self.signature.components * (1 + (self.signature.dtype.kind == "c"))
+
+    def _iterates(self) -> bool:
+        """Whether shared panels need no factorisation: the equation has one root, and is of the
+        second kind. A small linear one is solved sooner at once.
+        """
+        if self.rhs is None:
+            suits = not self.may_be_first_kind and self._unknowns > LARGEST_IN_FULL
+        elif self.order:
+            suits = self.signature.depth <= self.order
+        else:
+            suits = isinstance(self.rhs, Vmapped) and not self.rhs.traced.reads(1)
+        return self.shares_panels and suits
+
     def workload(self) -> Workload:
-        unknowns = self.size * self.signature.components
-        is_tiny = unknowns * (2 if self.signature.dtype.kind == "c" else 1) <= LARGEST_IN_FULL
-        return Workload(unknowns <= _SMALL_STEP, True, unknowns <= LARGEST_DENSE, is_tiny)
+        unknowns, is_tiny = self.size * self.signature.components, self._unknowns <= LARGEST_IN_FULL
+        return Workload(
+            is_small=unknowns <= _SMALL_STEP,
+            takes_steps=True,
+            has_small_steps=unknowns <= LARGEST_DENSE,
+            suits_elimination=is_tiny or self._iterates(),
+            suits_lanes=self.shares_panels,
+        )
+
+    @property
+    def room(self) -> int:
+        return self.capacity
+
+    def may_share_steps(self, varies: Any) -> bool:
+        windows = [term.kernel for term in varies.integrals if term.kernel.support is not None]
+        places = varies.anchors, varies.jumps, [term.lag for term in varies.delays], windows
+        is_alike = self.events is None and not any(jax.tree.leaves(places))
+        return is_alike and self._unknowns <= LARGEST_DENSE
+
+    def with_room(self, room: int, shares_steps: bool) -> System:
+        return replace(self, capacity=room, shares_panels=shares_steps)
 
     def locates_switches_of(self, name: str) -> bool:
         return name in self.located
@@ -108,12 +145,16 @@ class MarchingSystem(MarchedEquation, System):
         first_tol = quadrature_tolerance(first_tolerance(tol))
         equation = with_scanned_kernels(self, first_tol).with_anchors()
         limits, equation = scan_in_x(jax.lax.stop_gradient(equation)), equation.with_exact_start()
+        if self._iterates():
+            equation = replace(equation, stiff_limit=find_stiff_limit(equation))
         jumps = has_undeclared_jump(jax.lax.stop_gradient(self))
         is_valid = soundness.valid
         if jumps is not None:
             is_valid &= ~jumps | (tol >= _TOO_TIGHT_FOR_A_JUMP)
         with same_traces():
-            track, rounds = march_in_rounds(jax.lax.stop_gradient(equation), limits, tol, is_valid)
+            track, rounds, voter = march_in_rounds(
+                jax.lax.stop_gradient(equation), limits, tol, is_valid
+            )
 
         # For a member that failed, one panel is enough to make its gradients NaN.
         count = jnp.maximum(jnp.where(rounds.status == Status.OK.value, rounds.panels, 1), 1)
@@ -134,6 +175,8 @@ class MarchingSystem(MarchedEquation, System):
         amplifies = (missed & (rounds.local_error <= tol * rounds.norm), Status.ILL_CONDITIONED)
         failure = (rounds.status != Status.OK.value, rounds.status)
         failures = [amplifies, failure]
+        if voter is not None:
+            failures.append((~voter.votes, Status.NOT_CONVERGED))
         if jumps is not None:
             failures.append((jumps & (failure[0] | ~is_valid), Status.KERNEL_JUMPS))
         found = Found(*judge(errors, tol, *failures, *input_failures(soundness)), series)

@@ -15,7 +15,7 @@ from jax import Array
 
 from ...cpu.blocks import map_in_blocks
 from ...numerics.arrays import AnyArray, einsum, epsilon, norm_or_one, record, take, to_working
-from ...numerics.loops import any_member
+from ...numerics.members import any_member
 from ...numerics.quadrature import gauss, legendres
 from .kernel_cells import TERMS, KernelCells
 from .lag_kernel import LagKernel

@@ -19,7 +19,8 @@ from ...numerics.arrays import (
     static,
     to_working,
 )
-from ...numerics.loops import any_member, choose, only_if
+from ...numerics.loops import choose, only_if
+from ...numerics.members import any_member
 from ...problems.signature import Signature
 from ..base import Found, Series, System, first_non_finite
 from ..status import Errors, Soundness, Status, input_failures, judge

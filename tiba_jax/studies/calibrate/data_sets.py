@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...cpu.switch import is_tuned
+from ...cpu.switch import is_tuned, platform_of
 from ...cpu.threads import in_threads, threads_for
 from ...numerics.arrays import AnyArray, namespace, real_dtype
 from ...solve.progress import Progress
@@ -80,7 +80,7 @@ def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) ->
     first, structure = jax.tree.flatten(compiled(_some(data, blocks[0])))
     columns = [_Results(count, np.asarray(leaf)[0, ...]) for leaf in first]
     progress.doing("fitting", count)
-    threads = threads_for(1) if is_tuned() else 1
+    threads = threads_for(1) if is_tuned(platform_of(fitter)) else 1
     with contextlib.closing(in_threads(run, blocks[1:], threads)) as later:
         for block, leaves in zip(blocks, itertools.chain([map(np.asarray, first)], later)):
             size = min(len(block), count - block[0])

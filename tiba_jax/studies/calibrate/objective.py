@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...cpu.compiler import compiler_options
+from ...cpu.switch import platform_of
 from ...numerics.arrays import AnyArray, record, static
 from ...numerics.derivatives import leaves_at, moving_places
 from ...solve.discrete import Discrete
@@ -74,4 +75,4 @@ class Objective:
     def compiler_options(self, is_batch: bool = False) -> dict[str, Any]:
         """Those that suit its problems."""
         loads = (problem.system.workload() for problem in self.model.shapes.problems)
-        return compiler_options(*loads, is_batch=is_batch)
+        return compiler_options(platform_of(self), *loads, is_batch=is_batch)

@@ -6,47 +6,55 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from ...cpu.blocks import blocks_for_a_core
 from ...cpu.lanes import in_lanes
 from ...cpu.switch import is_tuned
 from ...cpu.threads import one_blas_thread, return_freed_memory, threads_for
 from .footprint import footprint
+from .memory import LARGEST_BLOCK, first_block, fitting_block, is_out_of_memory
 
-_LARGEST_BLOCK = 8192  # members, by which published runs of diffrax have filled a GPU
-_MEMORY_SHARE = 1 / 64  # of a device, for a block's largest array: a solve holds a dozen such
-
-
-def _block_layout(device: Any, own: int, common: int) -> tuple[int, int]:
-    """How many members a device solves at once, and how many such blocks make a call."""
-    if is_tuned(device.platform):
-        block, blocks = blocks_for_a_core(own, common)
-    else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)  # or what a laptop has
-        block, blocks = int(memory * _MEMORY_SHARE // own), 1
-    return max(1, min(block, _LARGEST_BLOCK)), blocks
+_CALLS_ON_A_DEVICE = 2  # one runs while the host prepares the next
 
 
 def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[..., Any], tuple]:
     """`run` with each block split among `devices`, and the shardings of its three arguments."""
     if len(devices) == 1:  # under a mesh, the member would be traced again
-        return run, (jax.device_put(0, devices[0]).sharding,) * 3
+        return run, (SingleDeviceSharding(devices[0]),) * 3
     mesh, split = Mesh(devices, ("members",)), PartitionSpec(None, "members")
     specs = (split, PartitionSpec(), PartitionSpec())
     sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return sharded, tuple(NamedSharding(mesh, spec) for spec in specs)
 
 
+class ChunkProgram(NamedTuple):
+    """It solves up to `blocks` blocks in a call, each with `block` members on every device."""
+
+    compiled: Any
+    shardings: tuple
+    block: int
+    blocks: int
+    width: int  # the members of a block on all devices
+
+    def arguments(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
+        """The last member fills the last block, and the blocks after that are skipped."""
+        padded = np.minimum(start + np.arange(self.blocks * self.width), stop - 1)
+        blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
+        used = np.int32(math.ceil((stop - start) / self.width))
+        return jax.device_put((blocks, used), self.shardings[:2])
+
+
 class Chunked:
     """`member(rows, shared)` compiled once, for any number of members.
 
-    `rows` is a list of arrays for one member, and `shared` a pytree that all members get.
+    `rows` is a list of arrays for one member, and `shared` a pytree that all members get. On a CPU,
+    layout(own, common) gives the block and the blocks in a call, for a `Footprint` of those bytes.
     """
 
     def __init__(
@@ -58,76 +66,124 @@ class Chunked:
         chunk_size: int | None,
         compiler_options: dict[str, Any] | None = None,
         has_lanes: bool = False,
+        layout: Callable[[int, int], tuple[int, int]] = blocks_for_a_core,
     ) -> None:
-        member = jax.jit(member)  # so that it is traced once
-        program, self.outputs = jax.make_jaxpr(member, return_shape=True)(rows, shared)
-        own, common = dataclasses.astuple(footprint(program, len(rows)))
-        has_lanes &= not common
-        if chunk_size is None:
-            block, self.blocks = _block_layout(devices[0], own, common)
-        else:
-            block, self.blocks = math.ceil(chunk_size / len(devices)), 1
-        self.width = block * len(devices)
+        self.member, self.inputs = jax.jit(member), (rows, shared)  # so that it is traced once
+        trace, self.outputs = jax.make_jaxpr(self.member, return_shape=True)(rows, shared)
+        own, common = dataclasses.astuple(footprint(trace, len(rows)))
+        self.devices, self.options = devices, compiler_options
+        self.has_lanes = has_lanes and not common
         self.on_cpu = is_tuned(devices[0].platform)
-        self.threads = threads_for(len(devices)) if self.on_cpu else 2
+        self.threads = threads_for(len(devices)) if self.on_cpu else _CALLS_ON_A_DEVICE
+        if chunk_size is not None:
+            block, blocks = math.ceil(chunk_size / len(devices)), 1
+        elif self.on_cpu:
+            block, blocks = layout(own, common)
+            block = max(1, min(block, LARGEST_BLOCK))
+        else:
+            block, blocks = first_block(devices[0], own), 1
+        self.program = self._compile(block, blocks)
+        self.largest_block = self.program.block  # that is thought to fit
+        if chunk_size is None and not self.on_cpu:
+            self.largest_block = fitting_block(
+                devices[0], self.program.compiled, self.program.block
+            )
+            if self.largest_block < self.program.block:
+                self.program = self._compile(self.largest_block)
+
+    def _solve_block(self, rows: list[jax.Array], shared: Any, block: int) -> Any:
+        if block == 1:
+            solved = self.member([row[0] for row in rows], shared)
+            return jax.tree.map(lambda one: one[None], solved)
+        if self.has_lanes:
+            return in_lanes(self.member, rows, shared, block)
+        return jax.vmap(self.member, (0, None), axis_size=block)(rows, shared)
+
+    def _compile(self, block: int, blocks: int = 1) -> ChunkProgram:
+        """With smaller blocks, if the compiler finds that these cannot fit."""
 
         def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
-            def solve_block(index: jax.Array, outputs: Any) -> Any:
-                own = [row[index] for row in rows]
-                if has_lanes:
-                    solved = in_lanes(member, own, shared, block)
-                else:
-                    solved = jax.vmap(member, (0, None), axis_size=block)(own, shared)
+            def turn(index: Any, outputs: Any) -> Any:
+                solved = self._solve_block([row[index] for row in rows], shared, block)
                 return jax.tree.map(lambda all, new: all.at[index].set(new), outputs, solved)
 
             empty = jax.tree.map(
-                lambda one: jnp.zeros((self.blocks, block, *one.shape), one.dtype), self.outputs
+                lambda one: jnp.zeros((blocks, block, *one.shape), one.dtype), self.outputs
             )
-            return jax.lax.fori_loop(0, count, solve_block, empty)
+            return turn(0, empty) if blocks == 1 else jax.lax.fori_loop(0, count, turn, empty)
 
-        sharded, self.shardings = _sharded(run, devices)
-        shapes = [jax.ShapeDtypeStruct((self.blocks, self.width, *r.shape), r.dtype) for r in rows]
-        jitted = jax.jit(sharded, in_shardings=self.shardings)
-        self.compiled = jitted.lower(shapes, np.int32(0), shared).compile(compiler_options)
+        (sharded, shardings), (rows, shared) = _sharded(run, self.devices), self.inputs
+        width = block * len(self.devices)
+        shapes = [jax.ShapeDtypeStruct((blocks, width, *row.shape), row.dtype) for row in rows]
+        lowered = jax.jit(sharded, in_shardings=shardings).lower(shapes, np.int32(0), shared)
+        try:
+            compiled = lowered.compile(self.options)
+        except jax.errors.JaxRuntimeError as error:
+            return self._halved(block, error)
         return_freed_memory()
+        return ChunkProgram(compiled, shardings, block, blocks, width)
 
-    def _blocks(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
-        # The last member fills the last block, and the blocks after that are skipped.
-        padded = np.minimum(start + np.arange(self.blocks * self.width), stop - 1)
-        blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
-        used = np.int32(math.ceil((stop - start) / self.width))
-        return jax.device_put((blocks, used), self.shardings[:2])
+    def _halved(self, block: int, error: Exception) -> ChunkProgram:
+        if not is_out_of_memory(error):
+            raise error
+        if block == 1:
+            raise MemoryError(
+                "One member does not fit in the device's memory. Use a smaller size, fewer "
+                "`panels` or fewer points in `at`, or free what other arrays hold."
+            ) from error
+        self.largest_block = block // 2
+        return self._compile(block // 2)
+
+    def prepare(self, count: int) -> None:
+        """Compile for larger blocks, if they fit and `count` members would fill more than one."""
+        if count > self.program.width and self.largest_block > self.program.block:
+            self.program = self._compile(self.largest_block)
 
     def __call__(
         self, count: int, rows: list[np.ndarray], shared: Any, advance: Callable[[int], Any]
     ) -> Any:
         """The outputs for all `count` members. `advance` is told how many more are done."""
         results = jax.tree.map(lambda one: np.empty((count, *one.shape), one.dtype), self.outputs)
-        rounds = math.ceil(count / (self.blocks * self.width * self.threads)) or 1
-        blocks = math.ceil(count / (rounds * self.width * self.threads)) or 1  # all end together
-        shared = jax.device_put(shared, self.shardings[2])
+        self.prepare(count)
+        done = 0
+        while done < count:
+            try:
+                with contextlib.closing(self._fill(results, done, count, rows, shared)) as chunks:
+                    for size in chunks:
+                        done += size
+                        advance(size)
+            except jax.errors.JaxRuntimeError as error:
+                self.program = self._halved(self.program.block, error)
+        return results
+
+    def _fill(self, results: Any, first: int, count: int, rows: list, shared: Any) -> Any:
+        """Write the members from `first` on into `results`, and yield each chunk's size in turn."""
+        program = self.program
+        at_once = program.width * self.threads
+        rounds = math.ceil((count - first) / (program.blocks * at_once))
+        size = program.width * math.ceil((count - first) / (rounds * at_once))  # all end together
+        shared = jax.device_put(shared, program.shardings[2])
 
         def run(arguments: Any, start: int, stop: int) -> int:
-            for result, output in zip(
-                *map(jax.tree.leaves, (results, self.compiled(*arguments, shared)))
-            ):
-                members = np.asarray(output).reshape(self.blocks * self.width, *result.shape[1:])
+            outputs = program.compiled(*arguments, shared)
+            for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs)):
+                members = np.asarray(output).reshape(
+                    program.blocks * program.width, *result.shape[1:]
+                )
                 result[start:stop] = members[: stop - start]
             return stop - start
 
         pending: collections.deque[Future[int]] = collections.deque()
         pool = ThreadPoolExecutor(self.threads)
-        is_parallel = self.on_cpu and count > blocks * self.width
         with contextlib.ExitStack() as stack:
-            if is_parallel:
+            if self.on_cpu and count - first > size:
                 stack.enter_context(one_blas_thread())
             # Ctrl-C must not wait for the chunks in the queue, or for those that run.
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            for start in range(0, count, blocks * self.width):
-                stop = min(start + blocks * self.width, count)
-                pending.append(pool.submit(run, self._blocks(rows, start, stop), start, stop))
+            for start in range(first, count, size):
+                stop = min(start + size, count)
+                pending.append(pool.submit(run, program.arguments(rows, start, stop), start, stop))
                 if len(pending) > 2 * self.threads:
-                    advance(pending.popleft().result())
+                    yield pending.popleft().result()
             for future in pending:
-                advance(future.result())
-        return results
+                yield future.result()

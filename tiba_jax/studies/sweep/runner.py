@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...cpu.blocks import blocks_for_a_core, blocks_that_share_steps, one_at_a_time
 from ...cpu.compiler import compiler_options
 from ...cpu.switch import among_many, is_tuned, on_each_core
 from ...methods.base import Method
 from ...methods.choice import first_method
 from ...methods.status import ROUGH, Status, has_values, last_that_holds
 from ...numerics.arrays import AnyArray, is_traced, record, static
+from ...numerics.meshes import on_any_mesh
 from ...problems.equations import Problem, lower
 from ...solve.discrete import Discrete, discretise
 from ...solve.progress import Progress
-from ...solve.search import details_of
+from ...solve.search import details_of, steps_of
 from ...solve.solution import check_inside, is_inside
 from ...tracing.programs import KEPT_PROGRAMS
 from ..models import call_model
@@ -27,6 +29,7 @@ from ..observables import Observer, loses_digits, trace_observer
 from .batches import Batch
 from .chunks import Chunked
 from .members import Group, trace_members
+from .steps import STRETCHES, Plan, solve_in_steps, wants_a_pilot
 
 
 @record
@@ -38,14 +41,21 @@ class Member:
     observer: Observer | None
 
 
-def _solve_member(derivative: int, rows: list[Array], shared: Any) -> list[Any]:
+def _planned(problem: Discrete, plan: Plan) -> Discrete:
+    if not plan.room:
+        return problem
+    return dataclasses.replace(problem, system=problem.system.with_room(plan.room, plan.shares))
+
+
+def _solve_member(derivative: int, plan: Plan, rows: list[Array], shared: Any) -> list[Any]:
     """The values, the estimate, the status, and what else the search needs."""
     traced, scalars, at, tol = shared
     member = traced(rows, scalars)
-    solution = member.problem.solve(tol)
+    solution = _planned(member.problem, plan).solve(tol)
     inside = jnp.all(is_inside(at, *solution.interval))
     status = jnp.where(inside, solution.status, Status.INVALID.value)
     details = details_of(solution) if member.wants_details else ()
+    details = steps_of(solution, STRETCHES) if plan.is_pilot else details
     if member.observer is None:
         return [solution(at, derivative), solution.error_estimate, status, details]
 
@@ -66,19 +76,24 @@ def _compiled(
     inputs: tuple,
     structure: Any,
     derivative: int,
+    plan: Plan,
     devices: tuple,
     chunk_size: int | None,
-    eliminates: bool,
+    is_large: bool,
     _jax_settings: str,  # some change how the same operations are compiled
 ) -> Chunked:
     """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
     rows, shared = structure.unflatten(inputs)
-    traced, member = shared[0], functools.partial(_solve_member, derivative)
-    load = traced.shapes.problem.system.workload()
-    has_lanes = eliminates and load.suits_lanes
-    with among_many(eliminates), on_each_core(is_tuned(devices[0].platform)):
-        options = compiler_options(load, is_batch=True)
-        return Chunked(member, rows, shared, devices, chunk_size, options, has_lanes)
+    traced, member = shared[0], functools.partial(_solve_member, derivative, plan)
+    load, platform = _planned(traced.shapes.problem, plan).system.workload(), devices[0].platform
+    eliminates = (is_large or plan.shares) and load.suits_elimination and is_tuned(platform)
+    layout = blocks_for_a_core if not plan.shares else blocks_that_share_steps
+    if plan.is_pilot and is_tuned(platform):
+        layout, chunk_size, eliminates = one_at_a_time, None, False
+    with among_many(eliminates), on_each_core(is_tuned(platform)):
+        options = compiler_options(platform, load, is_batch=not plan.is_pilot)
+        has_lanes = eliminates and load.suits_lanes
+        return Chunked(member, rows, shared, devices, chunk_size, options, has_lanes, layout)
 
 
 @dataclasses.dataclass
@@ -133,14 +148,17 @@ class Runner:
 
     def at_once(self, groups: list[Group]) -> list[Array]:
         """The results by a plain `vmap`."""
-        solve = functools.partial(_solve_member, self.derivative)
+        solve = functools.partial(
+            on_any_mesh, functools.partial(_solve_member, self.derivative, Plan())
+        )
         parts = [
             jax.vmap(solve, (0, None), axis_size=len(g.members))(g.rows, self._shared(g))
             for g in groups
         ]
         return _joined(groups, parts, jnp)[:3]
 
-    def _compile(self, group: Group) -> Chunked:
+    def compile(self, group: Group, plan: Plan) -> Chunked:
+        """The program for the chunks of `group`."""
         entries = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in group.rows]
         leaves, structure = jax.tree.flatten((entries, self._shared(group)))
         canonical = jax.dtypes.canonicalize_dtype
@@ -148,21 +166,27 @@ class Runner:
             jax.ShapeDtypeStruct(leaf.shape, canonical(leaf.dtype, allow_extended_dtype=True))
             for leaf in leaves
         )
-        suits = group.traced.shapes.problem.system.workload().suits_elimination
-        eliminates = self.is_large and suits and is_tuned(self.devices[0].platform)
-        settings = self.derivative, self.devices, self.chunk_size, eliminates
+        # So that a small sweep's program serves a large one, unless it would differ.
+        is_large = self.is_large and group.traced.shapes.problem.system.workload().suits_elimination
+        is_large &= plan == Plan() and is_tuned(self.devices[0].platform)
+        settings = self.derivative, plan, self.devices, self.chunk_size, is_large
         return _compiled(inputs, structure, *settings, repr(jax.config.values))
 
     def in_chunks(self, groups: list[Group], progress: Progress, label: str = "") -> list[Any]:
         """The results on the host, from compiled chunks."""
-        progress.doing(f"compiling{label}")
-        runs = list(map(self._compile, groups))
-        progress.doing(f"solving{label}", sum(len(group.members) for group in groups))
-        parts = [
-            run(len(group.members), group.rows, self._shared(group), progress.advance)
-            for run, group in zip(runs, groups)
-        ]
-        return _joined(groups, parts, np)
+
+        def run(group: Group, plan: Plan, purpose: str = "") -> list[Any]:
+            progress.doing(f"compiling{label}{purpose}")
+            chunked = self.compile(group, plan)
+            progress.doing(f"solving{label}{purpose}", len(group.members))
+            return chunked(len(group.members), group.rows, self._shared(group), progress.advance)
+
+        def solve(group: Group) -> list[Any]:
+            if wants_a_pilot(group, is_tuned(self.devices[0].platform)):
+                return [*solve_in_steps(group, run), ()]
+            return run(group, Plan())
+
+        return _joined(groups, list(map(solve, groups)), np)
 
 
 def _joined(groups: list[Group], parts: list[Any], xp: Any) -> list[AnyArray]:

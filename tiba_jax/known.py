@@ -1,0 +1,62 @@
+"""A problem with a known answer for each method, as a function of one parameter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import erfcx
+
+import tiba_jax as tiba
+
+RANGE = (0.5, 1.5)  # of the parameter
+_SAMPLES = np.linspace(0, 8, 257)
+
+
+class Known(NamedTuple):
+    """`model(k)` has the solution exact(k, x) on (0, end)."""
+
+    model: Callable[[Any], Any]
+    method: Any
+    end: float
+    exact: Callable[[Any, Any], Any]
+    tol: float  # that the method meets in float64
+
+
+def _abel(k: Any) -> tiba.LinearIDE:
+    """y + k ∫ y/√(π(x−t)) dt = 1."""
+    memory = tiba.Volterra(tiba.PowerKernel(-0.5), factor=k / np.sqrt(np.pi))
+    return tiba.LinearIDE(interval=(0, 1), coefficients=[1], integrals=[memory], forcing=1)
+
+
+def _growth(k: Any) -> tiba.VIDE:
+    """y'' = k³ ∫ y dt + k², with y = e^(kx) at both ends."""
+    boundary = tiba.dirichlet(1, jnp.exp(k))
+    return tiba.VIDE(interval=(0, 1), r=k**2, mu=k**3, kernel=1, boundary=boundary)
+
+
+def _tabulated(k: Any) -> tiba.LinearIDE:
+    """y + k ∫ e^(t−x) y dt = 1, with the kernel as a table."""
+    memory = tiba.Volterra(tiba.Convolution(tiba.Table(_SAMPLES, np.exp(-_SAMPLES))), factor=k)
+    return tiba.LinearIDE(interval=(0, 8), coefficients=[1], integrals=[memory], forcing=1)
+
+
+def _relaxation(k: Any) -> tiba.FractionalDE:
+    """D^½ y = −ky."""
+    return tiba.FractionalDE(
+        interval=(0, 100), order=0.5, rhs=lambda x, y: -k * y, boundary=tiba.initial(1)
+    )
+
+
+def _half_order(k: Any, x: Any) -> Any:
+    return erfcx(k * np.sqrt(x))
+
+
+KNOWN = {
+    "Mapped": Known(_abel, tiba.Mapped(), 1, _half_order, 1e-8),
+    "Uniform": Known(_growth, tiba.Uniform(128), 1, lambda k, x: np.exp(k * x), 1e-6),
+    "Sampled": Known(
+        _tabulated, tiba.Sampled(), 8, lambda k, x: (1 + k * np.exp(-(1 + k) * x)) / (1 + k), 1e-5
+    ),
+    "Marching": Known(_relaxation, tiba.Marching(panels=256), 100, _half_order, 1e-8),
+}

@@ -1,0 +1,59 @@
+"""How a block of members chooses one set of panels.
+
+Each step is judged by the worst member, so nothing that places a panel differs between them, and
+`vmap` computes it once. A member that fails, or holds the rest back, leaves the vote. Its answer is
+then void, and its sweep solves it again alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.arrays import real_dtype, to_working
+from ...numerics.members import over_members
+
+_PATIENCE = 4  # rejections in a row, after which a panel is a hundred times narrower
+_NEAR_THE_WORST = 1e-4  # an error this much smaller would allow a panel twice as wide
+_FAIR_SHARES = 4  # of the blame for each panel, that a member may take without leaving
+_MOST_BLAME = 24  # panels, which cost a block about as much as one member costs alone
+
+
+class Voter(NamedTuple):
+    """A member of a block."""
+
+    votes: Array
+    blame: Array  # the panels that the others would not have needed
+
+    def largest(self, values: Array) -> Array:
+        """Among those who vote."""
+        return over_members(jnp.max, jnp.where(self.votes, values, -jnp.inf))
+
+    def least(self, values: Array) -> Array:
+        return -self.largest(-values)
+
+    def count(self, flag: Array) -> Array:
+        return over_members(jnp.sum, to_working(self.votes & flag))
+
+    def unless(self, leaves: Array) -> "Voter":
+        """The last to vote stay, and fail together."""
+        return self._replace(votes=self.votes & (~leaves | (self.count(~leaves) == 0)))
+
+
+def new_voter(is_valid: Array) -> Voter:
+    """Before any panel."""
+    return Voter(is_valid, jnp.zeros((), real_dtype()))
+
+
+def after_a_panel(
+    voter: Voter, error: Array, rejections: Array, checking: Array, narrowest: Array
+) -> Voter:
+    """`error` is relative to what is allowed, and infinite if the member was not solved."""
+    is_last_try = checking | narrowest | (rejections >= _PATIENCE)
+    # Where all errors are negligible, something else has set the width.
+    worst = jnp.maximum(voter.largest(error), _NEAR_THE_WORST)
+    is_blamed = ~checking & (error >= _NEAR_THE_WORST * worst)
+    share = is_blamed / jnp.maximum(voter.count(is_blamed), 1)
+    blame = jnp.maximum(voter.blame + share - _FAIR_SHARES / voter.count(voter.votes), 0)
+    voter = voter._replace(blame=jnp.where(checking, 0, blame))
+    return voter.unless((is_last_try & ~jnp.isfinite(error)) | (blame > _MOST_BLAME))

@@ -1,0 +1,94 @@
+"""Sweeping a problem whose method chooses its steps as it goes.
+
+A few members go first, alone, and show how much room the steps need. Then blocks of similar members
+take the same steps, and any member that is not `ok` after that is solved again alone.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...methods.status import Status
+from ...tracing.dependence import varying_outputs
+from .members import Group
+
+STRETCHES = 64  # of the interval, in which a pilot counts its steps
+_PILOTS = 8  # which cost under a tenth of a shared sweep of 2,048
+_FEWEST_MEMBERS = 128  # a block
+_FEWEST_STEPS = 2**14  # of all members, which alone take seconds: about as long as compiling again
+_SPARE_ROOM = 2  # a block's members need their short steps at other places than the pilots did
+_MORE_ROOM = 4  # for blocks that ran out all the same
+_SMALLEST_BLOCK = 32  # that the order of the members allows for
+_SORTED_COLUMNS = 8  # of the parameters: a block of 128 cannot be narrow in more
+
+
+class Plan(NamedTuple):
+    """How the members of a batch take their steps."""
+
+    room: int = 0  # or 0 for the method's own
+    shares: bool = False
+    is_pilot: bool = False  # whose details are its steps in each stretch
+
+
+def similar_together(rows: list[np.ndarray], count: int) -> np.ndarray:
+    """An order of the members in which each run of 2ᵏ has nearby parameters: that of a k-d tree."""
+    columns = [column for row in rows for column in row.real.reshape(count, -1).T[:_SORTED_COLUMNS]]
+    ranks = [np.unique(column, return_inverse=True)[1] for column in columns]
+    ranks = [rank / rank.max() for rank in ranks if rank.any()][:_SORTED_COLUMNS]
+
+    def ordered(members: np.ndarray) -> list[np.ndarray]:
+        if len(members) <= _SMALLEST_BLOCK or not ranks:
+            return [members]
+        widest = max((rank[members] for rank in ranks), key=np.ptp)
+        members, cut = members[np.argsort(widest, kind="stable")], _power_of_two(len(members)) // 2
+        return ordered(members[:cut]) + ordered(members[cut:])
+
+    return np.concatenate(ordered(np.arange(count)))
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (int(least) - 1).bit_length()
+
+
+def may_share(group: Group) -> bool:
+    """Whether nothing that places the steps differs between the members."""
+    traced = group.traced
+    own = [False] * len(traced.numbers) + [True] * len(group.rows) + [False] * len(group.scalars)
+    varies = traced.result.unflatten(varying_outputs(traced.operations.jaxpr, own))
+    return traced.shapes.problem.system.may_share_steps(varies.problem.system)
+
+
+def wants_a_pilot(group: Group, is_on_a_core: bool) -> bool:
+    """On a CPU, less room alone would not repay a second program."""
+    is_large = group.traced.shapes.problem.system.room and len(group.members) >= _FEWEST_MEMBERS
+    return bool(is_large) and (not is_on_a_core or may_share(group))
+
+
+def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list[Any]]) -> list[Any]:
+    """The values, estimates and statuses. run(members, plan, label) gives those and details."""
+    count, most = len(group.members), group.traced.shapes.problem.system.room
+    order, alone = similar_together(group.rows, count), Plan(is_pilot=True)
+    pilots = order[np.linspace(0, count - 1, _PILOTS).astype(int)]
+    *sample, steps = run(group.take(pilots), alone, " a sample")
+    results = [np.empty((count, *part.shape[1:]), part.dtype) for part in sample]
+
+    def solve(members: np.ndarray, plan: Plan, label: str) -> np.ndarray:
+        """Gives those that another try may help."""
+        for result, new in zip(results, run(group.take(members), plan, label)):
+            result[members] = new
+        return members[~np.isin(results[2][members], (Status.OK, Status.INVALID))]
+
+    steps, shares = steps[sample[2] == Status.OK], may_share(group)
+    needed = steps.max(axis=0, initial=0).sum() if shares else steps.sum(axis=1).max(initial=0)
+    left, label = order, ""
+    if 2 * len(steps) >= _PILOTS and needed * count >= _FEWEST_STEPS and needed < most:
+        room = min(_power_of_two(_SPARE_ROOM * needed), most)
+        left, label = solve(order, Plan(room, shares), ""), " again alone"
+        cramped = results[2][left] == Status.OUT_OF_PANELS
+        if cramped.sum() >= _FEWEST_MEMBERS and room < most:
+            roomier = Plan(min(_MORE_ROOM * room, most), shares)
+            left = np.append(left[~cramped], solve(left[cramped], roomier, " again with more room"))
+    if len(left):
+        solve(left, alone, label)
+    return results
