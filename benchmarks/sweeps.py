@@ -4,6 +4,10 @@ import jax
 import numpy as np
 
 import tiba_jax as tiba
+from tiba_jax.numerics.arrays import to_working
+from tiba_jax.studies.sweep.batches import as_batch
+from tiba_jax.studies.sweep.runner import Runner
+from tiba_jax.studies.sweep.steps import Plan, may_share
 
 from .references import catalogue
 from .timing import best_times, once, print_table, show
@@ -18,6 +22,17 @@ def epidemic(reproduction):
 def brusselator(b, end=100):
     field = lambda u, v: [1 - (b + 1) * u + u**2 * v, b * u - u**2 * v]  # noqa: E731
     return catalogue.fractional(field, [0.8, 0.7], end, [1.2, 2.8])
+
+
+def on_shared_panels(model, params, at, tol=None, room=1024, method=None):
+    """The `Sweep` of one block, before any member that is not `ok` is solved again alone."""
+    batch, tol = as_batch(params, "params"), tol and to_working(tol)
+    runner = Runner(model, to_working(at), tol, 0, batch.size, tuple(jax.devices()[:1]), None)
+    (group,) = runner.trace(batch, method or tiba.Marching())
+    assert may_share(group)
+    shared = group.traced, group.scalars, runner.at, tol
+    program = runner.compile(group, Plan(room, shares=True))
+    return tiba.Sweep(*program(batch.size, group.rows, shared, lambda _: None)[:3])
 
 
 def _shuffled(low, high):

@@ -11,8 +11,9 @@ import numpy as np
 import tiba_jax as tiba
 
 from . import event_families, families
-from .marching_families import marching_family
+from .marching_families import KINDS, marching_family, marching_sweep
 from .response_families import LENGTH, response_family
+from .sweeps import on_shared_panels
 
 TOLERANCES = (1e-4, 1e-6, np.finfo(float).eps ** 0.5, 1e-10, 1e-12)
 _FRACTIONS = np.concatenate(
@@ -79,6 +80,23 @@ def _marching(seed):
     tol = TOLERANCES[2]  # the default. Unlike a dense method, it works to meet the one it is given
     row = figures(*measure(cases, tiba.Marching()), tol)
     print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} |")
+
+
+def shared_errors(kind, count, seed):
+    """For each member that is `ok` on the panels of its block, the error over the tolerance."""
+    model, params, length, answers = marching_sweep(kind, count, seed)
+    result, errors = on_shared_panels(model, params, length * _FRACTIONS, room=2048), []
+    for member in np.flatnonzero(result.ok):
+        exact = answers[member](length * _FRACTIONS)
+        errors.append(np.abs(result.values[member] - exact).max() / np.abs(exact).max())
+    return np.array(errors) / TOLERANCES[2]
+
+
+def _shared(seed):
+    print("\n| kind | ok on shared panels, of 128 | worst error / tol |\n|---|---|---|")
+    for kind in KINDS:
+        errors = np.concatenate([shared_errors(kind, 64, seed + block) for block in range(2)])
+        print(f"| {kind} | {len(errors)} | {errors.max(initial=0):.2g} |", flush=True)
 
 
 def response_errors(cases):
@@ -173,7 +191,7 @@ def _search(seed):
 
 def main():
     parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching, "search": _search}
-    parts |= {"responses": _responses, "events": _events}
+    parts |= {"shared": _shared, "responses": _responses, "events": _events}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

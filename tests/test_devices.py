@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.references import fading_solution
 
-from . import sweep_worker
+from . import mesh_worker, sweep_worker
 
 
 def free_address():
@@ -43,3 +43,10 @@ def test_the_result_does_not_depend_on_the_devices(processes, devices, tmp_path)
             roots = sweep_worker.RATES**4
             np.testing.assert_allclose(result["marched"], np.sin(10 * roots) / roots, atol=1e-8)
             assert ("process 1 differ" in str(result["refusal"])) == (processes > 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", mesh_worker.JOBS)
+def test_a_batch_may_be_spread_over_a_mesh(job):
+    command = [sys.executable, "-m", mesh_worker.__name__, job]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True, timeout=300)

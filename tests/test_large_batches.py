@@ -29,9 +29,9 @@ def eliminations(monkeypatch):
     monkeypatch.setattr(importlib.import_module("tiba_jax.studies.sweep.sweep"), "_LARGE_SWEEP", 1)
     shapes = []
 
-    def watched(original, matrices, *rest):
+    def watched(original, matrices, *rest, **options):
         shapes.append(matrices.shape)
-        return original(matrices, *rest)
+        return original(matrices, *rest, **options)
 
     for name in ("solve_all", "invert_all"):
         monkeypatch.setattr(batches, name, partial(watched, getattr(batches, name)))

@@ -1,6 +1,7 @@
-"""A short tour: `python -m tiba_jax`."""
+"""A short tour, `python -m tiba_jax`, and with `--check` a check of the device."""
 
 import argparse
+import sys
 import time
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from scipy.special import wofz
 
 import tiba_jax as tiba
+
+from .check import check
 
 # y(2) and its derivative in γ at γ = −0.5, from the power series summed to 50 digits.
 _VALUE, _SLOPE = -0.01787294185334635, 0.09469202288354069
@@ -99,12 +102,17 @@ def main() -> None:
     """Solve each kind of equation, differentiate, sweep and fit, and print the errors."""
     parser = argparse.ArgumentParser(prog="python -m tiba_jax", description=main.__doc__)
     parser.add_argument("--float32", action="store_true", help="leave x64 off, as on a TPU")
+    parser.add_argument(
+        "--check", action="store_true", help="check every method on this device, and fail on a miss"
+    )
     arguments = parser.parse_args()
     device = jax.devices()[0]
     double = not arguments.float32 and device.platform != "tpu"
     jax.config.update("jax_enable_x64", double)
     precision = "float64" if double else "float32"
     print(f"tiba_jax on {jax.local_device_count()} x {device.device_kind}, {precision}")
+    if arguments.check:
+        sys.exit(1 if check(double) else 0)
     print("Each step compiles first, which takes some seconds.")
     _first_equation(members=4096)
     _population()

@@ -20,7 +20,6 @@ class Known(NamedTuple):
     method: Any
     end: float
     exact: Callable[[Any, Any], Any]
-    tol: float  # that the method meets in float64
 
 
 def _abel(k: Any) -> tiba.LinearIDE:
@@ -52,11 +51,13 @@ def _half_order(k: Any, x: Any) -> Any:
     return erfcx(k * np.sqrt(x))
 
 
+def _settling(k: Any, x: Any) -> Any:
+    return (1 + k * np.exp(-(1 + k) * x)) / (1 + k)
+
+
 KNOWN = {
-    "Mapped": Known(_abel, tiba.Mapped(), 1, _half_order, 1e-8),
-    "Uniform": Known(_growth, tiba.Uniform(128), 1, lambda k, x: np.exp(k * x), 1e-6),
-    "Sampled": Known(
-        _tabulated, tiba.Sampled(), 8, lambda k, x: (1 + k * np.exp(-(1 + k) * x)) / (1 + k), 1e-5
-    ),
-    "Marching": Known(_relaxation, tiba.Marching(panels=256), 100, _half_order, 1e-8),
+    "Mapped": Known(_abel, tiba.Mapped(), 1, _half_order),
+    "Uniform": Known(_growth, tiba.Uniform(128), 1, lambda k, x: np.exp(k * x)),
+    "Sampled": Known(_tabulated, tiba.Sampled(), 8, _settling),
+    "Marching": Known(_relaxation, tiba.Marching(panels=256), 100, _half_order),
 }

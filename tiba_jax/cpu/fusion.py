@@ -1,15 +1,19 @@
 """Steering which operations XLA joins into one kernel."""
 
+import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..numerics.arrays import real_dtype, take
 from ..numerics.loops import MOST_JOINED
 from ..numerics.primitives import compile_as, new_identity
 from .switch import is_tuned, on_a_cpu
+
+_GROUP = 4  # rows, which for two components fill the 128 lanes of a TPU
 
 _stored = new_identity("tiba_stored")
 compile_as(_stored, lambda values: values / (1 + 0 * values), "cpu")
@@ -40,10 +44,18 @@ def _by_gather(_size: int, batched: list[bool], array: Array, rows: Array) -> tu
     return jax.vmap(take, [0 if flag else None for flag in batched])(array, rows), True
 
 
+def _by_groups(array: Array, rows: Array) -> Array:
+    """For a gather, a TPU copies the array with its last axis padded to 128 entries."""
+    size = math.gcd(len(array), _GROUP)
+    groups = take(array.reshape(len(array) // size, -1), rows // size).reshape(len(rows), size, -1)
+    is_wanted = (rows % size)[:, None, None] == np.arange(size)[None, :, None]
+    return jnp.sum(jnp.where(is_wanted, groups, 0), axis=1).reshape(len(rows), *array.shape[1:])
+
+
 def read_rows(array: Array, rows: Array) -> Array:
     """A few `rows` of a large array of three axes, outside differentiation.
 
     XLA would split a gather from so large an array over threads, at ten times the cost.
     """
     like = jax.ShapeDtypeStruct((len(rows), *array.shape[1:]), array.dtype)
-    return on_a_cpu(_by_slices, take, array, rows, like=like)
+    return on_a_cpu(_by_slices, _by_groups, array, rows, like=like)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, concrete, is_traced
+from .meshes import as_one_array
 
 _PLAIN_TYPES = frozenset({bool, int, float, complex, np.float64})
 _TIME_TYPES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta, datetime.time)
@@ -69,7 +70,7 @@ def as_array(value: Any, name: str, is_column: bool = False) -> AnyArray:
     try:
         value = _unmasked(value)
         if is_traced(value):
-            return jnp.asarray(value)
+            return as_one_array(value)
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a number or a regular array of numbers.") from error

@@ -1,6 +1,6 @@
 """Loops that batch cheaply, and compile into few kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -33,15 +33,27 @@ def _groups(leaves: list[Array]) -> list[list[int]]:
     return [group for group in groups if len(group) > 1]
 
 
-def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+def _named(state: Any, fields: Collection[str]) -> list[list[int]]:
+    """One group of the leaves under these `fields`, if there are any."""
+    paths = [{getattr(key, "name", "") for key in p} for p, _ in jax.tree.leaves_with_path(state)]
+    places = [place for place, names in enumerate(paths) if names.intersection(fields)]
+    return [places] if places else []
+
+
+def while_loop(
+    going: Callable[[Any], Array],
+    step: Callable[[Any], Any],
+    state: Any,
+    fields: Collection[str] | None = None,
+) -> Any:
     """`jax.lax.while_loop`, with the small parts of the state carried in a few vectors.
 
     Each array of a state is otherwise a kernel of its own, to compile and to launch. Integers in
-    it must be exact in the working precision.
+    it must be exact in the working precision. With `fields`, only those parts are joined.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
-    groups = _groups(leaves)
+    groups = _groups(leaves) if fields is None else _named(state, fields)
     loose = sorted(set(range(len(leaves))) - set(sum(groups, [])))
 
     def pack(state: Any) -> list[Array]:

@@ -159,3 +159,9 @@ def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return _call(function, *jax.tree.map(varying, arguments))
+
+
+def as_one_array(entries: Any) -> Array:
+    """`jnp.asarray` of nested lists. JAX cannot join a constant to a batch that is sharded."""
+    is_list = isinstance(entries, list | tuple)
+    return on_any_mesh(jnp.asarray, entries) if is_list else jnp.asarray(entries)

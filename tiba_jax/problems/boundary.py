@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..numerics.arrays import AnyArray, concrete, matmul, namespace, to_working
-from ..numerics.conversion import as_count, as_numbers
+from ..numerics.conversion import as_array, as_count, as_numbers
 from .pytrees import Part
 
 
@@ -136,10 +136,10 @@ def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:
             "Each `boundary` value must be a number or, for a system, a vector with one entry for "
             f"each equation. The shapes given are {[np.shape(array) for array in arrays]}."
         )
-    xp, shape = namespace(arrays), next(iter(shapes), ())
-    stacked = xp.stack([xp.broadcast_to(array, shape) for array in arrays])
+    shape = next(iter(shapes), ())
+    rows = [namespace(array).broadcast_to(array, shape) for array in arrays]
     kind = _Initial if max(columns) < len(columns) else _Shorthand
-    return kind(np.eye(2 * len(columns))[columns], stacked)
+    return kind(np.eye(2 * len(columns))[columns], as_array(rows, "boundary values"))
 
 
 def dirichlet(a: Any, b: Any) -> Boundary:

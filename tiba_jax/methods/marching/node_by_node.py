@@ -93,12 +93,9 @@ def blend(panel: Panel, given: Given, at: Array) -> Callable[[Array], Array]:
 class Turn(NamedTuple):
     """Where the iteration stands."""
 
-    count: Array
+    left: Array  # the turns that may still be taken, or 0 once no member needs one
     unknowns: Array
-    first: Array  # the size of the first correction
-    last: Array
-    converged: Array
-    goes_on: Array
+    progress: Array  # the sizes of the first and the last correction, and 1 if it has converged
 
 
 def iterate(
@@ -110,22 +107,19 @@ def iterate(
     """
 
     def turn(state: Turn) -> Turn:
+        (first, last, had_converged), taken = state.progress, _MOST_TURNS - state.left
         correction = solve(panel.residual(state.unknowns, given)[0])
         unknowns = state.unknowns - correction
         size, scale = jnp.max(jnp.abs(correction)), jnp.max(jnp.abs(unknowns))
+        is_settled = (had_converged > 0) | (size <= _AT_ROUNDING * epsilon() * scale)
         # What is left if the corrections go on shrinking like this, and at least the last of them.
-        has_shrunk, left = size < state.last, jnp.maximum(size / (state.last - size), 1)
-        is_settled = state.converged | (size <= _AT_ROUNDING * epsilon() * scale)
-        converged = (has_shrunk | is_settled) & is_close(
-            jnp.where(is_settled, 1, left) * correction, unknowns
-        )
-        first = jnp.where(state.count == 0, size, state.first)
-        may_yet = jnp.isfinite(size) & ((state.count < _TRANSIENT) | (size < first))
-        goes_on = any_member(counts & ~converged & may_yet) & (state.count < _MOST_TURNS)
-        return Turn(state.count + 1, unknowns, first, size, converged, goes_on)
+        to_come = jnp.where(is_settled, 1, jnp.maximum(size / (last - size), 1)) * correction
+        converged = ((size < last) | is_settled) & is_close(to_come, unknowns)
+        first = jnp.where(taken == 0, size, first)
+        may_yet = jnp.isfinite(size) & ((taken < _TRANSIENT) | (size < first))
+        left = jnp.where(any_member(counts & ~converged & may_yet), state.left - 1, 0)
+        return Turn(left, unknowns, jnp.stack([first, size, to_working(converged)]))
 
-    zero, no = jnp.zeros((), real_dtype()), jnp.asarray(False)
-    last = jax.lax.while_loop(
-        lambda s: s.goes_on, turn, Turn(jnp.int32(0), guess, zero, zero, no, ~no)
-    )
-    return last.unknowns, panel.residual(last.unknowns, given)[1], last.converged
+    start = Turn(jnp.int32(_MOST_TURNS), guess, jnp.zeros(3, real_dtype()))
+    _, unknowns, progress = jax.lax.while_loop(lambda state: state.left > 0, turn, start)
+    return unknowns, panel.residual(unknowns, given)[1], progress[2] > 0

@@ -1,9 +1,9 @@
 """The panel that is being solved, as the integrals see it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,10 +19,16 @@ from .kernel import Kernel
 from .mesh import Mesh
 from .nodes import Nodes, gauss_count
 
+# The parts of the loops' states that a block shares. Joined with a member's own, they would differ.
+_SHARED_FIELDS = (
+    *("panel", "status", "attempts", "forced", "pace"),
+    *("active", "checking", "finished", "panels", "tol", "last_tol"),
+)
+
 
 def loop_for(shares_panels: bool) -> Callable:
-    """Ours joins small arrays, and so would mix what a block shares with what each member has."""
-    return jax.lax.while_loop if shares_panels else while_loop
+    """Our `while_loop`, for a member that is alone or in a block."""
+    return partial(while_loop, fields=_SHARED_FIELDS if shares_panels else None)
 
 
 @record

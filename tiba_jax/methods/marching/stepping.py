@@ -188,7 +188,8 @@ def try_panel(
     first = as_rows(equation, old_row := stored(take(track.rows, index)))
     mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
     edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits, state.voter)
-    chosen = stored(jnp.append(edge, narrowest))
+    # With a GPU's compiler, the barrier serves that same end.
+    chosen = jax.lax.optimization_barrier(stored(jnp.append(edge, narrowest)))
     edge, narrowest = chosen[:2], chosen[2] > 0
     edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
     panel = make_panel(
@@ -278,7 +279,8 @@ def try_panel(
 
     if voter is not None:  # a member that ends otherwise than the rest has failed
         agreed = voter.least(to_working(status)).astype(status.dtype)
-        status, after = agreed, after._replace(voter=voter.unless(status != agreed))
+        voter = voter._replace(votes=voter.votes & (status == agreed))
+        status, after = agreed, after._replace(voter=voter)
     if schedule is not None:
         given_to_act = verdict, accepted & is_kept, schedule, edges, state.lookout, tol
         schedule, edges, lookout, failure = act(panel, levels, *given_to_act)
