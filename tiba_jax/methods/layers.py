@@ -49,7 +49,7 @@ def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArra
     near, spare = len(_NEAR_PROBES), (None,) * (weights.ndim - 1)
     margins = [(0, 0, 0)] * len(spare) + [(0, PROBE_COUNT, 0)]
     # As a product of matrices, this short sum fails a check in the TPU's compiler.
-    far = sum(shares[probe] * misfit[probe] for probe in range(near, PROBE_COUNT))
+    far: AnyArray = sum(shares[probe] * misfit[probe] for probe in range(near, PROBE_COUNT))
     whole = (
         jax.lax.pad(weights, np.zeros((), weights.dtype), margins)
         + weights[..., -1:] * matmul(shares[:near], misfit[:near])[spare]

@@ -82,7 +82,8 @@ def _lower(context: Any, *operands: Any, program: Any) -> Any:
 
 
 def _jvp(primals: tuple, tangents: tuple, *, program: Any) -> tuple[list, list]:
-    changes, places = moving(tangents), []
+    changes = moving(tangents)
+    places: list[int] = []
 
     def linearised(given: tuple) -> Any:
         def of_moving(values: dict) -> Any:
@@ -100,7 +101,7 @@ def _jvp(primals: tuple, tangents: tuple, *, program: Any) -> tuple[list, list]:
 
 def _transpose(bars: Sequence[Any], *inputs: Any, program: Any) -> list[Any]:
     unknown = {k: shape_of(a.aval) for k, a in enumerate(inputs) if ad.is_undefined_primal(a)}
-    known, bars = {k: a for k, a in enumerate(inputs) if k not in unknown}, moving(bars)
+    known = {k: a for k, a in enumerate(inputs) if k not in unknown}
 
     def transposed(known: dict, bars: dict) -> dict:
         def linear(own: dict) -> dict:
@@ -109,12 +110,13 @@ def _transpose(bars: Sequence[Any], *inputs: Any, program: Any) -> list[Any]:
 
         return jax.linear_transpose(linear, unknown)(bars)[0]
 
-    return list(map(_call(transposed, known, bars).get, range(len(inputs))))
+    return list(map(_call(transposed, known, moving(bars)).get, range(len(inputs))))
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, program: Any) -> tuple[list, list]:
     arrays = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arrays, axes)]
-    leading, places = tuple(None if axis is None else 0 for axis in axes), []
+    leading = tuple(None if axis is None else 0 for axis in axes)
+    places: list[int] = []
 
     def member(*own: Array) -> tuple[dict, dict]:
         outputs = _run(*own, program=program)

@@ -28,7 +28,9 @@ def new_primitive(
     compile_as(primitive, run)
     batching.primitive_batchers[primitive] = batch
     if jvp is not None:
-        ad.primitive_jvps[primitive], ad.primitive_transposes[primitive] = jvp, transpose
+        ad.primitive_jvps[primitive] = jvp
+    if transpose is not None:
+        ad.primitive_transposes[primitive] = transpose
     return primitive
 
 

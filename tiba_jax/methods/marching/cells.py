@@ -29,7 +29,7 @@ _MOST_ENTRIES = 256  # cells times the kernel's entries, for a turn to stay with
 class Stack(NamedTuple):
     """The cells that are left, and what those that are done have shown."""
 
-    cells: Array  # (room, 4)
+    cells: Array  # (4 room,): flat, since a TPU would pad each row to 128 entries
     height: Array
     turns: Array  # that are left before every cell is accepted as it is
     mass: Array  # ∫|kernel|, for each entry of the kernel
@@ -44,7 +44,7 @@ def _in_order(cells: Array, wanted: Array, places: Array, room: int) -> Array:
 
 def stack_of(cells: Array, height: Array, turns: AnyArray, mass: Array) -> Stack:
     """A stack of the first `height` rows of `cells`, with the last of them on top."""
-    cells = jnp.pad(jax.lax.stop_gradient(cells), ((0, _ROOM), (0, 0)))
+    cells = jnp.pad(jax.lax.stop_gradient(cells), ((0, _ROOM), (0, 0))).reshape(-1)
     return Stack(cells, height.astype(jnp.int32), jnp.int32(turns), mass, jnp.zeros_like(mass))
 
 
@@ -64,7 +64,9 @@ def top_cells(stack: Stack, usual: int) -> tuple[Array, Array]:
     count = max(1, min(usual, _MOST_ENTRIES // len(stack.mass)))
     base = jnp.maximum(stack.height - count, 0)
     live = base + np.arange(count, dtype=np.int32) < stack.height
-    cells = jax.lax.dynamic_slice_in_dim(stack.cells, base, count, allow_negative_indices=False)
+    cells = jax.lax.dynamic_slice_in_dim(
+        stack.cells, 4 * base, 4 * count, allow_negative_indices=False
+    ).reshape(count, 4)
     return stored(jnp.where(live[:, None], cells, to_working([_HARMLESS]))), live
 
 
@@ -113,7 +115,7 @@ def settle(
     base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
     divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
     split = live & ~grid.agreed(jnp.all, good) & divisible
-    split &= (stack.turns > 0) & (base + 4 * count <= len(stack.cells))
+    split &= (stack.turns > 0) & (base + 4 * count <= len(stack.cells) // 4)
     split, accepted, good, fits = jnp.stack([split, live & ~split, good, fits & live])
     if verdict is not None:
         mass += jnp.sum(jnp.where(accepted[:, None], verdict.mass, 0), axis=0)
@@ -125,7 +127,7 @@ def settle(
     new = _in_order(halves.reshape(-1, 4), wanted, places, 2 * count)
     # The spare rows at the end keep this from sliding back over cells that wait.
     cells = jax.lax.dynamic_update_slice_in_dim(
-        stack.cells, new, base, 0, allow_negative_indices=False
+        stack.cells, new.reshape(-1), 4 * base, 0, allow_negative_indices=False
     )
     after = Stack(cells, base + 2 * jnp.sum(split, dtype=jnp.int32), stack.turns - 1, mass, missed)
     return jax.lax.stop_gradient(after), accepted

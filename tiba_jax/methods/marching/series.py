@@ -50,7 +50,8 @@ class MarchedSeries(Series):
 
     def steps_by_stretch(self, stretches: int) -> Array:
         segment, fraction = self.mesh.edges.T
-        (low, high), first, last = self.mesh.segment(segment), *self.mesh.anchors[np.array([0, -1])]
+        low, high = self.mesh.segment(segment)
+        first, last = self.mesh.anchors[0], self.mesh.anchors[-1]
         places = (low + fraction * (high - low) - first) / (last - first)
         is_used = np.arange(len(places)) < self.last_edge
         own = jnp.clip((stretches * places).astype(jnp.int32), 0, stretches - 1)

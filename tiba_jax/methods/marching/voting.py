@@ -32,12 +32,12 @@ class Voter(NamedTuple):
     def least(self, values: Array) -> Array:
         return -self.largest(-values)
 
-    def count(self, flag: Array) -> Array:
+    def tally(self, flag: Array) -> Array:
         return over_members(jnp.sum, to_working(self.votes & flag))
 
     def unless(self, leaves: Array) -> "Voter":
         """The last to vote stay, and fail together."""
-        return self._replace(votes=self.votes & (~leaves | (self.count(~leaves) == 0)))
+        return self._replace(votes=self.votes & (~leaves | (self.tally(~leaves) == 0)))
 
 
 def new_voter(is_valid: Array) -> Voter:
@@ -53,7 +53,7 @@ def after_a_panel(
     # Where all errors are negligible, something else has set the width.
     worst = jnp.maximum(voter.largest(error), _NEAR_THE_WORST)
     is_blamed = ~checking & (error >= _NEAR_THE_WORST * worst)
-    share = is_blamed / jnp.maximum(voter.count(is_blamed), 1)
-    blame = jnp.maximum(voter.blame + share - _FAIR_SHARES / voter.count(voter.votes), 0)
+    share = is_blamed / jnp.maximum(voter.tally(is_blamed), 1)
+    blame = jnp.maximum(voter.blame + share - _FAIR_SHARES / voter.tally(voter.votes), 0)
     voter = voter._replace(blame=jnp.where(checking, 0, blame))
     return voter.unless((is_last_try & ~jnp.isfinite(error)) | (blame > _MOST_BLAME))

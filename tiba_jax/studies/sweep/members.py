@@ -6,6 +6,7 @@ model is then traced once for each of its values.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ class Group(NamedTuple):
     traced: Traced
     rows: list[AnyArray]
     scalars: list[AnyArray]
+    retrace: Callable[..., Traced]  # with further arguments for the function that was traced
 
     def take(self, places: np.ndarray) -> "Group":
         """The group of some of the members."""
@@ -59,7 +61,7 @@ def _survives(leaf: AnyArray, role: _Role) -> bool:
             return False
 
 
-def _group(function: Callable[[Any], Any], batch: Batch, roles: list[_Role], members: Any) -> Group:
+def _group(function: Callable[..., Any], batch: Batch, roles: list[_Role], members: Any) -> Group:
     """The trace for `members`, which agree in the fixed leaves."""
     places = [index for index, role in enumerate(roles) if role != "fixed"]
     own = [index for index in places if batch.varies[index]]
@@ -71,14 +73,16 @@ def _group(function: Callable[[Any], Any], batch: Batch, roles: list[_Role], mem
         entry = np.asarray(part.leaves[index][0] if batch.varies[index] else part.leaves[index])
         return entry if entry.ndim else entry.item()
 
-    def of_arrays(row_entries: list, scalar_entries: list) -> Any:
+    def of_arrays(options: tuple, row_entries: list, scalar_entries: list) -> Any:
         given = dict(zip(own + shared, row_entries + scalar_entries))
-        return function(
-            batch.one_member([given[i] if i in given else fixed(i) for i in range(len(roles))])
-        )
+        leaves = [given[index] if index in given else fixed(index) for index in range(len(roles))]
+        return function(batch.one_member(leaves), *options)
 
-    entries = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
-    return Group(members, trace(of_arrays, entries, scalars), rows, scalars)
+    def retrace(*options: Any) -> Traced:
+        entries = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
+        return trace(partial(of_arrays, options), entries, scalars)
+
+    return Group(members, retrace(), rows, scalars, retrace)
 
 
 def trace_members(function: Callable[[Any], Any], batch: Batch) -> Iterator[Group]:

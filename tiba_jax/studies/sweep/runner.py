@@ -87,7 +87,7 @@ def _compiled(
     traced, member = shared[0], functools.partial(_solve_member, derivative, plan)
     load, platform = _planned(traced.shapes.problem, plan).system.workload(), devices[0].platform
     eliminates = (is_large or plan.shares) and load.suits_elimination and is_tuned(platform)
-    layout = blocks_for_a_core if not plan.shares else blocks_that_share_steps
+    layout: Callable = blocks_that_share_steps if plan.shares else blocks_for_a_core
     if plan.is_pilot and is_tuned(platform):
         layout, chunk_size, eliminates = one_at_a_time, None, False
     with among_many(eliminates), on_each_core(is_tuned(platform)):
@@ -116,7 +116,7 @@ class Runner:
         """Trace the model as it is now. Each member may have its own free `numbers` (B, k)."""
         wants_details = numbers is not None or bool(method and method.free_numbers)
 
-        def prepare(given: Any) -> Member:
+        def prepare(given: Any, plan: Plan | None = None) -> Member:
             member, own = given if numbers is not None else (given, None)
             problem = call_model(self.model, member)
             equation = lower(problem, "The result of `model`")
@@ -127,7 +127,8 @@ class Runner:
                 chosen, equation = method.with_free_numbers(equation, own)
             discrete = discretise(equation, chosen)
             methods.append(discrete.method)
-            observer = self.observe and trace_observer(self.observe, discrete, self.at, member)
+            planned = _planned(discrete, plan or Plan())
+            observer = self.observe and trace_observer(self.observe, planned, self.at, member)
             blank = dataclasses.replace(discrete, method=type(discrete.method)())
             return Member(wants_details, blank, observer)
 
@@ -177,6 +178,8 @@ class Runner:
 
         def run(group: Group, plan: Plan, purpose: str = "") -> list[Any]:
             progress.doing(f"compiling{label}{purpose}")
+            if self.observe and plan.room:  # it takes a solution with just that room
+                group = group._replace(traced=group.retrace(plan))
             chunked = self.compile(group, plan)
             progress.doing(f"solving{label}{purpose}", len(group.members))
             return chunked(len(group.members), group.rows, self._shared(group), progress.advance)

@@ -18,6 +18,7 @@ _PILOTS = 8  # which cost under a tenth of a shared sweep of 2,048
 _FEWEST_MEMBERS = 128  # a block
 _FEWEST_STEPS = 2**14  # of all members, which alone take seconds: about as long as compiling again
 _SPARE_ROOM = 2  # a block's members need their short steps at other places than the pilots did
+_LEAST_ROOM = 128  # since a member that blows up takes 20 steps from its block before it leaves
 _MORE_ROOM = 4  # for blocks that ran out all the same
 _SMALLEST_BLOCK = 32  # that the order of the members allows for
 _SORTED_COLUMNS = 8  # of the parameters: a block of 128 cannot be narrow in more
@@ -83,7 +84,7 @@ def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list[Any]]) -
     needed = steps.max(axis=0, initial=0).sum() if shares else steps.sum(axis=1).max(initial=0)
     left, label = order, ""
     if 2 * len(steps) >= _PILOTS and needed * count >= _FEWEST_STEPS and needed < most:
-        room = min(_power_of_two(_SPARE_ROOM * needed), most)
+        room = min(_power_of_two(max(_SPARE_ROOM * needed, _LEAST_ROOM)), most)
         left, label = solve(order, Plan(room, shares), ""), " again alone"
         cramped = results[2][left] == Status.OUT_OF_PANELS
         if cramped.sum() >= _FEWEST_MEMBERS and room < most:
