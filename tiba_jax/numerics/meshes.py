@@ -139,6 +139,8 @@ def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, program: Any) -> tup
 
 _sealed = new_primitive("tiba_sealed", _run, _jvp, _transpose, _batch, _types)
 mlir.register_lowering(_sealed, _lower)
+# Newer versions of JAX would open it, to expand what its own lowering expands anyway.
+_sealed.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 def is_sharded_by_type(tree: Any) -> bool:

@@ -96,4 +96,6 @@ def split_from_mesh(closed: Any) -> tuple[Any, dict]:
     plain, count = with_plain_types(core.ClosedJaxpr(opened, []), mesh), len(jaxpr.constvars)
     constants = [*plain.jaxpr.invars[:count], *plain.jaxpr.constvars]
     jaxpr = plain.jaxpr.replace(constvars=constants, invars=plain.jaxpr.invars[count:])
-    return jaxpr, dict(zip(constants, [*closed.consts, *plain.consts]))
+    values = [*closed.consts, *plain.consts]
+    # In newer versions of JAX, a constant without its value would count as an input.
+    return core.ClosedJaxpr(jaxpr, values).jaxpr, dict(zip(constants, values))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ...cpu.blocks import blocks_for_a_core
 from ...cpu.lanes import in_lanes
@@ -26,7 +26,8 @@ _CALLS_ON_A_DEVICE = 2  # one runs while the host prepares the next
 def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[..., Any], tuple]:
     """`run` with each block split among `devices`, and the shardings of its three arguments."""
     if len(devices) == 1:  # under a mesh, the member would be traced again
-        return run, (SingleDeviceSharding(devices[0]),) * 3
+        newer = getattr(jax.sharding, "make_single_device_sharding", None)
+        return run, ((newer or jax.sharding.SingleDeviceSharding)(devices[0]),) * 3
     mesh, split = Mesh(devices, ("members",)), PartitionSpec(None, "members")
     specs = (split, PartitionSpec(), PartitionSpec())
     sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
