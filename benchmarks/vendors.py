@@ -134,13 +134,13 @@ def programs():
     cases = {name: (known.model, known.method) for name, known in KNOWN.items()}
     cases["Mapped"] = (models.power_law, None)
     cases["Marching"] = (sweeps.brusselator, tiba.Marching(panels=_ROOM))
-    found, plain, chunks = {}, [(64, 1), (1024, 1), (1024, 4)], [(None, 1), (None, 4)]
+    found, plain, chunks = {}, [(64, 1), (1024, 1), (1024, 4)], [(1024, 1), (None, 1), (None, 4)]
     for name, (model, method) in cases.items():
         value, plan = _value(model, method), Plan(_ROOM, True) if name == "Marching" else Plan()
         found[f"{name} solve"] = partial(_batched, value), plain
         found[f"{name} gradient"] = partial(_batched, jax.grad(value, has_aux=True)), plain
         found[f"{name} sweep"] = partial(_sweep, model, method, plan), chunks
-    found["renewal sweep"] = partial(_sweep, sweeps.epidemic, tiba.Marching(), plan), chunks[:1]
+    found["renewal sweep"] = partial(_sweep, sweeps.epidemic, tiba.Marching(), plan), chunks[:2]
     found["Mapped fit"] = partial(_fit, models.power_law, 0.0, np.linspace(1, 3, 41)), plain
     found["Sampled fit"] = partial(_fit, _well, np.ones(2), _DAYS), plain
     return found

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib.metadata import version
+from importlib import metadata
 from typing import Any, NamedTuple
 
 import jax
@@ -102,9 +102,16 @@ def _rows(is_double: bool) -> Iterator[tuple[bool, str]]:
                 yield found.passes, f"{method} | {name} | {errors} | {found.status} | {rate}"
 
 
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
 def check(is_double: bool) -> int:
     """Print a table in Markdown, and give the number of jobs that miss."""
-    packages = ", ".join(f"{name} {version(name)}" for name in ("tiba_jax", "jax", "jaxlib"))
+    packages = ", ".join(f"{name} {_version(name)}" for name in ("tiba_jax", "jax", "jaxlib"))
     print(f"{packages}, Python {platform.python_version()}, {platform.platform()}")
     print("\n| method | job | error | allowed | status | per second | |\n" + "|---" * 7 + "|")
     misses = 0

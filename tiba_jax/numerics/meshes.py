@@ -29,6 +29,12 @@ def _varying_axes(kind: Any) -> frozenset:
     return kind.vma if manual is None else manual.varying
 
 
+def _cast_to_varying(leaf: Any, axes: tuple) -> Array:
+    if hasattr(jax.lax, "pcast"):
+        return jax.lax.pcast(leaf, axes, to="varying")
+    return jax.lax.pvary(leaf, axes)  # its name in JAX 0.8.0
+
+
 def is_on_a_mesh(kind: Any) -> bool:
     """Whether that type says anything of a mesh that an operation must agree with."""
     sharding = getattr(kind, "sharding", None)
@@ -160,7 +166,7 @@ def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
     def varying(leaf: Any) -> Any:
         """So that the gradients in what devices share are summed outside, and once."""
         missing = tuple(axes - _varying_axes(jax.typeof(leaf)))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+        return _cast_to_varying(leaf, missing) if missing else leaf
 
     return _call(function, *jax.tree.map(varying, arguments))
 
