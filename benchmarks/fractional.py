@@ -21,7 +21,7 @@ from .timing import best_times, once, print_table, show
 TARGET = 1e-7
 _ORDERS, _START, _END = np.array([0.8, 0.7]), np.array([1.2, 2.8]), 100.0
 _EXACT = np.array(catalogue.FRACTIONAL["Brusselator"].answer[100])
-_MEMBERS = 48
+_MEMBERS = 1024
 # The first member is the problem whose answer is known.
 _STARTS = _START * (1 + np.linspace(0, 0.2, _MEMBERS))[:, None]
 

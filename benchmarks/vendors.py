@@ -2,10 +2,10 @@
 
 import argparse
 import re
-import socket
 import sys
 import time
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -169,7 +169,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=known, default=list(known))
     parser.add_argument("--members", type=int, help="this batch alone, on one device")
     arguments = parser.parse_args()
-    if [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))]:
+    if len(Path("/proc/net/route").read_text().splitlines()) > 1:
         sys.exit("libtpu asks a cloud's metadata address. Use .ci/vendors, which has no network.")
     jax.config.update("jax_enable_x64", arguments.target.endswith("64"))
     memory.UNREPORTED_MEMORY = _DEVICE_BYTES

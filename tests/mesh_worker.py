@@ -94,11 +94,18 @@ def studies():
             assert_right(jax.jit(function)(jax.device_put(data, P("members"))), own)
 
 
+def shared_panels():
+    """Each device has a block, with panels of its own."""
+    known, rates = KNOWN["Marching"], np.geomspace(0.1, 10, 1000)
+    swept = tiba.sweep(known.model, rates, at=known.end, method=known.method)
+    np.testing.assert_allclose(swept.values, known.exact(rates, known.end), atol=1e-9)
+
+
 JOBS = {name: partial(both_ways, known) for name, known in KNOWN.items()}
 JOBS["events"] = partial(
     both_ways, Known(dosed, tiba.Marching(panels=32), 4, lambda k, x: np.exp(-x) + np.exp(k - x))
 )
-JOBS |= {job.__name__: job for job in (shared_parameter, without_jit, studies)}
+JOBS |= {job.__name__: job for job in (shared_parameter, without_jit, studies, shared_panels)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -22,7 +22,7 @@ _MEMBERS = 1024  # enough for a marched sweep to share its panels
 _FIT_POINTS = 17  # which lie on the grids of the methods that have one
 
 
-class Outcome(NamedTuple):
+class CheckedJob(NamedTuple):
     """Of one job. Its error is relative to the largest exact value."""
 
     error: float
@@ -56,35 +56,35 @@ def _solved(known: Known, tol: float, x: Any, k: Any) -> tuple[Any, Any]:
     return solution(x), solution.status
 
 
-def _solve(known: Known, tol: float) -> Outcome:
+def _solve(known: Known, tol: float) -> CheckedJob:
     x = np.linspace(0, known.end, _FIT_POINTS)
     (values, status), rate = _timed(partial(jax.jit(partial(_solved, known, tol, x)), 1.0))
-    return Outcome(_error(values, known.exact(1.0, x)), tol, _worst(status), rate)
+    return CheckedJob(_error(values, known.exact(1.0, x)), tol, _worst(status), rate)
 
 
-def _gradient(known: Known, tol: float) -> Outcome:
+def _gradient(known: Known, tol: float) -> CheckedJob:
     x = known.end / 2
     gradient = jax.jit(jax.grad(partial(_solved, known, tol, x), has_aux=True))
     (slope, status), rate = _timed(partial(gradient, 1.0))
     exact = (known.exact(1 + _STEP, x) - known.exact(1 - _STEP, x)) / (2 * _STEP)
-    return Outcome(_error(slope, exact), _SLOPE_FACTOR * tol, _worst(status), rate)
+    return CheckedJob(_error(slope, exact), _SLOPE_FACTOR * tol, _worst(status), rate)
 
 
-def _sweep(known: Known, tol: float) -> Outcome:
+def _sweep(known: Known, tol: float) -> CheckedJob:
     k, x = np.linspace(*RANGE, _MEMBERS), np.linspace(0, known.end, 3)
     options: Any = dict(at=x, method=known.method, tol=tol, progress=False)
     result, rate = _timed(partial(tiba.sweep, known.model, k, **options))
     error = _error(result.values, known.exact(k[:, None], x[None]))
-    return Outcome(error, tol, _worst(result.status), rate * _MEMBERS)
+    return CheckedJob(error, tol, _worst(result.status), rate * _MEMBERS)
 
 
-def _fit(known: Known, tol: float) -> Outcome:
+def _fit(known: Known, tol: float) -> CheckedJob:
     x = np.linspace(0, known.end, _FIT_POINTS)
     options: Any = dict(method=known.method, tol=tol, progress=False)
     job = partial(tiba.calibrate, known.model, RANGE[0], x, known.exact(1.0, x), **options)
     fit, rate = _timed(job)
     status = "OK" if fit.ok else str(tiba.FitStatus(int(fit.status)).name)
-    return Outcome(_error(fit.params, 1), _SLOPE_FACTOR * tol, status, rate)
+    return CheckedJob(_error(fit.params, 1), _SLOPE_FACTOR * tol, status, rate)
 
 
 def _rows(is_double: bool) -> Iterator[tuple[bool, str]]:

@@ -97,13 +97,15 @@ def sweep(
             members, it starts at the smallest size that serves a sample of them.
         derivative: which derivative to evaluate.
         tol: as in `solve`.
-        chunk_size: how many members to solve at once. None sizes it to the device.
+        chunk_size: how many members to solve at once. None sizes it to the device. It is halved
+            if memory runs out.
         devices: the local devices to use; by default all. After `jax.distributed.initialize`,
             every process must make the same call, and each gets the whole result.
         progress: as in `solve`.
 
-    Members that are not `ok` are summed up in one `AccuracyWarning`. Under `jit` or `grad` this
-    is a plain `vmap`, with no chunks and no second tries.
+    Members that are not `ok` are summed up in one `AccuracyWarning`. Many marched members share
+    their panels, so each agrees with its own `solve` to `tol`, and not to rounding. Under `jit` or
+    `grad` this is a plain `vmap`, with no chunks, no sharing and no second tries.
     """
     if not callable(model):
         raise TypeError("`model` must be a function from parameters to a problem.")
