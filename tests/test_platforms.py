@@ -21,9 +21,10 @@ def lowered(model, method, platform):
 def test_the_path_follows_the_target_and_not_the_default_backend(monkeypatch):
     case = KNOWN["Mapped"].model, tiba.Mapped(16)
     for_cuda = lowered(*case, "cuda")
-    assert "cusolver" in for_cuda and "while" not in for_cuda
+    assert "cusolver" in for_cuda and "stablehlo.while" not in for_cuda
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert ("while" in lowered(*case, "cpu")) == is_tuned()  # the loop of the elimination
+    # LU has one loop, over its pivots. The others are those of elimination.
+    assert (lowered(*case, "cpu").count("stablehlo.while") > 1) == is_tuned()
 
 
 @pytest.mark.parametrize("name", KNOWN)
