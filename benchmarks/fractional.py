@@ -82,7 +82,7 @@ def _curves():
         return [functools.partial(run, _START, tol) for tol in tolerances]
 
     def swept(tol):
-        options = dict(at=_END, method=method, tol=tol, progress=False)
+        options = dict(at=_END, method=tiba.Marching(), tol=tol, progress=False)
         return tiba.sweep(_model, _STARTS, **options).values[0]
 
     adams = [
