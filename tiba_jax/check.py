@@ -18,6 +18,7 @@ from .known import KNOWN, RANGE, Known
 _DOUBLE_TOL, _SINGLE_TOL = 1e-7, 3e-4  # what every method meets with room to spare
 _SLOPE_FACTOR = 10  # times the tolerance, for a derivative or a fitted parameter
 _STEP = 1e-5  # of the central difference of an exact answer, which is then good to 1e-10
+_COLUMNS = ("method", "job", "error", "allowed", "status", "per second", "result")
 _MEMBERS = 1024  # enough for a marched sweep to share its panels
 _FIT_POINTS = 17  # which lie on the grids of the methods that have one
 
@@ -113,7 +114,7 @@ def check(is_double: bool) -> int:
     """Print a table in Markdown, and give the number of jobs that miss."""
     packages = ", ".join(f"{name} {_version(name)}" for name in ("tiba_jax", "jax", "jaxlib"))
     print(f"{packages}, Python {platform.python_version()}, {platform.platform()}")
-    print("\n| method | job | error | allowed | status | per second | |\n" + "|---" * 7 + "|")
+    print(f"\n| {' | '.join(_COLUMNS)} |\n{'|---' * len(_COLUMNS)}|")
     misses = 0
     with warnings.catch_warnings(action="ignore", category=tiba.AccuracyWarning):
         for passes, row in _rows(is_double):

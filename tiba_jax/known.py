@@ -10,7 +10,8 @@ from scipy.special import erfcx
 import tiba_jax as tiba
 
 RANGE = (0.5, 1.5)  # of the parameter
-_SAMPLES = np.linspace(0, 8, 257)
+_TABLE_END, _MARCH_END = 8, 100  # of two intervals; neither is tuned
+_SAMPLES = np.linspace(0, _TABLE_END, 257)
 
 
 class Known(NamedTuple):
@@ -37,13 +38,13 @@ def _growth(k: Any) -> tiba.VIDE:
 def _tabulated(k: Any) -> tiba.LinearIDE:
     """y + k ∫ e^(t−x) y dt = 1, with the kernel as a table."""
     memory = tiba.Volterra(tiba.Convolution(tiba.Table(_SAMPLES, np.exp(-_SAMPLES))), factor=k)
-    return tiba.LinearIDE(interval=(0, 8), coefficients=[1], integrals=[memory], forcing=1)
+    return tiba.LinearIDE(interval=(0, _TABLE_END), coefficients=[1], integrals=[memory], forcing=1)
 
 
 def _relaxation(k: Any) -> tiba.FractionalDE:
     """D^½ y = −ky."""
     return tiba.FractionalDE(
-        interval=(0, 100), order=0.5, rhs=lambda x, y: -k * y, boundary=tiba.initial(1)
+        interval=(0, _MARCH_END), order=0.5, rhs=lambda x, y: -k * y, boundary=tiba.initial(1)
     )
 
 
@@ -58,6 +59,6 @@ def _settling(k: Any, x: Any) -> Any:
 KNOWN = {
     "Mapped": Known(_abel, tiba.Mapped(), 1, _half_order),
     "Uniform": Known(_growth, tiba.Uniform(128), 1, lambda k, x: np.exp(k * x)),
-    "Sampled": Known(_tabulated, tiba.Sampled(), 8, _settling),
-    "Marching": Known(_relaxation, tiba.Marching(panels=256), 100, _half_order),
+    "Sampled": Known(_tabulated, tiba.Sampled(), _TABLE_END, _settling),
+    "Marching": Known(_relaxation, tiba.Marching(panels=256), _MARCH_END, _half_order),
 }

@@ -14,7 +14,7 @@ class Workload(NamedTuple):
     takes_steps: bool = False  # in nested loops
     has_small_steps: bool = False  # whose products no second thread would speed up
     suits_elimination: bool = False  # small matrices, that need pivots only among pairs of rows
-    suits_lanes: bool = False  # no loops, so that the whole solve can be laid out in lanes
+    suits_lanes: bool = False  # every member takes one path, so the solve can be laid out in lanes
 
 
 def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) -> dict[str, Any]:

@@ -18,15 +18,14 @@ from .solution import Solution
 from .switches import Suspect, find_suspects, guarded
 
 
-def solve_system(system: System, tol: AnyArray) -> Found:
+def solve_system(system: System, tol: AnyArray, estimate: bool = True) -> Found:
     """The function that is compiled."""
-    found = system.solve(tol, estimate=True)
+    found = system.solve(tol, estimate=estimate)
     return found._replace(status=needing_its_precision(found.status))
 
 
 def _solve_without_estimate(system: System, tol: AnyArray) -> Found:
-    found = system.solve(tol, estimate=False)
-    return found._replace(status=needing_its_precision(found.status))
+    return solve_system(system, tol, estimate=False)
 
 
 @record

@@ -109,9 +109,8 @@ def settle(
     if verdict is not None:
         found = jnp.where((live & fits)[:, None], verdict.mass, 0)
         reference = mass[None] + jnp.max(found, axis=0, keepdims=True)
-        good &= jnp.all(
-            ~(verdict.error > grid.tol * reference), axis=1
-        )  # NaN is no reason to go on
+        # Negated, since NaN is no reason to go on.
+        good &= jnp.all(~(verdict.error > grid.tol * reference), axis=1)
     base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
     divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
     split = live & ~grid.agreed(jnp.all, good) & divisible

@@ -30,6 +30,7 @@ _QUADRATURE_SHARE, _LEAST_QUADRATURE = 1 / 30, 16  # of a panel's tolerance, and
 _MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
 _SPARE_ATTEMPTS = 200  # beside four for each panel, for finding the scale of a singular start
 _NOISE_ALLOWED = 8.0  # times the tolerance of a panel, for an error that does not add up
+_NOISE_POWER = 4  # tuned: it makes the slow fall of noise with the width look like a series'
 _LARGEST_ERROR = 1e30  # relative to what is allowed, so that float32 holds it
 _X_ROUNDINGS = 32  # by which the two passes may differ, as their nodes round differently
 _RISE, _RISING_PANELS = 1.001, 3  # a failure is a blow-up after so many panels that rose so much
@@ -150,13 +151,12 @@ def _solve(
 
 def _relative_error(tails: Tails, allowed: Array, reads_tables: bool) -> Array:
     error = jnp.max(jnp.where(tails.errors == 0, 0, tails.errors / allowed))
-    if reads_tables:  # the power makes the slow fall of noise look like that of a series
+    if reads_tables:
         noise = jnp.where(
             tails.table_noise == 0, 0, tails.table_noise / (_NOISE_ALLOWED * allowed[0])
         )
-        error = jnp.maximum(
-            error, jnp.minimum(jnp.max(noise), epsilon() ** -0.25) ** 4
-        )  # no overflow
+        without_overflow = jnp.minimum(jnp.max(noise), epsilon() ** (-1 / _NOISE_POWER))
+        error = jnp.maximum(error, without_overflow**_NOISE_POWER)
     return jnp.minimum(error, _LARGEST_ERROR)
 
 
@@ -188,7 +188,7 @@ def try_panel(
     first = as_rows(equation, old_row := stored(take(track.rows, index)))
     mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
     edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits, state.voter)
-    # With a GPU's compiler, the barrier serves that same end.
+    # Without the barrier, a GPU's compiler copies the edges twice in each step.
     chosen = jax.lax.optimization_barrier(stored(jnp.append(edge, narrowest)))
     edge, narrowest = chosen[:2], chosen[2] > 0
     edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
