@@ -13,6 +13,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import jax
 import threadpoolctl
 
 _MOST_THREADS = 16  # past which Python cannot hand out the calls fast enough
@@ -69,13 +70,19 @@ def in_threads(
     """`map`, with a few tasks in flight at a time, and one BLAS thread for each."""
     pending: collections.deque[Future[Any]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
+    is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def as_in_this_thread(task: Any) -> Any:
+        with jax.enable_x64(is_x64), jax.default_device(device):  # which a new one does not inherit
+            return function(task)
+
     with contextlib.ExitStack() as stack:
         if len(tasks) > 1:
             stack.enter_context(one_blas_thread())
         # Ctrl-C must not wait for the tasks in the queue, or for those that run.
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         for task in tasks:
-            pending.append(pool.submit(function, task))
+            pending.append(pool.submit(as_in_this_thread, task))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:

@@ -65,7 +65,8 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The data are not finite. Check the coefficients, forcing, kernels and boundary values "
-        "for NaN and overflow. If `rhs` is undefined where Newton starts, pass a `guess`."
+        "for NaN and overflow. A Table with traced values cannot drop its blank rows: drop them "
+        "first. If `rhs` is undefined where Newton starts, pass a `guess`."
     ),
     Status.INVALID: (
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import importlib
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 _Class = TypeVar("_Class", bound=type)
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def real_dtype() -> np.dtype:
@@ -163,3 +166,22 @@ def at_least(values: AnyArray, least: AnyArray) -> AnyArray:
 def at_most(values: AnyArray, most: AnyArray) -> AnyArray:
     """Likewise the smaller, with the derivative of `values` at a tie."""
     return jnp.where(values > most, most, values)
+
+
+def frozen(value: Any) -> Any:
+    """`value` without derivatives. NumPy's arrays stay so."""
+    return jax.lax.stop_gradient(value) if is_traced(value) else value
+
+
+def in_full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`function` with its matrix products in full precision.
+
+    JAX's context, used as a decorator, keeps the setting to restore in one place for all threads.
+    """
+
+    @functools.wraps(function)
+    def precise(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return precise

@@ -1,7 +1,10 @@
 """The one way in for arrays, as people hold them: lists, masked arrays and pandas objects."""
 
 import datetime
+import itertools
 import numbers
+import re
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,13 +24,18 @@ _OTHER_REMEDY = (
     "For several functions, write one function that returns an array. For samples, write "
     "Table(x, values)."
 )
+_REAL_TEXT = r"(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|nan|inf)"
+# As Python and NumPy write them. "4.16J" is a laboratory's flag, and "(0.5)" an accountant's −0.5.
+_COMPLEX_TEXT = re.compile(rf"\s*\(?[+-]?{_REAL_TEXT}[+-]{_REAL_TEXT}j\)?\s*")
+_IMAGINARY_TEXT = re.compile(rf"\s*[+-]?{_REAL_TEXT}j\s*")
 
 
 def _unmasked(value: Any) -> Any:
     """`value` with NaN under its masks, which NumPy would drop, also inside lists."""
     if np.ma.isMaskedArray(value):
-        has_gaps = value.dtype.kind in "biufcO" and np.ma.is_masked(value)
-        return np.where(value.mask, np.nan, value.data) if has_gaps else value.data
+        has_gaps = value.dtype.kind in "biufcOSU" and np.ma.is_masked(value)
+        cells = value.data.astype(object) if value.dtype.kind in "SU" else value.data
+        return np.where(value.mask, np.nan, cells) if has_gaps else value.data
     if isinstance(value, list | tuple) and not _PLAIN_TYPES.issuperset(map(type, value)):
         return [_unmasked(entry) for entry in value]
     return value
@@ -45,18 +53,29 @@ def _refusal(name: str, cell: Any, place: tuple[int, ...]) -> TypeError:
     )
 
 
+def _from_text(text: str, is_among_complex: bool) -> complex:
+    """The number that `text` spells beyond doubt, or else ValueError."""
+    if _COMPLEX_TEXT.fullmatch(text) or (is_among_complex and _IMAGINARY_TEXT.fullmatch(text)):
+        return complex(text)
+    if "_" in text:  # which Python would skip
+        raise ValueError(text)
+    return float(text)
+
+
 def _from_cells(cells: np.ndarray, name: str, is_column: bool) -> np.ndarray:
     """Numbers from an array of times or objects. A column may spell them, and have gaps."""
     if cells.dtype == object and all(type(cell) is int for cell in cells.flat):
         return cells
     values = np.empty(cells.shape, complex)
+    has_complex = any(isinstance(c, str) and _COMPLEX_TEXT.fullmatch(c) for c in cells.flat)
     for place, cell in np.ndenumerate(cells):
         is_gap = type(cell).__name__ == "NAType" or (is_column and cell is None)
         is_number = isinstance(cell, numbers.Number) and not isinstance(cell, _TIME_TYPES)
         if not (is_gap or is_number or (isinstance(cell, str) and place)):
             raise _refusal(name, cell, place)
         try:
-            values[place] = np.nan if is_gap else complex(cell)
+            number = _from_text(cell, has_complex) if isinstance(cell, str) else cell
+            values[place] = np.nan if is_gap else complex(number)
         except ValueError:
             raise _refusal(name, cell, place) from None
     return values if values.imag.any() else values.real
@@ -97,6 +116,22 @@ def as_column(values: Any, name: str, may_be_infinite: bool = False) -> AnyArray
         row = np.argwhere(np.isinf(np.atleast_1d(array)))[0, 0]
         raise ValueError(f"`{name}` holds an infinite value, in row {row}. Mark a gap with NaN.")
     return array
+
+
+def warn_of_reordered_labels(columns: dict[str, Any]) -> None:
+    """Warn if two pandas objects among the named `columns` order the same labels differently."""
+    labelled = [(name, value.axes) for name, value in columns.items() if hasattr(value, "iloc")]
+    for (name, axes), (other_name, other_axes) in itertools.combinations(labelled, 2):
+        for labels, others in zip(axes, other_axes):
+            is_reordered = len(labels) == len(others) and not labels.equals(others)
+            if is_reordered and set(labels) == set(others):
+                warnings.warn(
+                    f"`{name}` and `{other_name}` have the same labels in different orders, and "
+                    "are paired by position. To pair them by label, use `.reindex_like`. If "
+                    "position is right, pass `.to_numpy()`.",
+                    stacklevel=3,
+                )
+                return
 
 
 def as_flat_column(values: AnyArray) -> AnyArray:

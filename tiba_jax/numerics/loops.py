@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import real_dtype
+from .arrays import is_traced, real_dtype
 
 # XLA fuses a concatenation of up to 8 arrays, of under 128 bytes in all.
 MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
@@ -84,3 +84,15 @@ def only_if(chosen: Array, tree: Any) -> Any:
         return jnp.where(chosen, leaf, jax.lax.stop_gradient(leaf)) if is_inexact else leaf
 
     return jax.tree.map(guarded, tree)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any, *operands: Any) -> Any:
+    """`function` of each row of the arrays in `rows`, stacked. In NumPy if nothing is traced.
+
+    `operands` are what else it reads.
+    """
+    if is_traced((rows, operands)):
+        return jax.lax.map(function, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    results = [function(structure.unflatten(row)) for row in zip(*leaves)]
+    return jax.tree.map(lambda *column: np.stack(column), *results)

@@ -1,5 +1,6 @@
 """Functions that are given by samples."""
 
+import warnings
 from typing import Any, Self
 
 import jax
@@ -9,7 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics.arrays import AnyArray, concrete, is_traced, real_dtype, to_working
-from ..numerics.conversion import as_column, as_count, as_flat_column, as_points
+from ..numerics.conversion import (
+    as_column,
+    as_count,
+    as_flat_column,
+    as_points,
+    warn_of_reordered_labels,
+)
 from ..numerics.knots import Knots
 from ..numerics.splines import (
     at_concrete_points,
@@ -34,7 +41,8 @@ class Table(Limited, ArrayFunction):
     """The function through `values` at the points `x`.
 
     `x` has shape (n,), and `values` (n,), (n, d) or (n, d, d). Each is a list, an array or a
-    pandas object. The points may be uneven and in any order. Rows that hold NaN are dropped.
+    pandas object. The points may be uneven and in any order. Rows that hold NaN are dropped,
+    with a warning where a step would then hold through them; traced `values` must hold none.
     `values` may be complex, and traced; it is the pytree's one leaf.
 
     `kind` is "cubic" for a not-a-knot spline, "linear", or "step", where each value holds until the
@@ -52,6 +60,7 @@ class Table(Limited, ArrayFunction):
     def __init__(self, x: Any, values: Any, *, kind: str = "cubic") -> None:
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ValueError(f'`kind` must be "cubic", "linear" or "step", not {kind!r}.')
+        warn_of_reordered_labels({"x": x, "values": values})
         points, values = _tidied(_as_points(x), as_column(values, "values"), kind)
         self._fill(to_working(values) if is_traced(values) else values, Knots(points), kind)
 
@@ -203,6 +212,7 @@ def _tidied(x: np.ndarray, values: AnyArray, kind: str) -> tuple[np.ndarray, Any
     known, empty = concrete(values), np.isnan(x)
     if known is not None:
         empty |= np.isnan(known).any(axis=tuple(range(1, len(shape))))
+    blanks = x[empty]
     if empty.any() or not np.all(x[1:] > x[:-1]):
         rows = np.flatnonzero(~empty)
         if np.all(np.diff(x[rows]) <= 0):  # in a file that runs backward, so does each jump
@@ -211,7 +221,21 @@ def _tidied(x: np.ndarray, values: AnyArray, kind: str) -> tuple[np.ndarray, Any
         x, values = x[rows], values[rows]
     if len(x) < 2:
         raise ValueError(f"A Table needs at least two rows that are not empty. It has {len(x)}.")
+    if kind == "step":
+        _warn_of_held_steps(x, blanks)
     return x, values
+
+
+def _warn_of_held_steps(x: np.ndarray, blanks: np.ndarray) -> None:
+    """A blank in a record of rain or doses more often means 0 than "as before"."""
+    held = blanks[(blanks > x[0]) & (blanks < x[-1]) & ~np.isin(blanks, x)]
+    if held.size:
+        warnings.warn(
+            f"A step Table has {held.size} blank `values`, the first at x = {held.min():.10g}, and "
+            "the value before each holds through it. If a blank means zero, fill it in, as with "
+            "np.nan_to_num(values). If that value does hold, drop those rows.",
+            stacklevel=4,
+        )
 
 
 def _without_repeats(x: np.ndarray, known: Any, rows: np.ndarray, kind: str) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Functions that a fit is to find."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,34 +24,13 @@ from ..numerics.cosines import cosine_sum
 from ..numerics.knots import Knots
 from ..numerics.splines import without_jumps
 from ..tracing.sampling import Data, sample
+from .bases import smooth_basis
 from .intervals import as_interval
 from .pytrees import as_data, describe
 from .tables import Limited
 
 _SIZES = (4, 256)  # a line and two curved terms; and where the roughness still has digits
 _SLACK = 64  # times eps, past the ends: a point there comes from a few roundings
-
-
-class Basis(NamedTuple):
-    """Polynomials on [0, 1] that are orthonormal, and whose second derivatives are orthogonal."""
-
-    to_cosines: np.ndarray  # (size, size): the Chebyshev series of each, by column
-    from_cosines: np.ndarray
-    roughness: np.ndarray  # (size,): the root of ∫f''², rising from 0 for the two straight ones
-
-
-@functools.lru_cache(maxsize=8)
-def smooth_basis(size: int) -> Basis:
-    """That of Demmler and Reinsch, in which the penalty is diagonal."""
-    nodes, weights = np.polynomial.legendre.leggauss(size)
-    legendres = np.diag(np.sqrt(2 * np.arange(size) + 1))
-    bends = np.polynomial.legendre.legval(nodes, np.polynomial.legendre.legder(legendres, 2, 2))
-    _, roughness, modes = np.linalg.svd(bends.T[:, 2:] * np.sqrt(weights / 2)[:, None], False)
-    modes = modes[::-1] * np.sign(modes[::-1].sum(axis=1, keepdims=True))
-    legendres[:, 2:] = legendres[:, 2:] @ modes.T
-    values = np.polynomial.legendre.legval(nodes, legendres).T
-    to_cosines = np.linalg.solve(np.polynomial.chebyshev.chebvander(-nodes, size - 1), values)
-    return Basis(to_cosines, np.linalg.inv(to_cosines), np.append([0, 0], roughness[::-1]))
 
 
 def _series_inside(cosines: Array, share: Array, slack: Array) -> Array:

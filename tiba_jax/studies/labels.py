@@ -1,9 +1,12 @@
 """Parameters in pandas objects, which a model may read by label or by position."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
+
+from ..numerics.conversion import as_numbers
 
 _Result = TypeVar("_Result")
 
@@ -40,11 +43,49 @@ def _labelled(table: Any) -> Labelled:
     return Labelled(table.items())
 
 
+def _shadows_an_attribute(table: Any) -> bool:
+    """Whether `p.label` would give something else for an array, as `p.size` and `p.T` do."""
+    return any(hasattr(jax.Array, label) for label in table.axes[-1])
+
+
 def by_position_or_label(prepare: Callable[[Any], _Result], tree: Any, axes: int) -> _Result:
-    """prepare(tree), where a pandas object is an array, or if the model fails on that, a dict."""
-    try:
+    """prepare(tree), where a pandas object is an array, or if the model fails on that, a dict.
+
+    The dict goes first where an array would answer to one of the labels.
+    """
+    tables = [leaf for leaf in jax.tree.leaves(tree) if _has_labels(leaf, axes)]
+    if not tables:
         return prepare(tree)
-    except Exception:
-        if not any(_has_labels(leaf, axes) for leaf in jax.tree.leaves(tree)):
-            raise
+
+    def by_label() -> _Result:
         return prepare(jax.tree.map(lambda a: _labelled(a) if _has_labels(a, axes) else a, tree))
+
+    first, second = partial(prepare, tree), by_label
+    if any(map(_shadows_an_attribute, tables)):
+        first, second = second, first
+    try:
+        return first()
+    except Exception:
+        return second()
+
+
+def labels_of(leaf: Any) -> tuple | None:
+    """Those of a Series, or None."""
+    is_series = hasattr(leaf, "iloc") and leaf.ndim == 1
+    return tuple(leaf.index) if is_series and leaf.index.is_unique else None
+
+
+def in_the_order_of(labels: tuple | None, given: Any, missing: float | None, name: str) -> Any:
+    """`given` with its labelled entries along the last axis, as in the Series that had `labels`.
+
+    What it leaves out is `missing`, unless that is None.
+    """
+    if labels is None or not hasattr(given, "keys"):
+        return given
+    keys = list(given.keys())
+    if keys == list(range(len(keys))) and not set(keys) <= set(labels):  # pandas's own numbers
+        return given
+    if not set(keys) <= set(labels) or (missing is None and len(keys) < len(labels)):
+        raise ValueError(f"`{name}` has the labels {keys}, but `initial` has {list(labels)}.")
+    entries = [given[label] if label in keys else None for label in labels]
+    return as_numbers([missing if entry is None else entry for entry in entries], name).T

@@ -10,7 +10,6 @@ from jax import Array
 from ..numerics.arrays import AnyArray, namespace, real_dtype, record, to_working
 from ..numerics.conversion import as_numbers
 from ..problems.pytrees import as_function
-from ..solve.discrete import Discrete
 from ..solve.solution import Solution, error_scale, with_probes_of
 from ..tracing.exceptions import TRACER_ERRORS
 from ..tracing.traces import Traced, trace
@@ -64,15 +63,14 @@ class Observer:
 
 
 def trace_observer(
-    observe: Callable[..., Any], problem: Discrete, x: AnyArray, params: Any
+    observe: Callable[..., Any], solution: Solution, x: AnyArray, params: Any
 ) -> Observer:
-    """Trace `observe` as it is now."""
+    """Trace `observe` as it is now, for solutions with the shapes of that one."""
 
     def observed(probes: list[Array], solution: Solution) -> Array:
         return call_observe(observe, with_probes_of(solution, lambda k: probes[k + 1]), x, params)
 
-    solution = jax.eval_shape(lambda own: own.solve(None), problem)
-    return Observer(trace(observed, [to_working(0.0)] * (max(problem.order, 1) + 2), solution))
+    return Observer(trace(observed, [to_working(0.0)] * (max(solution.order, 1) + 2), solution))
 
 
 def loses_digits(error: AnyArray, size: AnyArray, tol: AnyArray) -> AnyArray:

@@ -185,6 +185,7 @@ def plot_fit(
             dense, order = points, np.argsort(points)
     else:  # an observable may mean nothing at other points
         name, dense, order = "observable", points, np.argsort(points)
+        order = order[placed[order]]
     band = predict(details, solutions, fit.covariance, index, dense, derivative)
     dense, fitted, errors = (np.asarray(part)[order] for part in (dense, *band))
 
@@ -192,6 +193,8 @@ def plot_fit(
     top, bottom, *rest = axes = _fit_axes(len(functions)) if axes is None else axes
     residuals = np.asarray(structure.flatten_up_to(fit.residuals)[index])
     y = as_measurements(y, "y").astype(residuals.dtype).reshape(residuals.shape)
+    if not np.iscomplexobj(y):
+        fitted, errors = fitted.real, errors.real
     x, size = np.where(placed, points, np.nan), 6 if np.sum(~np.isnan(y)) < _DENSE else 2
     sets = (_curves(values, name) for values in (fitted, errors, y, residuals))
     for (label, line), (_, error), (_, data), (_, misfit) in zip(*sets):

@@ -1,18 +1,15 @@
 """Fitting the parameters of a model to measurements."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...methods.base import Method
 from ...methods.choice import check_method, first_method, first_method_for_series
-from ...methods.status import has_values
 from ...numerics.arrays import (
     AnyArray,
     is_traced,
@@ -22,19 +19,17 @@ from ...numerics.arrays import (
 )
 from ...numerics.conversion import as_count
 from ...problems.normal import Equation
-from ...solve.discrete import attempt
 from ...solve.progress import Progress
-from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice, report
-from ...solve.solution import check_inside
-from ...tracing.calls import Function
+from ...solve.reporting import as_tolerance
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced
 from ..labels import by_position_or_label
-from ..models import lower_model
 from .data_sets import fit_in_blocks, fit_in_one_program
-from .fit import Fit, FitStatus
-from .fitter import Fitted, Fitter
-from .noise import as_noise, refuse_rows
+from .ending import Fitted
+from .explaining import explain_failure, warn_of_faults, warn_of_imaginary_parts
+from .fit import Fit
+from .fitter import Fitter
+from .noise import as_noise
 from .objective import Objective, Prepared
 from .observations import Experiment, as_experiments, for_each
 from .parameters import Layout, as_box, flatten
@@ -110,13 +105,15 @@ def calibrate(
             logarithm, and counts take none.
         bounds: (lower, upper), each like `initial`. Entries may be infinite or None.
         penalty: a function from the parameters to extra residuals, whose squares join the cost.
-        method: None chooses as `solve` does. If that leaves the fit unresolved, it searches as
-            `solve_adaptive` does, and fits again.
+            With an absolute `sigma`, or counts, it is a Gaussian prior. Otherwise its terms count
+            as data with the noise of `y`, and a standard error that rests on them gives a warning.
+        method: None chooses as `solve` does. If the data can tell that solve's error, it searches
+            as `solve_adaptive` does, and fits again. A given `Marching` gets a tighter tolerance.
         derivative: which derivative of the solution was measured.
         starts: more starting points, like `initial` with a leading axis. The best fit is returned.
         absolute_sigma: False takes `sigma` as relative weights, and estimates the level.
         tol: as in `solve`, for the solve at the optimum. Without it, an error far below the noise
-            is also enough.
+            is also enough. Either way the solve is tightened until the data cannot tell.
         max_steps: the most Levenberg–Marquardt steps from each start.
         progress: as in `solve`.
 
@@ -157,16 +154,12 @@ def calibrate(
             points=[one.x for one in data],
             tols=[problem.tolerance(limit) for problem in prepared.problems],
         )
-        observes = tuple(one and Function(one) for one in own.observes(prepared.structure))
         fitter = Fitter(
-            layout, kind, max_steps, tol is not None, observes, objective, box, all_starts
+            layout, kind, max_steps, tol is not None, objective, objective.tols, box, all_starts
         )
         fitted = _run(fitter, data, bool(batch), shown)
-        if is_traced(fitted.fit.status):
-            return fitted.fit
-
-        refitting = Refitting(model, layout.unflatten(first), limit, shown)
-        for _ in range(0 if method or is_traced(fitted) else _MOST_REFITS):
+        refitting = Refitting(model, layout.unflatten(first), method, shown)
+        for _ in range(0 if is_traced(fitted) else _MOST_REFITS):
             if not refitting.improves_on(fitter, fitted):
                 break
             tols = [to_working(refitting.tols.get(*pair)) for pair in enumerate(objective.tols)]
@@ -178,32 +171,10 @@ def calibrate(
             fitted = _run(fitter := replace(fitter, objective=refined), data, bool(batch), shown)
 
     fit = fitted.fit
-    if np.all(np.asarray(fit.status) == FitStatus.FAILED) and not is_traced(fit):
-        _explain_failure(model, layout.unflatten(first), data, fitter, fit)
-    if np.any(np.asarray(fit.status)):
-        warnings.warn(fit.message + precision_advice(), AccuracyWarning, stacklevel=2)
+    fit = replace(fit, _details=replace(fit._details, observes=own.kept_observes(fit)))
+    if not is_traced(fit):
+        explain_failure(model, layout.unflatten(first), data, fitter, fit)
+        warn_of_imaginary_parts(fit, data, _measured(prepared))
+    if not is_traced(fit.status):
+        warn_of_faults(fit)
     return fit
-
-
-def _explain_failure(
-    model: Callable[[Any], Any], initial: Any, data: list[Experiment], fitter: Fitter, fit: Fit
-) -> None:
-    """Repeat the first solve on concrete values, where its fault raises an error."""
-    equations, structure = lower_model(model, jax.tree.map(jnp.asarray, initial))
-    solutions, residuals = map(structure.flatten_up_to, (fit.solution, fit.residuals))
-    for index, (equation, one, solution) in enumerate(zip(equations, data, solutions)):
-        if fitter.observes[index] is None:
-            check_inside(one.x, (equation.edges[0], equation.edges[-1]), "x")
-        if not np.any(has_values(solution.status)):
-            preface = "The model cannot be solved at `initial`. "
-            report(attempt(equation, solution.method, fitter.objective.tols[index]), preface)
-        values, axis = one.y - np.asarray(residuals[index]), np.ndim(fit.status)
-        if fitter.observes[index] is not None:
-            rule = "y is NaN outside its interval. At `initial`, `observe` must give finite values"
-            refuse_rows((one.weight > 0) & ~np.isfinite(values), values, axis, rule)
-        if fitter.noise.is_positive:
-            rule = (
-                f'Under noise="{fitter.noise.name}", the prediction at `initial` must be positive'
-            )
-            refuse_rows((one.y > 0) & (values <= 0), values, axis, rule)
-            refuse_rows((one.weight > 0) & (values < 0), values, axis, rule)

@@ -11,10 +11,11 @@ import numpy as np
 
 from ...cpu.switch import is_tuned, platform_of
 from ...cpu.threads import in_threads, threads_for
-from ...numerics.arrays import AnyArray, namespace, real_dtype
+from ...numerics.arrays import AnyArray, namespace
 from ...solve.progress import Progress
 from ...tracing.programs import for_many_calls
-from .fitter import FITS_AT_ONCE, Fitted, Fitter
+from .ending import Fitted
+from .fitter import FITS_AT_ONCE, Fitter
 from .observations import Experiment
 
 _MANY_FITS = 1024  # from which an optimised program repays its compilation
@@ -67,14 +68,13 @@ class _Results:
 
 def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) -> Fitted:
     """On concrete values, with every core at work."""
-    count, is_x64 = len(data[0].y), real_dtype() == np.float64
+    count = len(data[0].y)
     blocks = _blocks(fitter, count)
     options = fitter.objective.compiler_options(is_batch=count > _MANY_FITS)
     compiled = for_many_calls(Fitter.in_a_block, options, fitter, _some(data, blocks[0]))
 
     def run(block: np.ndarray) -> list[np.ndarray]:
-        with jax.enable_x64(is_x64):  # which a new thread does not inherit
-            return list(map(np.asarray, jax.tree.leaves(compiled(_some(data, block)))))
+        return list(map(np.asarray, jax.tree.leaves(compiled(_some(data, block)))))
 
     structure: Any
     first, structure = jax.tree.flatten(compiled(_some(data, blocks[0])))
@@ -87,6 +87,6 @@ def fit_in_blocks(fitter: Fitter, data: list[Experiment], progress: Progress) ->
             for column, leaf in zip(columns, leaves):
                 column.write(block[0], leaf[:size])
             progress.advance(size)
-    fit, deserved = structure.unflatten(column.array for column in columns)
+    fit, wanted = structure.unflatten(column.array for column in columns)
     large = dict(solution=fit.solution, _details=fit._details)
-    return Fitted(replace(jax.device_put(replace(fit, **dict.fromkeys(large))), **large), deserved)
+    return Fitted(replace(jax.device_put(replace(fit, **dict.fromkeys(large))), **large), wanted)

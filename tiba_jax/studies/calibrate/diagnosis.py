@@ -4,32 +4,45 @@ import enum
 
 import numpy as np
 
-from ...numerics.arrays import ALMOST_ZERO, AnyArray, epsilon, namespace, special, to_working
-from ...problems.unknown import smooth_basis
+from ...numerics.arrays import (
+    AnyArray,
+    epsilon,
+    frozen,
+    namespace,
+    rounding_level,
+    special,
+    to_working,
+)
+from ...problems.bases import smooth_basis
+from .directions import directions
 from .least_squares import Descent
 from .likelihood import Likelihood, Point, Weighted
 from .noise import Poisson, Rows
-from .observations import Experiment, by_experiment
+from .observations import Experiment, by_experiment, weighted_mean
 from .parameters import Layout
 from .uncertainty import Uncertainty
 
 _RARE = 1e-6  # how seldom plain noise may fail the χ² test
 _SERIAL_LIMIT = 4.5  # standard deviations of the correlation between neighbouring residuals
-# Relative to the data, a pattern below these is the error of the solver or of the data's source,
-# or the pull of a penalty.
+# Relative to the data's spread, a pattern below these is the error of the data's source, or the
+# pull of a penalty.
 _NEGLIGIBLE, _NEGLIGIBLE_UNDER_A_PENALTY = 1e-6, 1e-2
+_ROUNDINGS = 4  # of the data and of the prediction, in a residual
 _FEW_COUNTS = 0.1  # a mean below which one count would swamp χ², so that such rows are pooled
 _RIVAL_COST, _RIVAL_ERRORS = 4, 5  # another minimum within 2σ in its cost, and 5σ away
 _LAST_TERMS, _CLEARLY_USED = 4, 24  # of a function's series, and the χ² that noise gives 1 in 10⁴
-_VISIBLE = 1e-3  # of a function, for those terms
-_SHARE_OF_AN_ERROR, _LOOSEST = 0.1, 1e-3  # that the solver may add; and its relative error at most
+_VISIBLE = 1e-3  # of a function's variation, for those terms
+_SHARE_OF_A_PENALTY = 0.25  # in a variance, from which the error may be off by a tenth and more
+_PULLED = 0.01  # of the squared residuals, from which a penalty is seen to hold the fit back
 
 
 class Symptom(enum.IntFlag):
-    """Why a fit is poor, where that points to a remedy."""
+    """Why a fit is poor, where that points to a remedy; and what else its errors rest on."""
 
     CORRELATED = 1
     SCATTERED = 2
+    RESTS_ON_PENALTY = 4
+    WIDENED = 8
 
 
 def _serial_score(experiment: Experiment, residuals: AnyArray) -> AnyArray:
@@ -53,7 +66,7 @@ def _explains_little(
         rows, xp.ones_like(rows.y) * likelihood.noise.is_positive, own
     )[0]
     for level, weight in zip(by_experiment(data, levels), by_experiment(data, rows.weight)):
-        mean = xp.sum(weight * level, axis=0) / xp.maximum(xp.sum(weight**2, axis=0), ALMOST_ZERO)
+        mean = weighted_mean(level / xp.where(weight != 0, weight, 1), weight)
         spread += xp.sum((level - weight * mean[None]) ** 2)
     return xp.sum(scaled**2) > spread / 2
 
@@ -69,22 +82,35 @@ def _chance_of_counts(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyAr
     return special(squares).gammaincc(freedom / widening / 2, squares / widening / 2)
 
 
+def _negligible(likelihood: Likelihood, point: Point, weighted: Weighted) -> AnyArray:
+    """The norm of the residuals below which a pattern says nothing against the model."""
+    xp, least = namespace(weighted), max(_NEGLIGIBLE, epsilon() ** 0.5)
+    if len(point.penalty):
+        residuals, jacobian, _ = (frozen(part[: len(point.values)]) for part in weighted)
+        found = directions(jacobian)
+        held_back = xp.sum((residuals @ found.left * found.determined) ** 2)
+        is_pulled = held_back > _PULLED * xp.sum(residuals**2)
+        least = xp.where(is_pulled, _NEGLIGIBLE_UNDER_A_PENALTY, least)
+    return least * likelihood.data_spread() + _ROUNDINGS * epsilon() * likelihood.data_norm()
+
+
 def examine(
     likelihood: Likelihood,
     data: list[Experiment],
     descent: Descent,
     weighted: Weighted,
     found: Uncertainty,
+    solver_misfit: AnyArray,
 ) -> tuple[AnyArray, AnyArray]:
-    """Whether the residuals are too large or too regular to be noise, and the `Symptom`s."""
+    """Whether the residuals are too large or too regular to be noise, and the `Symptom`s.
+
+    The solver's error may add up to `solver_misfit` to their norm.
+    """
     (point, rows), noise = (descent.best, likelihood.rows), likelihood.noise
     xp, residuals = namespace(weighted), weighted.residuals[: len(rows.y)]
     squares, columns = xp.sum(residuals**2), by_experiment(data, residuals)
     scores = xp.stack([_serial_score(*pair) for pair in zip(data, columns)])
-    least = (
-        _NEGLIGIBLE_UNDER_A_PENALTY if len(point.penalty) else max(_NEGLIGIBLE, epsilon() ** 0.5)
-    )
-    matters = squares > (least * likelihood.data_norm()) ** 2
+    matters = squares > (_negligible(likelihood, point, weighted) + solver_misfit) ** 2
     patterned, scattered = xp.any(scores > _SERIAL_LIMIT) & matters, np.False_
     if noise.knows_level:
         patterned &= squares > found.freedom / 4
@@ -112,27 +138,30 @@ def needs_more_terms(layout: Layout, params: AnyArray, covariance: AnyArray) -> 
         last = to_cosines[-min(_LAST_TERMS, len(to_cosines) // 2) :]
         terms, own = last @ params[part], last @ covariance[part, part] @ last.T
         score = xp.sum(terms**2 / xp.diag(own))
-        needs |= (score > _CLEARLY_USED) & (
-            abs(terms).max() > _VISIBLE * abs(to_cosines @ params[part]).max()
-        )
+        sizes = abs(to_cosines @ params[part])
+        visible = _VISIBLE * sizes[1:].max() + rounding_level() * sizes[0]
+        needs |= (score > _CLEARLY_USED) & (abs(terms).max() > visible)
     return needs
 
 
-def has_rival(minima: tuple, best: AnyArray, found: Uncertainty, data_norm: AnyArray) -> AnyArray:
+def has_rival(
+    likelihood: Likelihood, minima: tuple, best: AnyArray, found: Uncertainty
+) -> AnyArray:
     """Whether another start fits as well as the `best` parameters, outside their error bars.
 
     `minima` has the parameters (S, P), the costs and whether each converged.
     """
     (params, costs, converged), xp = minima, namespace(minima)
-    as_good = costs - xp.min(costs) <= _RIVAL_COST * found.variance + epsilon() * data_norm**2
+    exact = epsilon() ** 0.5 * likelihood.data_spread() + rounding_level() * likelihood.data_norm()
+    as_good = costs - xp.min(costs) <= _RIVAL_COST * found.variance + exact**2
     allowed = _RIVAL_ERRORS * found.stderr + epsilon() ** 0.25 * abs(best)
     return xp.any(converged & as_good & xp.any(abs(params - best[None]) > allowed[None], axis=1))
 
 
-def deserved_tolerance(exposure: AnyArray, deviation: AnyArray) -> AnyArray:
-    """The solver's error that could move no parameter by over a tenth of its standard error.
-
-    `exposure` is in the units of the weighted residuals, and `deviation` is that of one of them.
-    """
-    xp = namespace(exposure, deviation)
-    return xp.minimum(_SHARE_OF_AN_ERROR * deviation / xp.linalg.norm(exposure), _LOOSEST)
+def rests_on_penalty(likelihood: Likelihood, point: Point, found: Uncertainty) -> AnyArray:
+    """Whether an error owes much to a penalty that the unknown level of the noise scales."""
+    if likelihood.noise.knows_level:
+        return np.False_
+    xp, rows = namespace(found), len(point.values)
+    shares = xp.sum(found.influence[rows : rows + len(point.penalty)] ** 2, axis=0)
+    return xp.any(shares > _SHARE_OF_A_PENALTY)

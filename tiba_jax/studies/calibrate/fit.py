@@ -31,6 +31,7 @@ class FitStatus(enum.IntFlag):
     FAILED = 32
     JUMP_NOT_LOCATED = 64
     BASIS_TOO_SMALL = 128
+    RECORD_TOO_SHORT = 256
 
     @property
     def message(self) -> str:
@@ -45,7 +46,8 @@ _MESSAGES = {
     ),
     FitStatus.NOT_IDENTIFIABLE: (
         "The parameters are not identifiable: the data cannot tell some of them apart. Fix one of "
-        "those with a huge standard error, add an experiment, or add a `penalty`."
+        "those with a huge standard error, add an experiment, or add a `penalty` together with "
+        "`sigma`. Without `sigma` a penalty is no prior: it counts as data with the same noise."
     ),
     FitStatus.POOR_FIT: (
         "The residuals do not look like noise: this may be a local minimum or a wrong model. Try "
@@ -64,6 +66,11 @@ _MESSAGES = {
         "The data show more detail in an Unknown than its series can hold, so its band is too "
         "narrow. Give it a larger `size`, or a shorter interval."
     ),
+    FitStatus.RECORD_TOO_SHORT: (
+        "The record is too short to show how long the noise is correlated: a length as long as the "
+        "record fits too, so the standard errors may be far too small. Use a longer record, or "
+        "put the slow drift in the model."
+    ),
 }
 _REMEDIES = {
     Symptom.CORRELATED: (
@@ -72,6 +79,16 @@ _REMEDIES = {
     Symptom.SCATTERED: (
         "The counts scatter more than Poisson's would: if the model is right, use "
         'noise="negative_binomial".'
+    ),
+}
+CAVEATS = {
+    Symptom.RESTS_ON_PENALTY: (
+        "A standard error rests on `penalty`, which is no prior here: without an absolute `sigma`, "
+        "its terms count as data with the noise of `y`. For a prior, give `sigma`."
+    ),
+    Symptom.WIDENED: (
+        "The standard errors are widened by the solver's error, which these data could show. For "
+        "less of it, use a smaller `tol` or a finer `method`."
     ),
 }
 _STRONG = 0.9  # a correlation between two parameters that a report shows
@@ -89,7 +106,8 @@ class Fit:
         residuals: measurement less model, like `y`, unweighted and with NaN in the gaps.
         solution: the `Solution` at `params`; for several experiments, one for each.
         cost: a scalar, the sum of the squared weighted residuals and penalty terms. For counts,
-            the deviance stands in place of the residuals.
+            the deviance stands in place of the residuals. With an `Unknown`, this and `aic` are
+            those of the most likely smoothing, before the average over smoothings.
         steps: a scalar, the number of Levenberg–Marquardt steps.
         status: a scalar that holds a `FitStatus`.
         noise: a dict of what was estimated of the noise: its level "sigma", as a factor on any
@@ -129,13 +147,13 @@ class Fit:
 
     def _remedies(self) -> list[str]:
         is_poor = np.asarray(self.status) & FitStatus.POOR_FIT.value > 0
-        if self._details is None or not is_poor.any():
+        if self._details is None:
             return []
-        symptoms = np.bitwise_or.reduce(np.asarray(self._details.symptoms)[is_poor])
-        remedies = [_REMEDIES[symptom] for symptom in Symptom(int(symptoms))]
-        return remedies + ["An Unknown may need a larger `size`."] * bool(
-            self._details.layout.functions
-        )
+        symptoms = np.asarray(self._details.symptoms)
+        remedies = [text for key, text in _REMEDIES.items() if np.any(symptoms[is_poor] & key)]
+        if is_poor.any() and self._details.layout.functions:
+            remedies.append("An Unknown may need a larger `size`.")
+        return remedies + [text for key, text in CAVEATS.items() if np.any(symptoms & key)]
 
     def predict(self, x: Any) -> tuple[Any, Any]:
         """What the fitted model would measure at `x`, and the standard error of that, as a pair.

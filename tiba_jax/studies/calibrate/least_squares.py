@@ -11,43 +11,17 @@ import numpy as np
 from ...cpu.batches import thin_svd
 from ...numerics.arrays import AnyArray, epsilon, namespace, record, rounding_level, static
 from ...numerics.loops import choose
+from .directions import directions
 from .likelihood import Likelihood, Point
+from .tuning import retuned
 
 _FIRST_DAMPING = 1e-2  # of the curvature
 _LEAST_RELIEF = 0.1  # of the damping in one step. Nielsen has 1/3, which costs two more solves
-_DETERMINED = 0.55  # a power of eps: smaller singular values are the solver's noise
 # What a Gauss–Newton step would gain, in standard errors: to be converged, to stop at once, and to
 # be converged where the cost is too noisy to go on.
 _CONVERGED, _EXACT, _NOISY = 1e-3, 1e-6, 0.1
 _STALLED = 2**5  # the growth of the damping after four failures in a row
 _NEAR = 0.5  # of the residuals: a smaller gain shows that they are mostly noise, to tune by
-
-
-class Directions(NamedTuple):
-    """The singular value decomposition of a Jacobian whose columns were divided by `norms`."""
-
-    norms: AnyArray
-    left: AnyArray
-    values: AnyArray
-    right: AnyArray
-    determined: AnyArray  # which singular values stand clear of the solver's noise
-
-    def inverse_root(self) -> AnyArray:
-        """(P, P): its square is the pseudo-inverse of JᵀJ, for the divided columns."""
-        return self.right * namespace(self).where(self.determined, 1 / self.values, 0)[:, None]
-
-
-def directions(jacobian: AnyArray) -> Directions:
-    """Decompose `jacobian` (R, P) in a way that does not depend on the parameters' units."""
-    (rows, count), xp = jacobian.shape, namespace(jacobian)
-    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
-    norms = xp.linalg.norm(jacobian, axis=0)
-    norms = xp.where(norms > 0, norms, 1)
-    padded = xp.pad(jacobian / norms[None, :], ((0, max(count - rows, 0)), (0, 0)))
-    left, values, right = thin_svd(padded)
-    return Directions(
-        norms, left[:rows], values, right, values > epsilon() ** _DETERMINED * values[0]
-    )
 
 
 class Descent(NamedTuple):
@@ -67,6 +41,7 @@ class Descent(NamedTuple):
     growth: AnyArray  # of the damping, if the trial fails
     scale: AnyArray  # (P,): the largest norms of the Jacobian's columns so far
     going: AnyArray
+    has_come_near: AnyArray  # to the data, from when on they choose the tuning
 
 
 @record
@@ -83,7 +58,9 @@ class Minimiser:
         zero, no = xp.zeros((), start.dtype), xp.zeros(start.shape, bool)
         terms, root = self.likelihood.weigh(like, tuning).terms, xp.diag(0 * start)
         unknown = like, tuning, terms, root, zero + np.inf, no, no[0], np.int32(0)
-        return Descent(*unknown, start, zero, zero + _FIRST_DAMPING, zero + 2, 0 * start, ~no[0])
+        return Descent(
+            *unknown, start, zero, zero + _FIRST_DAMPING, zero + 2, 0 * start, ~no[0], no[0]
+        )
 
     def _deviation(self, terms: AnyArray) -> AnyArray:
         """Of one residual."""
@@ -113,12 +90,16 @@ class Minimiser:
         if not (self.likelihood.noise.own_number or self.likelihood.layout.functions):
             return descent, np.True_
         xp, inverse = namespace(descent), (descent.root**2).sum(axis=0)
-        tuning, has_changed = self.likelihood.retuned(descent.best, descent.tuning, inverse)
         floor = rounding_level() * self.likelihood.data_norm()
         is_near = descent.gain <= _NEAR * abs(descent.terms.sum()) ** 0.5 + floor
-        return descent._replace(
-            tuning=xp.where(is_near, tuning, descent.tuning)
-        ), is_near & ~has_changed
+        has_come_near = descent.has_come_near | is_near
+        # Until then a smoothing follows the Jacobian, which a positive function scales.
+        tuning = xp.where(has_come_near, descent.tuning, self.likelihood.first_tuning(descent.best))
+        if xp is jnp or is_near:
+            better = retuned(self.likelihood, descent.best, descent.tuning, inverse)
+            tuning = xp.where(is_near, better, tuning)
+        is_settled = is_near & xp.all(tuning == descent.tuning)
+        return descent._replace(tuning=tuning, has_come_near=has_come_near), is_settled
 
     def advance(self, last: Descent, point: Point) -> Descent:
         """After the trial of `last`, which has given `point`."""
@@ -140,10 +121,11 @@ class Minimiser:
         is_close = gain <= _NOISY * unit
         is_done |= is_close & (descent.growth >= _STALLED)
 
+        spread = self.likelihood.data_spread()
         typical = xp.where(params == 0, 1, abs(params))
         typical = xp.where(self.likelihood.layout.is_plain, typical, xp.max(typical))
         scale = xp.maximum(last.scale / 2, xp.linalg.norm(free, axis=0))
-        weights = xp.maximum(scale, epsilon() ** 0.5 * (data_norm + norm) / typical)
+        weights = xp.maximum(scale, epsilon() ** 0.5 * (spread + norm) / typical)
         # The damped problem, in the basis of the singular vectors.
         small = found.values[:, None] * found.right * (found.norms / weights)[None, :]
         left, values, right = thin_svd(xp.where(xp.isfinite(small), small, 0))
@@ -157,7 +139,7 @@ class Minimiser:
         )
         return descent._replace(
             terms=terms,
-            root=found.inverse_root() / found.norms[None, :],
+            root=found.whitening(),
             gain=gain,
             held=held,
             converged=(converged | is_close) & is_settled,

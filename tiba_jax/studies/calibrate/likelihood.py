@@ -18,15 +18,13 @@ from ...numerics.arrays import (
     static,
     to_working,
 )
-from ...problems.unknown import smooth_basis
+from ...problems.bases import smooth_basis
 from .noise import Noise, Rows
 from .parameters import Layout
 
 _FIRST_MODE = 8  # of a function's basis: the first smoothing halves it, and leaves lower ones free
 _LARGEST_CHANGE = math.log(10)  # of a smoothing in one step, as Wood and Fasiolo advise
-_SETTLED_FREEDOM = 0.02  # a change in a smoothing, times the freedom at stake, that is not made
-_SETTLED_SURPRISE = 1e-5  # likewise for the noise: its number is then within 0.003 standard errors
-_EXACT = 0.6  # a power of eps, relative to the data: smaller residuals are the solver's
+_EXACT = 0.6  # a power of eps, relative to the data's spread: smaller residuals are the solver's
 
 
 class Point(NamedTuple):
@@ -62,18 +60,30 @@ class Likelihood:
         """(1,): the part that belongs to the noise, which is 0 if it has no use for one."""
         return tuning[:1]
 
+    def _norm(self, values: AnyArray) -> AnyArray:
+        """That of `values` (R,) like the data, in the units of the residuals."""
+        xp = namespace(self.rows)
+        slopes = self.noise.scaled(self.rows, self.rows.y, self._plain_noise())[1]
+        return xp.linalg.norm(xp.where(xp.isfinite(slopes), slopes * values, 0))
+
     def data_norm(self) -> AnyArray:
-        """The size of what is being fitted, in the units of the residuals."""
-        xp, y = namespace(self.rows), self.rows.y
-        slopes = self.noise.scaled(self.rows, y, self._plain_noise())[1]
-        return xp.linalg.norm(xp.where(xp.isfinite(slopes), slopes * y, 0))
+        """The size of the data. It changes with their datum, so it is only for rounding errors."""
+        return self._norm(self.rows.y)
+
+    def data_spread(self) -> AnyArray:
+        """The size of what there is to fit: the data about their means, unless zero is fixed."""
+        return self._norm(self.rows.y - self.rows.datum * (not self.noise.is_positive))
+
+    def least_squares(self) -> AnyArray:
+        """The sum of squared residuals below which the data are exact."""
+        return (epsilon() ** _EXACT * self.data_spread() + epsilon() * self.data_norm()) ** 2
 
     def _plain_noise(self) -> AnyArray:
         return (
             self.noise.own_range(self.rows)[0][None] if self.noise.own_number else to_working([0])
         )
 
-    def _roughness(self) -> np.ndarray:
+    def roughness(self) -> np.ndarray:
         """(functions, P): the root of each function's penalty, which is diagonal."""
         table = np.zeros((len(self.layout.functions), len(self.layout.is_plain)))
         for row, part in zip(table, self.layout.functions):
@@ -86,7 +96,7 @@ class Likelihood:
         scaled, slopes = self.noise.scaled(rows, point.values, own)
         jacobian = -slopes[:, None] * xp.where(rows.measured[:, None], point.jacobian, 0)
         data = self.noise.whitened(rows, scaled[:, None], own)[:, 0]
-        pulls = xp.sum(xp.exp(tuning[1:, None] / 2) * self._roughness(), axis=0)
+        pulls = xp.sum(xp.exp(tuning[1:, None] / 2) * self.roughness(), axis=0)
         smoothing = xp.diag(pulls)[~self.layout.is_plain]
         penalty = xp.concatenate([point.penalty, (pulls * point.params)[~self.layout.is_plain]])
         return Weighted(
@@ -107,12 +117,12 @@ class Likelihood:
             self.noise.scaled(self.rows, point.values, own)[1][:, None] * point.jacobian[:, modes]
         )
         pulls = xp.sum(xp.where(self.rows.measured[:, None], slopes, 0) ** 2, axis=0)
-        weights = xp.where(pulls > 0, pulls, 1) / self._roughness().sum(axis=0)[modes] ** 2
+        weights = xp.where(pulls > 0, pulls, 1) / self.roughness().sum(axis=0)[modes] ** 2
         return xp.concatenate([own, xp.log(weights)])
 
     def curved_freedom(self, tuning: AnyArray, inverse: AnyArray) -> AnyArray:
         """Each function's effective parameters beyond a line, from the diagonal of (JᵀJ)⁻¹."""
-        xp, roughness = namespace(tuning, inverse), self._roughness()
+        xp, roughness = namespace(tuning, inverse), self.roughness()
         held = xp.exp(tuning[1:]) * xp.sum(roughness**2 * inverse[None], axis=1)
         return to_working((roughness > 0).sum(axis=1)) - held
 
@@ -122,25 +132,9 @@ class Likelihood:
         freedom = xp.maximum(self.curved_freedom(tuning, inverse), epsilon())
         if not self.noise.knows_level:
             squares = xp.sum(self.weigh(point, tuning).residuals[: len(point.values)] ** 2)
-            straight = int(np.sum(self._roughness().sum(axis=0) == 0))
+            straight = int(np.sum(self.roughness().sum(axis=0) == 0))
             left = xp.maximum(self.rows.measured.sum() - straight - xp.sum(freedom), 1)
-            variance = (squares + (epsilon() ** _EXACT * self.data_norm()) ** 2) / left
-        bending = xp.sum((self._roughness() * point.params[None]) ** 2, axis=1) + smallest_safe()
+            variance = (squares + self.least_squares()) / left
+        bending = xp.sum((self.roughness() * point.params[None]) ** 2, axis=1) + smallest_safe()
         change = xp.log(variance * freedom) - xp.log(bending) - tuning[1:]
         return xp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-
-    def retuned(
-        self, point: Point, tuning: AnyArray, inverse: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
-        """A better tuning for `point`, and whether it has changed."""
-        xp, own, smoothing = namespace(self.rows, point, tuning), self.own(tuning), tuning[1:]
-        if self.noise.own_number:
-            better, gain = self.noise.most_likely(self.rows, point.values, own)
-            own = xp.where(gain > _SETTLED_SURPRISE, better, own)
-        if self.layout.functions:
-            change = self.smoothing_change(point, tuning, inverse)
-            # A function that is all but straight gains nothing from more smoothing.
-            at_stake = xp.where(change > 0, xp.minimum(self.curved_freedom(tuning, inverse), 1), 1)
-            smoothing = smoothing + xp.where(abs(change) * at_stake > _SETTLED_FREEDOM, change, 0)
-        found = xp.concatenate([own, smoothing])
-        return found, xp.any(found != tuning)

@@ -5,17 +5,20 @@ That is Fisher's scoring. A kind may have one number of its own, which is kept a
 
 import dataclasses
 import math
+import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ...numerics.arrays import AnyArray, epsilon, namespace, special, to_working
+from ...solve.reporting import AccuracyWarning
 
-_GRID = 17  # values across the range of that number, since its likelihood has flat ends
-_NEWTON_STEPS = 3  # from the best of them, which lies within a factor of about two
 _LONGEST = 100  # times the record, for a correlation length: the noise is then a random walk
 _UNCORRELATED = 30  # lengths in the least gap, which leave a correlation of 1e-13
 _LEAST_DISPERSION = 1e-3  # at which nearly every count is 0
+_AS_POISSON = 1e6  # times the largest count, for a dispersion: it adds a millionth to the variance
+_LARGE_COUNT = 30  # from which three terms of Stirling's series leave 3e-14
+_WHOLE = 1e-6  # relative: a count may be that far from a whole number by rounding in float32
 _TINY_MEAN = 2 / 3  # a power of eps, relative to the counts: a smaller prediction is rounding
 
 
@@ -26,11 +29,18 @@ class Rows(NamedTuple):
     weight: AnyArray
     previous: AnyArray  # the row that was measured last before it, in its column
     gap: AnyArray  # in x from that one, or infinity
+    datum: AnyArray  # the weighted mean of its column
 
     @property
     def measured(self) -> AnyArray:
         """Which rows hold a measurement."""
         return self.weight != 0
+
+    @property
+    def span(self) -> AnyArray:
+        """The lengths in x of all columns together, or 1 if none has two measurements."""
+        xp, follows = namespace(self), self.gap < np.inf
+        return xp.where(follows.any(), xp.sum(xp.where(follows, self.gap, 0)), 1)
 
 
 def refuse_rows(faults: np.ndarray, values: np.ndarray, axis: int, rule: str) -> None:
@@ -55,10 +65,6 @@ class Noise:
         self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
     ) -> None:
         """Raise ValueError for data that cannot have such noise."""
-        if self.is_positive and np.iscomplexobj(y):
-            raise ValueError(
-                f'noise="{self.name}" is for real values. Fit a modulus with `observe`.'
-            )
 
     def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The residuals (R,) in units of their noise, and their fall for a rise in `values`."""
@@ -94,24 +100,6 @@ class Noise:
         """Of the logarithm of its own number, from the end at which that has no effect."""
         raise NotImplementedError
 
-    def newton_step(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
-        """Its `own` number (1,), nearer to the most likely one."""
-        xp, ends, width = namespace(rows, values, own), self.own_range(rows), epsilon() ** (1 / 6)
-        before, at, after = self.surprise(rows, values, own + width * to_working([-1, 0, 1]))
-        bend, slope = (before - 2 * at + after) / width**2, (after - before) / (2 * width)
-        move = xp.clip(-slope / xp.where(bend > 0, bend, np.inf), -1, 1)
-        return xp.clip(own + move, xp.minimum(*ends), xp.maximum(*ends))
-
-    def most_likely(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Its own number (1,) for these `values`, and the fall in the `surprise` from `own`."""
-        xp, (first, last) = namespace(rows, values, own), self.own_range(rows)
-        tried = xp.concatenate([own, first + (last - first) * to_working(np.linspace(0, 1, _GRID))])
-        surprises = self.surprise(rows, values, tried)
-        best = tried[xp.argmin(xp.where(xp.isnan(surprises), np.inf, surprises))][None]
-        for _ in range(_NEWTON_STEPS):
-            best = self.newton_step(rows, values, best)
-        return best, surprises[0] - self.surprise(rows, values, best)[0]
-
 
 class Lognormal(Noise):
     """Normal in the logarithm, of which `sigma` then is the standard deviation."""
@@ -121,7 +109,6 @@ class Lognormal(Noise):
     def check(
         self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
     ) -> None:
-        super().check(x, y, sigma, present, axis)
         rule = 'Under noise="lognormal", `y` must be positive, or NaN for a gap'
         refuse_rows(present & (y <= 0), y, axis, rule)
 
@@ -163,14 +150,33 @@ class Correlated(Noise):
         ) / left**0.5
 
     def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
-        left = namespace(rows, own).log(self._shares(rows, own)[1])
-        return super().surprise(rows, values, own) + left.sum(axis=0)
+        return super().surprise(rows, values, own) + self.log_determinant(rows, own)
+
+    def log_determinant(self, rows: Rows, own: AnyArray) -> AnyArray:
+        """(m,): that of the matrix of correlations, for m lengths."""
+        return namespace(rows, own).log(self._shares(rows, own)[1]).sum(axis=0)
 
     def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
-        xp, follows = namespace(rows), rows.gap < np.inf
-        least, span = xp.min(rows.gap), xp.sum(xp.where(follows, rows.gap, 0))
-        least, span = (xp.where(follows.any(), part, 1) for part in (least, span))
-        return xp.log(least / _UNCORRELATED), xp.log(_LONGEST * span)
+        xp = namespace(rows)
+        least = xp.minimum(xp.min(rows.gap), rows.span)
+        return xp.log(least / _UNCORRELATED), xp.log(_LONGEST * rows.span)
+
+
+def _stirling_remainder(count: AnyArray) -> AnyArray:
+    """log n! − n log n + n, whose terms would cancel for a large count n."""
+    xp, is_large = namespace(count), count > _LARGE_COUNT
+    large, small = xp.where(is_large, count, _LARGE_COUNT), xp.where(is_large, 1, count)
+    series = (1 / 12 - (1 / 360 - 1 / 1260 / large**2) / large**2) / large
+    direct = special(count).gammaln(small + 1) - small * xp.log(xp.where(small > 0, small, 1))
+    return xp.where(is_large, xp.log(2 * math.pi * large) / 2 + series, direct + small)
+
+
+def _times_log(count: AnyArray, ratio: AnyArray, excess: AnyArray) -> AnyArray:
+    """count · log ratio, or 0 for no count. `excess` is ratio − 1, with all of its digits."""
+    xp, is_near = namespace(count, ratio), abs(excess) < 0.5
+    near = xp.log1p(xp.where(is_near, excess, 0))
+    far = xp.log(xp.where(is_near | (count == 0), 1, ratio))
+    return count * (near + far)
 
 
 class Poisson(Noise):
@@ -181,7 +187,6 @@ class Poisson(Noise):
     def check(
         self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
     ) -> None:
-        super().check(x, y, sigma, present, axis)
         kind = f'Under noise="{self.name}",'
         refuse_rows(
             present & (y < 0), y, axis, f"{kind} `y` holds counts, which are never negative"
@@ -189,6 +194,15 @@ class Poisson(Noise):
         if sigma is not None:
             rule = f"{kind} the counts set their own noise, so `sigma` must be left out"
             refuse_rows(present, sigma, axis, rule)
+        fractions = y[present & (abs(y - np.round(y)) > _WHOLE * y)]
+        if fractions.size:
+            warnings.warn(
+                f"{kind} `y` holds counts, but {fractions.size} of them are not whole, such as "
+                f"{fractions[0]:.6g}. The standard errors hold only for the counts themselves: for "
+                "a rate, give its counts, and multiply by the exposure in `observe`.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def means(self, rows: Rows, values: AnyArray) -> AnyArray:
         """The predictions, kept above 0. One that rules out its count is NaN."""
@@ -209,17 +223,19 @@ class Poisson(Noise):
     def deviances(
         self, rows: Rows, values: AnyArray, residuals: AnyArray, own: AnyArray
     ) -> AnyArray:
-        means, xp = self.means(rows, values), namespace(rows, values)
-        logs = xp.log(xp.where(rows.y > 0, rows.y / means, 1))
-        return 2 * rows.weight * (rows.y * logs - self._excess(rows.y, means, own))
+        return rows.weight * self._deviance(rows.y, self.means(rows, values), own)
 
-    def _excess(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
-        return y - means
+    def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
+        return 2 * (_times_log(y, y / means, (y - means) / means) - (y - means))
+
+    def _least_surprise(self, y: AnyArray, own: AnyArray) -> AnyArray:
+        """That of counts which equal their means."""
+        return 2 * _stirling_remainder(y)
 
     def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
-        means, xp = self.means(rows, values), namespace(rows, values)
-        logs = rows.y * xp.log(means) - means - special(rows).gammaln(rows.y + 1)
-        return -2 * xp.sum(rows.weight * logs)[None]
+        y, means = rows.y[:, None], self.means(rows, values)[:, None]
+        terms = self._deviance(y, means, own[None]) + self._least_surprise(y, own[None])
+        return namespace(rows, values, own).sum(rows.weight[:, None] * terms, axis=0)
 
 
 class NegativeBinomial(Poisson):
@@ -230,20 +246,22 @@ class NegativeBinomial(Poisson):
     def _variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
         return means + means**2 * namespace(own).exp(-own)
 
-    def _excess(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
-        xp = namespace(y, means, own)
-        return (y + xp.exp(own)) * xp.log1p((y - means) / (means + xp.exp(own)))
+    def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
+        size = namespace(own).exp(own)
+        growth, excess = (y + size) / (means + size), (y - means) / (means + size)
+        of_count = _times_log(y, y / means / growth, excess / growth * size / means)
+        return 2 * (of_count - _times_log(size, growth, excess))
 
-    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
-        xp, log_gamma = namespace(rows, values, own), special(rows, own).gammaln
-        y, means, size = rows.y[:, None], self.means(rows, values)[:, None], xp.exp(own)[None]
-        logs = log_gamma(y + size) - log_gamma(size) - log_gamma(y + 1)
-        logs += y * xp.log(means / (means + size)) - size * xp.log1p(means / size)
-        return -2 * xp.sum(rows.weight[:, None] * logs, axis=0)
+    def _least_surprise(self, y: AnyArray, own: AnyArray) -> AnyArray:
+        xp = namespace(y, own)
+        size = xp.exp(own)
+        gain = _stirling_remainder(y + size) - _stirling_remainder(size) - xp.log1p(y / size)
+        return 2 * (_stirling_remainder(y) - gain)
 
     def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
-        # Past the first, the difference of two log Γ has too few digits.
-        return to_working(-math.log(epsilon()) / 2.2), to_working(math.log(_LEAST_DISPERSION))
+        xp = namespace(rows)
+        largest = xp.maximum(xp.max(rows.y), 1)
+        return xp.log(_AS_POISSON * largest), to_working(math.log(_LEAST_DISPERSION))
 
 
 _KINDS = {kind.name: kind for kind in (Noise, Lognormal, Poisson, NegativeBinomial, Correlated)}

@@ -47,6 +47,7 @@ class Objective:
             exposure = jnp.broadcast_to(exposure, predicted.shape) * (
                 1 + 1j if dtype.kind == "c" else 1
             )
+            predicted = predicted if dtype.kind == "c" else predicted.real
             values.append(as_columns(predicted.astype(dtype)).reshape(-1))
             exposures.append(as_columns(exposure).reshape(-1))
         solutions = [solution for solution, _, _ in solved]

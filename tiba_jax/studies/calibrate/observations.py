@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ...numerics.arrays import AnyArray, concrete, is_traced, namespace, record, to_working
-from ...numerics.conversion import as_column, as_flat_column
+from ...numerics.conversion import as_column, as_flat_column, warn_of_reordered_labels
 from .noise import Noise, Rows, refuse_rows
 
 
@@ -42,6 +42,14 @@ class Experiment:
         return xp.argsort(xp.where(self.weights() != 0, self.x[:, None], np.inf), axis=0)
 
 
+def weighted_mean(columns: AnyArray, weight: AnyArray) -> AnyArray:
+    """(k,): the constant that best fits each of the `columns` (n, k), or 0 for an empty one."""
+    xp = namespace(columns, weight)
+    largest = xp.max(weight, axis=0, initial=0)
+    shares = (weight / xp.where(largest > 0, largest, 1)[None]) ** 2
+    return xp.sum(shares * columns, axis=0) / xp.maximum(xp.sum(shares, axis=0), 1)
+
+
 def as_rows_of_data(experiments: list[Experiment]) -> Rows:
     """Those of one data set."""
     parts, offset, xp = [], 0, namespace(experiments)
@@ -54,16 +62,18 @@ def as_rows_of_data(experiments: list[Experiment]) -> Rows:
             offset + before * weight.shape[1] + np.arange(weight.shape[1], dtype=np.int32)[None]
         )
         gap = xp.where((place > 0) & (weight != 0), gap, np.inf)
-        parts.append((as_columns(experiment.y), weight, previous, gap))
+        y = as_columns(experiment.y)
+        datum = xp.broadcast_to(weighted_mean(y, weight)[None], y.shape)
+        parts.append((y, weight, previous, gap, datum))
         offset += weight.size
     return Rows(*(xp.concatenate([part.reshape(-1) for part in own]) for own in zip(*parts)))
 
 
 def by_experiment(experiments: list[Experiment], rows: AnyArray) -> list[AnyArray]:
-    """The columns (n, k) of each experiment, from values (R,)."""
+    """The columns (n, k, ...) of each experiment, from values (R, ...)."""
     sizes = [one.y.size * (2 if np.iscomplexobj(one.y) else 1) for one in experiments]
     parts = namespace(rows).split(rows, np.cumsum(sizes[:-1], dtype=int))
-    return [part.reshape(len(one.x), -1) for part, one in zip(parts, experiments)]
+    return [part.reshape(len(one.x), -1, *rows.shape[1:]) for part, one in zip(parts, experiments)]
 
 
 def as_measurements(values: Any, name: str) -> AnyArray:
@@ -72,18 +82,25 @@ def as_measurements(values: Any, name: str) -> AnyArray:
 
 
 def as_places(x: Any) -> tuple[AnyArray, AnyArray]:
-    """The points (n,), with another in place of each NaN, and which of them were given."""
+    """The points (n,), each NaN replaced by the point before it, and which of them were given."""
     x = as_flat_column(as_measurements(x, "x"))
-    placed = ~namespace(x).isnan(x)
-    is_usable = x.ndim == 1 and len(x)
-    return namespace(x).where(placed, x, x[placed.argmax()]) if is_usable else x, placed
+    xp = namespace(x)
+    placed = ~xp.isnan(x)
+    if x.ndim != 1 or not len(x):
+        return x, placed
+    latest = xp.where(placed, np.arange(len(x)), placed.argmax())
+    return x[xp.maximum.accumulate(latest)], placed
 
 
 def _as_experiment(noise: Noise, x: Any, y: Any, sigma: Any, like: Any) -> Experiment:
+    warn_of_reordered_labels({"x": x, "y": y, "sigma": sigma})
     (x, placed), y, has_sigma = as_places(x), as_measurements(y, "y"), sigma is not None
     sigma = as_measurements(1.0 if sigma is None else sigma, "sigma")
     if not like.shape and x.size > 1:  # else a last axis of 1 has a meaning
-        y, sigma = (as_flat_column(v) if v.shape[:1] == x.shape else v for v in (y, sigma))
+        y = as_flat_column(y) if y.shape[:1] == x.shape else y
+        is_for_each_set = y.ndim == 2 and sigma.shape == (len(y), 1)
+        if sigma.shape[:1] == x.shape and not is_for_each_set:
+            sigma = as_flat_column(sigma)
     expected = x.shape + like.shape
     if x.ndim != 1 or y.shape[-len(expected) :] != expected or y.ndim > len(expected) + 1:
         raise ValueError(
@@ -98,7 +115,8 @@ def _as_experiment(noise: Noise, x: Any, y: Any, sigma: Any, like: Any) -> Exper
     except ValueError as error:
         raise ValueError(f"`sigma` has shape {sigma.shape}, but `y` has {y.shape}.") from error
     present = ~xp.isnan(y) & xp.broadcast_to(placed.reshape(-1, *(1 for _ in like.shape)), y.shape)
-    y = y.astype(np.result_type(y.dtype, like.dtype))
+    if noise.is_positive and np.result_type(y.dtype, like.dtype).kind == "c":
+        raise ValueError(f'noise="{noise.name}" is for real values. Fit a modulus with `observe`.')
     if not is_traced((x, y, sigma)):
         axis = y.ndim - len(expected)
         refuse_rows(

@@ -10,7 +10,7 @@ import numpy as np
 from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
 from ...numerics.conversion import as_numbers
 from ...problems.unknown import Unknown, UnknownError
-from ..labels import Labelled
+from ..labels import Labelled, in_the_order_of, labels_of
 
 _LIKE_INITIAL = (
     "`starts` must be like `initial`, with one more leading axis. For an Unknown, give a list of "
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     unknowns: tuple[Any, ...]  # for each leaf, its own structure if it is an `Unknown`
+    labels: tuple[tuple | None, ...]  # for each leaf, those of a Series that is read by position
 
     @property
     def slices(self) -> list[slice]:
@@ -64,16 +65,17 @@ class Layout(NamedTuple):
             for value, error, part in parts
         )
 
-    def _leaves(self, tree: Any, name: str) -> list[Any]:
+    def _leaves(self, tree: Any, name: str, missing: float | None = None) -> list[Any]:
         kind = (self.structure.node_data() or (None,))[0]
         if kind in (dict, Labelled) and hasattr(tree, "keys"):  # in the order of `initial`
             tree = kind(self.structure.unflatten([None] * len(self.shapes)) | dict(tree))
         if kind in (list, tuple) and isinstance(tree, list | tuple | np.ndarray):
             tree = kind(tree)
         try:
-            return self.structure.flatten_up_to(tree)
+            leaves = self.structure.flatten_up_to(tree)
         except (TypeError, ValueError) as error:
             raise ValueError(f"`{name}` must have the same structure as `initial`.") from error
+        return [in_the_order_of(*pair, missing, name) for pair in zip(self.labels, leaves)]
 
     def flatten_starts(self, starts: Any, first: AnyArray) -> AnyArray:
         """(S, P) from a pytree like the parameters with a leading axis.
@@ -97,14 +99,18 @@ class Layout(NamedTuple):
             for row, own in zip(rows, self.unknowns)
         ):
             raise ValueError(_LIKE_INITIAL)
-        return to_working(xp.hstack([xp.broadcast_to(row, (count, row.shape[1])) for row in rows]))
+        table = xp.hstack([xp.broadcast_to(row, (count, row.shape[1])) for row in rows])
+        known = concrete(table)
+        if known is not None and (np.iscomplexobj(known) or not np.isfinite(known).all()):
+            raise ValueError("`starts` must hold finite, real numbers.")
+        return to_working(table)
 
     def flatten_bound(self, bound: Any, default: float) -> AnyArray:
         """(P,) from None, one number, or a pytree like the parameters that may leave some out."""
         if bound is None or np.isscalar(bound):
             entries = [bound if own is None else None for own in self.unknowns]
         else:
-            entries = self._leaves(bound, "bounds")
+            entries = self._leaves(bound, "bounds", default)
         pairs = zip(entries, self.unknowns)
         if any(
             own is not None and entry is not None and np.any(entry != default)
@@ -134,7 +140,8 @@ def flatten(initial: Any) -> tuple[Layout, AnyArray]:
     known = concrete(vector)
     if known is not None and not np.isfinite(known).all():
         raise ValueError("`initial` must be finite.")
-    return Layout(structure, tuple(map(np.shape, arrays)), unknowns), vector
+    shapes, labels = tuple(map(np.shape, arrays)), tuple(map(labels_of, leaves))
+    return Layout(structure, shapes, unknowns, labels), vector
 
 
 def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -143,9 +150,11 @@ def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, Any
         raise ValueError("`bounds` must be a pair (lower, upper), each like `initial`.")
     lower, upper = bounds or (None, None)
     lower, upper = layout.flatten_bound(lower, -np.inf), layout.flatten_bound(upper, np.inf)
+    is_within = (starts >= lower[None]) & (starts <= upper[None])
     for holds, fault in [
         (lower < upper, "Each lower bound in `bounds` must be below its upper bound."),
-        ((starts >= lower[None]) & (starts <= upper[None]), "`initial` must lie within `bounds`."),
+        (is_within[0], "`initial` must lie within `bounds`."),
+        (is_within[1:], "Each of the `starts` must lie within `bounds`."),
     ]:
         known = concrete(holds)
         if known is not None and not known.all():

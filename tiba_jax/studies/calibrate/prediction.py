@@ -19,10 +19,9 @@ from ...numerics.arrays import (
 from ...numerics.conversion import as_points
 from ...numerics.derivatives import leaves_at, with_leaves
 from ...solve.solution import Solution, check_inside
-from ...tracing.calls import Function
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced, trace
-from ..observables import call_observe
+from .kept_observe import KeptObserve
 from .parameters import Layout
 
 _AT_ONCE = 256  # fits of a batch, which bounds the memory
@@ -35,7 +34,7 @@ class Details:
     layout: Layout = static()
     noise: str = static()
     derivatives: tuple[int | None, ...] = static()
-    observes: tuple[Function | None, ...] = static()
+    observes: tuple[KeptObserve | None, ...] = static()
     params: AnyArray  # (P,)
     slopes: dict[int, AnyArray]  # of the leaves of the solutions, by their places: (P, ...)
     freedoms: AnyArray  # the effective parameters of each unknown function
@@ -67,6 +66,14 @@ def _bands(task: tuple) -> tuple[Array, Array]:
     return jax.lax.map(lambda own: _bands((*own, task[3])), task[:3], batch_size=_AT_ONCE)
 
 
+def shapes_of_one(details: Details, solutions: list[Solution]) -> tuple[list[Solution], Any]:
+    """Those of the solutions and of the vector of parameters, for one data set."""
+    lead = np.ndim(details.params) - 1
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape[lead:], a.dtype), (solutions, details.params)
+    )
+
+
 def predict(
     details: Details,
     solutions: list[Solution],
@@ -83,13 +90,9 @@ def predict(
     def predicted(solutions: list[Solution], params: Array) -> Array:
         if observe is None:
             return solutions[index](points, derivative or details.derivatives[index] or 0)
-        found = call_observe(
-            observe, solutions[index], points.reshape(-1), details.layout.unflatten(params)
-        )
+        arguments = solutions[index], details.layout.unflatten(params)
+        found = observe.at(arguments[0], points.reshape(-1), arguments[1])(*arguments)
         return found.reshape(points.shape + found.shape[1:])
 
-    lead = np.ndim(details.params) - 1
-    one = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape[lead:], a.dtype), (solutions, details.params)
-    )
+    one = shapes_of_one(details, solutions)
     return run_compiled(_bands, {}, (details, solutions, covariance, trace(predicted, *one)))

@@ -135,3 +135,13 @@ def solve_together(
         return replace(solution, method=problems[index].method), values, scale
 
     return list(map(as_its_own, range(len(problems))))
+
+
+def shapes_of_observed(problems: list[Discrete]) -> list[Solution]:
+    """The solutions as `solve_together` pads them, of the problems that have an `observe`."""
+
+    def solutions(own: list[Discrete]) -> list[Solution]:
+        tols, points = [problem.tolerance(None) for problem in own], [np.zeros(1)] * len(own)
+        return [found[0] for found in solve_together(own, tols, points, [None] * len(own))]
+
+    return jax.eval_shape(solutions, problems)

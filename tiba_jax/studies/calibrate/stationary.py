@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...numerics.arrays import in_full_precision
 from ...numerics.derivatives import directional, moving
 from .least_squares import Descent, Minimiser
 from .likelihood import Point
 from .objective import Objective
+from .tuning import newton_step
 
 _AT_ITS_BEST = 0.05  # a change in a smoothing: past it, the function is straight and that stays
 
@@ -37,7 +39,7 @@ def _conditions(task: tuple, held: Array, params: Array, tuning: Array) -> tuple
     bound = jnp.where(jnp.abs(params - lower) < jnp.abs(params - upper), lower, upper)
     own, smoothing = likelihood.own(tuning), tuning[1:]
     if likelihood.noise.own_number:
-        moved = likelihood.noise.newton_step(likelihood.rows, point.values, own)
+        moved = newton_step(likelihood, point, tuning, own)
         own = jnp.where(moved == own, own, own - moved)  # where it is flat, it stays
     if likelihood.layout.functions:
         norms = jax.lax.stop_gradient(jnp.linalg.norm(jacobian, axis=0))
@@ -50,7 +52,7 @@ def _conditions(task: tuple, held: Array, params: Array, tuning: Array) -> tuple
     return jnp.concatenate([gradient, own, smoothing]), point
 
 
-@jax.default_matmul_precision("highest")
+@in_full_precision
 def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     task, held, _ = primals
     point, tuning = found = _stationary(*primals)

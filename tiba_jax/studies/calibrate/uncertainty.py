@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, epsilon, matmul, namespace, rounding_level
-from .least_squares import directions
+from ...numerics.arrays import AnyArray, epsilon, frozen, matmul, namespace, rounding_level
+from .directions import directions
 from .likelihood import Likelihood, Weighted
 
 # A parameter is entangled if its error is this many times its size, and its variance this many
@@ -27,6 +27,15 @@ class Uncertainty(NamedTuple):
     effective: AnyArray  # the number of parameters, less what the penalties take
     freedom: AnyArray  # measurements less that
     variance: AnyArray  # of one weighted residual
+    # (rows, P): how each row of the problem moves each parameter. A column has norm 1, so that its
+    # squares are the shares of that parameter's variance.
+    influence: AnyArray
+
+    def with_covariance(self, covariance: AnyArray) -> "Uncertainty":
+        """With that in place of its own, except for parameters that are left open."""
+        xp = namespace(self, covariance)
+        covariance = xp.where(xp.isinf(self.covariance), np.inf, covariance)
+        return self._replace(covariance=covariance, stderr=xp.sqrt(xp.diag(covariance)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -59,7 +68,7 @@ def uncertainty(
     effects = xp.linalg.norm(weighted.jacobian, axis=0) * typical
     acts = (effects > rounding_level() * likelihood.data_norm()) | ~is_plain
     jacobian = weighted.jacobian * acts[None, :]
-    found = directions(jax.lax.stop_gradient(jacobian) if xp is jnp else jacobian)
+    found = directions(frozen(jacobian))
     root = found.inverse_root()
     inflation, leverage = known = (
         root.T @ root,
@@ -79,4 +88,8 @@ def uncertainty(
     stderr, inflation = xp.sqrt(xp.diag(covariance)), xp.diag(inflation)
     entangled = (stderr > _HUGE_ERROR * typical) & (inflation > _INFLATED) & is_plain
     is_identifiable, inverse = ~xp.any(left_open | entangled), inflation / found.norms**2
-    return Uncertainty(covariance, stderr, inverse, is_identifiable, leverage, freedom, variance)
+    norms = xp.linalg.norm(root, axis=0)
+    influence = found.left @ root / xp.where(norms > 0, norms, 1)[None]
+    return Uncertainty(
+        covariance, stderr, inverse, is_identifiable, leverage, freedom, variance, influence
+    )

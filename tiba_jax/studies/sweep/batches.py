@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics.arrays import AnyArray
-from ...numerics.conversion import as_array
+from ...numerics.conversion import as_array, warn_of_reordered_labels
 
 
 class Batch(NamedTuple):
@@ -68,6 +68,8 @@ def _is_key(leaf: Any) -> bool:
 def as_batch(params: Any, name: str) -> Batch:
     """Take `params` apart, once its leaves are seen to agree on the number of members."""
     leaves, structure = jax.tree.flatten(params, is_leaf=_is_listed_array)
+    paths = jax.tree.leaves_with_path(params, is_leaf=_is_listed_array)
+    warn_of_reordered_labels({name + jax.tree_util.keystr(path): leaf for path, leaf in paths})
     kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
     arrays = [as_array(jax.random.key_data(a) if _is_key(a) else a, name) for a in leaves]
     shapes = [leaf.shape if _is_key(leaf) else array.shape for leaf, array in zip(leaves, arrays)]

@@ -127,8 +127,11 @@ class Runner:
                 chosen, equation = method.with_free_numbers(equation, own)
             discrete = discretise(equation, chosen)
             methods.append(discrete.method)
-            planned = _planned(discrete, plan or Plan())
-            observer = self.observe and trace_observer(self.observe, planned, self.at, member)
+            observer = None
+            if self.observe:
+                planned = _planned(discrete, plan or Plan())
+                solution = jax.eval_shape(lambda own: own.solve(None), planned)
+                observer = trace_observer(self.observe, solution, self.at, member)
             blank = dataclasses.replace(discrete, method=type(discrete.method)())
             return Member(wants_details, blank, observer)
 
