@@ -60,8 +60,36 @@ def recover(kernel, sigma, count):
     noise = np.random.default_rng(0).normal(size=(count, len(inverse.TIME)))
     y = inverse.correlation(kernel) + sigma * noise
     fit = tiba.calibrate(inverse.relaxing, tiba.Unknown((0, 6), guess=1), inverse.TIME, y)
-    gaps = abs(fit.params(inverse.LAGS) - kernel(inverse.LAGS)[None])
-    return y, fit, np.mean(gaps < 1.96 * fit.stderr(inverse.LAGS))
+    return y, fit, np.mean(_holds(fit, kernel, inverse.LAGS))
+
+
+def _holds(fit, truth, x):
+    """(data sets, points): where the 95% band holds the truth."""
+    return np.asarray(abs(fit.params(x) - truth(x)[None]) < 1.96 * fit.stderr(x))
+
+
+def blood_flow(residue, count, blood=None):
+    """Fits of a kernel that is steep at lag 0, and where their bands hold it."""
+    x, blood = inverse.SECONDS, inverse.artery() if blood is None else blood
+    noise = 1.4e-3 * np.random.default_rng(0).normal(size=(count, len(x)))
+    y = inverse.perfused(residue, blood) + noise
+    fit = tiba.calibrate(inverse.perfusion(blood), tiba.Unknown((0, x[-1])), x, y)
+    return fit, _holds(fit, residue, x[:140])  # the bolus comes too late to show the last lags
+
+
+def under_correlated_noise(points, count):
+    """Fits of a kernel to 201 values whose noise is correlated over so many `points`."""
+    kernel, x, rng = inverse.KERNELS["a bump"], inverse.TIME, np.random.default_rng(0)
+    noise = np.array([jobs.correlated_noise(rng, x, points * x[1]) for _ in range(count)])
+    y = inverse.correlation(kernel) + 1e-2 * noise
+    fit = tiba.calibrate(inverse.relaxing, tiba.Unknown((0, 6), guess=1), x, y, noise="correlated")
+    return fit, _holds(fit, kernel, inverse.LAGS)
+
+
+def _band_row(name, fit, holds):
+    value, error = np.mean(fit.params(0.0)), np.mean(fit.stderr(0.0))
+    shares = (f"{np.mean(part):.0%}" for part in (holds[:, 0], holds, fit.ok))
+    return [name, f"{value:.4g} ± {error:.2g}", *shares]
 
 
 def _best_fixed(kernel, sigma, y):
@@ -97,6 +125,16 @@ def main():
             rows.append([name, sigma, f"{error:.1e}", f"{ratio:.2f}", f"{held:.0%}", fit.ok.sum()])
     header = ["kernel", "noise", "error", "ratio to the best fixed smoothing", "in the band", "ok"]
     print_table("An unknown kernel, over 10 data sets", header, rows)
+    rows = [
+        _band_row(f"blood flow, {name}", *blood_flow(residue, 100))
+        for name, residue in inverse.RESIDUES.items()
+    ]
+    rows += [
+        _band_row(f"noise correlated over {points} points", *under_correlated_noise(points, 100))
+        for points in (4, 10)
+    ]
+    header = ["kernel", "at lag 0", "in the band at lag 0", "at all lags", "ok"]
+    print_table("Hard cases for the band, over 100 data sets", header, rows)
 
 
 if __name__ == "__main__":

@@ -143,6 +143,7 @@ def test_an_observable_that_magnifies_the_error_of_the_solver_is_unresolved_or_r
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*are not whole")
 @pytest.mark.parametrize("noise", ["poisson", "correlated"])
 def test_a_fit_under_vmap_and_its_derivative_in_the_data(noise):
     def rate(y):

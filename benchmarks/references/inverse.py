@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import interpolate, special
 
 import tiba_jax as tiba
 
@@ -74,3 +75,32 @@ def epidemic(rate):
         return 50 * rate(x) * _generation(x, jnp)
 
     return tiba.LinearIDE(interval=(0, 60), coefficients=[1], integrals=[memory], forcing=seeded)
+
+
+SECONDS = 1.243 * np.arange(161)
+RESIDUES = {
+    "an exponential": lambda u: 0.01 * np.exp(-u / 4),
+    "a gamma survival": lambda u: 0.01 * special.gammaincc(3, 0.75 * u),
+}
+
+
+def artery():
+    """A bolus at SECONDS, with noise, shaped like that of OSIPI's simulated perfusion scan."""
+    late = np.maximum(SECONDS - 20, 0) / 4.5
+    return 4.5 * late**3 * np.exp(3 - 3 * late) + 0.02 * np.random.default_rng(58).normal(size=161)
+
+
+def perfused(residue, blood):
+    """∫residue(x−t) blood dt at SECONDS, for the spline through `blood`, by Gauss's rule."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    t = (SECONDS[:-1, None] + SECONDS[1] * (nodes + 1) / 2).ravel()
+    masses = interpolate.CubicSpline(SECONDS, blood)(t) * np.tile(weights, 160) * SECONDS[1] / 2
+    lags = SECONDS[:, None] - t
+    return np.where(lags > 0, residue(np.maximum(lags, 0)), 0) @ masses
+
+
+def perfusion(blood):
+    signal = tiba.Table(SECONDS, blood)
+    return lambda residue: tiba.Response(
+        interval=(0, SECONDS[-1]), kernel=tiba.Convolution(residue), signal=signal
+    )

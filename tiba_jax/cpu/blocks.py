@@ -43,9 +43,9 @@ def blocks_for_a_core(own: int, common: int) -> tuple[int, int]:
     return block, max(1, min(_MOST_BLOCKS, 2 * _MOST_BYTES // (own * block)))
 
 
-def blocks_that_share_steps(own: int, _common: int) -> tuple[int, int]:
+def blocks_that_share_steps(own: int, _common: int, most: int = 0) -> tuple[int, int]:
     """The same for members that march together. Blocks differ in cost, so each is a call."""
-    return 1 << max(min(_SHARING_MEMBERS, _SHARING_BYTES // own).bit_length() - 1, 0), 1
+    return 1 << max(min(most or _SHARING_MEMBERS, _SHARING_BYTES // own).bit_length() - 1, 0), 1
 
 
 def one_at_a_time(_own: int, _common: int) -> tuple[int, int]:

@@ -15,6 +15,7 @@ class Workload(NamedTuple):
     has_small_steps: bool = False  # whose products no second thread would speed up
     suits_elimination: bool = False  # small matrices, that need pivots only among pairs of rows
     suits_lanes: bool = False  # every member takes one path, so the solve can be laid out in lanes
+    matrix_size: int = 0  # of the largest that it factorises
 
 
 def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import itertools
 import math
 import os
 import sys
@@ -16,23 +17,40 @@ from typing import Any
 import jax
 import threadpoolctl
 
+from .compiler import Workload
+from .switch import is_tuned
+
 _MOST_THREADS = 16  # past which Python cannot hand out the calls fast enough
+# OpenBLAS starts its threads from the first size. Up to the second they save under a third on idle
+# cores, and on busy ones take ten times as long.
+_LEAST_THREADED, SMALL_MATRIX = 64, 640
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()
 _holders = 0  # sweeps on several threads may end in any order
 
 
+def _setter(library: threadpoolctl.LibController) -> Callable[[int], Any]:
+    """For OpenBLAS, threadpoolctl ignores every thread but the first that has set a limit."""
+    for prefix, suffix in itertools.product(("", "scipy_"), ("", "64_", "_64")):
+        name = f"{prefix}openblas_set_num_threads{suffix}"
+        if hasattr(library.dynlib, name):
+            return getattr(library.dynlib, name)
+    return library.set_num_threads
+
+
 @functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
+def _libraries() -> list[tuple[Callable[[], int], Callable[[int], Any]]]:
+    """For each BLAS, how to get and to set its number of threads."""
     importlib.import_module("scipy.linalg")  # whose LAPACK is the one that JAX calls
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [(library.get_num_threads, _setter(library)) for library in found]
 
 
 def _set_limit() -> None:
-    """Only the thread that sets a limit can lift it, and a sweep's own may be gone by then."""
-    keeper = _limit.enter_context(ThreadPoolExecutor(1))
-    limit = keeper.submit(_libraries().limit, limits=1).result()
-    _limit.callback(lambda: keeper.submit(limit.__exit__, None, None, None).result())
+    for get_threads, set_threads in _libraries():
+        if (threads := get_threads() or 1) > 1:
+            _limit.callback(set_threads, threads)
+            set_threads(1)
 
 
 @contextlib.contextmanager
@@ -50,6 +68,20 @@ def one_blas_thread() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _limit.close()
+
+
+def blas_threads_for(*loads: Workload) -> contextlib.AbstractContextManager[None]:
+    """One thread where the matrices are small, since a second may be kept waiting.
+
+    A program must have ended before this context does.
+    """
+    wanted = wants_one_blas_thread(*loads)
+    return one_blas_thread() if wanted else contextlib.nullcontext()
+
+
+def wants_one_blas_thread(*loads: Workload) -> bool:
+    """Whether `blas_threads_for` these sets a limit."""
+    return is_tuned() and _LEAST_THREADED < max(one.matrix_size for one in loads) <= SMALL_MATRIX
 
 
 def threads_for(devices: int) -> int:

@@ -12,6 +12,7 @@ from ..numerics.quadrature import gauss, strictly_inside
 from ..problems.normal import Equation, Fractional, Linear, Nonlinear
 from ..problems.shapes import functions_of_x
 from ..tracing.calls import trace_everywhere, unless_it_needs_points
+from ..tracing.declared import are_declared
 from ..tracing.functions import Vmapped
 from ..tracing.programs import run_compiled
 from ..tracing.sampling import Named, sample_kernel
@@ -60,8 +61,8 @@ def default_method(equation: Equation, must_be_dense: bool = False) -> Method:
 
 def _has_undeclared_switch(equation: Equation) -> bool:
     """Whether a function compares y, or compares x where there is no breakpoint."""
-    signature, law, has_breakpoints = equation.signature, equation.law, len(equation.edges) > 2
-    calls: list[tuple] = [] if has_breakpoints else [(named,) for named in functions_of_x(equation)]
+    signature, law, edges = equation.signature, equation.law, equation.edges
+    calls: list[tuple] = [(named,) for named in functions_of_x(equation)]
     if signature.may_jump and isinstance(law, Nonlinear):
         calls.append((Named("rhs", law.rhs), signature.example_y(), signature.example_memory()))
         calls += [
@@ -70,12 +71,13 @@ def _has_undeclared_switch(equation: Equation) -> bool:
     for (name, data), *states in calls:
         if callable(data):
             attempt = partial(trace_everywhere, data, name, 1, *states)
-            found = with_switches(
-                Vmapped(unless_it_needs_points(attempt, equation.edges)), has_breakpoints
-            )
-            if isinstance(found, Switching) and (
-                not has_breakpoints or any(own for _, own in found.switches)
-            ):
+            found = with_switches(Vmapped(unless_it_needs_points(attempt, edges)))
+            if not isinstance(found, Switching):
+                continue
+            is_declared = are_declared(found, edges)
+            if is_declared is None:  # traced breakpoints are trusted, unless they are too few
+                is_declared = len(found.switches) <= len(edges) - 2
+            if not is_declared:
                 return True
     return False
 

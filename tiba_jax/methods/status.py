@@ -65,8 +65,8 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The data are not finite. Check the coefficients, forcing, kernels and boundary values "
-        "for NaN and overflow. A Table with traced values cannot drop its blank rows: drop them "
-        "first. If `rhs` is undefined where Newton starts, pass a `guess`."
+        "for NaN and overflow: a Table with traced values keeps its blank rows, and an Unknown is "
+        "NaN outside its interval. If `rhs` is undefined where Newton starts, pass a `guess`."
     ),
     Status.INVALID: (
         "The problem is invalid. It needs a finite `interval` with start < end, `breakpoints` in "
@@ -102,13 +102,15 @@ _MESSAGES = {
     Status.JUMP_NOT_LOCATED: (
         "A function jumps at a place that moves with a parameter, or at one between panel edges "
         "that do, so the derivatives are NaN. Marching locates the comparisons in a function of x "
-        "or y that uses jax.numpy and reads no Table. Else list that place in `breakpoints`, as a "
-        "function of the parameters; for a kernel, end its `support` there."
+        "or y that uses jax.numpy and reads no Table, and the jumps of a Table read at a·x + b, "
+        "unless one meets another: then move the parameter a little. Else list that place in "
+        "`breakpoints`, as a function of the parameters; for a kernel, end its `support` there."
     ),
     Status.TOO_MANY_EVENTS: (
         "An event chatters there, or events and switches have used up their room. If their times "
-        "pile up, as those of a ball that comes to rest, end the solve before that with an Event "
-        "that has `stop`. Else allow more with Marching(events=...)."
+        "pile up, or an event leaves y at rest on its own condition, as for a ball that stops "
+        "bouncing, end the solve there with an Event that has `stop`. Else allow more with "
+        "Marching(events=...)."
     ),
     Status.KERNEL_JUMPS: (
         "A Convolution jumps at a lag that is no end of its `support`. Write it without the jump, "

@@ -57,6 +57,11 @@ def is_under_jit() -> bool:
     return is_traced(jax.device_put(0))
 
 
+def is_transformed() -> bool:
+    """Whether any transformation is under way, such as `grad` or `vmap`."""
+    return not jax.core.trace_ctx.is_top_level()
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None while it is traced."""
     return None if is_traced(value) else np.asarray(value)

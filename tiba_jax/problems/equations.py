@@ -22,6 +22,7 @@ from .kernels import as_kernel, check_sees_the_past, split
 from .normal import DelayTerm, Equation, EventTerm, Linear, Nonlinear, Term
 from .pytrees import Part, as_data, as_function
 from .shapes import functions_of_x, survey
+from .shifted_tables import with_shifted_tables
 from .tables import check_covers
 
 
@@ -58,14 +59,14 @@ class Problem(Part):
         if not any(term.from_history for term in self.integrals):
             if history is not None:
                 raise ValueError(
-                    "`history` is read only by a Delay, or by an integral with a finite support "
-                    "and from_history=True, and there is none. Other integrals begin at the "
+                    "`history` is read only by a Delay, or by an integral with "
+                    "from_history=True, and there is none. Other integrals begin at the "
                     "start: add their part before it to the forcing."
                 )
             return
         self._check_goes_forward("A Delay, like any term that reads `history`,")
         unstated = [term for term in self.integrals if term.from_history is None]
-        if history is not None and any(term._could_read_history() for term in unstated):
+        if history is not None and any(term._is_a_window() for term in unstated):
             warnings.warn(
                 "An integral with a finite support begins at the start, and does not read "
                 "`history`. Pass from_history=True for it to do so, or False to keep this.",
@@ -155,7 +156,7 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
         )
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
-    return with_jumps_of_tables(survey(equation))
+    return with_jumps_of_tables(with_shifted_tables(survey(equation)))
 
 
 class VIDE(Problem):

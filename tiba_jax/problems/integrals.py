@@ -51,8 +51,8 @@ class Integral(Part):
         self.from_history = None if from_history is None else bool(from_history)
         if from_history and not self._could_read_history():
             raise ValueError(
-                "`from_history` is for a Volterra term on y whose kernel is a Convolution with a "
-                "finite `support`."
+                "`from_history` is for a Volterra term on y whose kernel is a Convolution, with "
+                "an endless or a finite `support`."
             )
         if integrand is not None and of is not None:
             raise ValueError(
@@ -65,8 +65,13 @@ class Integral(Part):
             )
 
     def _could_read_history(self) -> bool:
+        is_on_the_past = self.of is None and not isinstance(self, Fredholm)
+        return is_on_the_past and convolution_in(self.kernel) is not None
+
+    def _is_a_window(self) -> bool:
+        """Whether it could read the history, and has a last lag, as if it were meant to."""
         found = convolution_in(self.kernel)
-        if found is None or self.of is not None or isinstance(self, Fredholm):
+        if found is None or not self._could_read_history():
             return False
         return isinstance(found.function, Limited) or concrete(found.support[1]) != np.inf
 
@@ -86,7 +91,8 @@ class Integral(Part):
             whole_interval=self._looks_ahead(),
         )
         if self.from_history and (found := convolution_in(self.kernel)):
-            term = term._replace(reach=found._support_within(np.inf, False))
+            endless = to_working(0.0), to_working(np.inf)
+            term = term._replace(reach=found._support_within(np.inf, False) or endless)
         if self.of is not None:
             return term.acting_on(as_signal(self.of, f"{prefix}of", self.derivative, edges))
         if self.integrand is not None:
@@ -105,8 +111,8 @@ class Volterra(Integral):
     With `of`, the term acts on that signal in place of y. It is a `Table` or a function of x, with
     values of shape () or (d,).
 
-    With `from_history`, a `Convolution` with a finite `support` also covers the lags that reach
-    back past the start, where y is the equation's `history`.
+    With `from_history`, a `Convolution` also covers the lags that reach back past the start, where
+    y is the equation's `history`. Its support may be endless.
     """
 
 

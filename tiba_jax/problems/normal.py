@@ -105,6 +105,13 @@ class Fractional(NamedTuple):
     initial: AnyArray  # y, y', … there
 
 
+class MovingJumps(NamedTuple):
+    """Those of tables that are read at a traced shift or stretch of x."""
+
+    places: AnyArray  # (J,), in any order, and not all inside the interval
+    any_meet: AnyArray  # whether one lies on an edge or a jump that moves otherwise
+
+
 class Equation(NamedTuple):
     """A problem, whichever class it was written with."""
 
@@ -119,6 +126,7 @@ class Equation(NamedTuple):
     # These two are filled in by `survey`.
     signature: Any = None
     tables: Mapping[str, tuple[Knots, ...]] = {}  # that each function is or calls, by its name
+    moving_jumps: MovingJumps | None = None
 
     @property
     def integrals(self) -> list[Term]:

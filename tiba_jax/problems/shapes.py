@@ -47,7 +47,9 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
     if not isinstance(equation.law, Linear) and equation.law.guess is not None:
         calls.append((Named("guess", equation.law.guess), (x,)))
     calls += [(term.smooth, _kernel_points(term, edges, fractions)) for term in equation.integrals]
-    calls += [(t.history, (edges[0] - lag * (1 - fractions),)) for t, lag in equation.looking_back]
+    for term, lag in equation.looking_back:
+        lag = namespace(lag, edges).where(lag < np.inf, lag, equation.length)
+        calls.append((term.history, (edges[0] - lag * (1 - fractions),)))
 
     def sampled(named: Named, points: tuple) -> AnyArray:
         if isinstance(named.value, Table):

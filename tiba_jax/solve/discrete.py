@@ -2,12 +2,15 @@
 
 from functools import partial
 
+import jax
+
 from ..cpu.compiler import compiler_options
-from ..cpu.switch import platform_of
+from ..cpu.switch import is_tuned, platform_of
+from ..cpu.threads import one_blas_thread, wants_one_blas_thread
 from ..methods.base import Found, Method, System
 from ..methods.choice import check_method, default_method
 from ..methods.trials import Traits
-from ..numerics.arrays import AnyArray, is_traced, record, static, to_working
+from ..numerics.arrays import AnyArray, is_traced, is_transformed, record, static, to_working
 from ..numerics.meshes import on_any_mesh
 from ..numerics.precision import needing_its_precision
 from ..problems.normal import Equation, Fractional, Linear, away_from_underflow
@@ -49,8 +52,13 @@ class Discrete:
         """Solve, leaving any failure in the status. A method may skip the `estimate`."""
         run = solve_system if estimate else _solve_without_estimate
         arguments = self.system, self.tolerance(tol)
-        options = compiler_options(platform_of(arguments), self.system.workload())
-        found = run_compiled(run, options, *arguments)
+        platform, load = platform_of(arguments), self.system.workload()
+        options = compiler_options(platform, load)
+        if is_tuned(platform) and wants_one_blas_thread(load):
+            with one_blas_thread():
+                found = jax.block_until_ready(run_compiled(run, options, *arguments))
+        else:
+            found = run_compiled(run, options, *arguments)
         status, scale = found.status, self.unit
         if self.suspects:
             status, one = on_any_mesh(partial(guarded, self.signature), self.suspects, found)
@@ -67,7 +75,9 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
         raise ValueError(f"`method` {type(method).__name__} cannot take {refusal}")
     equation, unit = away_from_underflow(equation) if may_rescale else (equation, None)
     method, system = method.discretise(equation)
-    suspects = find_suspects(equation, system.locates_switches_of) if is_traced(system) else []
+    # Samples of a function that only compares its parameter are concrete, even under `grad`.
+    may_differentiate = is_traced(system) or is_transformed()
+    suspects = find_suspects(equation, system.locates_switches_of) if may_differentiate else []
     singular = [term for term in equation.integrals if term.kernel.family != "plain"]
     traits = Traits(
         order=equation.order,

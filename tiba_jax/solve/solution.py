@@ -17,6 +17,7 @@ from ..numerics.arrays import (
     AnyArray,
     concrete,
     is_traced,
+    is_transformed,
     record,
     static,
     to_working,
@@ -27,6 +28,8 @@ from ..numerics.meshes import on_any_mesh
 from ..problems.pytrees import describe
 
 _LOST = 30.0  # the factor by which a derivative is less accurate than y
+# Up to this many points, doubling them costs less than a call. Past it, padding adds a quarter.
+_LONG, _LENGTHS_IN_AN_OCTAVE = 256, 4
 _WAVES = 2718.3  # radians over the interval, of a made-up error: it fits no usual grid or lag
 
 
@@ -108,9 +111,12 @@ class Solution:
             return jax.vmap(lambda member: member._at(points, derivative, from_right))(self)
         if not is_traced((points, self._series.anchors)):
             check_inside(points, self.interval, "x")
-        values = _evaluate(
-            self._series, self._scale, self.status, points.reshape(-1), derivative, from_right
-        )
+        evaluate = partial(_evaluate, self._series, self._scale, self.status)
+        evaluate = partial(evaluate, derivative=derivative, from_right=from_right)
+        is_plain = self._probes is None and not (is_traced((self, points)) or is_transformed())
+        if is_plain and points.size > 1:
+            return _in_few_lengths(evaluate, points, self.shape)
+        values = evaluate(points.reshape(-1))
         if self._probes is not None:
             values += self._probes[derivative] * _rough_wave(points, self.interval, values.shape[1])
         return values.reshape(points.shape + self.shape)
@@ -154,6 +160,19 @@ def _evaluate(
     series: Series, scale: Array | None, status: Array, x: Array, derivative: int, from_right: bool
 ) -> Array:
     return on_any_mesh(partial(_values, derivative, from_right), series, scale, status, x)
+
+
+def _in_few_lengths(
+    evaluate: Callable[[AnyArray], Array], points: np.ndarray, shape: tuple[int, ...]
+) -> Array:
+    """At concrete points, padded: each length is a program, which takes up to 9 MB for good."""
+    count = points.size
+    unit = 1 << (count - 1).bit_length()
+    unit = unit if unit <= _LONG else unit // _LENGTHS_IN_AN_OCTAVE // 2
+    values = evaluate(np.pad(points.reshape(-1), (0, -count % unit), mode="edge"))
+    if values.committed:  # it must stay on its devices
+        return values[:count].reshape(points.shape + shape)
+    return jax.device_put(np.asarray(values)[:count].reshape(points.shape + shape))
 
 
 def _values(

@@ -6,6 +6,7 @@ derivatives are NaN and the status says why.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -39,6 +40,7 @@ from ..tracing.jumps import find_jumps, may_jump, may_move_a_jump, nudged
 from ..tracing.sampling import Named
 
 _SCAN_POINTS = 4097  # as many as Marching looks at: it cannot have resolved a narrower pulse
+_ENDLESS = 64  # times the interval: how much of an endless history is scanned, in 64 steps for each
 _PAIRS_AT_ONCE = 1024  # so that the cost follows the panels that were used, and not their room
 _ON_AN_ANCHOR = 64  # times eps of x: two formulas for one point differ by a few roundings
 
@@ -52,6 +54,7 @@ class Suspect:
     along: int | None = static()  # the argument that is x or t, and so may be on a breakpoint
     function: Any
     line: tuple  # the first and the last value of each argument, unless it is a function of y
+    is_hidden: AnyArray = False  # whether a jump lies on an anchor that moves with something else
 
 
 def _if_it_may_jump(named: Named, ends: AnyArray, *states: Any) -> Any:
@@ -81,6 +84,7 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
         if not is_located(named.name):
             add(named, start, end, 0)
     for term, lag in equation.looking_back:
+        lag = namespace(lag, end).where(lag < np.inf, lag, _ENDLESS * (end - start))
         add(term.history, start - lag - epsilon() * (abs(start) + end - start), start, None)
     for term in equation.integrals:
         if term.kernel.lagged:
@@ -105,7 +109,8 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
                 Named("rhs", law.rhs), edges, signature.example_y(), signature.example_memory()
             )
             found.append(Suspect(len(equation.terms), True, 0, own, ()))
-    return [suspect for suspect in found if suspect.function is not None]
+    is_hidden = equation.moving_jumps.any_meet if equation.moving_jumps else np.False_
+    return [replace(one, is_hidden=is_hidden) for one in found if one.function is not None]
 
 
 def _path(suspect: Suspect, signature: Signature, states: States) -> tuple[list, AnyArray]:
@@ -166,6 +171,7 @@ def _guarded_jvp(signature: Signature, primals: Any, tangents: Any) -> Any:
         if isinstance(suspect.function, Vmapped):
             may_move = may_move_a_jump(suspect.function.traced, places, len(suspect.line) or 1)
         if may_move or anchors_move:
+            is_lost |= suspect.is_hidden & may_move
             path = _path(suspect, signature, found.states)
             is_lost |= _misleads(suspect, places, *path, found.series.anchors, anchors_move)
     is_lost &= has_values(status)

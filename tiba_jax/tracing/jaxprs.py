@@ -47,3 +47,13 @@ def bind(step: Any, *operands: Any, **changes: Any) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, [], *operands)
     result = step.primitive.bind(*operands, **step.params | changes)
     return result if step.primitive.multiple_results else [result]
+
+
+def steps_needed_for(jaxpr: Any, output: Any) -> list[Any]:
+    """Those steps of `jaxpr` that this value depends on, in order."""
+    needed, steps = set() if is_literal(output) else {output}, []
+    for step in reversed(jaxpr.eqns):
+        if needed.intersection(step.outvars):
+            steps.append(step)
+            needed.update(atom for atom in step.invars if not is_literal(atom))
+    return steps[::-1]

@@ -132,6 +132,7 @@ class Switching(Vmapped):
 
     switches: tuple[tuple[int, bool], ...] = static()
     is_complete: bool = static()  # whether nothing else in it can jump
+    may_move: bool = static()  # whether a gauge reads the state or a traced number
     first: int = static()
 
     def _at_points(self, modes: Array | None, arguments: tuple) -> tuple[Array, Array, Array]:
@@ -158,7 +159,7 @@ class Switching(Vmapped):
         values = self._at_points(modes, arguments)[0]
         return jnp.where(jnp.isfinite(values), values, jax.lax.stop_gradient(self(*arguments)))
 
-    def gauges(self, modes: Array, *arguments: Any) -> Array:
+    def gauges(self, modes: Array | None, *arguments: Any) -> Array:
         """(points, K)."""
         return self._at_points(modes, arguments)[1]
 
@@ -167,11 +168,8 @@ class Switching(Vmapped):
         return self._at_points(None, arguments)[2]
 
 
-def with_switches(function: Any, has_breakpoints: bool, first: int = 0) -> Any:
-    """`function` as `Switching`, if it is traced and has switches that can and need to be located.
-
-    Where there are breakpoints, switches in x that cannot move are taken to be among them.
-    """
+def with_switches(function: Any, first: int = 0) -> Any:
+    """`function` as `Switching`, if it is traced and has switches that can be located."""
     if not isinstance(function, Vmapped) or not may_jump(function):
         return function
     runs, traced = [], function.traced
@@ -179,9 +177,7 @@ def with_switches(function: Any, has_breakpoints: bool, first: int = 0) -> Any:
     jax.eval_shape(
         lambda given: runs.append(_run(traced, None, given, is_tracer)[1]), arguments_of(traced)
     )
-    if has_breakpoints and not runs[0].may_move:
-        return function
     switches = tuple(runs[0].switches)
     if not switches or sum(of_state for _, of_state in switches) > _MOST_OF_STATE:
         return function
-    return Switching(traced, switches, runs[0].is_complete, first)
+    return Switching(traced, switches, runs[0].is_complete, runs[0].may_move, first)

@@ -36,7 +36,7 @@ class MappedSystem(LinearSystem):
     sources: tuple[Source, ...]
 
     def workload(self) -> Workload:
-        return super().workload()._replace(suits_elimination=self.space.suits_elimination)
+        return self.space.described_in(super().workload())
 
     def matrix_data(self) -> Any:
         return self.coefficients, dataclasses.replace(self.space, boundary_values=None)

@@ -68,7 +68,7 @@ class MappedNonlinearSystem(NonlinearData, System):
     """One dense nonlinear system."""
 
     def workload(self) -> Workload:
-        return Workload(is_small(self), suits_elimination=self.space.suits_elimination)
+        return self.space.described_in(Workload(is_small(self)))
 
     def explain_non_finite(self) -> str | None:
         return first_non_finite(self.space.named_samples())

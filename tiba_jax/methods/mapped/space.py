@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_ELIMINATED
 from ...numerics.arrays import AnyArray, concrete, einsum, namespace, record, static
 from ...problems.kernels import is_admissible
@@ -120,6 +121,11 @@ class Space:
     @property
     def layout(self) -> tuple[int, int, int]:
         return self.panels.count, self.grid.series.shape[-1], int(np.prod(self.shape))
+
+    def described_in(self, load: Workload) -> Workload:
+        """`load`, with what it needs to know of the matrix."""
+        size = int(np.prod(self.layout))
+        return load._replace(suits_elimination=self.suits_elimination, matrix_size=size)
 
     @property
     def rows(self) -> int:

@@ -98,7 +98,7 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
 
 
 def with_jumps(edges: Array, jumps: Array) -> Array:
-    """`edges` and those of the fixed `jumps` that lie between them, padded with the end."""
+    """`edges` and those of the `jumps` that lie between them, padded with the end."""
     fixed = jax.lax.stop_gradient(edges)
     after = jnp.clip(jnp.searchsorted(fixed, jumps), 1, len(edges) - 1)
     gaps = jnp.minimum(jumps - fixed[after - 1], fixed[after] - jumps)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
+from ...cpu.threads import SMALL_MATRIX
 from ...numerics.arrays import AnyArray, from_real, matmul, norm_or_one, real_dtype, to_real
 from ...numerics.newton import LinearSolver
 from .panel import Given, Panel
@@ -37,8 +38,18 @@ def unpack(vector: Array, like: Array) -> Array:
 
 class _Factors(NamedTuple):
     at: AnyArray  # the unknowns
-    lu: Any  # of A + γB, with γ the size of W's least eigenvalue
+    lu: Any  # the factors or the inverse of A + γB, with γ the size of W's least eigenvalue
     inverse: AnyArray  # (p, p): of W/γ
+
+
+def _factorised(matrix: Array) -> Any:
+    """A small one is inverted: each triangular solve would wait for BLAS's threads."""
+    return jnp.linalg.inv(matrix) if len(matrix) <= SMALL_MATRIX else lu_factor(matrix)
+
+
+def _solved(factors: Any, rows: Array) -> Array:
+    """The inverse of that matrix times each of the `rows`."""
+    return lu_solve(factors, rows.T).T if isinstance(factors, tuple) else matmul(rows, factors.T)
 
 
 def blended_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> LinearSolver:
@@ -61,7 +72,7 @@ def blended_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> 
         directions = jnp.kron(jnp.eye(count, dtype=dtype), rough[None])
         columns = jax.vmap(apply)(directions).reshape(count, count, width)
         stiff = matmul(columns, unit).T / matmul(unit, image)
-        return _Factors(at, lu_factor(matrix), jnp.linalg.inv(stiff)), jnp.isnan(matrix)
+        return _Factors(at, _factorised(matrix), jnp.linalg.inv(stiff)), jnp.isnan(matrix)
 
     def iterate(operator: Callable[[Array], Array], rhs: Array) -> Array:
         unit = norm_or_one(rhs)
@@ -80,15 +91,15 @@ def blended_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> 
         def precondition(vector: Array) -> Array:
             rows = vector.reshape(count, width)
             if_stiff = matmul(factors.inverse, rows)
-            blend = lead(lu_solve(factors.lu, (rows - if_stiff).T).T.reshape(-1))
-            return lu_solve(factors.lu, (if_stiff + blend.reshape(count, width)).T).T.reshape(-1)
+            blend = lead(_solved(factors.lu, rows - if_stiff).reshape(-1))
+            return _solved(factors.lu, if_stiff + blend.reshape(count, width)).reshape(-1)
 
         return jax.lax.custom_linear_solve(
             lambda vector: precondition(apply(vector)), precondition(rhs), iterate, iterate
         )
 
     shaped = partial(jax.ShapeDtypeStruct, dtype=dtype)
-    lu = jax.eval_shape(lu_factor, shaped((width, width)))
+    lu = jax.eval_shape(_factorised, shaped((width, width)))
     return LinearSolver(
         factorise, solve, _Factors(shaped((count * width,)), lu, shaped((count, count)))
     )

@@ -113,7 +113,7 @@ def settle(
         good &= jnp.all(~(verdict.error > grid.tol * reference), axis=1)
     base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
     divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
-    split = live & ~grid.agreed(jnp.all, good) & divisible
+    split = live & ~grid.agreed(jnp.all, good, True) & divisible
     split &= (stack.turns > 0) & (base + 4 * count <= len(stack.cells) // 4)
     split, accepted, good, fits = jnp.stack([split, live & ~split, good, fits & live])
     if verdict is not None:

@@ -12,6 +12,7 @@ from jax import Array
 from ...numerics.arrays import matmul, real_dtype, rounding_level, to_working
 from ...numerics.cosines import clenshaw
 from ...numerics.members import any_member
+from ...tracing.kinks import Cause
 from ...tracing.switching import FLOOR, bounds_of, natural_modes
 from .events import Events
 from .panel_grid import PanelGrid
@@ -29,6 +30,10 @@ _NEAR_A_BOUND = 10  # likewise, for where a gauge starts after it has fired
 _RESOLVED = 0.1  # of its distance from a bound, for the last coefficients of a gauge
 _NARROWING = (0.1, 0.5)  # the range of the factor on a panel that does not resolve a gauge
 
+_LEVEL = 30  # the spread of a gauge on a panel, over its rate at a root: a line has 1
+_LATEST_CUT = 0.8  # of a panel, at a kink: one that is nearly as wide might be stretched back
+_AT_REST = 1e-5  # of the rate at which a gauge met its bound, which is about how well that is known
+
 
 class Sighting(NamedTuple):
     """What one panel shows of K gauges."""
@@ -42,6 +47,8 @@ class Sighting(NamedTuple):
     rates: Array  # of the gauges there, for each unit of position
     has_jumped: Array  # whether it is past a bound from the left edge on
     narrowing: Array  # a factor on the panel if it does not resolve a gauge, or 1
+    is_near: Array  # whether any is so near a bound, or so flat, that a kink could hide a crossing
+    sinks: Array  # whether an event has brought its own gauge to rest, and that goes on through
 
 
 class Watch(NamedTuple):
@@ -52,12 +59,13 @@ class Watch(NamedTuple):
     is_armed: Array
     scale: Array
     last_fired: Array  # the x
+    approach: Array  # its slope in x then, if its event changes y, and else 0
 
 
 def first_watch(count: int) -> Watch:
     """Before any panel."""
     no, zeros = jnp.zeros(count, bool), jnp.zeros(count, real_dtype())
-    return Watch(no, no, ~no, zeros, zeros - jnp.inf)
+    return Watch(no, no, ~no, zeros, zeros - jnp.inf, zeros)
 
 
 def _values(cosines: Array, positions: Array) -> Array:
@@ -141,14 +149,51 @@ def sight(
     roots = jnp.where(has_jumped, 0, roots)
     after = natural_modes(kinds, beyond)
     after = jnp.where((kinds == FLOOR) & ~has_jumped, jnp.clip(after, modes - 1, modes + 1), after)
-    rates = jax.jvp(partial(_values, cosines), (roots[None],), (jnp.ones_like(roots)[None],))[1][0]
+    places = jnp.stack([roots, jnp.zeros_like(roots)])
+    rates, first_rates = jax.jvp(partial(_values, cosines), (places,), (jnp.ones_like(places),))[1]
+    goes_through = is_on_it & (where <= 1) & (first * watch.approach > 0)
+    sinks = goes_through & (jnp.abs(first_rates) < _AT_REST * jnp.abs(watch.approach) * grid.width)
 
     is_rough = tail > jnp.maximum(_RESOLVED * jnp.min(margin, axis=0), tol * scale + rounding)
+    # The rounding of a gauge's larger values moves a root at which it is nearly level.
+    is_level = spread > _LEVEL * jnp.abs(rates)
+    is_rough |= (past <= 1) & ~has_jumped & ~events.reads_y & is_level
     is_wide = grid.width * SCAN_POINTS > grid.mesh.anchors[-1] - grid.mesh.anchors[0]
     narrowing = jnp.where(is_rough & (is_wide | (past <= 1)), jnp.clip(2 * past, *_NARROWING), 1)
     roots = jnp.where(past <= 1, roots, jnp.inf)
     is_clear = (margin > _CLEAR * noise[None]) & (positions <= jnp.min(roots))
     is_known, is_armed = watch.is_known | (where <= 1), watch.is_armed | jnp.any(is_clear, axis=0)
-    return Sighting(
-        modes, is_known, scale, is_armed, roots, after, rates, has_jumped, jnp.min(narrowing)
+    is_near = (jnp.min(margin, axis=0) <= spread) | (spread <= noise)
+    verdicts = jnp.min(narrowing), jnp.any(is_near), jnp.any(sinks)
+    return Sighting(modes, is_known, scale, is_armed, roots, after, rates, has_jumped, *verdicts)
+
+
+def up_to_a_kink(grid: PanelGrid, causes: list[Cause], seen: Sighting, tol: Array) -> Array:
+    """The factor that ends a panel at the first kink in a gauge, or 1 for none that matters."""
+    chebyshev, size = np.polynomial.chebyshev, len(grid.x)
+    to_slopes = to_working(np.pad(chebyshev.chebder(np.eye(size)), ((0, 1), (0, 0))))
+    series, noises, matters = [], [], []
+    for values, at_a_turn, reads_state in causes:
+        cosines = matmul(grid.nodes.to_cosines, values)
+        largest = jnp.max(jnp.abs(values), axis=0)
+        rounding = rounding_level() * (
+            largest + jnp.ptp(values, axis=0) / grid.width * jnp.abs(grid.x[-1])
+        )
+        series.append(matmul(to_slopes, cosines) if at_a_turn else cosines)
+        noises.append((rounding + reads_state * tol * largest) * (_STEEPEST if at_a_turn else 1))
+        matters.append(jnp.full(len(largest), seen.is_near if reads_state else True))
+    cosines, noise = jnp.concatenate(series, axis=1), _NEAR_A_BOUND * jnp.concatenate(noises)
+    positions, values = _samples(cosines)
+
+    where, first = _first_of(jnp.abs(values) > noise[None], positions, values)
+    signed = values * jnp.sign(first)[None]
+    past, _ = _first_of(signed < -noise[None], positions, values)
+    bends = (where <= 1) & (past <= 1) & jnp.concatenate(matters)
+    low = jnp.max(jnp.where((positions < past[None]) & (signed > 0), positions, 0), axis=0)
+    roots = _bisect(
+        lambda at: _values(cosines, at) * jnp.sign(first)[None],
+        low,
+        jnp.minimum(past, 1),
+        jnp.any(bends),
     )
+    return jnp.min(jnp.where(bends, jnp.minimum(roots, _LATEST_CUT), 1))

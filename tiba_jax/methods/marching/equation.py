@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.arrays import AnyArray, record, static, to_working
 from ...problems.kernels import is_admissible
 from ...problems.signature import Signature
+from ...tracing.kinks import Cause, causes_of_kinks
 from ...tracing.switching import Switching
 from ..status import Soundness
 from .anchors import find_anchors, with_jumps
@@ -71,6 +73,7 @@ class MarchedEquation:
     events: Any  # its `Events`, or None
     held: Any  # with those, the `Held` on each segment, once a pass has begun
     stiff_limit: AnyArray  # (2, p, p, d or 1), if its panels are solved with no factorisation
+    is_heard: AnyArray  # if it shares its panels, whether it has a say in them
 
     @property
     def integrals(self) -> list[MarchedIntegral]:
@@ -128,6 +131,13 @@ class MarchedEquation:
         """(m, K), for the same arguments."""
         found = [own.gauges(modes, *given) for own, given in self.switching_at(x, levels, terms)]
         return jnp.concatenate(found + self.events.conditions(x, levels), axis=1)
+
+    def kinks(self, x: Array, levels: Array, terms: list[Array]) -> list[Cause]:
+        """The causes of those in the gauges, for the same arguments."""
+        calls = [(own.traced, False, *given) for own, given in self.switching_at(x, levels, terms)]
+        y = jax.vmap(self.events.as_y)(levels)
+        calls += [(entry.condition, True, x, y) for entry in self.events.watched]
+        return [cause for call in calls for cause in causes_of_kinks(*call)]
 
     @property
     def reads_tables(self) -> bool:

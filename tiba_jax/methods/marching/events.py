@@ -72,6 +72,11 @@ class Events:
         return np.array([own for _, own in self.switches] + [True] * len(self.watched), bool)
 
     @property
+    def most_parted(self) -> int:
+        """How many events may fire together with the gauge that passes its bound first."""
+        return max(len(self.watched) - (not self.switches), 0)
+
+    @property
     def has_functions(self) -> bool:
         """Whether a rise may depend on y."""
         return any(isinstance(entry.by, Traced) for entry in self.entries)

@@ -131,7 +131,7 @@ def local_weights(kernel: Kernel, grid: PanelGrid) -> LocalWeights:
         return LocalWeights(weights, np.zeros(1, real_dtype()), too_steep)
     layers, missed = _probe_layers(*jax.lax.stop_gradient((kernel, grid)))
     # Cells shrink toward lag 0 as far as the layer, and the widest is on top.
-    widths, thinnest = shrinking_scales(RATIO), grid.agreed(jnp.nanmin, layers[0])
+    widths, thinnest = shrinking_scales(RATIO), grid.agreed(jnp.nanmin, layers[0], 1)
     count = jnp.minimum(jnp.round(-jnp.log(thinnest) / math.log(RATIO)) + 1, len(widths))
     depth = np.arange(len(widths), dtype=np.int32)
     far = take(widths, count.astype(jnp.int32) - 1 - depth)

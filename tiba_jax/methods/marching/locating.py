@@ -5,6 +5,7 @@ anchor, and the panel is solved again up to it.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import matmul, real_dtype, take
+from ...numerics.arrays import matmul, real_dtype, take, to_working
 from ...numerics.loops import choose
 from ...numerics.members import any_member
 from ..status import Status, last_that_holds
-from .crossings import Watch, first_watch, sight
+from .crossings import Watch, first_watch, sight, up_to_a_kink
 from .equation import MarchedEquation
 from .events import Held, about_the_start
 from .mesh import put_row
@@ -34,13 +35,17 @@ class Lookout(NamedTuple):
     found: Array  # how many have
     speed: Array  # the largest slope of y before an `Event`
     area: Array  # (d,): the integral of y
+    parted: Array  # how many events have been given an anchor of their own, just after another's
+    before: Array  # (n+1, d): the levels before the last anchor that is no such one
 
 
 def first_lookout(equation: MarchedEquation) -> Lookout:
     """Before any panel."""
     area = jnp.zeros(equation.signature.components, equation.signature.dtype)
     watch = first_watch(len(equation.events.kinds))
-    return Lookout(watch, jnp.asarray(False), jnp.int32(0), jnp.zeros((), real_dtype()), area)
+    none, zero = jnp.int32(0), jnp.zeros((), real_dtype())
+    before = jnp.zeros((equation.order + 1, len(area)), area.dtype)
+    return Lookout(watch, jnp.asarray(False), none, zero, area, none, before)
 
 
 class Look(NamedTuple):
@@ -73,24 +78,29 @@ def look(
         low + grid.edge[1] * (high - low),
         gap_at(equation.anchors[0], equation.anchors[-1], high),
     )
-    may_look &= ~lookout.is_bound & (high - left > 2 * gap)
+    may_look &= ~lookout.is_bound & (high - left > (2 + equation.events.most_parted) * gap)
+    if causes := equation.kinks(grid.x, levels.swapaxes(0, 1), terms):
+        cut = up_to_a_kink(grid, causes, seen, tol)
+        seen = seen._replace(narrowing=jnp.where(cut < 1, cut, seen.narrowing))
     narrowing = jnp.where(may_look & ~narrowest, seen.narrowing, 1)
     counts = may_look & (narrowing >= 1)
+    narrowing = jnp.where(counts & seen.sinks, 0, narrowing)  # so that the march fails before it
     flips = counts & jnp.any((seen.modes != modes)[: len(equation.events.switches)])
     return Look(seen, counts, narrowing, flips, counts & ~flips & jnp.any(seen.roots <= 1))
 
 
 def _at_a_crossing(
     panel: Panel, found: Look, schedule: Schedule, lookout: Lookout, tol: Array
-) -> tuple[Array, Array, Array, Watch, Array]:
-    """Its row of anchors, which gauges pass there and which of those fire, the watch after it, and
-    a status if it has come too soon.
+) -> tuple[Array, Array, Array, Array, Watch, Array]:
+    """Its rows of anchors, which gauges pass there, which of those fire, which of those have rows
+    after the first, the watch after it, and a status if it has come too soon.
     """
     (equation, grid), seen, watch = (panel.equation, panel.grid), found.seen, lookout.watch
     events, (low, high) = equation.events, grid.mesh.segment(grid.edge[0])
     first, left = jnp.argmin(seen.roots), low + grid.edge[1] * (high - low)
-    gaps = (gap_at(equation.anchors[0], equation.anchors[-1], x) for x in (left, high))
-    place = jnp.clip(left + grid.width * jnp.min(seen.roots), left + next(gaps), high - next(gaps))
+    gap = partial(gap_at, equation.anchors[0], equation.anchors[-1])
+    latest = high - (1 + events.most_parted) * gap(high)
+    place = jnp.clip(left + grid.width * jnp.min(seen.roots), left + gap(left), latest)
 
     # Events that meet fire together, since the first could keep the others from ever passing.
     is_event = np.arange(len(seen.roots)) >= len(events.switches)
@@ -116,36 +126,53 @@ def _at_a_crossing(
     # One that a jump has carried past its bound moves with that jump.
     before, has_jumped = unpacked(take(schedule.table, grid.segment)), seen.has_jumped[first]
     own_source = len(schedule.table) + grid.edge[0] + 1
+    rates = seen.rates / grid.width
+    # Each event needs an anchor of its own, to move with its own gauge. Without room for that, the
+    # derivatives are void. Where the solve stops, the others have no derivative anyway.
+    parts = fires & (np.arange(len(fires)) != first) & ~seen.has_jumped
+    parts &= ~jnp.any(fires & events.for_each_gauge("stops", False))
+    has_room = lookout.parted + jnp.sum(parts) <= events.room
     row = Anchors(
         place=place,
         source=jnp.where(has_jumped, before.source, own_source),
         smoothness=0 * place,
         jump=0 * place - 1,
         gauge=jnp.where(has_jumped, -1, first).astype(place.dtype),
-        rate=seen.rates[first] / grid.width,
+        rate=jnp.where(has_room, rates[first], jnp.nan),
+        behind=0 * place,
         counts=jnp.where(has_jumped, before.counts, 0),
     )
+    rows, parts = row.packed()[None], parts & has_room
+    if events.most_parted:
+        rank, gauges = jnp.cumsum(parts).astype(place.dtype), to_working(np.arange(len(parts)))
+        counts = jnp.zeros((len(parts), len(row.counts)), place.dtype)
+        places, sources = place + rank * gap(place), own_source + rank
+        later = Anchors(places, sources, row.smoothness, row.jump, gauges, rates, rank, counts)
+        rows = jnp.concatenate([rows, later.packed()])
+
     last_fired = jnp.where(passes, place, watch.last_fired)
-    after = Watch(seen.is_known & ~fires, passes, seen.is_armed & ~passes, seen.scale, last_fired)
-    return row.packed(), passes, fires, after, status
+    is_known, is_armed = seen.is_known & ~fires, seen.is_armed & ~passes
+    after = Watch(is_known, passes, is_armed, seen.scale, last_fired, rates * (fires & acts))
+    return rows, passes, fires, parts, after, status
 
 
 def _with_crossing(
     panel: Panel, found: Look, schedule: Schedule, edges: Array, lookout: Lookout, tol: Array
-) -> tuple[Schedule, Array, Lookout, Array, Array]:
-    """After a look at the gauges. Also gives the row to insert if one crosses, and a status."""
+) -> tuple[Schedule, Array, Lookout, Array, Array, Array]:
+    """After a look at the gauges. Also gives rows of anchors, which to insert, and a status."""
     grid, seen, events, spare = (
         panel.grid,
         found.seen,
         panel.equation.events,
         len(schedule.table) - 1,
     )
-    row, passes, fires, after, status = _at_a_crossing(panel, found, schedule, lookout, tol)
+    rows, passes, fires, parts, after, status = _at_a_crossing(panel, found, schedule, lookout, tol)
+    row, wanted = rows[0], found.crosses & jnp.append(True, parts)[: len(rows)]
     own = jnp.where(found.counts, grid.segment, spare)
     coming = jnp.where(found.crosses, grid.segment + 1, spare)
     modes = put_row(schedule.held.modes, own, seen.modes)
     modes = put_row(modes, coming, jnp.where(passes, seen.next_modes, seen.modes))
-    fired = put_row(schedule.fired, coming, fires[len(events.switches) :])
+    fired = put_row(schedule.fired, coming, (fires & ~parts)[len(events.switches) :])
 
     low, high = grid.mesh.segment(grid.edge[0])
     stops = jnp.any(fires & events.for_each_gauge("stops", False))
@@ -166,8 +193,8 @@ def _with_crossing(
         is_known=lookout.watch.is_known
         | (seen.modes != take(panel.equation.held.modes, grid.segment))
     )
-    passed = Watch(
-        seen.is_known, jnp.zeros_like(passes), seen.is_armed, seen.scale, lookout.watch.last_fired
+    passed = lookout.watch._replace(
+        is_known=seen.is_known, is_fresh=passes & False, is_armed=seen.is_armed, scale=seen.scale
     )
     watch = choose(
         found.crosses,
@@ -175,10 +202,15 @@ def _with_crossing(
         choose(found.flips, flipped, choose(found.counts, passed, lookout.watch)),
     )
     lookout = lookout._replace(
-        watch=watch, is_bound=lookout.is_bound | found.crosses, found=lookout.found + found.crosses
+        watch=watch,
+        is_bound=lookout.is_bound | found.crosses,
+        found=lookout.found + found.crosses,
+        parted=lookout.parted + jnp.sum(wanted[1:], dtype=jnp.int32),
     )
     schedule = Schedule(table, replace(schedule.held, modes=modes), fired)
-    return schedule, edges, lookout, row, jnp.where(found.crosses, status, np.int32(Status.OK))
+    status = jnp.where(found.crosses, status, np.int32(Status.OK))
+    status = jnp.where(found.counts & seen.sinks, np.int32(Status.TOO_MANY_EVENTS), status)
+    return schedule, edges, lookout, rows, wanted, status
 
 
 def _past_an_anchor(
@@ -188,6 +220,9 @@ def _past_an_anchor(
     equation, own, held = panel.equation, panel.grid.segment, schedule.held
     anchor, spare = unpacked(take(schedule.table, own + 1)), len(schedule.table) - 1
     fired = is_bound & take(schedule.fired, own + 1)
+    if equation.events.most_parted:
+        gauges = len(equation.events.switches) + np.arange(len(fired))
+        fired = jnp.where(anchor.behind > 0, anchor.gauge == gauges, fired)
     kick = equation.events.rise(anchor.jump.astype(jnp.int32), fired, anchor.place, last)
     if equation.is_fractional:
         distance = anchor.place - equation.anchors[0]
@@ -212,11 +247,16 @@ def act(
     arrives = accepted & (take(edges, grid.index + 1)[1] == 0)
     rows, wanted, is_bound = [], [], lookout.is_bound
     if found.seen is not None:
-        schedule, edges, lookout, row, status = _with_crossing(
+        schedule, edges, lookout, own_rows, are_wanted, status = _with_crossing(
             panel, found, schedule, edges, lookout, tol
         )
-        rows, wanted = [row[None]], [found.crosses[None]]
-    schedule = _past_an_anchor(panel, levels[:, -1], arrives, schedule, is_bound)
+        rows, wanted = [own_rows], [are_wanted]
+    last = levels[:, -1]
+    if equation.events.most_parted:  # events that meet all see the values before the first
+        is_parted = unpacked(take(schedule.table, grid.segment + 1)).behind > 0
+        last = jnp.where(is_parted, lookout.before, last)
+        lookout = lookout._replace(before=jnp.where(arrives, last, lookout.before))
+    schedule = _past_an_anchor(panel, last, arrives, schedule, is_bound)
     if equation.echoes():
         echoes, are_wanted = echoes_of(equation, schedule.table, grid.segment + 1)
         rows, wanted = [*rows, echoes], [*wanted, are_wanted & arrives]

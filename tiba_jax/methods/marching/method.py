@@ -18,11 +18,15 @@ _LARGEST_SIZE = 48  # past it the integration matrices lose digits
 _MORE_ROOM = 16  # the search gives twice this many times the panels to a march that came so far
 _NEVER_BEGUN = (Status.INVALID, Status.KERNEL_JUMPS)
 _WANT_ROOM = (Status.OUT_OF_PANELS, Status.TOO_MANY_EVENTS)
+_ALGEBRAIC = (
+    " An algebraic unknown, in a system whose others have derivatives, cannot jump: eliminate it, "
+    "or give its data a short ramp."
+)
 # Marching refines by itself, so its failures have other causes.
 _MESSAGES = {
     Status.UNRESOLVED: (
         "The solution is not resolved, even on the narrowest panels. If the data jump, list where "
-        "in `breakpoints`. A solution that is unbounded cannot be resolved."
+        "in `breakpoints`. A solution that is unbounded cannot be resolved." + _ALGEBRAIC
     ),
     Status.KERNEL_UNRESOLVED: (
         "The kernel is not resolved. Declare a singularity at t = x with PowerKernel or LogKernel, "
@@ -40,7 +44,7 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "No solution was found beyond that point, even on the narrowest panel. It may end there, "
         "as at a fold or an infinite slope, or the equation may jump with y. End `interval` "
-        "before it."
+        "before it." + _ALGEBRAIC
     ),
 }
 
@@ -81,6 +85,11 @@ class Marching(Method):
         as_grading(self.grading)
         if self.events is not None:
             object.__setattr__(self, "events", as_count(self.events, "events", least=1))
+            if self.events > MOST_PANELS:
+                raise ValueError(
+                    f"`events` must be at most {MOST_PANELS}, not {self.events}: each needs a "
+                    "panel, and memory is set aside for all of them."
+                )
 
     def refusal(self, equation: Equation) -> str | None:
         if any(term.whole_interval for term in equation.integrals):

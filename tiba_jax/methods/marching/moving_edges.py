@@ -26,6 +26,7 @@ from .panel import Result
 from .schedule import Schedule, sources, unpacked
 
 _SETTLED = 0.8  # a power of eps, for the change in a sweep
+_NOISE = 0.5  # likewise, below which a change that has stopped falling is rounding
 _SPARE_SWEEPS = 16  # since the diagonal is known only to the tolerance
 
 
@@ -60,7 +61,17 @@ class Scheduled:
             return levels, [jnp.zeros((len(panel), math.prod(one)), levels.dtype) for one in shapes]
         return levels, [take(term, panel) for term in store.terms]
 
+    def _firsts(self, anchors: Array) -> tuple[Array, Array]:
+        """For each anchor, the first of those that fire together, and how it moves from that."""
+        rows = np.arange(len(anchors)) - unpacked(self.schedule.table).behind.astype(jnp.int32)
+        apart = anchors - take(anchors, rows)
+        return rows, apart - jax.lax.stop_gradient(apart)
+
     def _rises(self, anchors: Array, levels: Array) -> Array:
+        if self.marched.equation.events.most_parted:
+            firsts, apart = self._firsts(anchors)
+            levels = take(levels, firsts)
+            levels = levels.at[:, :-1].add(apart[:, None, None] * levels[:, 1:])
         jumps = unpacked(self.schedule.table).jump.astype(jnp.int32)
         return jax.vmap(self.marched.equation.events.rise)(
             jumps, self.schedule.fired, anchors, levels
@@ -104,28 +115,35 @@ class Scheduled:
         crosses = (
             (own.gauge >= 0) & (own.rate != 0) & (own.source == len(moves) + np.arange(len(moves)))
         )
-        (rows,) = jnp.nonzero(crosses, size=events.room, fill_value=len(moves))
-        point = jax.tree.map(lambda part: take(part, rows), (anchors, levels, terms))
+        room = events.room * (1 + bool(events.most_parted))
+        (rows,) = jnp.nonzero(crosses, size=room, fill_value=len(moves))
+        firsts, apart = (take(part, rows) for part in self._firsts(anchors))
+        point = jax.tree.map(lambda part: take(part, firsts), (anchors, levels, terms))
         modes, is_used = take(self.schedule.held.modes, rows - 1), rows < len(moves)
         gauges = jax.vmap(gauge)(is_used, take(own.gauge, rows).astype(jnp.int32), modes, point)
         gauges = jnp.where(is_used, gauges, 0) / jnp.where(is_used, take(own.rate, rows), 1)
-        return moves.at[rows].set(gauges, mode="drop"), changes
+        return moves.at[rows].set(gauges + apart, mode="drop"), changes
 
 
 def _substitute(most: Array, apply: Callable[[Array], Array], rhs: Array) -> Array:
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        found = state[0] + (change := rhs - apply(state[0]))
-        is_moving = jnp.max(jnp.abs(change)) > epsilon() ** _SETTLED * jnp.max(jnp.abs(found))
-        return found, is_moving, state[2] + 1
+    def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        last, last_change, _, count = state
+        found = last + (step := rhs - apply(last))
+        change, size = jnp.max(jnp.abs(step)), jnp.max(jnp.abs(found))
+        # Narrow panels magnify rounding, to a level that more sweeps do not lower.
+        is_noise = (change < epsilon() ** _NOISE * size) & (change > last_change / 2)
+        return found, change, (change > epsilon() ** _SETTLED * size) & ~is_noise, count + 1
 
-    first = rhs, jnp.asarray(True), jnp.int32(0)
-    return jax.lax.while_loop(lambda state: state[1] & (state[2] < most), sweep, first)[0]
+    first = rhs, jnp.full((), jnp.inf, rhs.dtype), jnp.asarray(True), jnp.int32(0)
+    return jax.lax.while_loop(lambda state: state[2] & (state[3] < most), sweep, first)[0]
 
 
 def _change_in_unknowns(scheduled: Scheduled, root: Any, tangents: dict[int, Array]) -> Any:
     direct = directional(lambda own: own.misses(root), scheduled, tangents)[1]
     own = unpacked(jax.lax.stop_gradient(scheduled.schedule.table))
-    solve = partial(_substitute, 2 * jnp.sum(own.place < own.place[-1]) + _SPARE_SWEEPS)
+    fired = scheduled.schedule.fired.any(axis=1)
+    is_event = (own.place < own.place[-1]) & ((own.gauge >= 0) | (own.jump >= 0) | fired)
+    solve = partial(_substitute, 2 * jnp.sum(is_event) + _SPARE_SWEEPS)
     apply, count = jax.linearize(scheduled.misses, root)[1], len(root[0])
 
     # As one vector, since JAX cannot transpose a solve of which only a part is used.

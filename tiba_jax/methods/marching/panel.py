@@ -246,6 +246,8 @@ def make_panel(
     width = stored(mesh.distance(left, right))
     x = stored(mesh.points(left, width * nodes.position, steps=3))
     grid = PanelGrid(past_moves, equation.shares_panels, mesh, index, left, width, x, nodes, tol)
+    if equation.shares_panels:
+        grid = replace(grid, is_heard=equation.is_heard)
 
     def memory(term: Any) -> Any:
         if isinstance(term, MarchedDelay):

@@ -44,6 +44,7 @@ class PanelGrid:
     x: Array  # (p,)
     nodes: Nodes
     tol: Array  # for the quadrature
+    is_heard: AnyArray = True  # whether this member has a say in the cells that its block shares
 
     @property
     def segment(self) -> Array:
@@ -65,9 +66,14 @@ class PanelGrid:
         """blocks[slots], for a few slots."""
         return (take if self.is_differentiated or self.is_shared else read_rows)(blocks, slots)
 
-    def agreed(self, reduce: Callable, values: Array) -> Array:
-        """`values`, reduced over the members if they share the panel, and so its cells."""
-        return over_members(reduce, values) if self.is_shared else values
+    def agreed(self, reduce: Callable, values: Array, no_say: AnyArray) -> Array:
+        """`values`, reduced over the members if they share the panel, and so its cells.
+
+        One that is not heard gives `no_say`.
+        """
+        if not self.is_shared:
+            return values
+        return over_members(reduce, jnp.where(self.is_heard, values, no_say))
 
     def over_cells(self, step: Callable, stack: Stack, shared: Any) -> tuple[Stack, Any]:
         """Repeat `stack, part, _ = step(stack, shared)` until it is empty, and sum the parts."""
@@ -84,4 +90,4 @@ def is_narrow(kernel: Kernel, grid: PanelGrid, near: Array, width: Array) -> Any
     if kernel.support is not None:
         clear = jnp.minimum(*kernel.support.clearances(near, near + width + grid.width))
         widest = jnp.minimum(widest, 3 * clear)
-    return grid.agreed(jnp.all, width <= SLACK * widest)
+    return grid.agreed(jnp.all, width <= SLACK * widest, True)

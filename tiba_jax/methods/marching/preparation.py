@@ -4,12 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ...numerics.quadrature import strictly_inside
 from ...problems.normal import DelayTerm, Equation, Fractional, Linear, Nonlinear, Term
 from ...problems.tables import Table
+from ...tracing.declared import are_declared
 from ...tracing.functions import Constant, OnHost, function_of_x, kernel_function
 from ...tracing.sampling import Named, sample
 from ...tracing.switching import Switching, with_switches
@@ -114,13 +116,22 @@ def _guess(equation: Equation) -> AnyArray:
     return sample(law.guess, "guess", first)[0].reshape(-1)
 
 
-def _loose_jumps(equation: Equation) -> AnyArray:
+def _fixed_loose_jumps(equation: Equation) -> np.ndarray:
     """Those of tables, if they are not among the breakpoints, which are traced."""
-    return to_working(equation.jumps) if is_traced(equation.edges) and len(equation.jumps) else None
+    return to_working(equation.jumps if is_traced(equation.edges) else [])
+
+
+def _loose_jumps(equation: Equation) -> AnyArray:
+    """Those, and the jumps that move, in order. None if there are none."""
+    fixed, moving = _fixed_loose_jumps(equation), equation.moving_jumps
+    if moving is None:
+        return fixed if len(fixed) else None
+    return jnp.sort(jnp.append(fixed, moving.places))
 
 
 def _count_edges(equation: Equation) -> int:
-    return len(equation.edges) + len(equation.jumps) * is_traced(equation.edges)
+    moving = len(equation.moving_jumps.places) if equation.moving_jumps else 0
+    return len(equation.edges) + len(_fixed_loose_jumps(equation)) + moving
 
 
 def default_capacity(equation: Equation) -> int:
@@ -152,17 +163,18 @@ def _may_cancel(equation: Equation) -> bool:
 class _Switches:
     """Numbers the switches of an equation's functions."""
 
-    def __init__(self, has_breakpoints: bool) -> None:
-        self.has_breakpoints = has_breakpoints
+    def __init__(self, edges: AnyArray) -> None:
+        self.edges = edges
         self.found: tuple[tuple[int, bool], ...] = ()
         self.located: set[str] = set()
 
     def __call__(self, function: Any, named: Named) -> Any:
-        function = with_switches(function, self.has_breakpoints, len(self.found))
-        if isinstance(function, Switching):
-            self.found += function.switches
-            self.located |= {named.name} if function.is_complete else set()
-        return function
+        switching = with_switches(function, len(self.found))
+        if not isinstance(switching, Switching) or are_declared(switching, self.edges):
+            return function
+        self.found += switching.switches
+        self.located |= {named.name} if switching.is_complete else set()
+        return switching
 
     def in_term(self, marched: Any, term: Term | DelayTerm) -> Any:
         marched = replace(
@@ -176,17 +188,18 @@ class _Switches:
 def _rooms(equation: Equation, events: Events | None, panels: int | None) -> dict[str, int]:
     """For the panels, the anchors that are known, and all anchors."""
     capacity, jumps = panels or default_capacity(equation), 0
+    has_echoes = bool(equation.delays) or any(term.kernel.support for term in equation.integrals)
     if events is not None:
         jumps = sum(len(entry.at) for entry in events.jumps)
         is_singular = any(term.kernel.family != "plain" for term in equation.integrals)
         each = _PANELS_FOR_A_SINGULAR_STRETCH if is_singular else _PANELS_FOR_A_STRETCH
         wanted = each * (jumps + len(events.switches) + max(events.room - USUAL_EVENTS, 0))
+        wanted += _ECHOES * jumps * has_echoes
         capacity = panels or min(capacity + wanted // _FEWEST_PANELS * _FEWEST_PANELS, MOST_PANELS)
     known = _anchor_room(equation, _count_edges(equation), capacity)
     if events is None:
         return dict(capacity=capacity, anchor_room=known, schedule_room=0)
-    has_echoes = equation.delays or any(term.kernel.support for term in equation.integrals)
-    added = jumps + events.room
+    added = jumps + events.room * (1 + bool(events.most_parted))
     room = known + 2 + (max(added, min(_ECHOES * added, capacity)) if has_echoes else added)
     return dict(capacity=capacity, anchor_room=known, schedule_room=room)
 
@@ -201,7 +214,7 @@ def prepare(
         # The user's `rhs` of a fractional equation is an integrand, and has the tables.
         own = equation._replace(tables={}) if isinstance(law, Fractional) else equation
         rhs = _of_x(own, Named("rhs", law.rhs), signature.example_y(), signature.example_memory())
-    initial, at_start, switches = *equation.start_state(), _Switches(len(equation.edges) > 2)
+    initial, at_start, switches = *equation.start_state(), _Switches(equation.edges)
     data = tuple(switches(_of_x(equation, one), one) for one in named)
     terms = tuple(
         switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)
@@ -232,5 +245,6 @@ def prepare(
         held=None,
         shares_panels=False,
         stiff_limit=None,
+        is_heard=None,
         located=frozenset(switches.located),
     )

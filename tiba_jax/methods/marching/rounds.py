@@ -169,7 +169,7 @@ def march_in_rounds(
     no, errors = jnp.asarray(False), Errors(zero, zero, zero)
     scouting = (~no, _findings(equation, fresh, empty.schedule), zero) if scouts else (None,) * 3
     if equation.shares_panels:
-        fresh, valid = fresh._replace(voter=new_voter(valid)), any_member(valid)
+        fresh, valid = fresh._replace(voter=new_voter(equation.is_heard)), any_member(valid)
     rounds = Rounds(valid, no, none, none, none, zero, zero, local, local, errors, *scouting)
     loop = loop_for(equation.shares_panels)
     state, rounds, track = loop(lambda c: any_member(c[1].active), turn, (fresh, rounds, empty))

@@ -25,6 +25,7 @@ from .support import find_margins
 
 # Shares of the lags between which a jump is sought. Nearer to 0, a singularity would dwarf it.
 _JUMP_SCAN = np.append(np.geomspace(1e-5, 1e-2, 32), np.linspace(0.011, 0.9999, 1024))
+_MOST_HALVINGS = 40  # of the interval, down to a kernel that is 1e12 times faster
 _PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
 
 
@@ -131,6 +132,8 @@ def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquati
                 moving = dict(ends=term.kernel.support.ends, found=find_margins(term.kernel))
                 found["support"] = replace(found["support"], **moving)
             term = replace(term, kernel=replace(term.kernel, **found))
+        if isinstance(term, MarchedIntegral) and term.history is not None:
+            term = replace(term, history=term.history.with_cuts())
         terms.append(term)
     return replace(equation, terms=tuple(terms))
 
@@ -145,3 +148,18 @@ def has_undeclared_jump(equation: MarchedEquation) -> AnyArray:
             lags = first + jnp.minimum(last - first, equation.length) * to_working(_JUMP_SCAN)
             found.append(find_jumps(kernel.smooth, kernel.smooth, (lags,)).exists)
     return jnp.any(jnp.stack(found)) if found else None
+
+
+def kernel_depth(equation: MarchedEquation, tol: Array) -> Array:
+    """How often the interval must be halved toward the lag 0 until a cell resolves every kernel."""
+    x, nodes = _inner_ends(equation)[1], to_working(gauss(FEWEST_GAUSS_NODES)[0])
+    halvings = to_working(np.arange(_MOST_HALVINGS))
+    widths, depth = equation.length / 2**halvings, jnp.zeros((), real_dtype())
+    lags = widths[:, None, None] * nodes[None, None]
+    for kernel in (term.kernel for term in equation.integrals):
+        if kernel.smooth is not None and kernel.support is None:
+            rounding = kernel.lag_rounding(x, widths) / widths
+            verdict = judge_cells(kernel.smooth_at(x, lags, x - lags), widths, rounding)
+            is_rough = jnp.any(verdict.error > tol * jnp.max(verdict.mass, axis=0)[None], axis=1)
+            depth = jnp.maximum(depth, jnp.max(jnp.where(is_rough, halvings + 1, 0)))
+    return depth

@@ -23,6 +23,7 @@ from .mesh import slack
 
 _GAP = 3  # times the `slack`, between two anchors that must not be taken for one
 _STAGGER = 8  # gaps over which jumps are spread, so that the echo of one does not meet the next
+_MOVES_EXACTLY = 2.0  # derivatives: how a smoother kink moves changes no second derivative
 _SHARP = 3.0  # derivatives: the smoothness up to which echoes are kept when room runs short
 
 
@@ -35,6 +36,7 @@ class Anchors(NamedTuple):
     jump: Array  # the number of its point among those of all jumps, or −1
     gauge: Array  # that has met its bound there, or −1
     rate: Array  # of that gauge
+    behind: Array  # how many rows back the crossing lies that it fires together with, or 0
     counts: Array  # (A, shifts): how often each is added to the source
 
     def packed(self) -> Array:
@@ -92,7 +94,8 @@ def first_table(equation: MarchedEquation) -> Array:
     smoothness, jump = jnp.where(is_jump, 0, jnp.inf), jnp.where(is_jump, order - known, -1)
     columns = column(places, end), column(order, known - 1), column(smoothness, jnp.inf)
     counts = jnp.zeros((equation.schedule_room + 1, shifts), real_dtype())
-    return Anchors(*columns, column(jump, -1), column(-1, -1), column(0, 0), counts).packed()
+    zeros = column(0, 0)
+    return Anchors(*columns, column(jump, -1), zeros - 1, zeros, zeros, counts).packed()
 
 
 def first_schedule(equation: MarchedEquation) -> Schedule:
@@ -125,21 +128,25 @@ def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[A
     place, least = own.place + shifts, gap_at(places[0], places[-1], places[-1])
     counts = own.counts[None] + to_working(np.eye(len(shifts)))
     none = -jnp.ones_like(place)
-    rows = Anchors(place, own.source, smoothness, none, none, none, counts).packed()
+    rows = Anchors(place, own.source, smoothness, none, none, none, 0 * place, counts).packed()
     return rows, (smoothness <= limit) & (shifts > least) & (place < places[-1] - least)
 
 
 def insert(table: Array, rows: Array, wanted: Array) -> tuple[Array, Array]:
     """`table` with those `rows` that are `wanted`, and whether there was no room for one.
 
-    An echo that meets an anchor only passes its sharpness on to that.
+    An echo that meets an anchor only passes its sharpness on to that. A smooth one also meets the
+    anchors that only the stagger of the jumps keeps from it.
     """
 
     def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, wanted, is_full = state
         pick, places = jnp.argmax(wanted), table[:, 0]
         row, index = take(rows, pick), np.arange(len(table))
-        meets = (jnp.abs(places - row[0]) <= slack(places[0], row[0])) & wanted.any()
+        staggered = (_STAGGER + 1) * gap_at(places[0], places[-1], places[-1])
+        is_loose = (row[2] > _MOVES_EXACTLY) & (real_dtype() == np.float64)
+        reach = jnp.where(is_loose, staggered, slack(places[0], row[0]))
+        meets = (jnp.abs(places - row[0]) <= reach) & wanted.any()
         table = table.at[:, 2].min(jnp.where(meets, row[2], jnp.inf))
         is_new, has_room = wanted.any() & ~meets.any(), places[-3] >= places[-1]
         place = jnp.where(is_new & has_room, jnp.sum(places < row[0]), len(table))

@@ -42,7 +42,7 @@ class Pass(NamedTuple):
 
     panel: Array  # its number
     status: Array  # a `Status`, or `GOING`
-    rising: Array  # on how many panels in a row y has still risen fast, to its largest value
+    rising: Array  # on how many panels in a row of this segment y has risen fast, to its largest
     attempts: Array
     forced: Array
     local_error: Array  # the largest in y on one panel
@@ -245,7 +245,7 @@ def try_panel(
     rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > _RISE * size_at[0])
     advanced = state._replace(
         panel=index + 1,
-        rising=jnp.where(rises, state.rising + 1, 0),
+        rising=jnp.where(rises & (right[1] > 0), state.rising + 1, 0),
         forced=state.forced + forced,
         local_error=jnp.maximum(state.local_error, jnp.max(tails.errors[0] + tails.table_noise)),
         quadrature_error=missed,

@@ -30,13 +30,14 @@ from .padding import with_equal_events
 from .panel import Result
 from .panel_solver import LARGEST_DENSE
 from .rounds import first_tolerance, march_in_rounds
-from .scanning import has_undeclared_jump, scan_in_x, with_scanned_kernels
+from .scanning import has_undeclared_jump, kernel_depth, scan_in_x, with_scanned_kernels
 from .schedule import Schedule, unpacked
 from .series import MarchedSeries
 from .stepping import (
     as_rows,
     quadrature_tolerance,
 )
+from .voting import is_heard
 
 _TOO_TIGHT_FOR_A_JUMP = 1e-5  # in a kernel: below this tolerance, a box kernel takes minutes
 _SMALL_STEP = LARGEST_DENSE // 4  # unknowns, up to which vectorised loops do not repay compiling
@@ -110,6 +111,7 @@ class MarchingSystem(MarchedEquation, System):
             has_small_steps=unknowns <= LARGEST_DENSE,
             suits_elimination=is_tiny or self._iterates(),
             suits_lanes=self.shares_panels,
+            matrix_size=self._unknowns // (1 if self._unknowns <= LARGEST_DENSE else self.size),
         )
 
     @property
@@ -151,6 +153,9 @@ class MarchingSystem(MarchedEquation, System):
         is_valid = soundness.valid
         if jumps is not None:
             is_valid &= ~jumps | (tol >= _TOO_TIGHT_FOR_A_JUMP)
+        if self.shares_panels:
+            depth = kernel_depth(jax.lax.stop_gradient(equation), first_tol)
+            equation = replace(equation, is_heard=is_heard(is_valid, depth))
         with same_traces():
             track, rounds, voter = march_in_rounds(
                 jax.lax.stop_gradient(equation), limits, tol, is_valid

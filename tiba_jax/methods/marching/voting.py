@@ -17,6 +17,8 @@ _PATIENCE = 4  # rejections in a row, after which a panel is a hundred times nar
 _NEAR_THE_WORST = 1e-4  # an error this much smaller would allow a panel twice as wide
 _FAIR_SHARES = 4  # of the blame for each panel, that a member may take without leaving
 _MOST_BLAME = 24  # panels, which cost a block about as much as one member costs alone
+_DEEPER = 2.5  # halvings of the cells beyond a block's mean, which double its time
+_MOST_UNHEARD = 1 / 8  # of a block: more cost as much alone as they would cost the others
 
 
 class Voter(NamedTuple):
@@ -38,6 +40,15 @@ class Voter(NamedTuple):
     def unless(self, leaves: Array) -> "Voter":
         """The last to vote stay, and fail together."""
         return self._replace(votes=self.votes & (~leaves | (self.tally(~leaves) == 0)))
+
+
+def is_heard(is_valid: Array, depth: Array) -> Array:
+    """Whether a member votes at all. A few whose kernels need cells of a greater `depth` do not."""
+    voter = new_voter(is_valid)
+    count = jnp.maximum(voter.tally(is_valid), 1)
+    mean = over_members(jnp.sum, jnp.where(is_valid, depth, 0)) / count
+    is_deep = depth > mean + _DEEPER
+    return is_valid & ~(is_deep & (voter.tally(is_deep) <= _MOST_UNHEARD * count))
 
 
 def new_voter(is_valid: Array) -> Voter:

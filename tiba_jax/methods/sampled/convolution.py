@@ -23,6 +23,7 @@ from .signal import NEAR_CELLS, Signal
 from .z_transform import transform_length
 
 _ROUNDINGS = 4  # of x, by which a point may miss a knot and still be on it; and in an FFT
+_MOST_SLACK = 1e-4  # of a step, which moves y by a tenth of a table's tolerance at most
 
 
 @functools.cache
@@ -147,10 +148,16 @@ class Convolved:
         values = signal.within(piece, lags, jnp.broadcast_to(x, piece.shape))
         return jnp.sum(self.kernel.times(masses, values), axis=(0, 1, 2))
 
+    def _slack(self, x: Array, size: Array) -> Array:
+        """By how much a point may miss a knot and still be on it, among numbers of that `size`."""
+        below_a_rounding = epsilon() / 4 * jnp.abs(x)  # which snaps no point that could be nearer
+        most = jnp.maximum(_MOST_SLACK * self.step, below_a_rounding)
+        return jnp.minimum(_ROUNDINGS * epsilon() * size, most)
+
     def anywhere(self, x: Array, origin: AnyArray) -> Array:
         """(m, d) at points (m,). A slope is that from the left, except at the start."""
         cells, start = self._cells(), 0 if self.signal.start is None else self.signal.start
-        slack = jnp.where(x - origin > start, _ROUNDINGS * epsilon() * jnp.abs(x), 0)
+        slack = jnp.where(x - origin > start, self._slack(x, jnp.abs(x)), 0)
         x, least = x - origin, epsilon() * cells.ends[0].edges[1]
         x += jax.lax.stop_gradient(jnp.maximum(x, least) - x)
         position, slack = jax.lax.stop_gradient(((x - slack) / self.step, jnp.minimum(slack, x)))
@@ -165,7 +172,7 @@ class Convolved:
         if on_lattice is None:
             return self.anywhere(x, origin)
         position = jax.lax.stop_gradient((x - origin) / self.step)
-        slack = _ROUNDINGS * epsilon() * (jnp.abs(x) + jnp.abs(origin)) / self.step
+        slack = self._slack(x, jnp.abs(x) + jnp.abs(origin)) / self.step
         is_on = jnp.all(jnp.abs(position - jnp.round(position)) <= slack) & _holds_still(x)
         index = jnp.round(position).astype(jnp.int32)
         return jax.lax.cond(

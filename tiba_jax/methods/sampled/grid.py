@@ -123,6 +123,8 @@ def suits_an_even_grid(equation: Equation) -> bool:
     """Whether `equation` has tables, and one even grid serves them and all else in it."""
     if not (equation.tables and equation.is_initial_value) or obstacle(equation):
         return False
+    if equation.moving_jumps is not None:
+        return False
     if is_explicit(equation):  # whose pieces cannot end on breakpoints that move
         has_moving_edges = is_traced(equation.edges) and len(equation.edges) > 2
         return _covered(equation) is not None and not has_moving_edges

@@ -14,13 +14,14 @@ from ...numerics.arrays import (
     at_most,
     concrete,
     einsum,
+    epsilon,
     is_traced,
     record,
     static,
     take,
     to_working,
 )
-from ...numerics.quadrature import gauss, legendres, strictly_inside
+from ...numerics.quadrature import gauss, legendres
 from ...numerics.splines import at_concrete_points
 from ...problems.normal import Equation
 from ...problems.signals import TableDerivative, table_behind
@@ -137,8 +138,11 @@ def _of_a_table(behind: TableDerivative, edges: np.ndarray) -> tuple[AnyArray, N
 def _of_a_function(named: Named, edges: np.ndarray) -> tuple[AnyArray, AnyArray]:
     nodes, left, right = gauss(_TERMS_FOR_A_FUNCTION)[0], edges[:-1, None], edges[1:, None]
     probes = np.clip(_PROBES, ON_THE_GRID, 1 - ON_THE_GRID)
-    points = to_working(left + (right - left) * np.append(nodes, probes))
-    points = strictly_inside(points, to_working(left), to_working(right), steps=_ROUNDINGS // 2)
+    # Far from 0, float32 has only a few numbers in a piece.
+    margin = _ROUNDINGS / 2 * epsilon() * np.maximum(abs(left), abs(right))
+    margin = np.minimum(margin, (right - left) / 3)
+    points = left + (right - left) * np.append(nodes, probes)
+    points = to_working(np.clip(points, left + margin, right - margin))
     values = sample_kernel(named.value, named.name, points).values.reshape(*points.shape, -1)
     series = _as_series(values[:, : len(nodes)])
     product = einsum if is_traced(series) else np.einsum

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...cpu.threads import blas_threads_for
 from ...methods.base import Method
 from ...methods.choice import check_method, first_method, first_method_for_series
 from ...numerics.arrays import (
@@ -26,7 +27,12 @@ from ...tracing.traces import Traced
 from ..labels import by_position_or_label
 from .data_sets import fit_in_blocks, fit_in_one_program
 from .ending import Fitted
-from .explaining import explain_failure, warn_of_faults, warn_of_imaginary_parts
+from .explaining import (
+    explain_failure,
+    explaining_custom_vjp,
+    warn_of_faults,
+    warn_of_imaginary_parts,
+)
 from .fit import Fit
 from .fitter import Fitter
 from .noise import as_noise
@@ -59,11 +65,14 @@ def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
 
 def _run(fitter: Fitter, data: list[Experiment], is_batch: bool, progress: Progress) -> Fitted:
     progress.doing(f"compiling for {fitter.objective.model.shapes.problems[0].method}")
-    if is_traced((fitter, data)) or is_under_jit():
-        return run_compiled(fit_in_one_program if is_batch else Fitter.at_once, {}, fitter, data)
-    return (
-        fit_in_blocks(fitter, data, progress) if is_batch else fitter.step_by_step(data, progress)
-    )
+    with explaining_custom_vjp():
+        if is_traced((fitter, data)) or is_under_jit():
+            program = fit_in_one_program if is_batch else Fitter.at_once
+            return run_compiled(program, {}, fitter, data)
+        with blas_threads_for(*fitter.objective.workloads()):
+            if is_batch:
+                return fit_in_blocks(fitter, data, progress)
+            return fitter.step_by_step(data, progress)
 
 
 def calibrate(

@@ -152,7 +152,8 @@ class Ending:
         bias = sum(biases)
         widening = xp.where(xp.isfinite(bias), xp.maximum(bias, 1), 1)
         found = found.with_covariance(found.covariance * xp.outer(widening, widening))
-        symptoms += Symptom.WIDENED.value * xp.any(widening > _NOTABLY_WIDER)
+        is_coarse = xp.stack([s.error_estimate > tol for s, tol in zip(solutions, wanted)]).any()
+        symptoms += Symptom.WIDENED.value * (is_coarse & xp.any(widening > _NOTABLY_WIDER))
         symptoms += Symptom.RESTS_ON_PENALTY.value * rests_on_penalty(likelihood, point, found)
 
         # Without derivatives, nothing is known but that the fit has not moved.

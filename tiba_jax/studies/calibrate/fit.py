@@ -15,7 +15,7 @@ from ...problems.unknown import UnknownError
 from ...solve.solution import Solution
 from .diagnosis import Symptom
 from .observations import for_each
-from .parameters import is_unknown
+from .parameters import is_unknown, name_of
 from .prediction import predict
 
 
@@ -228,6 +228,4 @@ def is_solution(node: Any) -> bool:
 def named_parameters(params: Any) -> list[tuple[str, Any]]:
     """Each array or function among them, with its name."""
     found = jax.tree.leaves_with_path(params, is_leaf=is_unknown)
-    return [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "params", v) for path, v in found
-    ]
+    return [(name_of(path), value) for path, value in found]

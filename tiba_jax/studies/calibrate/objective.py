@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...cpu.compiler import compiler_options
+from ...cpu.compiler import Workload, compiler_options
 from ...cpu.switch import platform_of
 from ...numerics.arrays import AnyArray, record, static
 from ...numerics.derivatives import leaves_at, moving_places
@@ -73,7 +73,10 @@ class Objective:
             params, values, slopes[0].T, penalty, slopes[1].T, exposure, solutions, slopes[2]
         )
 
+    def workloads(self) -> list[Workload]:
+        """Those of its problems."""
+        return [problem.system.workload() for problem in self.model.shapes.problems]
+
     def compiler_options(self, is_batch: bool = False) -> dict[str, Any]:
         """Those that suit its problems."""
-        loads = (problem.system.workload() for problem in self.model.shapes.problems)
-        return compiler_options(platform_of(self), *loads, is_batch=is_batch)
+        return compiler_options(platform_of(self), *self.workloads(), is_batch=is_batch)

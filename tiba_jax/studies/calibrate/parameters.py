@@ -12,15 +12,29 @@ from ...numerics.conversion import as_numbers
 from ...problems.unknown import Unknown, UnknownError
 from ..labels import Labelled, in_the_order_of, labels_of
 
-_LIKE_INITIAL = (
-    "`starts` must be like `initial`, with one more leading axis. For an Unknown, give a list of "
-    "them, or leave it out."
-)
+_LIKE_INITIAL = "`starts` must be like `initial`, with one more leading axis"
 
 
 def is_unknown(leaf: Any) -> bool:
     """Whether that leaf of the parameters is a function to be found."""
     return isinstance(leaf, Unknown)
+
+
+def name_of(path: tuple) -> str:
+    """That of the parameter at this `path` in the pytree."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+
+
+def _starts_of_a_function(given: Any, first: AnyArray, name: str) -> AnyArray:
+    """(S or 1, size) from None, an `Unknown`, or a list of them."""
+    if given is None:
+        return first[None]
+    listed = given if isinstance(given, list | tuple) else [given]
+    if not all(is_unknown(one) and one.size == len(first) for one in listed):
+        raise ValueError(
+            f"In `starts`, `{name}` must be a list of Unknowns of size {len(first)}, or left out."
+        )
+    return as_numbers([one.coefficients for one in listed], "starts").reshape(-1, len(first))
 
 
 class Layout(NamedTuple):
@@ -36,6 +50,12 @@ class Layout(NamedTuple):
         """Of each leaf in the vector."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         return list(map(slice, ends, ends[1:]))
+
+    @property
+    def names(self) -> list[str]:
+        """Of each leaf."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [name_of(path) for path, _ in paths]
 
     @property
     def functions(self) -> list[slice]:
@@ -82,23 +102,24 @@ class Layout(NamedTuple):
 
         A function starts as in `first` (P,), unless it is given as an `Unknown` or a list of them.
         """
-        given, rows = self._leaves(starts, "starts"), []
-        for leaf, part, shape, own in zip(given, self.slices, self.shapes, self.unknowns):
-            if own is not None and not isinstance(leaf, list | tuple):
-                leaf = first[part] if leaf is None else getattr(leaf, "coefficients", np.nan)
-            elif own is not None:
-                leaf = [getattr(one, "coefficients", np.nan) for one in leaf]
-            rows.append(as_numbers(np.nan if leaf is None else leaf, "starts"))
-            is_shared = own is not None and np.shape(rows[-1]) == shape
-            if not is_shared and (not np.ndim(rows[-1]) or rows[-1].shape[1:] != shape):
-                raise ValueError(_LIKE_INITIAL)
-        rows = [row.reshape(-1, math.prod(shape)) for row, shape in zip(rows, self.shapes)]
-        count, xp = max(map(len, rows)), namespace(rows)
-        if any(
-            len(row) != count and not (own is not None and len(row) == 1)
-            for row, own in zip(rows, self.unknowns)
-        ):
-            raise ValueError(_LIKE_INITIAL)
+        rows = []
+        entries = zip(self._leaves(starts, "starts"), self.slices, self.shapes, self.unknowns)
+        for name, (leaf, part, shape, own) in zip(self.names, entries):
+            if own is not None:
+                rows.append(_starts_of_a_function(leaf, first[part], name))
+                continue
+            if leaf is None or isinstance(leaf, dict):
+                raise ValueError(f"{_LIKE_INITIAL}, but it has no array for `{name}`.")
+            row = as_numbers(leaf, "starts")
+            if not np.ndim(row) or row.shape[1:] != shape:
+                raise ValueError(
+                    f"{_LIKE_INITIAL}: `{name}` needs shape {('S', *shape)}, not {np.shape(row)}."
+                )
+            rows.append(row.reshape(len(row), math.prod(shape)))
+        counts = {len(row) for row, own in zip(rows, self.unknowns) if own is None or len(row) > 1}
+        if len(counts) > 1:
+            raise ValueError(f"{_LIKE_INITIAL} of one length, but has {sorted(counts)}.")
+        count, xp = max(counts, default=1), namespace(rows)
         table = xp.hstack([xp.broadcast_to(row, (count, row.shape[1])) for row in rows])
         known = concrete(table)
         if known is not None and (np.iscomplexobj(known) or not np.isfinite(known).all()):

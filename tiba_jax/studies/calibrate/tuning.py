@@ -15,6 +15,18 @@ _SETTLED_SURPRISE = 1e-5  # likewise for the noise: its number is then within 0.
 _RULED_OUT = 3.84  # the rise in the surprise at the end of a 95% interval
 
 
+def _smoothing_shift(likelihood: Likelihood, tuning: AnyArray, own: AnyArray) -> AnyArray:
+    """(1,): what keeps each function's prior as it is, when the noise's number moves to `own`.
+
+    A smoothing is relative to the variance, whose estimate a longer correlation raises.
+    """
+    rows, noise = likelihood.rows, likelihood.noise
+    if not isinstance(noise, Correlated) or noise.knows_level:
+        return to_working([0])
+    fall = noise.log_determinant(rows, likelihood.own(tuning)) - noise.log_determinant(rows, own)
+    return (fall / rows.measured.sum()).astype(own.dtype)
+
+
 def restricted_surprise(
     likelihood: Likelihood, point: Point, tuning: AnyArray, lengths: AnyArray
 ) -> AnyArray:
@@ -27,12 +39,10 @@ def restricted_surprise(
     assert isinstance(noise, Correlated)
     count, curved = rows.measured.sum(), np.count_nonzero(likelihood.roughness())
     freedom = xp.maximum(count + len(point.penalty) + curved - len(point.params), 1)
-    at_present = noise.log_determinant(rows, likelihood.own(tuning))
 
     def at(length: AnyArray) -> AnyArray:
         of_correlations = noise.log_determinant(rows, length)
-        # A smoothing is relative to the variance, which a longer correlation raises.
-        shift = (at_present - of_correlations) / count * (not noise.knows_level)
+        shift = _smoothing_shift(likelihood, tuning, length)
         weighted = likelihood.weigh(point, xp.concatenate([length, tuning[1:] + shift]))
         found = directions(frozen(weighted.jacobian))
         orthonormal = weighted.jacobian @ found.whitening().T
@@ -82,6 +92,7 @@ def retuned(likelihood: Likelihood, point: Point, tuning: AnyArray, inverse: Any
     xp, own, smoothing = namespace(likelihood, point, tuning), likelihood.own(tuning), tuning[1:]
     if likelihood.noise.own_number:
         own = _most_likely(likelihood, point, tuning)
+        smoothing = smoothing + _smoothing_shift(likelihood, tuning, own)
     if likelihood.layout.functions:
         change = likelihood.smoothing_change(point, tuning, inverse)
         # A function that is all but straight gains nothing from more smoothing.

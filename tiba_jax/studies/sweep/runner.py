@@ -13,6 +13,7 @@ from jax import Array
 from ...cpu.blocks import blocks_for_a_core, blocks_that_share_steps, one_at_a_time
 from ...cpu.compiler import compiler_options
 from ...cpu.switch import among_many, is_tuned, on_each_core
+from ...cpu.threads import blas_threads_for
 from ...methods.base import Method
 from ...methods.choice import first_method
 from ...methods.status import ROUGH, Status, has_values, last_that_holds
@@ -29,7 +30,7 @@ from ..observables import Observer, loses_digits, trace_observer
 from .batches import Batch
 from .chunks import Chunked
 from .members import Group, trace_members
-from .steps import STRETCHES, Plan, solve_in_steps, wants_a_pilot
+from .steps import STRETCHES, Plan, solve_in_steps, wants_a_plan
 
 
 @record
@@ -87,7 +88,9 @@ def _compiled(
     traced, member = shared[0], functools.partial(_solve_member, derivative, plan)
     load, platform = _planned(traced.shapes.problem, plan).system.workload(), devices[0].platform
     eliminates = (is_large or plan.shares) and load.suits_elimination and is_tuned(platform)
-    layout: Callable = blocks_that_share_steps if plan.shares else blocks_for_a_core
+    layout: Callable = blocks_for_a_core
+    if plan.shares:
+        layout = functools.partial(blocks_that_share_steps, most=plan.block)
     if plan.is_pilot and is_tuned(platform):
         layout, chunk_size, eliminates = one_at_a_time, None, False
     with among_many(eliminates), on_each_core(is_tuned(platform)):
@@ -185,10 +188,13 @@ class Runner:
                 group = group._replace(traced=group.retrace(plan))
             chunked = self.compile(group, plan)
             progress.doing(f"solving{label}{purpose}", len(group.members))
-            return chunked(len(group.members), group.rows, self._shared(group), progress.advance)
+            with blas_threads_for(group.traced.shapes.problem.system.workload()):
+                return chunked(
+                    len(group.members), group.rows, self._shared(group), progress.advance
+                )
 
         def solve(group: Group) -> list[Any]:
-            if wants_a_pilot(group, is_tuned(self.devices[0].platform)):
+            if wants_a_plan(group, is_tuned(self.devices[0].platform)):
                 return [*solve_in_steps(group, run), ()]
             return run(group, Plan())
 

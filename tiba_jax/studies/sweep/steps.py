@@ -1,7 +1,8 @@
 """Sweeping a problem whose method chooses its steps as it goes.
 
 A few members go first, alone, and show how much room the steps need. Then blocks of similar members
-take the same steps, and any member that is not `ok` after that is solved again alone.
+take the same steps, and any member that is not `ok` after that is solved again alone. A small sweep
+shares at once, since the program for a pilot would double its wait.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from .members import Group
 STRETCHES = 64  # of the interval, in which a pilot counts its steps
 _PILOTS = 8  # which cost under a tenth of a shared sweep of 2,048
 _FEWEST_MEMBERS = 128  # a block
+_FEWEST_SHARING = 32  # a small block, which takes as long as about five members alone
+_SMALL_SWEEP_ROOM = 1024  # panels: past them a member is slow enough to repay another program
 _FEWEST_STEPS = 2**14  # of all members, which alone take seconds: about as long as compiling again
 _SPARE_ROOM = 2  # a block's members need their short steps at other places than the pilots did
 _LEAST_ROOM = 128  # since a member that blows up takes 20 steps from its block before it leaves
@@ -30,6 +33,7 @@ class Plan(NamedTuple):
     room: int = 0  # or 0 for the method's own
     shares: bool = False
     is_pilot: bool = False  # whose details are its steps in each stretch
+    block: int = 0  # the most members that share, or 0 for as many as suit the device
 
 
 def similar_together(rows: list[np.ndarray], count: int) -> np.ndarray:
@@ -60,36 +64,50 @@ def may_share(group: Group) -> bool:
     return traced.shapes.problem.system.may_share_steps(varies.problem.system)
 
 
-def wants_a_pilot(group: Group, is_on_a_core: bool) -> bool:
+def wants_a_plan(group: Group, is_on_a_core: bool) -> bool:
     """On a CPU, less room alone would not repay a second program."""
-    is_large = group.traced.shapes.problem.system.room and len(group.members) >= _FEWEST_MEMBERS
-    return bool(is_large) and (not is_on_a_core or may_share(group))
+    count = len(group.members)
+    if not group.traced.shapes.problem.system.room or count < min(_FEWEST_SHARING, _FEWEST_MEMBERS):
+        return False
+    return may_share(group) or (count >= _FEWEST_MEMBERS and not is_on_a_core)
+
+
+def _after_a_pilot(group: Group, order: np.ndarray, run: Callable[..., list[Any]]) -> Plan | None:
+    """The plan that a few members show to be best, or None for all to go alone."""
+    count, most = len(group.members), group.traced.shapes.problem.system.room
+    pilots = order[np.linspace(0, count - 1, _PILOTS).astype(int)]
+    _, _, status, steps = run(group.take(pilots), Plan(is_pilot=True), " a sample")
+    steps, shares = steps[status == Status.OK], may_share(group)
+    needed = steps.max(axis=0, initial=0).sum() if shares else steps.sum(axis=1).max(initial=0)
+    if 2 * len(steps) < _PILOTS or needed * count < _FEWEST_STEPS or needed >= most:
+        return None
+    return Plan(min(_power_of_two(max(_SPARE_ROOM * needed, _LEAST_ROOM)), most), shares)
 
 
 def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list[Any]]) -> list[Any]:
     """The values, estimates and statuses. run(members, plan, label) gives those and details."""
     count, most = len(group.members), group.traced.shapes.problem.system.room
-    order, alone = similar_together(group.rows, count), Plan(is_pilot=True)
-    pilots = order[np.linspace(0, count - 1, _PILOTS).astype(int)]
-    *sample, steps = run(group.take(pilots), alone, " a sample")
-    results = [np.empty((count, *part.shape[1:]), part.dtype) for part in sample]
+    order, results = similar_together(group.rows, count), list[np.ndarray]()
 
     def solve(members: np.ndarray, plan: Plan, label: str) -> np.ndarray:
         """Gives those that another try may help."""
-        for result, new in zip(results, run(group.take(members), plan, label)):
+        found = run(group.take(members), plan, label)[:3]
+        if not results:
+            results.extend(np.empty((count, *part.shape[1:]), part.dtype) for part in found)
+        for result, new in zip(results, found):
             result[members] = new
         return members[~np.isin(results[2][members], (Status.OK, Status.INVALID))]
 
-    steps, shares = steps[sample[2] == Status.OK], may_share(group)
-    needed = steps.max(axis=0, initial=0).sum() if shares else steps.sum(axis=1).max(initial=0)
+    plan: Plan | None = Plan(min(_SMALL_SWEEP_ROOM, most), shares=True, block=_FEWEST_SHARING)
+    if count >= _FEWEST_MEMBERS:
+        plan = _after_a_pilot(group, order, run)
     left, label = order, ""
-    if 2 * len(steps) >= _PILOTS and needed * count >= _FEWEST_STEPS and needed < most:
-        room = min(_power_of_two(max(_SPARE_ROOM * needed, _LEAST_ROOM)), most)
-        left, label = solve(order, Plan(room, shares), ""), " again alone"
+    if plan is not None:
+        left, label = solve(order, plan, ""), " again alone"
         cramped = results[2][left] == Status.OUT_OF_PANELS
-        if cramped.sum() >= _FEWEST_MEMBERS and room < most:
-            roomier = Plan(min(_MORE_ROOM * room, most), shares)
+        if cramped.sum() >= (plan.block or _FEWEST_MEMBERS) and plan.room < most:
+            roomier = plan._replace(room=min(_MORE_ROOM * plan.room, most))
             left = np.append(left[~cramped], solve(left[cramped], roomier, " again with more room"))
     if len(left):
-        solve(left, alone, label)
+        solve(left, Plan(is_pilot=True), label)
     return results

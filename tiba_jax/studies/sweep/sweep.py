@@ -1,6 +1,7 @@
 """Solving one model for many sets of parameters."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ...methods.base import Method
 from ...methods.choice import check_method
-from ...methods.status import Status
+from ...methods.status import ROUGH, Status
 from ...numerics.arrays import is_traced, is_under_jit, record, to_working
 from ...numerics.conversion import as_count, as_points
 from ...problems.equations import Problem
@@ -29,6 +30,11 @@ from .refining import refine
 from .runner import Runner
 
 _LARGE_SWEEP = 2**15  # members, from which some seconds more of compiling are soon repaid
+_LOST_IN_OBSERVE = (
+    "What `observe` gives has under three digits. It may be a small difference, or near zero, and "
+    "so magnify the solver's error: keep its larger parts, or lower `tol`. If the same sweep "
+    "without `observe` is not ok either, it is the solve that is not resolved."
+)
 
 
 @record
@@ -45,6 +51,7 @@ class Sweep:
     values: Array
     error_estimate: Array
     status: Array
+    _is_observed: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def ok(self) -> Array:
@@ -59,7 +66,10 @@ class Sweep:
         for code in map(Status, np.unique(status[status != Status.OK])):
             members = np.flatnonzero(status == code)
             listed = ", ".join(map(str, members[:5])) + (", ..." if len(members) > 5 else "")
-            lines.append(f"{len(members)} {code.name} (index {listed}): {code.message}")
+            is_rough = np.any(np.asarray(self.error_estimate)[members] > ROUGH)
+            is_lost = self._is_observed and code is Status.UNRESOLVED and is_rough
+            advice = _LOST_IN_OBSERVE if is_lost else code.message
+            lines.append(f"{len(members)} {code.name} (index {listed}): {advice}")
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -99,8 +109,9 @@ def sweep(
         tol: as in `solve`.
         chunk_size: how many members to solve at once. None sizes it to the device. It is halved
             if memory runs out.
-        devices: the local devices to use; by default all. After `jax.distributed.initialize`,
-            every process must make the same call, and each gets the whole result.
+        devices: the local devices to use; by default all, or that of `jax.default_device`.
+            After `jax.distributed.initialize`, every process must make the same call, and each
+            gets the whole result.
         progress: as in `solve`.
 
     Members that are not `ok` are summed up in one `AccuracyWarning`. Many marched members share
@@ -120,8 +131,9 @@ def sweep(
     tol = None if tol is None else to_working(as_tolerance(tol))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
-    local = tuple(devices or jax.local_devices())
+    local = tuple(devices or _default_devices())
     runner = Runner(model, at, tol, derivative, chunk_size, local, observe)
+    is_observed = observe is not None
     is_plain = is_traced((params, at, tol)) or is_under_jit()
 
     def begin(params: Any) -> tuple[Batch, Batch, list[Group]]:
@@ -130,11 +142,11 @@ def sweep(
         return batch, own, runner.trace(own, method, may_refine=not is_plain)
 
     if is_plain:
-        return Sweep(*runner.at_once(by_position_or_label(begin, params, axes=2)[2]))
+        return Sweep(*runner.at_once(by_position_or_label(begin, params, axes=2)[2]), is_observed)
     with _without_mesh(), Progress("sweep", progress) as shown:
         batch, own, groups = by_position_or_label(begin, params, axes=2)
         if is_traced([group.traced for group in groups]):  # the model closes over a traced value
-            return Sweep(*runner.at_once(runner.trace(batch, method)))
+            return Sweep(*runner.at_once(runner.trace(batch, method)), is_observed)
         processes.check_agreement(batch, at, np.asarray(0 if tol is None else tol))
         runner.is_large = min(len(group.members) for group in groups) >= _LARGE_SWEEP
         if method is None and runner.is_large and len(groups) == 1:
@@ -145,10 +157,17 @@ def sweep(
             refine(runner, own, groups, results, shown)
         results = [processes.gather(part, batch.size) for part in results]
 
-    result = Sweep(*jax.device_put(results))
+    result = Sweep(*jax.device_put(results), is_observed)
     if np.any(np.asarray(result.status) != Status.OK):
         warnings.warn(result.message + precision_advice(), AccuracyWarning, stacklevel=2)
     return result
+
+
+def _default_devices() -> Sequence[Any]:
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):  # which names a platform
+        return jax.local_devices(backend=chosen)
+    return [chosen]
 
 
 def _without_mesh() -> Any:
