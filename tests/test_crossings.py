@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import tiba_jax as tiba
+from benchmarks.references import delays
+from tiba_jax.methods.marching import moving_edges
 
 
 def sine(condition):
@@ -136,3 +138,33 @@ def test_many_jumps_under_a_delay(spacing):
     series = np.where(lags > 0, (-lags) ** orders, 0) / np.cumprod(np.maximum(orders, 1))
     solution = tiba.solve(problem)
     assert solution.ok and abs(solution(20.01) - 0.01 * float(series.sum())) < 1e-8
+
+
+@pytest.mark.slow
+def test_the_gradient_of_two_neurons_stops_its_sweeps_at_rounding(monkeypatch):
+    counts, substitute = [], moving_edges._substitute
+
+    def counted(most, apply, rhs):
+        def noted(vector):
+            jax.debug.callback(lambda: counts.append(1))
+            return apply(vector)
+
+        return substitute(most, noted, rhs)
+
+    monkeypatch.setattr(moving_edges, "_substitute", counted)
+    slope = jax.jit(jax.grad(lambda current: tiba.solve(delays.neurons(current))(15.0)[0]))(79.0)
+    assert slope == pytest.approx(1.542967, abs=1e-6) and 0 < len(counts) < 30
+
+
+def test_an_algebraic_unknown_that_jumps_does_not_blow_up():
+    coefficients = [np.array([[-1.0, 0], [-1, 1]]), np.array([1.0, 0])]
+    terms = dict(forcing=lambda x: jnp.array([0, 5.0 * (x > 2.1)]), boundary=tiba.initial([1, 1]))
+    solution = jax.jit(tiba.solve)(
+        tiba.LinearIDE(interval=(0, 3), coefficients=coefficients, **terms)
+    )
+    assert solution.status != tiba.Status.BLOW_UP and "algebraic unknown" in solution.message
+
+
+def test_room_for_too_many_events_is_refused_at_once():
+    with pytest.raises(ValueError, match="`events` must be at most"):
+        tiba.Marching(events=10**9)

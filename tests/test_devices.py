@@ -1,14 +1,18 @@
 import socket
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 from benchmarks.references import fading_solution
+from tiba_jax.numerics.arrays import in_full_precision
 
-from . import mesh_worker, sweep_worker
+from . import default_device_worker, mesh_worker, sweep_worker
 
 
 def free_address():
@@ -50,3 +54,22 @@ def test_the_result_does_not_depend_on_the_devices(processes, devices, tmp_path)
 def test_a_batch_may_be_spread_over_a_mesh(job):
     command = [sys.executable, "-m", mesh_worker.__name__, job]
     subprocess.run(command, cwd=Path(__file__).parents[1], check=True, timeout=300)
+
+
+@pytest.mark.slow
+def test_sweeps_and_threads_follow_the_default_device():
+    command = [sys.executable, "-m", default_device_worker.__name__]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True, timeout=300)
+
+
+def test_full_precision_leaves_each_thread_its_own_setting():
+    both_inside = threading.Barrier(2, timeout=60)
+    wait = in_full_precision(both_inside.wait)
+
+    def after_a_call(setting):
+        with jax.default_matmul_precision(setting):
+            wait()
+            return jax.config.jax_default_matmul_precision
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(after_a_call, ["default", "high"])) == ["default", "high"]

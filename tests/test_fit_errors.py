@@ -208,3 +208,30 @@ def test_counts_that_are_not_whole():
     y = np.random.default_rng(0).poisson(100 * np.exp(-X)) + 0.5
     with pytest.warns(tiba.AccuracyWarning, match="60 of them are not whole"):
         tiba.calibrate(lambda rate: decay(rate, 100.0), 0.5, X, y, noise="poisson", method=METHOD)
+
+
+@jax.custom_vjp
+def _square(value):
+    return value**2
+
+
+_square.defvjp(lambda value: (value**2, value), lambda value, bar: (2 * value * bar,))
+
+
+@pytest.mark.parametrize(
+    "changes, words",
+    [
+        (dict(model=lambda rate: decay(_square(rate))), "custom_vjp.*custom_jvp"),
+        (
+            dict(model=lambda f: decay(lambda x: f(x + 1)), initial=tiba.Unknown((0, 4), size=4)),
+            r"NaN outside its interval.*Unknown\(\(0, 4\)\)",
+        ),
+        (dict(starts=[5.0], bounds=(0, 2)), "`starts` must lie within"),
+        (dict(starts=[np.nan]), "`starts` must hold finite"),
+        (dict(starts=[[1, 2]]), r"needs shape \('S',\), not \(1, 2\)"),
+    ],
+)
+def test_a_refusal_names_its_cause(changes, words):
+    arguments = dict(model=decay, initial=0.5, x=X, y=np.exp(-X), method=METHOD)
+    with pytest.raises((TypeError, ValueError, tiba.SolveError), match=words):
+        tiba.calibrate(**arguments | changes)

@@ -18,6 +18,7 @@ from benchmarks.references import fading_solution, power_solution
 from tiba_jax.cpu import batches
 from tiba_jax.cpu.switch import is_tuned
 from tiba_jax.cpu.threads import one_blas_thread
+from tiba_jax.solve import discrete
 from tiba_jax.studies.sweep.runner import Runner
 
 
@@ -170,10 +171,7 @@ def test_a_pilot_misses_no_pulse_that_the_default_size_sees(eliminations):
 
 
 def test_blas_gets_its_threads_back_whichever_sweep_ends_last():
-    def threads():
-        pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-        return {pool["num_threads"] for pool in pools}
-
+    threads = _blas_threads
     before = threads()
     if before <= {1}:
         pytest.skip("This BLAS has one thread already, or no count to set.")
@@ -185,3 +183,22 @@ def test_blas_gets_its_threads_back_whichever_sweep_ends_last():
     assert threads() == before
     tiba.sweep(oscillator, -np.arange(1.0, 9), at=0.3, method=tiba.Mapped(16), chunk_size=2)
     assert threads() == before
+
+
+def _blas_threads():
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return {pool["num_threads"] for pool in pools}
+
+
+def test_blas_is_held_after_a_limit_of_the_user_and_for_a_solve(monkeypatch):
+    seen, run = [], discrete.run_compiled
+    monkeypatch.setattr(
+        discrete, "run_compiled", lambda *a: seen.append(_blas_threads()) or run(*a)
+    )
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if _blas_threads() != {2} or not is_tuned():
+            pytest.skip("This BLAS has no count to set, or the tricks for a CPU are off.")
+        with one_blas_thread():
+            assert _blas_threads() == {1}
+        tiba.solve(oscillator(-1.0), tiba.Mapped(96))
+        assert seen == [{1}] and _blas_threads() == {2}

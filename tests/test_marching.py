@@ -284,6 +284,6 @@ def test_a_two_point_problem_with_a_convolution_goes_to_mapped():
 
 @slow
 @pytest.mark.parametrize("tol", [1e-4, 1.5e-8])
-def test_no_ok_answer_of_the_family_is_ten_times_off(tol):
+def test_no_ok_answer_of_the_family_is_past_its_tolerance(tol):
     figures = trust.figures(*trust.measure(marching_family(63, seed=7), Marching(), tol), tol)
-    assert figures.passed >= 60 and figures.worst <= 10
+    assert figures.passed >= 60 and figures.worst <= 1

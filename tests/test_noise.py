@@ -197,7 +197,9 @@ def test_a_sweep_reduces_each_member_and_flags_what_has_no_digits():
 
     rates, top = np.array([0.1, 0.5, np.nan, 0.5]), filled(**TRUTH)[-1]
     params = dict(TRUTH, rate=rates, floor=np.array([0, 0, 0, top]))
-    with pytest.warns(tiba.AccuracyWarning, match="2 of 4"):
+    with pytest.warns(
+        tiba.AccuracyWarning, match="(?s)2 of 4.*UNRESOLVED .index 3.: What `observe` gives"
+    ):
         result = tiba.sweep(filling, params, at=X, observe=observe, method=tiba.Mapped(24))
     assert np.allclose(result.values[:2], [filled(80, 0.1, 10)[-1], top])
     assert result.status.tolist() == [0, 0, tiba.Status.NON_FINITE, tiba.Status.UNRESOLVED]

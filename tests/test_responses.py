@@ -234,3 +234,25 @@ def test_float32(float32):
     assert y.ok and gap(y(x), 2 * x**0.5) < 1e-5
     y = tiba.solve(_relaxation(1.0))
     assert y.ok and gap(y(x), 1 + special.erfcx(x**0.5)) < 1e-3
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_points_between_days_far_from_zero_in_float32(is_wrapped, float32):
+    days = 738000 + np.arange(60.0)
+    pulse = tiba.Table(days, 1.0 * (days == 738010), kind="step")
+    kernel, signal = tiba.Convolution(lambda u: jnp.exp(-u / 2)), lambda t: pulse(t)
+    terms = dict(kernel=kernel, signal=signal if is_wrapped else pulse)
+    solution = tiba.solve(tiba.Response(interval=(days[0], days[-1]), **terms))
+    for since in (0.0625, 0.5, 1):
+        assert solution(738010 + since) == pytest.approx(-2 * np.expm1(-since / 2), abs=1e-5)
+
+
+def test_new_numbers_of_points_share_a_few_programs(compilations):
+    x = np.linspace(0, 1, 101)
+    terms = dict(kernel=tiba.Convolution(1), signal=tiba.Table(x, x))
+    solution = tiba.solve(tiba.Response(interval=(0, 1), **terms))
+    compilations.clear()
+    for count in range(70, 120):
+        at = np.linspace(0, 1, count)
+        np.testing.assert_allclose(solution(at), at**2 / 2, atol=1e-12)
+    assert len(compilations) <= 2

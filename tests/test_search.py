@@ -72,7 +72,7 @@ def test_a_steep_kernel_marches_or_gets_a_steep_rule():
 @pytest.mark.parametrize("solver", [trust.by_adaptive, trust.by_sweep])
 def test_the_defaults_settle_the_second_order_family(solver):
     _, share, worst = trust.searched(families.second_order_family(40, seed=7), solver)
-    assert share >= 0.97 and worst < 10
+    assert share >= 0.97 and worst <= 1
 
 
 @slow

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.special import erfcx, wofz
 
 import tiba_jax as tiba
@@ -66,6 +67,32 @@ def test_a_member_that_holds_the_rest_back_leaves_the_block():
     result = on_shared_panels(wave, rates, 10.0, room=128)
     assert result.ok.tolist() == [True] * 31 + [False]
     np.testing.assert_allclose(result.values[:31], np.cos(10 * rates[:31]), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_member_with_a_fast_kernel_has_no_say_in_the_cells():
+    def fading(rate):
+        memory = tiba.Volterra(tiba.Convolution(lambda u: rate * jnp.exp(-rate * u)))
+        terms = dict(coefficients=[0, 1], integrals=[memory], boundary=initial(1))
+        return LinearIDE(interval=(0, 10), **terms)
+
+    rates = np.append(np.linspace(1, 2, 31), 1000)
+    result = on_shared_panels(fading, rates, 3.0, room=128)
+    assert result.ok.tolist() == [True] * 31 + [False]
+    exact = [expm(3 * np.array([[0, -1], [rate, -rate]]))[0, 0] for rate in rates[:31]]
+    np.testing.assert_allclose(result.values[:31], exact, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_small_sweep_shares_its_panels_in_one_program(plans, monkeypatch, compilations):
+    monkeypatch.setattr(steps, "_FEWEST_MEMBERS", 128)
+    for count in (50, 100):
+        rates = np.linspace(0.5, 2, count)
+        compilations.clear()
+        result = tiba.sweep(relaxation, rates, at=4.0)
+        np.testing.assert_allclose(result.values, erfcx(2 * rates), atol=1e-8)
+    assert [(plan.shares, count) for plan, count in plans] == [(True, 50), (True, 100)]
+    assert not compilations
 
 
 @pytest.mark.slow
@@ -140,7 +167,7 @@ def test_a_block_in_float32(float32):
 @pytest.mark.slow
 def test_a_block_of_unlike_stiff_members_can_be_trusted():
     errors = trust.shared_errors("stiff", 16, seed=7)
-    assert len(errors) >= 14 and errors.max() <= 10
+    assert len(errors) >= 14 and errors.max() <= 1
 
 
 def test_neighbours_in_the_order_have_nearby_parameters():

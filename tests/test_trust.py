@@ -15,7 +15,7 @@ def assert_trustworthy(cases):
     for tol in trust.TOLERANCES:
         figures = trust.figures(errors, estimates, tol)
         assert figures.good > len(cases) / 5
-        assert figures.worst <= 10 and figures.recognised >= 0.9
+        assert figures.worst <= 1 and figures.recognised >= 0.9
 
 
 @pytest.mark.slow
@@ -90,5 +90,5 @@ def test_a_variable_order_hidden_in_the_smooth_factor_is_noticed():
 def test_kernels_with_a_fast_part_or_a_rough_factor():
     errors, estimates = trust.measure(families.near_diagonal_family(40, seed=7))
     for tol in (1e-2, 1e-3, *trust.TOLERANCES):
-        assert errors[estimates <= tol].max(initial=0) <= 10 * tol
+        assert errors[estimates <= tol].max(initial=0) <= tol
     assert np.sum(estimates <= 1e-3) >= 10

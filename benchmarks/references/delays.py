@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -121,3 +122,21 @@ def ramps_solution(x, ramps, order=1):
                 power += k * (1 + mp.mpf(own) + order)
             total += term * (x - shift) ** power * mp.rgamma(power + 1)
         return total if x > 0 else mp.mpf(1)
+
+
+def neurons(current):
+    """Two that integrate and fire. The first gets `current`, and the second by two lags."""
+
+    def rhs(x, y, memory):
+        (u, v), is_on = y[0], ((x > 2) & (x < 6)) | ((x > 9) & (x < 12))
+        coupling = u - (v + memory[0][1] + memory[1][1]) / 3
+        return jnp.stack(
+            [-2 * (u + 75) + (190 + current) / 5 - coupling, -2 * (v + 75) + 42 * is_on]
+        )
+
+    resets = [
+        tiba.Event(lambda x, y, k=k: y[0, k] + 55, by=-20 * np.eye(2)[k], direction=1)
+        for k in (0, 1)
+    ]
+    terms = dict(integrals=[tiba.Delay(0.2), tiba.Delay(4)], boundary=tiba.initial([-75.0, -75]))
+    return tiba.NonlinearIDE(interval=(0, 15), order=1, rhs=rhs, events=resets, **terms)

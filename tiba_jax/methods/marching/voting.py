@@ -45,7 +45,7 @@ class Voter(NamedTuple):
 def is_heard(is_valid: Array, depth: Array) -> Array:
     """Whether a member votes at all. A few whose kernels need cells of a greater `depth` do not."""
     voter = new_voter(is_valid)
-    count = jnp.maximum(voter.tally(is_valid), 1)
+    count = jnp.maximum(voter.tally(depth >= 0), 1)  # of a flag that differs as `depth` does
     mean = over_members(jnp.sum, jnp.where(is_valid, depth, 0)) / count
     is_deep = depth > mean + _DEEPER
     return is_valid & ~(is_deep & (voter.tally(is_deep) <= _MOST_UNHEARD * count))

@@ -44,8 +44,13 @@ class ChunkProgram(NamedTuple):
     width: int  # the members of a block on all devices
 
     def arguments(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
-        """The last member fills the last block, and the blocks after that are skipped."""
-        padded = np.minimum(start + np.arange(self.blocks * self.width), stop - 1)
+        """The last members fill the last block, and the blocks after that are skipped.
+
+        They do so in turn, so that one odd member does not outvote those that share its panels.
+        """
+        padded = np.pad(
+            np.arange(start, stop), (0, self.blocks * self.width - stop + start), "symmetric"
+        )
         blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
         used = np.int32(math.ceil((stop - start) / self.width))
         return jax.device_put((blocks, used), self.shardings[:2])
