@@ -15,8 +15,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 import threadpoolctl
 
+from ..numerics.arrays import real_dtype
 from .compiler import Workload
 from .switch import is_tuned
 
@@ -102,7 +104,7 @@ def in_threads(
     """`map`, with a few tasks in flight at a time, and one BLAS thread for each."""
     pending: collections.deque[Future[Any]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
-    is_x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    is_x64, device = real_dtype() == np.float64, jax.default_device.value
 
     def as_in_this_thread(task: Any) -> Any:
         with jax.enable_x64(is_x64), jax.default_device(device):  # which a new one does not inherit

@@ -93,6 +93,7 @@ def map_rows(function: Callable[[Any], Any], rows: Any, *operands: Any) -> Any:
     """
     if is_traced((rows, operands)):
         return jax.lax.map(function, rows)
+    structure: Any
     leaves, structure = jax.tree.flatten(rows)
     results = [function(structure.unflatten(row)) for row in zip(*leaves)]
     return jax.tree.map(lambda *column: np.stack(column), *results)

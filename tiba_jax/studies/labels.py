@@ -1,7 +1,6 @@
 """Parameters in pandas objects, which a model may read by label or by position."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -60,7 +59,10 @@ def by_position_or_label(prepare: Callable[[Any], _Result], tree: Any, axes: int
     def by_label() -> _Result:
         return prepare(jax.tree.map(lambda a: _labelled(a) if _has_labels(a, axes) else a, tree))
 
-    first, second = partial(prepare, tree), by_label
+    def by_position() -> _Result:
+        return prepare(tree)
+
+    first, second = by_position, by_label
     if any(map(_shadows_an_attribute, tables)):
         first, second = second, first
     try:

@@ -134,7 +134,8 @@ class MarchedEquation:
 
     def kinks(self, x: Array, levels: Array, terms: list[Array]) -> list[Cause]:
         """The causes of those in the gauges, for the same arguments."""
-        calls = [(own.traced, False, *given) for own, given in self.switching_at(x, levels, terms)]
+        switching = self.switching_at(x, levels, terms)
+        calls: list[tuple] = [(own.traced, False, *given) for own, given in switching]
         y = jax.vmap(self.events.as_y)(levels)
         calls += [(entry.condition, True, x, y) for entry in self.events.watched]
         return [cause for call in calls for cause in causes_of_kinks(*call)]

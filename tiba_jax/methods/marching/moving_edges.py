@@ -63,7 +63,8 @@ class Scheduled:
 
     def _firsts(self, anchors: Array) -> tuple[Array, Array]:
         """For each anchor, the first of those that fire together, and how it moves from that."""
-        rows = np.arange(len(anchors)) - unpacked(self.schedule.table).behind.astype(jnp.int32)
+        behind = unpacked(self.schedule.table).behind.astype(jnp.int32)
+        rows = jnp.arange(len(anchors)) - behind
         apart = anchors - take(anchors, rows)
         return rows, apart - jax.lax.stop_gradient(apart)
 

@@ -13,6 +13,7 @@ from ...numerics.arrays import (
     AnyArray,
     concrete,
     epsilon,
+    is_traced,
     namespace,
     norm_or_one,
     record,
@@ -74,9 +75,8 @@ class EarlierPart:
 
     def _kernel_at(self, x: Array, lags: Array) -> Array:
         """(n, E), at lags (n,) that are kept inside the support."""
-        lags += jax.lax.stop_gradient(
-            strictly_inside(lags, *self.kernel.support.ends, _MARGIN) - lags
-        )
+        low, high = self.kernel.support.ends
+        lags += jax.lax.stop_gradient(strictly_inside(lags, low, high, _MARGIN) - lags)
         singular = self.kernel.singular(self.kernel.exponents(x[None]), lags[None])
         return self.kernel.combine(singular, self.kernel.smooth_at(x, lags[None], lags[None]))[0]
 
@@ -179,8 +179,8 @@ def _ended_for_numpy(equation: Equation, term: Term) -> AnyArray:
         return term.reach[1]
     lags = to_working(term.reach[0] + equation.length * _SAMPLED_TAIL)
     pairs = (term.smooth, lags), (term.history, equation.edges[0] - lags)
-    values = [concrete(sample_kernel(named.value, named.name, at).values) for named, at in pairs]
-    if any(one is None for one in values):
+    values = [sample_kernel(named.value, named.name, at).values for named, at in pairs]
+    if is_traced(values):
         raise TypeError(
             f"With an endless support, `{term.kernel_name}` and `history` must both use jax.numpy "
             "if either is traced. Write them so, or end the `support`."

@@ -133,7 +133,6 @@ def sweep(
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
     local = tuple(devices or _default_devices())
     runner = Runner(model, at, tol, derivative, chunk_size, local, observe)
-    is_observed = observe is not None
     is_plain = is_traced((params, at, tol)) or is_under_jit()
 
     def begin(params: Any) -> tuple[Batch, Batch, list[Group]]:
@@ -141,12 +140,16 @@ def sweep(
         own = batch if is_plain else processes.own_share(batch)
         return batch, own, runner.trace(own, method, may_refine=not is_plain)
 
+    def as_sweep(results: list[Array]) -> Sweep:
+        values, estimates, statuses = results
+        return Sweep(values, estimates, statuses, observe is not None)
+
     if is_plain:
-        return Sweep(*runner.at_once(by_position_or_label(begin, params, axes=2)[2]), is_observed)
+        return as_sweep(runner.at_once(by_position_or_label(begin, params, axes=2)[2]))
     with _without_mesh(), Progress("sweep", progress) as shown:
         batch, own, groups = by_position_or_label(begin, params, axes=2)
         if is_traced([group.traced for group in groups]):  # the model closes over a traced value
-            return Sweep(*runner.at_once(runner.trace(batch, method)), is_observed)
+            return as_sweep(runner.at_once(runner.trace(batch, method)))
         processes.check_agreement(batch, at, np.asarray(0 if tol is None else tol))
         runner.is_large = min(len(group.members) for group in groups) >= _LARGE_SWEEP
         if method is None and runner.is_large and len(groups) == 1:
@@ -157,14 +160,14 @@ def sweep(
             refine(runner, own, groups, results, shown)
         results = [processes.gather(part, batch.size) for part in results]
 
-    result = Sweep(*jax.device_put(results), is_observed)
+    result = as_sweep(jax.device_put(results))
     if np.any(np.asarray(result.status) != Status.OK):
         warnings.warn(result.message + precision_advice(), AccuracyWarning, stacklevel=2)
     return result
 
 
 def _default_devices() -> Sequence[Any]:
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):  # which names a platform
         return jax.local_devices(backend=chosen)
     return [chosen]
