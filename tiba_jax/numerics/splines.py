@@ -94,6 +94,9 @@ def at_concrete_points(
     return on_pieces(values, slopes, piece, offset, width, derivative)
 
 
+TABLE_LOOKUP = "at_traced_points"  # the name by which a trace shows that function
+
+
 @partial(jax.jit, static_argnames=("is_even", "kind", "derivative"))
 def at_traced_points(
     x: AnyArray,

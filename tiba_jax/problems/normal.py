@@ -177,6 +177,39 @@ class Equation(NamedTuple):
         return at_start and not any(term.whole_interval for term in self.integrals)
 
 
+def with_functions_changed(equation: Equation, change: Callable[[Data], Data]) -> Equation:
+    """`equation` with change(data) in place of each function or constant that a user gave."""
+
+    def named(one: Named | None) -> Any:
+        return one and one._replace(value=change(one.value))
+
+    def of_term(term: Term | DelayTerm) -> Term | DelayTerm:
+        term = term._replace(factor=named(term.factor), history=named(term.history))
+        if isinstance(term, DelayTerm):
+            return term
+        kernel = term.kernel._replace(
+            gamma=change(term.kernel.gamma), smooth=change(term.kernel.smooth)
+        )
+        term = term._replace(kernel=kernel)
+        if term.signal is not None:
+            term = term.acting_on(named(term.signal))
+        return term._replace(integrand=named(term.integrand))
+
+    law = equation.law
+    if isinstance(law, Linear):
+        law = law._replace(
+            coefficients=list(map(named, law.coefficients)), forcing=named(law.forcing)
+        )
+    else:
+        law = law._replace(rhs=change(law.rhs), guess=change(law.guess))
+    events = (
+        one._replace(by=named(one.by), condition=named(one.condition)) for one in equation.events
+    )
+    return equation._replace(
+        terms=list(map(of_term, equation.terms)), law=law, events=tuple(events)
+    )
+
+
 def away_from_underflow(equation: Equation) -> tuple[Equation, AnyArray]:
     """A linear equation whose data are tiny numbers, for y over a larger unit, and that unit.
 

@@ -1,6 +1,7 @@
 """What the functions of an equation show at a few points: their shapes, and the tables in them."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics.arrays import AnyArray, is_under_jit, namespace, real_dtype, to_working
-from ..tracing.calls import calling, note_table, noting_tables
-from ..tracing.sampling import Named, sample_kernel
-from .normal import Equation, Linear, Term
+from ..tracing.calls import UserFunction, calling, note_table, noting_tables, unless_it_needs_points
+from ..tracing.sampling import ArrayFunction, Data, Named, sample_kernel
+from .normal import Equation, Linear, Term, with_functions_changed
 from .signature import Signature, find_signature
-from .tables import Table
+from .tables import Limited, Table
 
 # Of the interval. A function may call a table on one branch only, so one point is not enough.
 _FRACTIONS = np.array([1e-3, 0.127, 0.309, 0.503, 0.691, 0.873, 0.997])
@@ -51,24 +52,33 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
         lag = namespace(lag, edges).where(lag < np.inf, lag, equation.length)
         calls.append((term.history, (edges[0] - lag * (1 - fractions),)))
 
-    def sampled(named: Named, points: tuple) -> AnyArray:
-        if isinstance(named.value, Table):
-            with calling(named.name):
-                note_table(named.value.knots_and_jumps(), False)
-            return named.value.values
-        return sample_kernel(named.value, named.name, *points).values
+    return {named.name: _value_at_one_point(named, points) for named, points in calls}
 
-    def every() -> dict[str, Any]:
-        return {named.name: sampled(named, points) for named, points in calls}
 
-    has_calls = any(callable(data) and not isinstance(data, Table) for (_, data), _ in calls)
+def _value_at_one_point(named: Named, points: tuple[AnyArray, ...]) -> jax.ShapeDtypeStruct:
+    name, data = named
+    if isinstance(data, Table):
+        with calling(name):
+            note_table(data.knots_and_jumps())
+        return jax.ShapeDtypeStruct(data.values.shape[1:], data.values.dtype)
+    if isinstance(data, UserFunction):
+        traced = unless_it_needs_points(partial(data.traced, name, len(points)), points)
+        # One that ignores a traced point may have seen that it is no float, and given a default.
+        if traced is not None and any(map(traced.reads, range(len(points)))):
+            return jax.ShapeDtypeStruct(
+                traced.shapes.shape, to_working(np.ones((), traced.shapes.dtype)).dtype
+            )
+
+    def sampled() -> AnyArray:
+        return sample_kernel(data, name, *points).values
+
     try:
-        found = jax.eval_shape(every) if has_calls else every()
+        values = jax.eval_shape(sampled) if callable(data) else sampled()
     except TypeError:  # under `grad` alone, a Python `if` may still compare a parameter
         if is_under_jit():
             raise
-        found = every()
-    return {name: jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for name, v in found.items()}
+        values = sampled()
+    return jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
 
 
 def _refuse_samples(equation: Equation, values: dict[str, Any], shape: tuple[int, ...]) -> None:
@@ -118,8 +128,21 @@ def _find_shapes(equation: Equation) -> Signature:
     )
 
 
+def _with_user_functions(equation: Equation) -> Equation:
+    """With one `UserFunction` for each function, however many terms share it."""
+    made: dict[int, UserFunction] = {}
+
+    def wrapped(data: Data) -> Data:
+        if not callable(data) or isinstance(data, ArrayFunction | Limited):
+            return data
+        return made.setdefault(id(data), UserFunction(data))
+
+    return with_functions_changed(equation, wrapped)
+
+
 def survey(equation: Equation) -> Equation:
     """`equation` with its `signature`, and its `tables`, those that its functions call included."""
+    equation = _with_user_functions(equation)
     with noting_tables() as read:
         signature = _find_shapes(equation)
     tables = {name: tuple(knots) for name, knots in read.items() if name != "guess"}

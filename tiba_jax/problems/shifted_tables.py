@@ -11,6 +11,7 @@ from jax import Array
 
 from ..numerics.arrays import AnyArray, concrete, epsilon, is_traced, namespace, to_working
 from ..numerics.knots import Knots
+from ..numerics.splines import TABLE_LOOKUP
 from ..tracing.calls import trace_everywhere, unless_it_needs_points
 from ..tracing.jaxprs import bind, is_literal, steps_needed_for
 from ..tracing.jumps import nudged
@@ -54,7 +55,7 @@ def _lookups(traced: Traced) -> Iterator[_Lookup]:
     jaxpr, count = traced.operations.jaxpr, len(traced.numbers)
     numbers, (x, *states) = dict(zip(jaxpr.invars, traced.numbers)), jaxpr.invars[count:]
     for step in jaxpr.eqns:
-        if step.params.get("name") != "at_traced_points":  # of numerics/splines.py
+        if step.params.get("name") != TABLE_LOOKUP:
             continue
         rows, argument = step.invars[_ROWS], step.invars[_POINTS]
         steps = steps_needed_for(jaxpr, argument)

@@ -155,7 +155,7 @@ def sample_table(table: Table, points: AnyArray, derivative: int = 0) -> AnyArra
             )
         working = (array if array is None else to_working(array) for array in arrays)
         is_even = table.knots.is_even and len(knots) == len(knots.rows)
-        with jax.disable_jit(False):  # or `noting_tables` would have the search unrolled
+        with jax.disable_jit(False):  # or a search for tables would have this one unrolled
             if len(knots.jumps):
                 found = at_traced_points(*working, is_even, table.kind, derivative)
             else:

@@ -106,7 +106,7 @@ class Unknown(Limited):
             )
         rows = coefficients.reshape(-1, self.size)
         cosines = matmul(to_working(smooth_basis(self.size).to_cosines), rows.T)
-        with jax.disable_jit(False):  # or `noting_tables` would lose the mark
+        with jax.disable_jit(False):  # or a search for tables would lose the mark
             values = without_jumps(_series_inside, cosines, share, to_working(slack))
         return values.T.reshape(coefficients.shape[:-1] + points.shape)
 

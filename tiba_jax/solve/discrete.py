@@ -10,7 +10,7 @@ from ..cpu.threads import one_blas_thread, wants_one_blas_thread
 from ..methods.base import Found, Method, System
 from ..methods.choice import check_method, default_method
 from ..methods.trials import Traits
-from ..numerics.arrays import AnyArray, is_traced, is_transformed, record, static, to_working
+from ..numerics.arrays import AnyArray, is_traced, is_transformed, is_under_jit, record, static, to_working
 from ..numerics.meshes import on_any_mesh
 from ..numerics.precision import needing_its_precision
 from ..problems.normal import Equation, Fractional, Linear, away_from_underflow
@@ -76,7 +76,7 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
     equation, unit = away_from_underflow(equation) if may_rescale else (equation, None)
     method, system = method.discretise(equation)
     # Samples of a function that only compares its parameter are concrete, even under `grad`.
-    may_differentiate = is_traced(system) or is_transformed()
+    may_differentiate = is_traced(system) or (is_transformed() and not is_under_jit())
     suspects = find_suspects(equation, system.locates_switches_of) if may_differentiate else []
     singular = [term for term in equation.integrals if term.kernel.family != "plain"]
     traits = Traits(

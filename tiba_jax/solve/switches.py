@@ -18,6 +18,7 @@ from jax import Array
 from ..methods.base import Found, States
 from ..methods.status import Status, has_values
 from ..numerics.arrays import (
+    GOLDEN,
     AnyArray,
     epsilon,
     is_under_jit,
@@ -61,8 +62,9 @@ def _if_it_may_jump(named: Named, ends: AnyArray, *states: Any) -> Any:
     """The function of one coordinate between `ends`, in a form that `jit` can call, or None."""
     if not callable(named.value) or isinstance(named.value, Table):
         return None
+    inside = ends[:1] + (ends[-1:] - ends[:1]) * GOLDEN  # and hardly on a breakpoint
     try:
-        program = make_program(named.value, named.name, (ends[:1] + ends[-1:]) / 2, *states)
+        program = make_program(named.value, named.name, inside, *states)
     except TypeError:  # under `grad` alone, a Python `if` may compare a parameter
         if is_under_jit():
             raise

@@ -2,9 +2,9 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,31 +14,45 @@ from jax import Array
 from ..numerics.arrays import AnyArray, is_traced, namespace, real_dtype, record, static
 from ..numerics.conversion import as_numbers
 from ..numerics.knots import Knots
+from ..numerics.splines import TABLE_LOOKUP
 from .exceptions import TRACER_ERRORS, ExceptionWatch, SwallowedError
 from .indices import check_indices
+from .jaxprs import all_steps
 from .traces import Traced, trace, trace_apart
 
 # The name of the user's function that is running, and the tables that each has read.
 _caller: contextvars.ContextVar[str] = contextvars.ContextVar("_caller", default="")
 _read: contextvars.ContextVar[dict | None] = contextvars.ContextVar("read", default=None)
-_was_traced = False  # whether any table has been called at traced points
+# Each call of a table by the function that is being traced, and whether its points are traced.
+_lookups: contextvars.ContextVar[list | None] = contextvars.ContextVar("lookups", default=None)
 
 
 class OutOfRange(ValueError):
     """A function read past the end of an array."""
 
 
+class NeedsConcretePoint(TypeError):
+    """A function applies NumPy, or a Python `if`, to a value that is traced."""
+
+
 @contextlib.contextmanager
 def calling(name: str) -> Iterator[None]:
     """The setting for calls of the user's function `name`. Its errors leave with that name."""
+    with _naming(name), ExceptionWatch():
+        yield
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """The same without the watch, which makes every call of a Python function slower."""
     token = _caller.set(name)
     try:
-        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"), ExceptionWatch():
+        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
             yield
     except SwallowedError as error:
-        raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
+        raise NeedsConcretePoint(f"`{name}` cannot be traced. {error}") from error.__cause__
     except TRACER_ERRORS as error:
-        raise TypeError(
+        raise NeedsConcretePoint(
             f"`{name}` applies NumPy, SciPy, `math` or a Python `if` to a traced value. Write it "
             "with jax.numpy (jnp.where for `if`), or keep what it depends on, the interval "
             "included, out of jit, vmap and grad."
@@ -57,17 +71,20 @@ def noting_tables() -> Iterator[dict[str, dict[Knots, None]]]:
     """Collects, under the name of each function that is called, the tables that it reads."""
     token = _read.set(read := {})  # type: ignore[var-annotated]
     try:
-        # JAX answers a jitted function that it has traced before without a call of its table.
-        with jax.disable_jit() if _was_traced else contextlib.nullcontext():
-            yield read
+        yield read
     finally:
         _read.reset(token)
 
 
-def note_table(knots: Knots, at_traced_points: bool) -> None:
+def seeing_tables() -> contextlib.AbstractContextManager[None]:
+    """For calls at concrete points. A jitted function that JAX has cached would call no table."""
+    return contextlib.nullcontext() if _read.get() is None else jax.disable_jit()
+
+
+def note_table(knots: Knots, at_traced_points: bool = False) -> None:
     """Tell `noting_tables` that the table with these points was read."""
-    global _was_traced
-    _was_traced |= at_traced_points
+    if (lookups := _lookups.get()) is not None:
+        lookups.append((knots, at_traced_points))
     if (read := _read.get()) is not None:
         read.setdefault(_caller.get(), {})[knots] = None
 
@@ -82,16 +99,92 @@ def unless_it_needs_points(traced_call: Callable[[], Any], points: Any) -> Any:
         return None
 
 
+class _Trace(NamedTuple):
+    """Of a user's function, with the tables that it reads."""
+
+    traced: Traced
+    tables: tuple[Knots, ...]
+
+
+def _trace_with_tables(function: Callable[..., Any], name: str, *arguments: Any) -> _Trace:
+    def watched(*given: Any) -> AnyArray:
+        with ExceptionWatch():
+            value = function(*given)
+        return as_numbers(value, f"{name}(...)")
+
+    token = _lookups.set(lookups := [])  # type: ignore[var-annotated]
+    try:
+        traced = trace(watched, *arguments)
+        steps = all_steps(traced.operations.jaxpr)
+        count = sum(step.params.get("name") == TABLE_LOOKUP for step in steps)
+        if count > sum(is_in_trace for _, is_in_trace in lookups):
+            # JAX has answered a jitted function from its cache, without a call of its table.
+            with jax.disable_jit():
+                trace(watched, *arguments)
+    finally:
+        _lookups.reset(token)
+    return _Trace(traced, tuple(dict.fromkeys(knots for knots, _ in lookups)))
+
+
+class UserFunction:
+    """A function for the span of one solve, which is traced once for each type of its arguments.
+
+    A new one is made for every solve, so that no edit to a closure or an array can be missed.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.gives_jax_arrays: bool | None = None  # at a concrete point, once that has been tried
+        self._traces: dict[Hashable, _Trace | TypeError | ValueError] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function, or for tracers its trace, if there is one for their types."""
+        if all(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            known = self._traces.get(_types_of(arguments))
+            if isinstance(known, _Trace):
+                return _noted(known)(*arguments)
+        return self.function(*arguments)
+
+    def traced(self, name: str, coordinates: int, *states: Any) -> Traced:
+        """As `trace_everywhere`. A failure too is kept, and raised again."""
+        arguments = (*np.zeros(coordinates, real_dtype()), *states)
+        key = _types_of(arguments)
+        if key not in self._traces:
+            try:
+                with _naming(name):
+                    self._traces[key] = result = _trace_with_tables(self.function, name, *arguments)
+                    if states:
+                        check_indices(result.traced)
+            except (TypeError, ValueError) as error:
+                self._traces[key] = error
+        known = self._traces[key]
+        if isinstance(known, Exception):
+            raise known
+        token = _caller.set(name)
+        try:
+            return _noted(known)
+        finally:
+            _caller.reset(token)
+
+
+def _types_of(arguments: tuple) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _noted(known: _Trace) -> Traced:
+    """Its program, once its tables are noted as if it had been called."""
+    for knots in known.tables:
+        note_table(knots, at_traced_points=True)
+    return known.traced
+
+
 def trace_everywhere(
     function: Callable[..., Any], name: str, coordinates: int, *states: Any
 ) -> Traced:
     """function(*point, *states) for any point. Raises if it needs a concrete one."""
-    with calling(name):
-        point = np.zeros(coordinates, real_dtype())
-        traced = trace(lambda *given: as_numbers(function(*given), f"{name}(...)"), *point, *states)
-        if states:
-            check_indices(traced)
-    return traced
+    own = function if isinstance(function, UserFunction) else UserFunction(function)
+    return own.traced(name, coordinates, *states)
 
 
 def trace_at(
@@ -178,7 +271,7 @@ def make_program(function: Callable[..., Any], name: str, x: AnyArray, *states: 
     """function(x, *states) at the points `x` (n,), for states like these at one point."""
     if traced := unless_it_needs_points(partial(trace_everywhere, function, name, 1, *states), x):
         return _Whole(traced, x)
-    with calling(name):
+    with calling(name), seeing_tables():
         return trace_each_point(function, name, [np.asarray(x, np.float64)], *states)
 
 

@@ -24,7 +24,7 @@ from ..numerics.arrays import (
 )
 from ..numerics.knots import Knots
 from ..numerics.quadrature import strictly_inside
-from .calls import Function, calling, trace_everywhere, unless_it_needs_points
+from .calls import Function, UserFunction, calling, trace_everywhere, unless_it_needs_points
 from .sampling import Named, call_concretely, plain_values, sample_kernel
 from .tabulation import read, tabulate
 from .traces import Traced
@@ -221,7 +221,8 @@ def kernel_function(
             "Write it with jax.numpy, or pass the traced multiplier as `factor` or `mu`."
         )
     value = jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
-    function = named.value if isinstance(named.value, Function) else Function(named.value)
+    plain = named.value.function if isinstance(named.value, UserFunction) else named.value
+    function = plain if isinstance(plain, Function) else Function(plain)
     singles = _CHECKS_IN_A_CALLBACK if _vectorises(named, edges) else np.inf
     return OnHost(function, named.name, value, singles), False
 

@@ -3,6 +3,7 @@
 JAX gives a comparison no derivative, so nothing else would show that a switch has moved.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,14 +17,36 @@ from .jaxprs import called_jaxpr, inner_jaxprs, is_literal
 from .traces import Traced
 
 _ROUNDING_STEPS = ("atan2", "ceil", "floor", "rem", "round", "sign")  # that jump, and give floats
+# These compare only to choose between formulas for one smooth function. The first is our own mark,
+# and the last two are JAX's functions that show in no call of their own.
+_SMOOTH_CALLS = frozenset({"without_jumps", "hypot", "log_ndtr", "log_sigmoid", "mish", "sinc"})
+_SMOOTH_CALLS |= {"softplus", "_logaddexp", "_logaddexp2"}
+_SMOOTH_FUNCTIONS = ("_ndtr", "_ndtri")
+_JAX_FOLDER = os.path.dirname(jax.__file__)
 _LEAST_JUMP = 0.4  # a power of eps, relative to the function: a smooth one is below it at once
 _RESOLUTION = 0.85  # likewise, to which a jump is bracketed: a kink then no longer looks like one
 _NUDGE = 1e-3  # relative, to the parameters: far more than the bracket, and little for the jump
 
 
+def is_smooth_call(step: Any) -> bool:
+    """Whether it calls a function that is known to have no jump and no kink."""
+    if step.primitive.name == "custom_jvp_call":
+        body = called_jaxpr(step)
+        return getattr(body, "jaxpr", body).debug_info.func_name in _SMOOTH_CALLS
+    return step.params.get("name") in _SMOOTH_CALLS
+
+
+def _is_within_a_smooth_function(step: Any) -> bool:
+    frames = getattr(step.source_info.traceback, "frames", ())
+    return any(
+        frame.function_name in _SMOOTH_FUNCTIONS and frame.file_name.startswith(_JAX_FOLDER)
+        for frame in frames
+    )
+
+
 def rounds(step: Any) -> bool:
     """Whether this step, or one inside it, compares or rounds a float."""
-    if step.params.get("name") == "without_jumps":  # of numerics/splines.py
+    if is_smooth_call(step):
         return False
 
     def has_floats(atoms: Any) -> list[bool]:
@@ -31,7 +54,9 @@ def rounds(step: Any) -> bool:
 
     inner = [own for jaxpr in inner_jaxprs(step) for own in jaxpr.eqns]
     is_whole = step.primitive.name in _ROUNDING_STEPS or not all(has_floats(step.outvars))
-    return (is_whole and any(has_floats(step.invars))) or any(map(rounds, inner))
+    if is_whole and any(has_floats(step.invars)):
+        return not _is_within_a_smooth_function(step)
+    return any(map(rounds, inner))
 
 
 def _traces(function: Any) -> list[Traced]:

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..numerics.arrays import real_dtype
 from .jaxprs import all_steps, bind, called_jaxpr, is_literal
-from .jumps import rounds
+from .jumps import is_smooth_call, rounds
 from .traces import Choice, Traced
 
 _OF_TWO = ("max", "min")
@@ -87,7 +87,7 @@ class _Walk:
 
         for step in jaxpr.eqns:
             given, called = read(step.invars), called_jaxpr(step)
-            if called is not None and step.params.get("name") != "without_jumps":
+            if called is not None and not is_smooth_call(step):
                 known |= zip(step.outvars, self(called, given))
                 continue
             values = [value for value, _ in given]

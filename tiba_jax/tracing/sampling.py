@@ -6,6 +6,7 @@ whole arrays is compared with calls on single points.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,16 @@ import numpy as np
 
 from ..numerics.arrays import AnyArray, epsilon, is_traced, namespace, to_working
 from ..numerics.conversion import as_numbers
-from .calls import at_concrete_point, calling, trace_each_point, unless_it_needs_points
+from .calls import (
+    UserFunction,
+    at_concrete_point,
+    calling,
+    seeing_tables,
+    trace_each_point,
+    unless_it_needs_points,
+)
 from .exceptions import ExceptionWatch
+from .in_numpy import values_in_numpy
 
 _MOST_SINGLE_CALLS = 4096  # of a kernel, before a call on whole arrays is tried
 _TRACED_CHECKS = 96  # single points, each of which costs a trace
@@ -77,28 +86,30 @@ def _sample(data: Data, name: str, points: tuple[AnyArray, ...], singles: float)
 def _call_on_points(
     function: Callable[..., Any], name: str, points: list[AnyArray], singles: float
 ) -> KernelValues:
-    """JAX functions go through `vmap`, and others get concrete points."""
-
-    def mapped() -> AnyArray:
-        with calling(name):
-            return jax.vmap(lambda *point: as_numbers(function(*point), f"{name}(...)"))(*points)
-
-    if is_traced(points) or _may_use_jax(function, name, points):
-        values = unless_it_needs_points(mapped, points)
-        if values is not None:
+    """A function goes through its trace, unless it needs concrete points or is faster on them."""
+    own = function if isinstance(function, UserFunction) else UserFunction(function)
+    traced = unless_it_needs_points(partial(own.traced, name, len(points)), points)
+    if traced is not None:
+        if (values := values_in_numpy(traced, points)) is not None:
             return KernelValues(values)
-    with calling(name):
-        return call_concretely(function, name, [np.asarray(p, np.float64) for p in points], singles)
+        if is_traced((points, traced)) or _may_use_jax(own, name, points):
+            return KernelValues(jax.vmap(traced)(*points))
+    with calling(name), seeing_tables():
+        columns = [np.asarray(point, np.float64) for point in points]
+        return call_concretely(own.function, name, columns, singles)
 
 
-def _may_use_jax(function: Callable[..., Any], name: str, points: list[AnyArray]) -> bool:
-    results = []
-    try:
-        with calling(name):  # in a trace, so that nothing is compiled for one point
-            jax.eval_shape(lambda: results.append(function(*(np.float64(p[0]) for p in points))))
-    except (TypeError, ValueError):
-        return True
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results))
+def _may_use_jax(function: UserFunction, name: str, points: list[AnyArray]) -> bool:
+    if function.gives_jax_arrays is None:
+        results, point = [], [np.float64(column[0]) for column in points]
+        try:
+            with calling(name):  # in a trace, so that nothing is compiled for one point
+                jax.eval_shape(lambda: results.append(function(*point)))
+            leaves = jax.tree.leaves(results)
+            function.gives_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in leaves)
+        except (TypeError, ValueError):
+            function.gives_jax_arrays = True
+    return function.gives_jax_arrays
 
 
 def scattered(total: int, count: int) -> np.ndarray:
