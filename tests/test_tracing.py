@@ -1,7 +1,9 @@
 """Looking inside users' functions, and keeping their programs."""
 
 import bdb
+import itertools
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import pytest
 from scipy.special import j0
 
 import tiba_jax as tiba
+from tiba_jax.studies.sweep import runner
 from tiba_jax.tracing import programs
 from tiba_jax.tracing.traces import trace
 
@@ -119,3 +122,21 @@ def test_a_debugger_stops_in_a_users_function_and_goes_on_after_it():
         debugger.clear_all_breaks()
         sys.settrace(before)
     assert value == pytest.approx(1) and is_kept and "forcing_to_stop_in" in stops
+
+
+def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
+    options = {"xla_has_no_such_option": True, "xla_backend_optimization_level": 0}
+    assert programs.run_compiled(jnp.prod, options, np.arange(1.0, 5)) == 24
+    monkeypatch.setattr(runner, "compiler_options", lambda *_, **__: dict(options))
+    assert swept(lambda a: ramp(jnp.arcsinh(a))) == pytest.approx(np.arcsinh(1))
+
+
+def test_the_fast_program_is_compiled_once_the_quick_one_has_paid_for_it(monkeypatch, compilations):
+    ticks = itertools.count()  # so that every call takes one second
+    monkeypatch.setattr(programs, "time", types.SimpleNamespace(perf_counter=lambda: next(ticks)))
+    quick, fast = ({"xla_backend_optimization_level": level} for level in (0, 1))
+    counts = []
+    for _ in range(9):
+        assert programs.run_quickly_at_first(jnp.ptp, quick, fast, np.arange(3.0)).item() == 2
+        counts.append(len(compilations))
+    assert counts == [1] * 7 + [2] * 2

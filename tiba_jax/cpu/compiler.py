@@ -44,3 +44,10 @@ def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) ->
         # Handing the small products of a step to other threads doubles its time.
         options["xla_cpu_multi_thread_eigen"] = False
     return options
+
+
+def quick_options(platform: str, load: Workload) -> dict[str, Any] | None:
+    """Those for a first answer, if compiling takes most of the wait for it. Else None."""
+    if not (is_tuned(platform) and load.takes_steps and load.is_small):
+        return None
+    return compiler_options(platform, load) | {"xla_backend_optimization_level": 0}

@@ -11,6 +11,7 @@ from ..numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dty
 from ..numerics.knots import Knots
 from ..numerics.quadrature import composite_points, gauss, strictly_inside
 from ..problems.normal import Equation, Term
+from ..tracing.exceptions import RefusedType
 from ..tracing.sampling import KernelValues, sample_kernel
 
 _CHECKED_REACHES = (0.17, 0.41, 0.73, 1.0)  # of the interval
@@ -34,7 +35,7 @@ def _held(ends: Any) -> Any:
 
 @_held.defjvp
 def _held_jvp(_primals: Any, _tangents: Any) -> Any:
-    raise TypeError(
+    raise RefusedType(
         "Only Marching has derivatives in the ends of a `support`. Keep them out of grad, or for a "
         "condition at the right end, fit the missing initial value with `calibrate`."
     )

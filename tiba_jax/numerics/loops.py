@@ -1,7 +1,7 @@
 """Loops that batch cheaply, and compile into few kernels."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from .arrays import is_traced, real_dtype
 
 # XLA fuses a concatenation of up to 8 arrays, of under 128 bytes in all.
 MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
+
+SHARED = "shared"  # marks a part of a loop's state that all members of a block have in common
+Shared = Annotated[Array, SHARED]
 
 
 def choose(condition: Array, first: Any, second: Any) -> Any:
@@ -33,27 +36,33 @@ def _groups(leaves: list[Array]) -> list[list[int]]:
     return [group for group in groups if len(group) > 1]
 
 
-def _named(state: Any, fields: Collection[str]) -> list[list[int]]:
-    """One group of the leaves under these `fields`, if there are any."""
-    paths = [{getattr(key, "name", "") for key in p} for p, _ in jax.tree.leaves_with_path(state)]
-    places = [place for place, names in enumerate(paths) if names.intersection(fields)]
-    return [places] if places else []
+def _are_shared(state: Any, is_marked: bool = False) -> list[bool]:
+    """For each leaf, whether it lies in a named tuple's field that is annotated with `SHARED`."""
+    if is_marked or not isinstance(state, tuple):
+        return [is_marked] * len(jax.tree.leaves(state))
+    annotations = list(getattr(type(state), "__annotations__", {}).values()) or [None] * len(state)
+    marks = (SHARED in getattr(annotation, "__metadata__", ()) for annotation in annotations)
+    return [flag for part, mark in zip(state, marks) for flag in _are_shared(part, mark)]
 
 
 def while_loop(
     going: Callable[[Any], Array],
     step: Callable[[Any], Any],
     state: Any,
-    fields: Collection[str] | None = None,
+    in_a_block: bool = False,
 ) -> Any:
     """`jax.lax.while_loop`, with the small parts of the state carried in a few vectors.
 
     Each array of a state is otherwise a kernel of its own, to compile and to launch. Integers in
-    it must be exact in the working precision. With `fields`, only those parts are joined.
+    it must be exact in the working precision. `in_a_block`, only the `SHARED` parts are joined,
+    since a vector that held a member's own number too would differ between the members.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
-    groups = _groups(leaves) if fields is None else _named(state, fields)
+    groups = _groups(leaves)
+    if in_a_block:
+        shared = np.flatnonzero(_are_shared(state)).tolist()
+        groups = [shared] if shared else []
     loose = sorted(set(range(len(leaves))) - set(sum(groups, [])))
 
     def pack(state: Any) -> list[Array]:

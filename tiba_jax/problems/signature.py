@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import AnyArray, real_dtype
-from ..tracing.calls import OutOfRange, make_program
+from ..tracing.calls import make_program
+from ..tracing.exceptions import OutOfRange
 from ..tracing.jumps import may_jump
 from .normal import Equation, Fractional, Linear, Nonlinear, Term
 

@@ -1,21 +1,31 @@
 """An equation made ready for one method, and its solution."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 
-from ..cpu.compiler import compiler_options
+from ..cpu.compiler import compiler_options, quick_options
 from ..cpu.switch import is_tuned, platform_of
 from ..cpu.threads import one_blas_thread, wants_one_blas_thread
 from ..methods.base import Found, Method, System
 from ..methods.choice import check_method, default_method
 from ..methods.trials import Traits
-from ..numerics.arrays import AnyArray, is_traced, is_transformed, is_under_jit, record, static, to_working
+from ..numerics.arrays import (
+    AnyArray,
+    is_traced,
+    is_transformed,
+    is_under_jit,
+    record,
+    static,
+    to_working,
+)
 from ..numerics.meshes import on_any_mesh
 from ..numerics.precision import needing_its_precision
 from ..problems.normal import Equation, Fractional, Linear, away_from_underflow
 from ..problems.signature import Signature
-from ..tracing.programs import run_compiled
+from ..tracing.exceptions import RefusedValue
+from ..tracing.programs import run_compiled, run_quickly_at_first
 from .reporting import Attempt, default_tolerance
 from .solution import Solution
 from .switches import Suspect, find_suspects, guarded
@@ -29,6 +39,19 @@ def solve_system(system: System, tol: AnyArray, estimate: bool = True) -> Found:
 
 def _solve_without_estimate(system: System, tol: AnyArray) -> Found:
     return solve_system(system, tol, estimate=False)
+
+
+def _run(solve: Callable[[System, AnyArray], Found], system: System, tol: AnyArray) -> Found:
+    """Compile and call `solve`, as suits the platform."""
+    platform, load = platform_of((system, tol)), system.workload()
+    options = compiler_options(platform, load)
+    run = partial(run_compiled, solve, options)
+    if quick := quick_options(platform, load):
+        run = partial(run_quickly_at_first, solve, quick, options)
+    if is_tuned(platform) and wants_one_blas_thread(load):
+        with one_blas_thread():
+            return jax.block_until_ready(run(system, tol))
+    return run(system, tol)
 
 
 @record
@@ -51,14 +74,7 @@ class Discrete:
     def solve(self, tol: AnyArray, estimate: bool = True) -> Solution:
         """Solve, leaving any failure in the status. A method may skip the `estimate`."""
         run = solve_system if estimate else _solve_without_estimate
-        arguments = self.system, self.tolerance(tol)
-        platform, load = platform_of(arguments), self.system.workload()
-        options = compiler_options(platform, load)
-        if is_tuned(platform) and wants_one_blas_thread(load):
-            with one_blas_thread():
-                found = jax.block_until_ready(run_compiled(run, options, *arguments))
-        else:
-            found = run_compiled(run, options, *arguments)
+        found = _run(run, self.system, self.tolerance(tol))
         status, scale = found.status, self.unit
         if self.suspects:
             status, one = on_any_mesh(partial(guarded, self.signature), self.suspects, found)
@@ -72,7 +88,7 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
     check_method(method)
     method, law, signature = method or default_method(equation), equation.law, equation.signature
     if refusal := method.refusal(equation):
-        raise ValueError(f"`method` {type(method).__name__} cannot take {refusal}")
+        raise RefusedValue(f"`method` {type(method).__name__} cannot take {refusal}")
     equation, unit = away_from_underflow(equation) if may_rescale else (equation, None)
     method, system = method.discretise(equation)
     # Samples of a function that only compares its parameter are concrete, even under `grad`.

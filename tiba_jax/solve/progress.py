@@ -6,7 +6,6 @@ import time
 from typing import Any, Self
 
 import jax
-from tqdm import tqdm
 
 _QUIET = 2.0  # seconds before anything is shown
 _REDRAW = 0.5
@@ -17,6 +16,12 @@ def _is_watched(stream: Any) -> bool:
     """Whether `stream` is a terminal or a notebook."""
     is_notebook = type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo"))
     return is_notebook or bool(getattr(stream, "isatty", bool)())
+
+
+def _as_clock(seconds: float) -> str:
+    minutes, seconds = divmod(int(max(seconds, 0)), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:" * bool(hours) + f"{minutes:02d}:{seconds:02d}"
 
 
 class Progress:
@@ -41,8 +46,8 @@ class Progress:
         line = f"{self._name} ({now - self._started:.0f} s): {activity}"
         if not total:
             return line
-        form = "{percentage:.0f}% of {total_fmt}, {remaining} left"
-        return f"{line}, {tqdm.format_meter(self._done, total, now - since, bar_format=form)}"
+        left = _as_clock((now - since) * (total / self._done - 1)) if self._done else "?"
+        return f"{line}, {self._done / total:.0%} of {total}, {left} left"
 
     def _write(self, line: str, end: str = "") -> None:
         if _is_watched(self._stream):

@@ -13,6 +13,7 @@ from ..numerics.arrays import is_traced
 from ..numerics.conversion import as_count
 from ..problems.equations import Problem, lower
 from ..problems.normal import Equation, Linear
+from ..tracing.exceptions import Refusal
 from .discrete import attempt
 from .progress import Progress
 from .reporting import Attempt, as_tolerance, report
@@ -82,7 +83,7 @@ def search(
         progress.doing(f"trying {policy.wanted}, after an error of {policy.best.estimate:.0e}")
         try:
             tried = attempt(_with_guess(equation, best.solution), policy.wanted, tol)
-        except (TypeError, ValueError):  # each method has limits of its own
+        except Refusal:  # each method has limits of its own
             policy.tell(None)
         else:
             best = tried if policy.tell(outcome_of(tried.solution)) else best

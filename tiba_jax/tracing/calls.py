@@ -15,7 +15,16 @@ from ..numerics.arrays import AnyArray, is_traced, namespace, real_dtype, record
 from ..numerics.conversion import as_numbers
 from ..numerics.knots import Knots
 from ..numerics.splines import TABLE_LOOKUP
-from .exceptions import TRACER_ERRORS, ExceptionWatch, SwallowedError
+from .exceptions import (
+    TRACER_ERRORS,
+    ExceptionWatch,
+    NeedsConcretePoint,
+    OutOfRange,
+    Refusal,
+    RefusedType,
+    RefusedValue,
+    SwallowedError,
+)
 from .indices import check_indices
 from .jaxprs import all_steps
 from .traces import Traced, trace, trace_apart
@@ -25,14 +34,6 @@ _caller: contextvars.ContextVar[str] = contextvars.ContextVar("_caller", default
 _read: contextvars.ContextVar[dict | None] = contextvars.ContextVar("read", default=None)
 # Each call of a table by the function that is being traced, and whether its points are traced.
 _lookups: contextvars.ContextVar[list | None] = contextvars.ContextVar("lookups", default=None)
-
-
-class OutOfRange(ValueError):
-    """A function read past the end of an array."""
-
-
-class NeedsConcretePoint(TypeError):
-    """A function applies NumPy, or a Python `if`, to a value that is traced."""
 
 
 @contextlib.contextmanager
@@ -58,7 +59,7 @@ def _naming(name: str) -> Iterator[None]:
             "included, out of jit, vmap and grad."
         ) from error
     except Exception as error:
-        kind: type = TypeError if isinstance(error, TypeError) else ValueError
+        kind: type = RefusedType if isinstance(error, TypeError) else RefusedValue
         kind = OutOfRange if isinstance(error, IndexError) else kind
         message = f"`{name}` failed when called on one point. {type(error).__name__}: {error}"
         raise kind(message) from error
@@ -93,7 +94,7 @@ def unless_it_needs_points(traced_call: Callable[[], Any], points: Any) -> Any:
     """traced_call(), or None if a function needs concrete points, and `points` are that."""
     try:
         return traced_call()
-    except (TypeError, ValueError) as error:  # libraries wrap JAX's complaint in their own errors
+    except Refusal as error:  # libraries wrap JAX's complaint in their own errors
         if is_traced(points) or isinstance(error, OutOfRange):
             raise
         return None
@@ -135,7 +136,7 @@ class UserFunction:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.gives_jax_arrays: bool | None = None  # at a concrete point, once that has been tried
-        self._traces: dict[Hashable, _Trace | TypeError | ValueError] = {}
+        self._traces: dict[Hashable, _Trace | Refusal] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the function, or for tracers its trace, if there is one for their types."""
@@ -155,10 +156,10 @@ class UserFunction:
                     self._traces[key] = result = _trace_with_tables(self.function, name, *arguments)
                     if states:
                         check_indices(result.traced)
-            except (TypeError, ValueError) as error:
+            except Refusal as error:
                 self._traces[key] = error
         known = self._traces[key]
-        if isinstance(known, Exception):
+        if isinstance(known, Refusal):
             raise known
         token = _caller.set(name)
         try:

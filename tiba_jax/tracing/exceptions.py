@@ -20,6 +20,26 @@ _AWARE_OF_TRACERS = frozenset(
 )
 
 
+class Refusal(Exception):
+    """A method cannot take a problem, or a function fails at its points. Another method may do."""
+
+
+class RefusedValue(Refusal, ValueError):
+    """A `Refusal` that users catch as a ValueError."""
+
+
+class RefusedType(Refusal, TypeError):
+    """Likewise as a TypeError."""
+
+
+class NeedsConcretePoint(RefusedType):
+    """A function applies NumPy, or a Python `if`, to a value that is traced."""
+
+
+class OutOfRange(RefusedValue):
+    """A function read past the end of an array."""
+
+
 class SwallowedError(TypeError):
     """A function went on after it had failed on a traced value."""
 

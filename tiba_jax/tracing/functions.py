@@ -25,6 +25,7 @@ from ..numerics.arrays import (
 from ..numerics.knots import Knots
 from ..numerics.quadrature import strictly_inside
 from .calls import Function, UserFunction, calling, trace_everywhere, unless_it_needs_points
+from .exceptions import RefusedType
 from .sampling import Named, call_concretely, plain_values, sample_kernel
 from .tabulation import read, tabulate
 from .traces import Traced
@@ -144,7 +145,7 @@ def _traced_or_none(
 
 def _with_knots(name: str, edges: np.ndarray, tables: tuple[Knots, ...]) -> np.ndarray:
     if sum(map(len, tables)) > _MOST_TABULATED_KNOTS:
-        raise TypeError(
+        raise RefusedType(
             f"`{name}` reads a long Table and needs a concrete point, for NumPy or an `if`. Write "
             "it with jax.numpy, or make one Table of its values."
         )
@@ -216,7 +217,7 @@ def kernel_function(
         )
         return OfLag(table, edges[0]), True
     if concrete(values) is None:
-        raise TypeError(
+        raise RefusedType(
             f"`{named.name}` uses both NumPy and a traced value, and is no function of x - t. "
             "Write it with jax.numpy, or pass the traced multiplier as `factor` or `mu`."
         )

@@ -1,6 +1,8 @@
 """Compiling a function, and keeping a bounded number of programs."""
 
+import dataclasses
 import functools
+import time
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -12,13 +14,36 @@ from ..numerics.meshes import on_any_mesh
 
 # Each takes about 26 MB, and 300 of the 65,530 memory maps that Linux allows a process.
 KEPT_PROGRAMS = 32
+# A quick program compiles in 40% of the time, and runs half as fast. So the fast one is paid for
+# once the quick one has run five times as long as its own first call took.
+_REPAID = 5
+
+
+def drop_unknown_option(options: dict[str, Any], error: Exception) -> None:
+    """Take from `options` the one that XLA no longer knows. If `error` names none, raise it."""
+    unknown = [name for name in options if f"No such compile option: '{name}'" in str(error)]
+    if not unknown:
+        raise error
+    del options[unknown[0]]
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> Callable[..., Any]:
     """JAX keeps a function's programs while it lives, so each program gets its own function."""
-    own = functools.wraps(function)(lambda *arguments: on_any_mesh(function, *arguments))
-    return jax.jit(own, compiler_options=dict(options) or None)
+    sealed = functools.wraps(function)(lambda *arguments: on_any_mesh(function, *arguments))
+    known = dict(options)
+    jitted = jax.jit(sealed, compiler_options=known or None)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal jitted
+        while True:
+            try:
+                return jitted(*arguments)
+            except jax.errors.JaxRuntimeError as error:
+                drop_unknown_option(known, error)
+                jitted = jax.jit(sealed, compiler_options=known or None)
+
+    return call
 
 
 def _inputs(arguments: Any) -> Hashable:
@@ -30,6 +55,36 @@ def run_compiled(function: Callable[..., Any], options: dict[str, Any], *argumen
     """function(*arguments) under `jit`, with the compiler's `options` if that is the outermost."""
     options = {} if is_under_jit() or is_traced(arguments) else options
     return _jitted(function, tuple(options.items()), _inputs(arguments))(*arguments)
+
+
+@dataclasses.dataclass
+class _Account:
+    """Of one quick program, in seconds."""
+
+    first_call: float = 0
+    later_calls: float = 0
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _account(_function: Callable[..., Any], _inputs: Hashable) -> _Account:
+    return _Account()
+
+
+def run_quickly_at_first(
+    function: Callable[..., Any], quick: dict[str, Any], fast: dict[str, Any], *arguments: Any
+) -> Any:
+    """function(*arguments) on concrete values, under the `quick` options until `fast` ones pay."""
+    inputs = _inputs(arguments)
+    account = _account(function, inputs)
+    if account.later_calls > _REPAID * account.first_call:
+        return _jitted(function, tuple(fast.items()), inputs)(*arguments)
+    started = time.perf_counter()
+    result = jax.block_until_ready(_jitted(function, tuple(quick.items()), inputs)(*arguments))
+    if account.first_call:
+        account.later_calls += time.perf_counter() - started
+    else:
+        account.first_call = time.perf_counter() - started
+    return result
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)

@@ -23,7 +23,7 @@ from .calls import (
     trace_each_point,
     unless_it_needs_points,
 )
-from .exceptions import ExceptionWatch
+from .exceptions import ExceptionWatch, Refusal
 from .in_numpy import values_in_numpy
 
 _MOST_SINGLE_CALLS = 4096  # of a kernel, before a call on whole arrays is tried
@@ -107,7 +107,7 @@ def _may_use_jax(function: UserFunction, name: str, points: list[AnyArray]) -> b
                 jax.eval_shape(lambda: results.append(function(*point)))
             leaves = jax.tree.leaves(results)
             function.gives_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in leaves)
-        except (TypeError, ValueError):
+        except Refusal:
             function.gives_jax_arrays = True
     return function.gives_jax_arrays
 

@@ -26,6 +26,7 @@ from ..numerics.arrays import (
 from ..numerics.cosines import clenshaw
 from ..numerics.loops import only_if
 from .calls import calling, trace_at
+from .exceptions import RefusedValue
 from .sampling import plain_values
 from .traces import Traced
 
@@ -186,7 +187,7 @@ def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states
     error = 0.0
     while waiting:
         if len(done) + len(waiting) > _MOST_PIECES:
-            raise ValueError(
+            raise RefusedValue(
                 f"`{name}` needs a concrete point, so it is tabulated, and {_MOST_PIECES} pieces "
                 "do not resolve it. Write it with jax.numpy, or list its jumps in `breakpoints`."
             )

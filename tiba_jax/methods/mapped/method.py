@@ -10,6 +10,7 @@ import numpy as np
 from ...numerics.arrays import ENABLE_X64, concrete, epsilon, real_dtype
 from ...numerics.conversion import as_count
 from ...problems.normal import Equation, Linear, Term
+from ...tracing.exceptions import RefusedValue
 from ..base import Method, System, only_for_marching
 from ..settings import MAX_GRADING, MAX_UNKNOWNS, as_grading, as_setting, as_size
 from ..status import ROUGH, Status
@@ -110,7 +111,7 @@ class Mapped(Method):
             while not is_representable(self.size, grading, dtype):
                 grading -= 1
         if not is_representable(self.size, grading, dtype):
-            raise ValueError(
+            raise RefusedValue(
                 f"`grading` {grading} at size {self.size} puts nodes closer to the start than "
                 f"{dtype} can hold. Lower either, or {ENABLE_X64}."
             )
@@ -124,13 +125,13 @@ class Mapped(Method):
     def discretise(self, equation: Equation) -> tuple["Mapped", System]:
         method, stretches = self.resolved(equation), len(equation.edges) - 1
         if self.cuts and self.cuts[-1] > stretches:
-            raise ValueError(
+            raise RefusedValue(
                 f"`cuts` go up to {self.cuts[-1]}, but the problem has {stretches} stretch(es) "
                 "between breakpoints. Give it the breakpoints that the method was made for."
             )
         unknowns = method.unknowns(stretches, equation.order) * equation.signature.components
         if unknowns > MAX_UNKNOWNS:
-            raise ValueError(
+            raise RefusedValue(
                 f"`size` {self.size}, on every panel and component, gives {unknowns} unknowns, "
                 f"past the limit of {MAX_UNKNOWNS}. Use a smaller size, fewer breakpoints or "
                 "jumps in tables, or Marching."

@@ -24,6 +24,7 @@ from ...numerics.derivatives import directional, implicit_root, linearise
 from ...numerics.factorisation import solve_factored
 from ...problems.normal import Fractional, Nonlinear
 from ...tracing.calls import Program, make_program, trace_everywhere
+from ...tracing.exceptions import RefusedValue
 from ...tracing.sampling import sample
 from ..base import Found, System, first_non_finite
 from ..dense import Solved, is_small
@@ -123,7 +124,7 @@ def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNon
     guess = sample(0.0 if law.guess is None else law.guess, "guess", nodes)
     known = concrete(guess)
     if known is not None and not np.isfinite(known).all():
-        raise ValueError("`guess` must be finite on the whole interval, and it is not.")
+        raise RefusedValue("`guess` must be finite on the whole interval, and it is not.")
 
     given = (guess, *(samples for _, samples in space.named_samples()))
     dtype = jnp.result_type(signature.dtype, *given, *jax.tree.leaves(space.boundary_matrix))

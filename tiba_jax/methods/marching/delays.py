@@ -44,7 +44,7 @@ def slope_of(function: Any) -> Any:
 
 @record
 class Delayed:
-    """A delay as a panel sees it, with the methods of `Remembered`."""
+    """The `Memory` of a delay."""
 
     grid: PanelGrid
     panels: Array  # (p,): in which each row's x − lag lies, or −1 before the start
@@ -66,9 +66,9 @@ class Delayed:
     def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
         return self._interpolate(self.grid.read(blocks, offset + slot(self.panels + 1, 1))), 0.0
 
-    def spread(self, blocks: Array, cotangent: Array) -> Array:
+    def spread(self, blocks: Array, past: Array, halves: Array) -> Array:
         slots = slot(jnp.maximum(self.panels, 0) + 1, 1)
-        return add_transpose(self._interpolate, blocks, slots, cotangent)
+        return add_transpose(self._interpolate, blocks, slots, past)
 
     def second_block(self, own: Array, past: Array, halves: Array) -> Array:
         return jnp.zeros_like(own)

@@ -15,9 +15,14 @@ from ...tracing.switching import Switching
 from ..status import Soundness
 from .anchors import find_anchors, with_jumps
 from .cancellation import uncancelled
+from .delays import delayed
 from .kernel import Kernel
+from .local_weights import local_weights
 from .nodes import Nodes
+from .panel_grid import PanelGrid
+from .past import Remembered, Summed
 from .projection import Fine, Projected
+from .protocol import Memory
 from .roughness import scan_fractions
 
 
@@ -33,6 +38,10 @@ class MarchedIntegral:
     integrand: Any
     history: Any  # its `EarlierPart`, if it has one
 
+    def memory(self, grid: PanelGrid) -> Memory:
+        kind = Summed if self.kernel.is_constant else Remembered
+        return kind(self.kernel, grid, local_weights(self.kernel, grid))
+
 
 @record
 class MarchedDelay:
@@ -43,6 +52,9 @@ class MarchedDelay:
     lag: AnyArray
     history: Any
     integrand = None
+
+    def memory(self, grid: PanelGrid) -> Memory:
+        return delayed(self.lag, grid)
 
 
 @record

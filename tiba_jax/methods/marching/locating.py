@@ -57,6 +57,11 @@ class Look(NamedTuple):
     flips: Array  # whether a guess at the mode of a switch was wrong
     crosses: Array
 
+    @property
+    def is_redone(self) -> Array:
+        """Whether the panel must be solved again, at the same width."""
+        return self.flips | self.crosses
+
 
 def look(
     panel: Panel,

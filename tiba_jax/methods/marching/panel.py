@@ -14,14 +14,12 @@ from ...cpu.fusion import stored
 from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, take, times
 from ...tracing.switching import Switching
 from .cancellation import Uncancelled
-from .delays import delayed
-from .equation import MarchedDelay, MarchedEquation
+from .equation import MarchedEquation
 from .joining import halves_to_join
-from .local_weights import local_weights
 from .mesh import Mesh
 from .panel_grid import PanelGrid
-from .past import Remembered, Summed
 from .projection import Fine, Projected
+from .protocol import Memory
 
 
 class Given(NamedTuple):
@@ -68,7 +66,7 @@ class Panel:
     equation: MarchedEquation
     grid: PanelGrid
     fine: Fine | None
-    memories: list[Any]  # for each term, a `Remembered` or a `Delayed`
+    memories: list[Memory]  # one for each term
     stiff_limit: AnyArray  # that of the equation, for these nodes
     nudge: AnyArray = None  # times what the nodes leave out of the tables, which is added to them
 
@@ -110,12 +108,8 @@ class Panel:
 
     def spread(self, blocks: tuple[Array, ...], given: Given) -> tuple[Array, ...]:
         """`blocks` plus the transposes of `pasts` and `halves_of` on the cotangent `given`."""
-        spread = []
-        for memory, own, halves, past in zip(self.memories, blocks, given.halves, given.pasts):
-            if type(memory) is Remembered:  # the others join nothing
-                own = own.at[halves_to_join(self.grid.index)].add(halves, mode="clip")
-            spread.append(memory.spread(own, past))
-        return tuple(spread)
+        parts = zip(self.memories, blocks, given.pasts, given.halves)
+        return tuple(memory.spread(*arrays) for memory, *arrays in parts)
 
     def kicked(self, start: Array) -> Array:
         """(n, d): the lower derivatives at the left edge, from those just before it."""
@@ -161,10 +155,8 @@ class Panel:
                 gain = einsum("ne,n->e", weights[-1], profile)
                 weights = gain[None, None] * np.eye(len(values), dtype=profile.dtype)[..., None]
             total = past[rows] + memory.on_panel(weights, values)
-            if isinstance(term, MarchedDelay):
+            if term.history is not None:
                 total += memory.from_history(self._call(term.history))[rows]
-            elif term.history is not None:
-                total += self._call(term.history)[rows]
             for factor in term.factors:
                 total = times(self._call(factor)[rows], total, 1)
             found.integrands.append(None if term.integrand is None else values)
@@ -249,13 +241,8 @@ def make_panel(
     if equation.shares_panels:
         grid = replace(grid, is_heard=equation.is_heard)
 
-    def memory(term: Any) -> Any:
-        if isinstance(term, MarchedDelay):
-            return delayed(term.lag, grid)
-        kind = Summed if term.kernel.is_constant else Remembered
-        return kind(term.kernel, grid, local_weights(term.kernel, grid))
-
-    return Panel(equation, grid, fine, list(map(memory, equation.terms)), stiff_limit)
+    memories = [term.memory(grid) for term in equation.terms]
+    return Panel(equation, grid, fine, memories, stiff_limit)
 
 
 def halves_of(

@@ -19,16 +19,10 @@ from .kernel import Kernel
 from .mesh import Mesh
 from .nodes import Nodes, gauss_count
 
-# The parts of the loops' states that a block shares. Joined with a member's own, they would differ.
-_SHARED_FIELDS = (
-    *("panel", "status", "attempts", "forced", "pace"),
-    *("active", "checking", "finished", "panels", "tol", "last_tol"),
-)
-
 
 def loop_for(shares_panels: bool) -> Callable:
     """Our `while_loop`, for a member that is alone or in a block."""
-    return partial(while_loop, fields=_SHARED_FIELDS if shares_panels else None)
+    return partial(while_loop, in_a_block=shares_panels)
 
 
 @record

@@ -18,7 +18,7 @@ from ...numerics.loops import while_loop
 from ...numerics.members import any_member
 from . import cells as adaptive
 from .cells import MOST_TURNS, RATIO, SLACK, Stack, cut_at, relative_miss
-from .joining import join_blocks
+from .joining import halves_to_join, join_blocks
 from .kernel import Kernel
 from .local_weights import LocalWeights
 from .mesh import add_transpose, candidates, cover, slot
@@ -155,14 +155,13 @@ def _gather(cells: Callable, stack: Stack, shared: tuple) -> tuple[Stack, Array,
 
 @record
 class Remembered:
-    """An integral as a panel sees it: `local` weights on itself, and the rest in blocks."""
+    """The `Memory` of an integral: `local` weights on itself, and the rest in blocks."""
 
     kernel: Kernel
     grid: PanelGrid
     local: LocalWeights
 
     def on_panel(self, weights: Array, values: Array) -> Array:
-        """The part over the panel itself, for rows of the local `weights`."""
         return self.kernel.apply(weights, values)
 
     def _loops(self) -> list[tuple[Callable, Stack, tuple]]:
@@ -175,10 +174,6 @@ class Remembered:
         return [whole, (cut_cells, first_cut_cells(*given, self.local.mass, cuts), given)]
 
     def past(self, blocks: Array, offset: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The integral (p, d or 1) over earlier panels, and the relative error of its quadrature.
-
-        `blocks` (slots, Q, d or 1) holds the integrand from the slot `offset` on.
-        """
         source = (blocks, jnp.asarray(offset, jnp.int32))
         found = [
             self.grid.over_cells(partial(_gather, cells), stack, (*given, *source))
@@ -186,12 +181,15 @@ class Remembered:
         ]
         return sum(part for _, part in found), sum(relative_miss(stack) for stack, _ in found)
 
-    def spread(self, blocks: Array, cotangent: Array) -> Array:
-        """`blocks` plus the transpose of `past` on `cotangent` (p, d or 1), added in place."""
+    def from_history(self, values: Array) -> Array:
+        return values
+
+    def spread(self, blocks: Array, past: Array, halves: Array) -> Array:
+        blocks = blocks.at[halves_to_join(self.grid.index)].add(halves, mode="clip")
 
         def turn(cells: Callable, given: tuple, state: tuple[Stack, Array]) -> tuple[Stack, Array]:
             stack, slots, integrate = cells(state[0], *given)
-            return stack, add_transpose(integrate, state[1], slots, cotangent)
+            return stack, add_transpose(integrate, state[1], slots, past)
 
         def going(state: tuple[Stack, Array]) -> Array:
             return any_member(adaptive.has_cells(state[0]))
@@ -201,7 +199,6 @@ class Remembered:
         return blocks
 
     def second_block(self, own: Array, past: Array, halves: Array) -> Array:
-        """What the panel stores beside its `own` block (Q, b): the two `halves`, joined."""
         return join_blocks(self.grid, halves)
 
 
@@ -213,10 +210,10 @@ class Summed(Remembered):
         before = take(blocks, offset + 2 * self.grid.index - 1)[:1]
         return stored(jnp.where(self.grid.index > 0, before, 0)), 0.0
 
-    def spread(self, blocks: Array, cotangent: Array) -> Array:
+    def spread(self, blocks: Array, past: Array, halves: Array) -> Array:
         slots = jnp.maximum(2 * self.grid.index - 1, 0)[None]
         first = lambda own: jnp.where(self.grid.index > 0, own[0, :1], 0)  # noqa: E731
-        return add_transpose(first, blocks, slots, cotangent)
+        return add_transpose(first, blocks, slots, past)
 
     def second_block(self, own: Array, past: Array, halves: Array) -> Array:
         added = self.grid.width * einsum("q,qb->b", self.grid.gauss[1], own)

@@ -12,6 +12,7 @@ from ...numerics.quadrature import strictly_inside
 from ...problems.normal import DelayTerm, Equation, Fractional, Linear, Nonlinear, Term
 from ...problems.tables import Table
 from ...tracing.declared import are_declared
+from ...tracing.exceptions import RefusedType, RefusedValue
 from ...tracing.functions import Constant, OnHost, function_of_x, kernel_function
 from ...tracing.sampling import Named, sample
 from ...tracing.switching import Switching, with_switches
@@ -72,7 +73,7 @@ def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
         return Kernel(family, True, (), 0, gamma, one, support), (Constant(to_working(smooth)),)
     shape = equation.signature.shape_of(term.kernel_name)
     if len(shape) == 2 and shape[0] > _LARGEST_MATRIX_KERNEL:
-        raise ValueError(
+        raise RefusedValue(
             f"`{term.kernel_name}` gives a matrix of size {shape[0]} at every point, past the "
             f"limit of {_LARGEST_MATRIX_KERNEL}. Use scalar kernels, with the matrices as `factor`."
         )
@@ -83,7 +84,7 @@ def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
         [one.kernel.support for one in equation.integrals],
     )
     if isinstance(function, OnHost) and is_traced(shifts):
-        raise TypeError(
+        raise RefusedType(
             f"`{term.kernel_name}` uses NumPy and is no function of x - t, so it cannot stand "
             "beside a traced lag or support. Write it with jax.numpy."
         )

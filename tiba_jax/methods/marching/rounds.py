@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.arrays import epsilon, norm_or_one, real_dtype, smallest_safe
-from ...numerics.loops import choose
+from ...numerics.loops import Shared, choose
 from ...numerics.members import any_member
 from ..status import NO_DIGITS, Errors, Status
 from .equation import MarchedEquation
 from .locating import times_of
 from .panel_grid import loop_for
 from .schedule import Schedule
-from .stepping import GOING, Pass, Track, empty_track, first_pass, try_panel
+from .state import GOING, Pass, Track, empty_track, first_pass
+from .stepping import Mode, try_panel
 from .voting import new_voter
 
 _FIRST_SHARE = 0.04  # of `tol`, for each panel: nine in ten of the trust family then need one round
@@ -33,15 +34,15 @@ class Rounds(NamedTuple):
     pass on the other nodes that finds its own.
     """
 
-    active: Array
-    checking: Array
-    finished: Array
-    status: Array  # of the last first pass, as are the next three
-    panels: Array
+    active: Shared
+    checking: Shared
+    finished: Shared
+    status: Shared  # of the last first pass, as are the next three
+    panels: Shared
     norm: Array
     local_error: Array
-    tol: Array  # for each panel
-    last_tol: Array  # of the round before
+    tol: Shared  # for each panel
+    last_tol: Shared  # of the round before
     errors: Errors
     scouting: Any  # where events depend on y, whether this is the pass that comes before the first
     scouted: Any  # what that has found
@@ -140,9 +141,9 @@ def march_in_rounds(
     def turn(carry: tuple[Pass, Rounds, Track]) -> tuple[Pass, Rounds, Track]:
         state, rounds, track = carry
         node_set = rounds.checking | rounds.scouting if scouts else rounds.checking
-        track, state = try_panel(
-            equation, limits, rounds.tol, rounds.checking, node_set, rounds.active, track, state
-        )
+        is_kept = rounds.active & ~rounds.checking
+        mode = Mode(rounds.tol, rounds.checking, node_set, rounds.active, is_kept)
+        track, state = try_panel(equation, limits, mode, track, state)
         checked, has_ended = _after_check(equation, rounds, state, tol), state.status != GOING
         after = choose(rounds.checking, checked, _after_first_pass(rounds, state))
         if scouts:

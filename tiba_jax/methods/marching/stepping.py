@@ -1,9 +1,7 @@
 """Trying one panel: in a pass that chooses the panels, or in one that checks those chosen."""
 
-import math
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +9,20 @@ import numpy as np
 from jax import Array
 
 from ...cpu.fusion import stored
-from ...numerics.arrays import epsilon, matmul, real_dtype, take, to_working
+from ...numerics.arrays import AnyArray, epsilon, matmul, real_dtype, take, to_working
 from ...numerics.loops import choose
 from ..status import ROUGH, Status, last_that_holds
-from .control import Pace, first_pace, next_edge, next_pace
+from .control import next_edge, next_pace
 from .equation import MarchedEquation
-from .estimate import Sizes, Tails, first_width_factor, measure
-from .locating import act, first_lookout, look
+from .estimate import Tails, first_width_factor, measure
+from .locating import Look, act, look
 from .mesh import Mesh, put_pair, put_row
-from .nodes import gauss_count
-from .panel import Given, Panel, halves_of, make_panel
+from .panel import Given, Panel, Result, halves_of, make_panel
 from .panel_solver import SolvedPanel, sensitivities, solve_panel
-from .schedule import first_schedule, following
-from .voting import after_a_panel
+from .schedule import following
+from .state import Pass, Row, Track, as_rows
+from .voting import Voter, after_a_panel
 
-GOING = -1  # in place of a status
 _QUADRATURE_SHARE, _LEAST_QUADRATURE = 1 / 30, 16  # of a panel's tolerance, and times eps
 _MOST_FORCED = 24  # panels that are accepted only because they cannot be narrower
 _SPARE_ATTEMPTS = 200  # beside four for each panel, for finding the scale of a singular start
@@ -37,87 +34,40 @@ _RISE, _RISING_PANELS = 1.001, 3  # a failure is a blow-up after so many panels 
 _HUGE = 0.8  # a power of the largest number, from which any failure is a blow-up
 
 
-class Pass(NamedTuple):
-    """Where a pass stands."""
+class Mode(NamedTuple):
+    """What kind of pass a step belongs to."""
 
-    panel: Array  # its number
-    status: Array  # a `Status`, or `GOING`
-    rising: Array  # on how many panels in a row of this segment y has risen fast, to its largest
-    attempts: Array
-    forced: Array
-    local_error: Array  # the largest in y on one panel
-    quadrature_error: Array
-    difference: Array  # the largest from the first pass, in a check
-    pace: Pace
-    pasts: tuple[Array, ...]  # the largest of each term so far
-    start: Array  # (n, d)
-    last_highest: Array  # (d,): the unknowns at the last node
-    last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
-    sizes: Sizes
-    lookout: Any  # if there are events
-    voter: Any = None  # if the panels are shared
+    tol: Array  # for each panel
+    checking: Array  # whether it solves again on the panels of the first pass, and chooses none
+    node_set: Array
+    going: Array  # else this member of a batch has ended, and stores nothing
+    is_kept: Array  # whether it is going and not checking, so that its panels are the answer's
 
 
-class Row(NamedTuple):
-    """What is kept of a panel of the first pass."""
+class _Trial(NamedTuple):
+    """A panel that has been solved, and not yet judged."""
 
-    highest: Array  # (p, d)
-    start: Array  # (n, d)
-    end: Array
-    pasts: tuple[Array, ...]  # (p, d or 1), which spare the derivatives a pass over the past
-    states: Any  # if a function of y may jump
-
-
-class Track(NamedTuple):
-    """The large arrays, which are changed in place. Their last rows take discarded results."""
-
-    edges: Array
-    rows: Array  # each a flat `Row`, since XLA copies an array that is read in several places
-    blocks: tuple[Array, ...]  # with a second half for the check
-    schedule: Any  # if there are events
+    panel: Panel
+    given: Given
+    solved: SolvedPanel
+    result: Result
+    levels: Array  # (n+1, p, d)
+    tails: Tails
+    narrowing: Array  # a factor on its width that a thin layer asks for, or 1
+    quadrature_error: Array  # the largest so far
 
 
-def _row_shapes(equation: MarchedEquation) -> Row:
-    count, size = equation.signature.components, equation.size
-    pasts: Any = [np.empty((size, math.prod(shape))) for shape in equation.signature.memory_shapes]
-    lower: Any = np.empty((equation.order, count))
-    highest: Any = np.empty((size, count))
-    states = np.empty(size), np.empty((size, equation.order + 1, count)), pasts
-    return Row(highest, lower, lower, tuple(pasts), states if equation.signature.may_jump else None)
+class _Decision(NamedTuple):
+    """What becomes of a trial."""
 
-
-def as_rows(equation: MarchedEquation, flat: Array) -> Row:
-    """The parts of one flat row, or of several."""
-    structure: Any
-    likes, structure = jax.tree.flatten(_row_shapes(equation))
-    parts = jnp.split(flat, np.cumsum([like.size for like in likes[:-1]]), axis=-1)
-    return structure.unflatten(a.reshape(flat.shape[:-1] + b.shape) for a, b in zip(parts, likes))
-
-
-def empty_track(equation: MarchedEquation) -> Track:
-    """Room for every panel and one more."""
-    zeros, room = partial(jnp.zeros, dtype=equation.signature.dtype), equation.capacity + 1
-    widths = [t.width if t.integrand else equation.signature.components for t in equation.terms]
-    blocks = tuple(zeros((4 * room, gauss_count(equation.size), width)) for width in widths)
-    rows = zeros((room, sum(like.size for like in jax.tree.leaves(_row_shapes(equation)))))
-    edges = to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]]))
-    return Track(edges, rows, blocks, equation.events and first_schedule(equation))
-
-
-def first_pass(equation: MarchedEquation) -> Pass:
-    """Before any panel."""
-    zero, none, first = jnp.zeros((), real_dtype()), jnp.int32(0), jnp.abs(equation.first_values)
-    row = jnp.zeros(equation.signature.components, equation.signature.dtype)
-    return Pass(
-        *(none, jnp.int32(GOING), none, none, none, zero, zero, zero),
-        pace=first_pace(equation.length),
-        pasts=(zero,) * len(equation.terms),
-        start=jnp.asarray(equation.initial),
-        last_highest=row if equation.guess is None else row + equation.guess,
-        last_rise=row,
-        sizes=Sizes(first, jnp.zeros_like(first)),
-        lookout=equation.events and first_lookout(equation),
-    )
+    error: Array  # relative to what is allowed, and infinite unless it is usable
+    narrowing: Array
+    usable: Array
+    accepted: Array
+    forced: Array  # accepted only because no panel can be narrower
+    narrowest: Array
+    voter: Voter | None
+    look: Look | None  # at the gauges, if there are events
 
 
 def quadrature_tolerance(tol: Array) -> Array:
@@ -169,148 +119,190 @@ def _first_values_at(panel: Panel, first: Row) -> Array:
     )
 
 
-def try_panel(
-    equation: MarchedEquation,
-    limits: list,
-    tol: Array,
-    checking: Array,
-    node_set: Array,
-    going: Array,
-    track: Track,
-    state: Pass,
-) -> tuple[Track, Pass]:
-    """A first pass chooses its panels to meet `tol` on each. One that is `checking` solves again on
-    those panels, with other nodes. A member of a batch that is not `going` stores nothing.
-    """
-    index, spare, schedule = state.panel, equation.capacity, track.schedule
-    equation = equation if schedule is None else following(equation, schedule)
-    # XLA copies a large array in each step, unless what is written to it depends on all its reads.
-    first = as_rows(equation, old_row := stored(take(track.rows, index)))
-    mesh, is_kept = Mesh(equation.anchors, track.edges), going & ~checking
-    edge, narrowest = next_edge(equation, mesh, index, state.pace.width, limits, state.voter)
+def _place(
+    equation: MarchedEquation, limits: list, mode: Mode, track: Track, state: Pass
+) -> tuple[Array, Array]:
+    """The edges with the next one chosen, and whether no narrower panel can be had."""
+    mesh = Mesh(equation.anchors, track.edges)
+    edge, narrowest = next_edge(equation, mesh, state.panel, state.pace.width, limits, state.voter)
     # Without the barrier, a GPU's compiler copies the edges twice in each step.
     chosen = jax.lax.optimization_barrier(stored(jnp.append(edge, narrowest)))
-    edge, narrowest = chosen[:2], chosen[2] > 0
-    edges = put_row(track.edges, jnp.where(is_kept, index + 1, spare + 1), edge)
-    panel = make_panel(
-        equation, edges, index, node_set.astype(jnp.int32), quadrature_tolerance(tol)
-    )
-    offset = jnp.where(checking, spare + 1, 0)
-    pasts, missed = panel.pasts(track.blocks, offset)
-    given = Given(
-        panel.kicked(state.start), pasts, halves_of(track.blocks, index, panel.grid.read, offset)
-    )
-    solved = _solve(panel, given, state, checking, first.highest, tol)
-    highest, result = solved.highest, panel.result(solved.highest, given, solved.found)
+    row = jnp.where(mode.is_kept, state.panel + 1, equation.capacity + 1)
+    return put_row(track.edges, row, chosen[:2]), chosen[2] > 0
 
-    levels = panel.levels(highest, given.start)
+
+def _offset(equation: MarchedEquation, mode: Mode) -> Array:
+    """The panel at which this pass's blocks begin in the store."""
+    return jnp.where(mode.checking, equation.capacity + 1, 0)
+
+
+def _try(equation: MarchedEquation, mode: Mode, track: Track, state: Pass, first: Row) -> _Trial:
+    """Solve the next panel. In a check, `first` is what the first pass found on it."""
+    index, offset, node_set = state.panel, _offset(equation, mode), mode.node_set.astype(jnp.int32)
+    panel = make_panel(equation, track.edges, index, node_set, quadrature_tolerance(mode.tol))
+    pasts, missed = panel.pasts(track.blocks, offset)
+    halves = halves_of(track.blocks, index, panel.grid.read, offset)
+    given = Given(panel.kicked(state.start), pasts, halves)
+    solved = _solve(panel, given, state, mode.checking, first.highest, mode.tol)
+    result = panel.result(solved.highest, given, solved.found)
+
+    levels = panel.levels(solved.highest, given.start)
     slopes = sensitivities(panel, given, solved, state.pasts)
     tails = measure(panel, levels, state.last_highest, slopes)
-    narrowing = first_width_factor(panel, slopes, tol)
-    missed = jnp.maximum(missed, state.quadrature_error)
+    narrowing = first_width_factor(panel, slopes, mode.tol)
+    quadrature_error = jnp.maximum(missed, state.quadrature_error)
+    return _Trial(panel, given, solved, result, levels, tails, narrowing, quadrature_error)
+
+
+def _decide(trial: _Trial, mode: Mode, state: Pass, narrowest: Array) -> _Decision:
+    """Accept or reject, by the error of the panel, of its block, and by its gauges."""
+    equation, tails, narrowing = trial.panel.equation, trial.tails, trial.narrowing
     # No panel can be better than its quadrature.
-    allowed = jnp.maximum(tol, missed) * state.sizes.scale(tails.sizes)
+    allowed = jnp.maximum(mode.tol, trial.quadrature_error) * state.sizes.scale(tails.sizes)
     error = _relative_error(tails, allowed, equation.reads_tables)
-    usable = solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
+    usable = trial.solved.converged & ~jnp.isnan(error) & jnp.all(jnp.isfinite(tails.sizes))
     if (voter := state.voter) is not None:
         error = jnp.where(usable, error, jnp.inf)
-        voter = after_a_panel(voter, error, state.pace.rejections, checking, narrowest)
+        voter = after_a_panel(voter, error, state.pace.rejections, mode.checking, narrowest)
         error, narrowing = voter.largest(error), voter.least(narrowing)
         usable = jnp.isfinite(error)
-    good = (error <= 1) & ~(narrowing < 1)
-    forced = usable & ~good & narrowest & ~checking
-    accepted = usable & (good | checking | forced)
-    if schedule is not None:
-        verdict = look(
-            panel, levels, solved.found.terms, state.lookout, tol, accepted & is_kept, narrowest
-        )
-        again, narrowing = (
-            verdict.flips | verdict.crosses,
-            jnp.minimum(narrowing, verdict.narrowing),
-        )
-        accepted &= ~again & (verdict.narrowing >= 1)
-        forced, narrowest = forced & accepted, narrowest & ~again
-    flags = [usable, forced, accepted, narrowest]
-    # The state has many fields, and each would work these out again.
-    numbers = jnp.stack([jnp.where(usable, error, jnp.inf), *map(to_working, flags)])
-    usable, forced, accepted, narrowest = numbers[1:] > 0
-    error = numbers[0]
+    is_good = (error <= 1) & ~(narrowing < 1)
+    forced = usable & ~is_good & narrowest & ~mode.checking
+    accepted = usable & (is_good | mode.checking | forced)
 
-    right, position = take(edges, index + 1), panel.grid.nodes.position
-    paces = next_pace(panel.grid, state.pace, error, equation.growth, narrowing, right[1] == 0)
-    difference = (
-        jnp.abs(levels[0] - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
+    seen = None
+    if equation.events is not None:
+        terms, may_look = trial.solved.found.terms, accepted & mode.is_kept
+        seen = look(trial.panel, trial.levels, terms, state.lookout, mode.tol, may_look, narrowest)
+        narrowing = jnp.minimum(narrowing, seen.narrowing)
+        accepted &= ~seen.is_redone & (seen.narrowing >= 1)
+        forced &= accepted
+        narrowest &= ~seen.is_redone
+    # The state has many fields, and each would work these out again.
+    flags = map(to_working, [usable, accepted, forced, narrowest])
+    numbers = jnp.stack([jnp.where(usable, error, jnp.inf), *flags])
+    usable, accepted, forced, narrowest = numbers[1:] > 0
+    return _Decision(numbers[0], narrowing, usable, accepted, forced, narrowest, voter, seen)
+
+
+def _advance(trial: _Trial, decision: _Decision, state: Pass, first: Row, right: Array) -> Pass:
+    """The state after the decision, with the next width. The panel ends at the edge `right`."""
+    panel, tails, highest, y = trial.panel, trial.tails, trial.solved.highest, trial.levels[0]
+    ends_segment, growth = right[1] == 0, panel.equation.growth
+    if_accepted, if_rejected = next_pace(
+        panel.grid, state.pace, decision.error, growth, decision.narrowing, ends_segment
     )
-    size_at, seen = jnp.max(jnp.abs(levels[0]), axis=1), jnp.maximum(state.sizes.seen, tails.sizes)
+    difference = jnp.abs(y - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
+    size_at, seen = jnp.max(jnp.abs(y), axis=1), jnp.maximum(state.sizes.seen, tails.sizes)
     rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > _RISE * size_at[0])
+    slope = (highest[-1] - highest[-3]) / (1 - panel.grid.nodes.position[-3])
+    pasts = zip(state.pasts, trial.given.pasts)
     advanced = state._replace(
-        panel=index + 1,
-        rising=jnp.where(rises & (right[1] > 0), state.rising + 1, 0),
-        forced=state.forced + forced,
+        panel=state.panel + 1,
+        rising=jnp.where(rises & ~ends_segment, state.rising + 1, 0),
+        forced=state.forced + decision.forced,
         local_error=jnp.maximum(state.local_error, jnp.max(tails.errors[0] + tails.table_noise)),
-        quadrature_error=missed,
+        quadrature_error=trial.quadrature_error,
         difference=jnp.maximum(state.difference, jnp.max(difference)),
-        pace=paces[0],
-        pasts=tuple(jnp.maximum(a, jnp.max(jnp.abs(b))) for a, b in zip(state.pasts, pasts)),
-        start=result.end,
+        pace=if_accepted,
+        pasts=tuple(jnp.maximum(largest, jnp.max(jnp.abs(past))) for largest, past in pasts),
+        start=trial.result.end,
         last_highest=highest[-1],
-        last_rise=jnp.where(right[1] == 0, 0, (highest[-1] - highest[-3]) / (1 - position[-3])),
+        last_rise=jnp.where(ends_segment, 0, slope),
         sizes=state.sizes._replace(seen=seen),
     )
-    hints = jnp.where(usable & tails.has_shape & (state.sizes.seen == 0), tails.sizes, 0)
-    hinted = state.sizes._replace(hinted=jnp.maximum(state.sizes.hinted, hints))
-    after = choose(accepted, advanced, state._replace(pace=paces[1], sizes=hinted))
+    shows_a_size = decision.usable & tails.has_shape & (state.sizes.seen == 0)
+    hinted = jnp.maximum(state.sizes.hinted, jnp.where(shows_a_size, tails.sizes, 0))
+    rejected = state._replace(pace=if_rejected, sizes=state.sizes._replace(hinted=hinted))
+    return choose(decision.accepted, advanced, rejected)._replace(attempts=state.attempts + 1)
 
-    is_huge = jnp.max(state.sizes.seen) > float(np.finfo(real_dtype()).max) ** _HUGE
-    stuck = (~accepted & (narrowest | checking)) | (after.forced > _MOST_FORCED)
+
+def _with_status(
+    trial: _Trial, decision: _Decision, mode: Mode, before: Pass, after: Pass, right: Array
+) -> Pass:
+    """`after`, ended if it has reached the end of the interval or cannot go on."""
+    room, accepted = trial.panel.equation.capacity, decision.accepted
+    is_full = (after.panel >= room) | (before.attempts >= 4 * room + _SPARE_ATTEMPTS)
+    is_stuck = (~accepted & (decision.narrowest | mode.checking)) | (after.forced > _MOST_FORCED)
+    failure = jnp.where(decision.usable, Status.NOT_CONVERGED.value, trial.solved.failure)
+    is_huge = jnp.max(before.sizes.seen) > float(np.finfo(real_dtype()).max) ** _HUGE
+    grows = (before.panel > 0) & ((before.rising >= _RISING_PANELS) | is_huge)
     status = last_that_holds(
-        state.status,
-        (
-            (after.panel >= spare) | (state.attempts >= 4 * spare + _SPARE_ATTEMPTS),
-            Status.OUT_OF_PANELS,
-        ),
-        (stuck, jnp.where(usable, Status.NOT_CONVERGED.value, solved.failure)),
-        (accepted & mesh.is_end(right), Status.OK),
-        (
-            (stuck | forced) & (index > 0) & ((state.rising >= _RISING_PANELS) | is_huge),
-            Status.BLOW_UP,
-        ),
+        before.status,
+        (is_full, Status.OUT_OF_PANELS),
+        (is_stuck, failure),
+        (accepted & trial.panel.grid.mesh.is_end(right), Status.OK),
+        ((is_stuck | decision.forced) & grows, Status.BLOW_UP),
+    )
+    if (voter := decision.voter) is None:
+        return after._replace(status=status)
+    # A member that ends otherwise than the rest of its block has failed.
+    agreed = voter.least(to_working(status)).astype(status.dtype)
+    return after._replace(
+        status=agreed, voter=voter._replace(votes=voter.votes & (status == agreed))
     )
 
-    if voter is not None:  # a member that ends otherwise than the rest has failed
-        agreed = voter.least(to_working(status)).astype(status.dtype)
-        voter = voter._replace(votes=voter.votes & (status == agreed))
-        status, after = agreed, after._replace(voter=voter)
-    if schedule is not None:
-        given_to_act = verdict, accepted & is_kept, schedule, edges, state.lookout, tol
-        schedule, edges, lookout, failure = act(panel, levels, *given_to_act)
-        after = after._replace(lookout=lookout, pace=choose(again, state.pace, after.pace))
-        status = jnp.where(failure != Status.OK.value, failure, status)
-        if equation.is_fractional:  # whose unknowns jump with y
-            ahead = replace(
-                panel, equation=following(equation, schedule), grid=replace(panel.grid, edge=right)
-            )
-            rise = ahead.jumps_so_far(panel.grid.x[-1:]) - panel.jumps_so_far(panel.grid.x[-1:])
-            after = after._replace(
-                last_highest=after.last_highest + jnp.where(accepted, rise[0], 0)
-            )
 
-    row, any_row = jnp.where(is_kept, index, spare), jnp.where(going, offset + index, spare)
-    blocks = tuple(put_pair(old, any_row, new) for old, new in zip(track.blocks, result.blocks))
-    states = (panel.grid.x, levels.swapaxes(0, 1), solved.found.terms)
-    kept = jax.tree.leaves(
-        Row(
-            highest, given.start, result.end, pasts, states if equation.signature.may_jump else None
+def _act_on_events(
+    trial: _Trial, decision: _Decision, mode: Mode, track: Track, before: Pass, after: Pass
+) -> tuple[Track, Pass]:
+    """Add the anchors that the panel has shown, and pass the one at which it ends."""
+    panel, seen, is_taken = trial.panel, decision.look, decision.accepted & mode.is_kept
+    assert seen is not None
+    schedule, edges, lookout, failure = act(
+        panel, trial.levels, seen, is_taken, track.schedule, track.edges, before.lookout, mode.tol
+    )
+    after = after._replace(
+        lookout=lookout,
+        pace=choose(seen.is_redone, before.pace, after.pace),
+        status=jnp.where(failure != Status.OK.value, failure, after.status),
+    )
+    if panel.equation.is_fractional:  # whose unknowns jump with y
+        grid = replace(panel.grid, edge=take(track.edges, before.panel + 1))
+        ahead, x = (
+            replace(panel, equation=following(panel.equation, schedule), grid=grid),
+            grid.x[-1:],
         )
+        rise = jnp.where(decision.accepted, (ahead.jumps_so_far(x) - panel.jumps_so_far(x))[0], 0)
+        after = after._replace(last_highest=after.last_highest + rise)
+    return track._replace(edges=edges, schedule=schedule), after
+
+
+def _store(trial: _Trial, mode: Mode, track: Track, old_row: Array) -> Track:
+    """Write the panel in its place. What a rejected one leaves there, the next overwrites."""
+    equation, index, spare = (
+        trial.panel.equation,
+        trial.panel.grid.index,
+        trial.panel.equation.capacity,
     )
-    track = Track(
-        edges,
-        put_row(
-            track.rows,
-            row,
-            jnp.where(is_kept, jnp.concatenate(list(map(jnp.ravel, kept))), old_row),
-        ),
-        blocks,
-        schedule,
-    )
-    return track, after._replace(status=status, attempts=state.attempts + 1)
+    place = jnp.where(mode.going, _offset(equation, mode) + index, spare)
+    blocks = tuple(put_pair(old, place, new) for old, new in zip(track.blocks, trial.result.blocks))
+    states: AnyArray = None
+    if equation.signature.may_jump:
+        states = trial.panel.grid.x, trial.levels.swapaxes(0, 1), trial.solved.found.terms
+    row = Row(trial.solved.highest, trial.given.start, trial.result.end, trial.given.pasts, states)
+    flat = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(row)])
+    flat = jnp.where(mode.is_kept, flat, old_row)
+    rows = put_row(track.rows, jnp.where(mode.is_kept, index, spare), flat)
+    return track._replace(rows=rows, blocks=blocks)
+
+
+def try_panel(
+    equation: MarchedEquation, limits: list, mode: Mode, track: Track, state: Pass
+) -> tuple[Track, Pass]:
+    """One step: place a panel, solve it, judge it, act on its events, and store it."""
+    if track.schedule is not None:
+        equation = following(equation, track.schedule)
+    # XLA copies a large array in each step, unless what is written to it depends on all its reads.
+    old_row = stored(take(track.rows, state.panel))
+    first = as_rows(equation, old_row)
+
+    edges, narrowest = _place(equation, limits, mode, track, state)
+    track, right = track._replace(edges=edges), take(edges, state.panel + 1)
+    trial = _try(equation, mode, track, state, first)
+    decision = _decide(trial, mode, state, narrowest)
+    after = _advance(trial, decision, state, first, right)
+    after = _with_status(trial, decision, mode, state, after, right)
+    if track.schedule is not None:
+        track, after = _act_on_events(trial, decision, mode, track, state, after)
+    return _store(trial, mode, track, old_row), after

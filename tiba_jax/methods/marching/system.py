@@ -33,10 +33,8 @@ from .rounds import first_tolerance, march_in_rounds
 from .scanning import has_undeclared_jump, kernel_depth, scan_in_x, with_scanned_kernels
 from .schedule import Schedule, unpacked
 from .series import MarchedSeries
-from .stepping import (
-    as_rows,
-    quadrature_tolerance,
-)
+from .state import as_rows
+from .stepping import quadrature_tolerance
 from .voting import is_heard
 
 _TOO_TIGHT_FOR_A_JUMP = 1e-5  # in a kernel: below this tolerance, a box kernel takes minutes

@@ -24,6 +24,7 @@ from ...numerics.quadrature import strictly_inside
 from ...problems.normal import Equation, Term
 from ...problems.signature import Signature
 from ...tracing.calls import trace_everywhere, unless_it_needs_points
+from ...tracing.exceptions import RefusedType
 from ...tracing.functions import function_of_x, varies
 from ...tracing.sampling import sample_kernel
 from .cuts import NODES, REACH, Stretch, find_cuts, rule_between
@@ -181,7 +182,7 @@ def _ended_for_numpy(equation: Equation, term: Term) -> AnyArray:
     pairs = (term.smooth, lags), (term.history, equation.edges[0] - lags)
     values = [sample_kernel(named.value, named.name, at).values for named, at in pairs]
     if is_traced(values):
-        raise TypeError(
+        raise RefusedType(
             f"With an endless support, `{term.kernel_name}` and `history` must both use jax.numpy "
             "if either is traced. Write them so, or end the `support`."
         )
@@ -190,7 +191,7 @@ def _ended_for_numpy(equation: Equation, term: Term) -> AnyArray:
         sizes = np.nan_to_num(kernel * lags * np.maximum.accumulate(history), posinf=0)
     last = np.flatnonzero(sizes >= epsilon() * sizes.max())[-1]
     if last + 1 == len(lags) and sizes.any():
-        raise TypeError(
+        raise RefusedType(
             f"`{term.kernel_name}` falls too slowly to be tabulated over an endless support. Write "
             "it and `history` with jax.numpy, or end the `support`."
         )

@@ -10,6 +10,7 @@ from ...numerics.knots import CLEARLY_FINER, CLUSTERED, Knots
 from ...problems.normal import Equation, Linear
 from ...problems.signals import table_behind
 from ...problems.tables import Table
+from ...tracing.exceptions import RefusedType, RefusedValue
 from ..base import only_for_marching
 from .series import HANDOVER
 
@@ -65,7 +66,7 @@ def covered(equation: Equation) -> tuple[float, float]:
 
 
 def _refuse_a_traced_interval() -> NoReturn:
-    raise TypeError(
+    raise RefusedType(
         "`method` Sampled needs to know its number of samples, but `interval` is traced. Keep "
         "the interval out of jit, vmap and grad, or use Marching."
     )
@@ -109,7 +110,7 @@ def count_steps(equation: Equation, step: float | None) -> tuple[int, float]:
     """The number of steps, and their length on the longest interval."""
     length = _longest(equation) or _refuse_a_traced_interval()
     if step is None and not equation.tables:
-        raise ValueError("The problem has no Table to take a step from. Write Sampled(step=...).")
+        raise RefusedValue("The problem has no Table to take a step from. Write Sampled(step=...).")
     ratio = length / (step or _finest_step(equation, length))
     count = rounded_up(ratio - _ROUNDED_END)
     if count < FEWEST_STEPS:

@@ -7,6 +7,7 @@ import jax
 
 from ...numerics.conversion import as_real
 from ...problems.normal import Equation
+from ...tracing.exceptions import RefusedValue
 from ..base import Method, System
 from ..marching.method import Marching
 from ..settings import as_setting
@@ -86,7 +87,7 @@ class Sampled(Method):
             count, step = count_steps(equation, self.step)
         components, is_coupled = equation.signature.components, equation.signature.is_coupled
         if count * components > _MOST_SAMPLES or count * components**2 * is_coupled > _MOST_ENTRIES:
-            raise ValueError(
+            raise RefusedValue(
                 f"`step` {step:.3g} gives {count:,} samples of {components} component(s), past the "
                 f"limit of Sampled: {_MOST_SAMPLES:,} in all, and {_MOST_ENTRIES:,} matrix "
                 "entries. Use a larger step or a shorter interval, or Marching."

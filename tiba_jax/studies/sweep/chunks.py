@@ -1,11 +1,9 @@
 """Running a function over a long batch, in bounded memory, on all local devices."""
 
-import collections
 import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ...cpu.blocks import blocks_for_a_core
 from ...cpu.lanes import in_lanes
 from ...cpu.switch import is_tuned
-from ...cpu.threads import one_blas_thread, return_freed_memory, threads_for
+from ...cpu.threads import in_threads, return_freed_memory, threads_for
+from ...tracing.programs import drop_unknown_option
 from .footprint import footprint
 from .memory import LARGEST_BLOCK, first_block, fitting_block, is_out_of_memory
 
@@ -125,7 +124,10 @@ class Chunked:
         try:
             compiled = lowered.compile(self.options)
         except jax.errors.JaxRuntimeError as error:
-            return self._halved(block, error)
+            if is_out_of_memory(error):
+                return self._halved(block, error)
+            drop_unknown_option(self.options or {}, error)
+            return self._compile(block, blocks)
         return_freed_memory()
         return ChunkProgram(compiled, shardings, block, blocks, width)
 
@@ -170,8 +172,9 @@ class Chunked:
         size = program.width * math.ceil((count - first) / (rounds * at_once))  # all end together
         shared = jax.device_put(shared, program.shardings[2])
 
-        def run(arguments: Any, start: int, stop: int) -> int:
-            outputs = program.compiled(*arguments, shared)
+        def run(start: int) -> int:
+            stop = min(start + size, count)
+            outputs = program.compiled(*program.arguments(rows, start, stop), shared)
             for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs)):
                 members = np.asarray(output).reshape(
                     program.blocks * program.width, *result.shape[1:]
@@ -179,17 +182,4 @@ class Chunked:
                 result[start:stop] = members[: stop - start]
             return stop - start
 
-        pending: collections.deque[Future[int]] = collections.deque()
-        pool = ThreadPoolExecutor(self.threads)
-        with contextlib.ExitStack() as stack:
-            if self.on_cpu and count - first > size:
-                stack.enter_context(one_blas_thread())
-            # Ctrl-C must not wait for the chunks in the queue, or for those that run.
-            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            for start in range(first, count, size):
-                stop = min(start + size, count)
-                pending.append(pool.submit(run, program.arguments(rows, start, stop), start, stop))
-                if len(pending) > 2 * self.threads:
-                    yield pending.popleft().result()
-            for future in pending:
-                yield future.result()
+        return in_threads(run, range(first, count, size), self.threads)

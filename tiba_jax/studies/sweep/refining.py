@@ -10,6 +10,7 @@ from ...methods.status import FINAL, Status
 from ...methods.trials import USUAL_MAX_SIZE, Outcome
 from ...solve.progress import Progress
 from ...solve.search import Search
+from ...tracing.exceptions import Refusal
 from .batches import Batch
 from .members import Group
 from .runner import Runner
@@ -52,12 +53,12 @@ def _traced(
             numbers = np.array([method.free_numbers for method in methods])
             yield np.arange(batch.size), runner.trace(batch, methods[0], numbers)
             return
-        except (TypeError, ValueError):  # the model's functions need concrete points
+        except Refusal:  # the model's functions need concrete points
             pass
     for method, members in alike.items():
         try:
             groups = runner.trace(batch.take(np.array(members)), method)
-        except (TypeError, ValueError):
+        except Refusal:
             groups = None
         yield np.array(members), groups
 
