@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import tiba_jax as tiba
-from tiba_jax.problems.bases import smooth_basis
+from tiba_jax.problems.functions.bases import smooth_basis
 
 from .references import inverse, jobs
 from .timing import print_table

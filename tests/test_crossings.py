@@ -7,7 +7,7 @@ import pytest
 
 import tiba_jax as tiba
 from benchmarks.references import delays
-from tiba_jax.methods.marching import moving_edges
+from tiba_jax.methods.marching.breaks import moving_edges
 
 
 def sine(condition):

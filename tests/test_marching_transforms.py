@@ -8,7 +8,7 @@ import tiba_jax as tiba
 from benchmarks.references import catalogue, laplace_inverse, population_solution
 from benchmarks.references.catalogue import error
 from tiba_jax import Convolution, LinearIDE, Marching, PowerKernel, Status, Volterra, initial
-from tiba_jax.numerics.accumulate import accumulate
+from tiba_jax.numerics.transforms.accumulate import accumulate
 
 slow = pytest.mark.slow
 

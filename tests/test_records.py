@@ -8,7 +8,7 @@ import tiba_jax as tiba
 from benchmarks import jobs as benchmark
 from benchmarks.references import jobs
 from tiba_jax.methods.marching.system import MarchingSystem
-from tiba_jax.methods.sampled.response import ResponseSystem
+from tiba_jax.methods.sampled.responses.response import ResponseSystem
 from tiba_jax.solve.progress import Progress
 
 

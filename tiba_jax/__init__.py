@@ -10,11 +10,11 @@ from .problems.boundary import Boundary, dirichlet, initial, neumann, periodic
 from .problems.equations import VIDE, LinearIDE, NonlinearIDE
 from .problems.events import Event, Jump
 from .problems.fractional import FractionalDE
+from .problems.functions.tables import Table
+from .problems.functions.unknown import Unknown
 from .problems.integrals import Delay, Fredholm, Volterra, caputo
 from .problems.kernels import Convolution, LogKernel, PowerKernel
 from .problems.response import Response
-from .problems.tables import Table
-from .problems.unknown import Unknown
 from .solve.reporting import AccuracyWarning, SolveError
 from .solve.search import solve_adaptive
 from .solve.solution import Solution

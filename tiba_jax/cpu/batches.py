@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.arrays import AnyArray, is_traced, namespace
-from ..numerics.derivatives import directional, moving
 from ..numerics.factorisation import (
     LARGE,
     Factors,
@@ -19,7 +18,8 @@ from ..numerics.factorisation import (
     half_invert,
     solve_factored,
 )
-from ..numerics.primitives import shape_of
+from ..numerics.transforms.derivatives import directional, moving
+from ..numerics.transforms.primitives import shape_of
 from .elimination import LARGEST_IN_FULL, invert_all, solve_all
 from .lanes import block_of_lanes, in_blocks_of_lanes
 from .switch import among_many, is_tuned, on_a_cpu, on_each_core

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..numerics.arrays import real_dtype, take
 from ..numerics.loops import MOST_JOINED
-from ..numerics.primitives import compile_as, new_identity
+from ..numerics.transforms.primitives import compile_as, new_identity
 from .switch import is_tuned, on_a_cpu
 
 _GROUP = 4  # rows, which for two components fill the 128 lanes of a TPU

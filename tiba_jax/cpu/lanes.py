@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import matmul
-from ..numerics.members import OVER_MEMBERS
-from ..tracing.dependence import in_a_loop, varying_results
+from ..numerics.transforms.members import OVER_MEMBERS
+from ..tracing.analysis.dependence import in_a_loop, varying_results
 from ..tracing.jaxprs import bind, called_jaxpr, is_literal
 
 # XLA vectorises a reduction along the lanes only if its terms are written out, one by one.

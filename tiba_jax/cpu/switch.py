@@ -12,7 +12,7 @@ import jax
 from jax import Array
 
 from ..numerics.arrays import is_traced, is_under_jit
-from ..numerics.primitives import compile_as, new_primitive, shape_of
+from ..numerics.transforms.primitives import compile_as, new_primitive, shape_of
 
 # As contexts of JAX's, these two are part of the key of every `jit` inside.
 # True while tracing a batch that suits elimination, is large enough to repay its compilation, and

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..cpu.compiler import Workload
 from ..numerics.arrays import AnyArray, concrete, epsilon, smallest_safe, to_working
-from ..problems.normal import Equation
+from ..problems.lowering.normal import Equation
 from .status import Errors, Status
 from .trials import Outcome, Steps, Trials
 

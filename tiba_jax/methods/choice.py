@@ -9,14 +9,14 @@ import numpy as np
 
 from ..numerics.arrays import concrete, epsilon, is_traced, is_under_jit, to_working
 from ..numerics.quadrature import gauss, strictly_inside
-from ..problems.normal import Equation, Fractional, Linear, Nonlinear
-from ..problems.shapes import functions_of_x
+from ..problems.lowering.normal import Equation, Fractional, Linear, Nonlinear
+from ..problems.lowering.shapes import functions_of_x
+from ..tracing.analysis.declared import are_declared
+from ..tracing.analysis.switching import Switching, with_switches
 from ..tracing.calls import trace_everywhere, unless_it_needs_points
-from ..tracing.declared import are_declared
 from ..tracing.functions import Vmapped
 from ..tracing.programs import run_compiled
 from ..tracing.sampling import Named, sample_kernel
-from ..tracing.switching import Switching, with_switches
 from ..tracing.traces import trace
 from .base import Method, only_for_marching
 from .mapped.method import Mapped

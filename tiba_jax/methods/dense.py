@@ -14,7 +14,7 @@ from ..cpu.compiler import Workload
 from ..cpu.fusion import stored
 from ..cpu.switch import among_many
 from ..numerics.arrays import AnyArray, epsilon, matmul, real_dtype
-from ..numerics.derivatives import same_traces
+from ..numerics.transforms.derivatives import same_traces
 from .base import Found, Series, System
 from .status import Errors, Soundness, Status, input_failures, judge
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ..numerics.knots import Knots
 from ..numerics.quadrature import composite_points, gauss, strictly_inside
-from ..problems.normal import Equation, Term
+from ..problems.lowering.normal import Equation, Term
 from ..tracing.exceptions import RefusedType
 from ..tracing.sampling import KernelValues, sample_kernel
 

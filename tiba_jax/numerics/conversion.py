@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, concrete, is_traced
-from .meshes import as_one_array
+from .transforms.meshes import as_one_array
 
 _PLAIN_TYPES = frozenset({bool, int, float, complex, np.float64})
 _TIME_TYPES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta, datetime.time)

@@ -15,7 +15,7 @@ from jax import Array
 
 from .arrays import AnyArray, epsilon, matmul
 from .loops import choose, while_loop
-from .members import any_member
+from .transforms.members import any_member
 
 LEAST_DAMPING = 1e-4  # Deuflhard's choice for highly nonlinear problems
 NO_DAMPING = 0.9  # as a least damping, it allows full steps only

@@ -11,7 +11,7 @@ from jax import Array
 from jax.interpreters import mlir
 
 from .arrays import real_dtype
-from .primitives import new_identity
+from .transforms.primitives import new_identity
 
 _in_float64 = new_identity("tiba_in_float64")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, is_traced, namespace, to_working
-from .meshes import on_any_mesh
+from .transforms.meshes import on_any_mesh
 
 
 def _solve_tridiagonal(bands: np.ndarray, rhs: AnyArray) -> AnyArray:

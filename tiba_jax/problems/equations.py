@@ -16,14 +16,14 @@ from ..numerics.conversion import as_count
 from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
 from .events import Event, Jump, as_events
+from .functions.tables import check_covers
 from .integrals import Delay, Fredholm, Integral
 from .intervals import as_breakpoints, as_interval, as_list, with_jumps_of_tables
 from .kernels import as_kernel, check_sees_the_past, split
-from .normal import DelayTerm, Equation, EventTerm, Linear, Nonlinear, Term
+from .lowering.normal import DelayTerm, Equation, EventTerm, Linear, Nonlinear, Term
+from .lowering.shapes import functions_of_x, survey
+from .lowering.shifted_tables import with_shifted_tables
 from .pytrees import Part, as_data, as_function
-from .shapes import functions_of_x, survey
-from .shifted_tables import with_shifted_tables
-from .tables import check_covers
 
 
 class Problem(Part):

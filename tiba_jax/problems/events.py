@@ -8,7 +8,7 @@ import numpy as np
 from ..numerics.arrays import concrete, is_traced, namespace, to_working
 from ..numerics.conversion import as_count, as_numbers, as_points
 from ..tracing.sampling import Data, Named
-from .normal import EventTerm
+from .lowering.normal import EventTerm
 from .pytrees import Part, as_function
 
 

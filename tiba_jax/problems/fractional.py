@@ -16,7 +16,7 @@ from .equations import Problem, as_integrals
 from .events import Event, Jump
 from .integrals import Delay, Integral
 from .kernels import SplitKernel
-from .normal import Equation, Fractional, Term
+from .lowering.normal import Equation, Fractional, Term
 from .pytrees import as_function
 
 

@@ -11,6 +11,8 @@ from ..numerics.arrays import AnyArray, concrete, to_working
 from ..numerics.conversion import as_count, as_real, as_reals
 from ..tracing.calls import calling
 from ..tracing.sampling import Data, Named
+from .functions.signals import as_signal
+from .functions.tables import Limited
 from .kernels import (
     CaputoKernel,
     as_exponent,
@@ -19,10 +21,8 @@ from .kernels import (
     convolution_in,
     split,
 )
-from .normal import DelayTerm, Term
+from .lowering.normal import DelayTerm, Term
 from .pytrees import Part, as_data, as_function
-from .signals import as_signal
-from .tables import Limited
 
 
 class Integral(Part):

@@ -15,7 +15,7 @@ from ..numerics.arrays import (
     to_working,
 )
 from ..numerics.conversion import as_real
-from .normal import Equation
+from .lowering.normal import Equation
 
 _FEWEST_NUMBERS = 8  # in a stretch: points keep three away from each end
 

@@ -8,8 +8,8 @@ from ..numerics.arrays import AnyArray, concrete, namespace, to_working
 from ..numerics.conversion import as_real, as_reals
 from ..numerics.quadrature import Family
 from ..tracing.sampling import Data
+from .functions.tables import Limited, check_covers
 from .pytrees import Part, as_data, as_function, describe
-from .tables import Limited, check_covers
 
 
 class Convolution(Part):

@@ -4,10 +4,10 @@ from typing import Any
 
 from ..tracing.sampling import Data, Named
 from .equations import Problem
+from .functions.signals import as_signal
 from .kernels import as_kernel, check_sees_the_past, split
-from .normal import Linear, Term
+from .lowering.normal import Linear, Term
 from .pytrees import as_data
-from .signals import as_signal
 
 
 class Response(Problem):

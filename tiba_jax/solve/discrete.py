@@ -20,10 +20,10 @@ from ..numerics.arrays import (
     static,
     to_working,
 )
-from ..numerics.meshes import on_any_mesh
 from ..numerics.precision import needing_its_precision
-from ..problems.normal import Equation, Fractional, Linear, away_from_underflow
-from ..problems.signature import Signature
+from ..numerics.transforms.meshes import on_any_mesh
+from ..problems.lowering.normal import Equation, Fractional, Linear, away_from_underflow
+from ..problems.lowering.signature import Signature
 from ..tracing.exceptions import RefusedValue
 from ..tracing.programs import run_compiled, run_quickly_at_first
 from .reporting import Attempt, default_tolerance

@@ -11,7 +11,7 @@ from ..methods.base import System
 from ..methods.status import ROUGH, Status, has_values
 from ..methods.trials import Traits
 from ..numerics.arrays import ENABLE_X64, AnyArray, concrete, epsilon, real_dtype
-from ..problems.normal import Equation
+from ..problems.lowering.normal import Equation
 from .solution import Solution
 
 _TABLE_TOLERANCE = 1e-3  # about what measured data can hold

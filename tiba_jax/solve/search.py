@@ -12,7 +12,7 @@ from ..methods.trials import USUAL_MAX_SIZE, Outcome, Traits, Trials
 from ..numerics.arrays import is_traced
 from ..numerics.conversion import as_count
 from ..problems.equations import Problem, lower
-from ..problems.normal import Equation, Linear
+from ..problems.lowering.normal import Equation, Linear
 from ..tracing.exceptions import Refusal
 from .discrete import attempt
 from .progress import Progress

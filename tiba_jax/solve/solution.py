@@ -24,7 +24,7 @@ from ..numerics.arrays import (
     unequal_weights,
 )
 from ..numerics.conversion import as_count, as_points
-from ..numerics.meshes import on_any_mesh
+from ..numerics.transforms.meshes import on_any_mesh
 from ..problems.pytrees import describe
 
 _LOST = 30.0  # the factor by which a derivative is less accurate than y

@@ -5,7 +5,7 @@ from jax import Array
 from ..methods.base import Method
 from ..methods.choice import check_method, default_method
 from ..numerics.arrays import concrete, is_under_jit
-from ..numerics.meshes import is_sharded_by_type
+from ..numerics.transforms.meshes import is_sharded_by_type
 from ..problems.equations import Problem, lower
 from ..tracing.programs import run_compiled
 from ..tracing.traces import trace

@@ -29,15 +29,15 @@ from ..numerics.arrays import (
     take,
     to_working,
 )
-from ..numerics.derivatives import leaves_at, moving, with_leaves
 from ..numerics.quadrature import strictly_inside
-from ..problems.normal import Equation, Linear, Nonlinear
-from ..problems.shapes import functions_of_x
-from ..problems.signature import Signature
-from ..problems.tables import Table
+from ..numerics.transforms.derivatives import leaves_at, moving, with_leaves
+from ..problems.functions.tables import Table
+from ..problems.lowering.normal import Equation, Linear, Nonlinear
+from ..problems.lowering.shapes import functions_of_x
+from ..problems.lowering.signature import Signature
+from ..tracing.analysis.jumps import find_jumps, may_jump, may_move_a_jump, nudged
 from ..tracing.calls import make_program, trace_everywhere, unless_it_needs_points
 from ..tracing.functions import Vmapped, function_of_x
-from ..tracing.jumps import find_jumps, may_jump, may_move_a_jump, nudged
 from ..tracing.sampling import Named
 
 _SCAN_POINTS = 4097  # as many as Marching looks at: it cannot have resolved a narrower pulse

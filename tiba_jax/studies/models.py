@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..problems.equations import Problem, lower
-from ..problems.normal import Equation
+from ..problems.lowering.normal import Equation
 from ..tracing.exceptions import ExceptionWatch, SwallowedError
 
 

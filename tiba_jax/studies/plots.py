@@ -13,12 +13,12 @@ import numpy as np
 from ..methods.base import Method
 from ..methods.choice import default_method
 from ..problems.equations import Problem, lower
-from ..problems.unknown import Unknown, UnknownError
+from ..problems.functions.unknown import Unknown, UnknownError
 from ..solve.discrete import attempt
 from ..solve.solution import Solution
 from .calibrate.fit import Fit, FitStatus, is_solution, named_parameters
-from .calibrate.observations import as_measurements, as_places
-from .calibrate.parameters import is_unknown
+from .calibrate.model.observations import as_measurements, as_places
+from .calibrate.model.parameters import is_unknown
 from .calibrate.prediction import predict
 from .sweep.sweep import Sweep
 

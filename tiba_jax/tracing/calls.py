@@ -15,6 +15,7 @@ from ..numerics.arrays import AnyArray, is_traced, namespace, real_dtype, record
 from ..numerics.conversion import as_numbers
 from ..numerics.knots import Knots
 from ..numerics.splines import TABLE_LOOKUP
+from .analysis.indices import check_indices
 from .exceptions import (
     TRACER_ERRORS,
     ExceptionWatch,
@@ -25,7 +26,6 @@ from .exceptions import (
     RefusedValue,
     SwallowedError,
 )
-from .indices import check_indices
 from .jaxprs import all_steps
 from .traces import Traced, trace, trace_apart
 

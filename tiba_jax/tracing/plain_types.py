@@ -12,8 +12,8 @@ import jax
 from jax.extend import core
 from jax.sharding import NamedSharding
 
-from ..numerics.derivatives import directional, moving
-from ..numerics.meshes import is_on_a_mesh, plain_type, without_a_mesh
+from ..numerics.transforms.derivatives import directional, moving
+from ..numerics.transforms.meshes import is_on_a_mesh, plain_type, without_a_mesh
 from .jaxprs import bind, called_jaxpr, is_literal
 
 _CASTS = ("pvary", "reshard")  # which change nothing but a type

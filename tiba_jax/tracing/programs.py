@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..numerics.arrays import is_traced, is_under_jit
-from ..numerics.meshes import on_any_mesh
+from ..numerics.transforms.meshes import on_any_mesh
 
 # Each takes about 26 MB, and 300 of the 65,530 memory maps that Linux allows a process.
 KEPT_PROGRAMS = 32

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from ..numerics.arrays import AnyArray, record, static
-from ..numerics.meshes import on_any_mesh
+from ..numerics.transforms.meshes import on_any_mesh
 from .jaxprs import all_steps
 from .plain_types import split_from_mesh
 from .program_keys import program_key

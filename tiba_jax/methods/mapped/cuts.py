@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...numerics.arrays import AnyArray, epsilon, namespace, to_working
-from ...problems.normal import Equation
+from ...problems.lowering.normal import Equation
 from ..status import ROUGH
 from .series import MappedSeries
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import ALMOST_ZERO, AnyArray, einsum, record, static, times, to_working
-from ...problems.signature import Signature
+from ...problems.lowering.signature import Signature
 from ...tracing.calls import Program
 from ..base import States
 from ..dense import Solved
@@ -20,8 +20,8 @@ from ..status import Errors
 from .averaging import Averaged
 from .estimate import estimate, missed_mass
 from .grid import Points
-from .memory import at_check_rule, integrate, memory_at_checks, memory_matrix
 from .space import Samples, Space
+from .terms.memory import at_check_rule, integrate, memory_at_checks, memory_matrix
 
 _SCALINGS = (1e2, 1e5)  # of y, at both of which the highest power in `rhs` should dominate
 _CLEARLY = 1.2  # a ratio, for growth that is more than linear, or more than none

@@ -9,15 +9,15 @@ from jax import Array
 
 from ...cpu.compiler import Workload
 from ...numerics.arrays import AnyArray, as_matrix, einsum, record, static, times
-from ...problems.normal import Linear
+from ...problems.lowering.normal import Linear
 from ..base import first_non_finite
 from ..dense import LinearSystem, Solved
 from ..status import Errors, Soundness
 from .estimate import estimate, missed_mass
-from .memory import at_check_rule, memory_at_checks, memory_matrix
 from .series import MappedSeries
-from .sources import Source, sample_source
 from .space import Sampler, Samples, Space
+from .terms.memory import at_check_rule, memory_at_checks, memory_matrix
+from .terms.sources import Source, sample_source
 
 
 def _as_vector(values: AnyArray) -> AnyArray:

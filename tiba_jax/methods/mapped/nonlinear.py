@@ -20,9 +20,9 @@ from ...numerics.arrays import (
     record,
     to_real,
 )
-from ...numerics.derivatives import directional, implicit_root, linearise
 from ...numerics.factorisation import solve_factored
-from ...problems.normal import Fractional, Nonlinear
+from ...numerics.transforms.derivatives import directional, implicit_root, linearise
+from ...problems.lowering.normal import Fractional, Nonlinear
 from ...tracing.calls import Program, make_program, trace_everywhere
 from ...tracing.exceptions import RefusedValue
 from ...tracing.sampling import sample
@@ -33,8 +33,8 @@ from .averaging import Averaged
 from .continuation import find_root
 from .equations import Equations, Integrand, NonlinearData
 from .grid import fitting_matrix
-from .memory import source_points
 from .space import Sampler, Samples
+from .terms.memory import source_points
 
 
 def _residual(equations: Equations, vector: Array, reached: AnyArray = None) -> Array:

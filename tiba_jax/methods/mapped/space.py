@@ -10,15 +10,15 @@ from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_ELIMINATED
 from ...numerics.arrays import AnyArray, concrete, einsum, namespace, record, static
 from ...problems.kernels import is_admissible
-from ...problems.normal import Equation, Term
+from ...problems.lowering.normal import Equation, Term
 from ...tracing.sampling import Named, sample, sample_kernel
 from ..fixed_nodes import knots_in
 from ..status import Soundness
 from .averaging import Cells, make_cells, project_samples
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
-from .memory import Memory, sample_memory
 from .panels import Panels
 from .series import MappedSeries, make_series
+from .terms.memory import Memory, sample_memory
 
 
 @record

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...cpu.fusion import read_rows, stored
-from ...numerics.accumulate import accumulate
 from ...numerics.arrays import epsilon, record, take
-from ...numerics.derivatives import directional, implicit_root, leaves_at, with_leaves
-from ...numerics.linear_maps import LinearMap, apply_map
-from ...numerics.members import any_member
-from .blended import pack, unpack
+from ...numerics.transforms.accumulate import accumulate
+from ...numerics.transforms.derivatives import directional, implicit_root, leaves_at, with_leaves
+from ...numerics.transforms.linear_maps import LinearMap, apply_map
+from ...numerics.transforms.members import any_member
 from .equation import MarchedEquation
-from .mesh import put_pair, put_row
-from .panel import Given, Panel, Result, halves_of, make_panel
-from .panel_solver import linear_solver
+from .panel.blended import pack, unpack
+from .panel.equations import Given, Panel, Result, halves_of, make_panel
+from .panel.mesh import put_pair, put_row
+from .panel.solver import linear_solver
 
 _ACCURACY = 0.7  # a power of eps, for GMRES: no Newton step follows to mend what it leaves
 Tangents = dict[int, Array]  # of the leaves of `Marched` that move, by their places
@@ -72,7 +72,7 @@ def _given(
 def _started(panel: Panel, given: Given) -> Given:
     """With the values at the left edge, in place of those that the panel before has left."""
     start = jnp.where(panel.grid.index > 0, given.start, panel.equation.initial)
-    return given._replace(start=panel.kicked(start))
+    return given._replace(start=panel.after_impulses(start))
 
 
 def _equations(panel: Panel, highest: Array, given: Given) -> Result:

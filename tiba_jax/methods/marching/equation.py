@@ -9,21 +9,21 @@ from jax import Array
 
 from ...numerics.arrays import AnyArray, record, static, to_working
 from ...problems.kernels import is_admissible
-from ...problems.signature import Signature
-from ...tracing.kinks import Cause, causes_of_kinks
-from ...tracing.switching import Switching
+from ...problems.lowering.signature import Signature
+from ...tracing.analysis.kinks import Cause, causes_of_kinks
+from ...tracing.analysis.switching import Switching
 from ..status import Soundness
-from .anchors import find_anchors, with_jumps
-from .cancellation import uncancelled
-from .delays import delayed
-from .kernel import Kernel
-from .local_weights import local_weights
-from .nodes import Nodes
-from .panel_grid import PanelGrid
-from .past import Remembered, Summed
-from .projection import Fine, Projected
-from .protocol import Memory
-from .roughness import scan_fractions
+from .breaks.anchors import find_anchors, with_jumps
+from .memory.delays import delayed
+from .memory.kernel import Kernel
+from .memory.local_weights import local_weights
+from .memory.past import Remembered, Summed
+from .memory.protocol import Memory
+from .panel.grid import PanelGrid
+from .panel.nodes import Nodes
+from .prepare.cancellation import uncancelled
+from .prepare.projection import Fine, Projected
+from .prepare.roughness import scan_fractions
 
 
 @record
@@ -85,7 +85,7 @@ class MarchedEquation:
     events: Any  # its `Events`, or None
     held: Any  # with those, the `Held` on each segment, once a pass has begun
     stiff_limit: AnyArray  # (2, p, p, d or 1), if its panels are solved with no factorisation
-    is_heard: AnyArray  # if it shares its panels, whether it has a say in them
+    sets_cells: AnyArray  # if it shares its panels, whether it has a say in them
 
     @property
     def integrals(self) -> list[MarchedIntegral]:

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from ...numerics.conversion import as_count
-from ...problems.normal import Equation
+from ...problems.lowering.normal import Equation
 from ..base import Method, System
 from ..settings import as_grading
 from ..status import ROUGH, Status, has_values
 from ..trials import Outcome, Steps, Trials
-from .control import USUAL_GRADING
-from .preparation import MOST_PANELS, USUAL_EVENTS, prepare
+from .prepare.preparation import MOST_PANELS, USUAL_EVENTS, prepare
+from .steps.control import USUAL_GRADING
 
 _LARGEST_SIZE = 48  # past it the integration matrices lose digits
 _MORE_ROOM = 16  # the search gives twice this many times the panels to a march that came so far

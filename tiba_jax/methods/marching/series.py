@@ -10,8 +10,8 @@ from jax import Array
 from ...numerics.arrays import AnyArray, count_below, einsum, real_dtype, record, take, to_working
 from ...numerics.cosines import cosine_sum
 from ..base import Series
-from .mesh import Mesh, slack
-from .nodes import first_nodes, integrated_cosines
+from .panel.mesh import Mesh, slack
+from .panel.nodes import first_nodes, integrated_cosines
 
 # Times the `slack`: as far as a few coincidences push a jump, and in float64 its staggering too.
 _MEETING = {"float64": 48, "float32": 8}

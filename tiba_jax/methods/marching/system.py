@@ -15,27 +15,27 @@ from ...numerics.arrays import (
     static,
     take,
 )
-from ...numerics.derivatives import same_traces
+from ...numerics.transforms.derivatives import same_traces
 from ...tracing.functions import Vmapped
 from ..base import Found, States, System, first_non_finite
 from ..status import Status, input_failures, judge
+from .breaks.events import Events
+from .breaks.locating import times_of
+from .breaks.moving_edges import Scheduled, with_moving_edges
+from .breaks.schedule import Schedule, unpacked
 from .derivatives import Marched, with_derivatives
 from .equation import MarchedEquation
-from .events import Events
-from .locating import times_of
-from .mesh import Mesh
-from .moving_edges import Scheduled, with_moving_edges
-from .node_by_node import find_stiff_limit
-from .padding import with_equal_events
-from .panel import Result
-from .panel_solver import LARGEST_DENSE
-from .rounds import first_tolerance, march_in_rounds
-from .scanning import has_undeclared_jump, kernel_depth, scan_in_x, with_scanned_kernels
-from .schedule import Schedule, unpacked
+from .panel.equations import Result
+from .panel.mesh import Mesh
+from .panel.node_by_node import find_stiff_limit
+from .panel.solver import LARGEST_DENSE
+from .prepare.padding import with_equal_events
+from .prepare.scanning import has_undeclared_jump, kernel_depth, scan_in_x, with_scanned_kernels
 from .series import MarchedSeries
-from .state import as_rows
-from .stepping import quadrature_tolerance
-from .voting import is_heard
+from .steps.lockstep import sets_cells
+from .steps.rounds import first_tolerance, march_in_rounds
+from .steps.state import as_rows
+from .steps.stepping import quadrature_tolerance
 
 _TOO_TIGHT_FOR_A_JUMP = 1e-5  # in a kernel: below this tolerance, a box kernel takes minutes
 _SMALL_STEP = LARGEST_DENSE // 4  # unknowns, up to which vectorised loops do not repay compiling
@@ -70,9 +70,9 @@ def _series(
         return series
     if not equation.is_fractional:
         segment, fraction = marched.edges[:-1].T
-        kicks = take(equation.held.kicks, segment.astype(jnp.int32))
+        impulses = take(equation.held.impulses, segment.astype(jnp.int32))
         series = replace(
-            series, starts=starts + jnp.where((fraction == 0)[:, None, None], kicks, 0)
+            series, starts=starts + jnp.where((fraction == 0)[:, None, None], impulses, 0)
         )
     end = known.anchors[-1] if any(entry.stops for entry in known.events.entries) else None
     return replace(series, end=end, times=_event_times(known.events, schedule, equation.anchors))
@@ -153,9 +153,9 @@ class MarchingSystem(MarchedEquation, System):
             is_valid &= ~jumps | (tol >= _TOO_TIGHT_FOR_A_JUMP)
         if self.shares_panels:
             depth = kernel_depth(jax.lax.stop_gradient(equation), first_tol)
-            equation = replace(equation, is_heard=is_heard(is_valid, depth))
+            equation = replace(equation, sets_cells=sets_cells(is_valid, depth))
         with same_traces():
-            track, rounds, voter = march_in_rounds(
+            track, rounds, lockstep = march_in_rounds(
                 jax.lax.stop_gradient(equation), limits, tol, is_valid
             )
 
@@ -178,8 +178,8 @@ class MarchingSystem(MarchedEquation, System):
         amplifies = (missed & (rounds.local_error <= tol * rounds.norm), Status.ILL_CONDITIONED)
         failure = (rounds.status != Status.OK.value, rounds.status)
         failures = [amplifies, failure]
-        if voter is not None:
-            failures.append((~voter.votes, Status.NOT_CONVERGED))
+        if lockstep is not None:
+            failures.append((~lockstep.is_active, Status.NOT_CONVERGED))
         if jumps is not None:
             failures.append((jumps & (failure[0] | ~is_valid), Status.KERNEL_JUMPS))
         found = Found(*judge(errors, tol, *failures, *input_failures(soundness)), series)

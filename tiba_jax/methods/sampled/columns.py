@@ -7,7 +7,7 @@ from jax import Array
 from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, record, static, to_working
 from ...numerics.knots import CLEARLY_FINER
 from ...numerics.quadrature import strictly_inside
-from ...problems.tables import Table
+from ...problems.functions.tables import Table
 from ...tracing.sampling import Named, sample_kernel
 from .series import POINTS, differences, in_every_cell, locate, stencil
 

@@ -16,7 +16,7 @@ from ...numerics.arrays import (
     to_working,
     unequal_weights,
 )
-from ...numerics.derivatives import directional, moving
+from ...numerics.transforms.derivatives import directional, moving
 from .start import Gridded
 from .toeplitz import Toeplitz, reciprocal
 from .z_transform import transform_length

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...numerics.arrays import concrete, is_traced
 from ...numerics.knots import CLEARLY_FINER, CLUSTERED, Knots
-from ...problems.normal import Equation, Linear
-from ...problems.signals import table_behind
-from ...problems.tables import Table
+from ...problems.functions.signals import table_behind
+from ...problems.functions.tables import Table
+from ...problems.lowering.normal import Equation, Linear
 from ...tracing.exceptions import RefusedType, RefusedValue
 from ..base import only_for_marching
 from .series import HANDOVER

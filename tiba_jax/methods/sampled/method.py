@@ -6,17 +6,17 @@ import math
 import jax
 
 from ...numerics.conversion import as_real
-from ...problems.normal import Equation
+from ...problems.lowering.normal import Equation
 from ...tracing.exceptions import RefusedValue
 from ..base import Method, System
 from ..marching.method import Marching
 from ..settings import as_setting
 from ..status import Status
 from ..trials import Steps, Trials
-from .driving import choose_lattice, drive
 from .grid import count_steps, is_explicit, obstacle
 from .preparation import put_on_grid
-from .response import as_response
+from .responses.driving import choose_lattice, drive
+from .responses.response import as_response
 
 _MOST_SAMPLES = 50_000_000  # times the components
 _MOST_ENTRIES = 200_000_000  # samples times the entries of a matrix, in a coupled system

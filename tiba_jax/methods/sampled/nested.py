@@ -14,7 +14,7 @@ from jax import Array
 
 from ...numerics.arrays import AnyArray, epsilon, matmul, real_dtype, to_working
 from .damping import checking, solve_damped
-from .lag_kernel import LagKernel
+from .responses.lag_kernel import LagKernel
 from .series import HANDOVER, POINTS, RATIO, between_samples, stencil
 from .start import Gridded
 from .toeplitz import stiff_weights

@@ -2,14 +2,14 @@
 
 from ...numerics.arrays import AnyArray, concrete, is_traced, is_under_jit, namespace, to_working
 from ...numerics.quadrature import strictly_inside
-from ...problems.normal import Equation, Linear
+from ...problems.lowering.normal import Equation, Linear
 from ...tracing.programs import run_compiled
 from ...tracing.sampling import Named, sample_kernel
 from .columns import ON_THE_GRID, Column, sample_column, with_probes
-from .driving import Driving
 from .grid import FEWEST_NESTED_STEPS, is_singular
-from .lag_kernel import lag_kernel
 from .nested import NESTED_STEPS, is_steep, nested_positions
+from .responses.driving import Driving
+from .responses.lag_kernel import lag_kernel
 from .system import GriddedTerm, SampledSystem
 
 

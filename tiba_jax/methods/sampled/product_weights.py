@@ -15,8 +15,8 @@ from jax import Array
 
 from ...numerics.arrays import AnyArray, einsum, matmul, namespace, smallest_safe, to_working
 from ...numerics.quadrature import gauss, legendres
-from .kernel_cells import TERMS, KernelCells
-from .lag_kernel import LagKernel
+from .responses.kernel_cells import TERMS, KernelCells
+from .responses.lag_kernel import LagKernel
 from .rules import HEAD, both_rules
 from .series import POINTS
 

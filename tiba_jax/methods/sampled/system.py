@@ -20,17 +20,17 @@ from ...numerics.arrays import (
     to_working,
 )
 from ...numerics.loops import choose, only_if
-from ...numerics.members import any_member
-from ...problems.signature import Signature
+from ...numerics.transforms.members import any_member
+from ...problems.lowering.signature import Signature
 from ..base import Found, Series, System, first_non_finite
 from ..status import Errors, Soundness, Status, input_failures, judge
 from .columns import Column, with_probes
 from .damping import checking, solve_damped
-from .driving import Driving
-from .kernel_cells import KernelCells
-from .lag_kernel import LagKernel
 from .nested import NESTED_STEPS, is_steep, joining_error, nested_positions, solve_from_handover
 from .product_weights import product_weights
+from .responses.driving import Driving
+from .responses.kernel_cells import KernelCells
+from .responses.lag_kernel import LagKernel
 from .series import HANDOVER, KEPT, EitherSeries, SampledSeries, between_samples
 from .start import Gridded
 

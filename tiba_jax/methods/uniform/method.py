@@ -5,7 +5,7 @@ import math
 
 import jax
 
-from ...problems.normal import Equation, Linear
+from ...problems.lowering.normal import Equation, Linear
 from ..base import Method, System, only_for_marching
 from ..settings import as_setting, as_size
 from .grid import UniformGrid

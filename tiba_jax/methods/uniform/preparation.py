@@ -9,8 +9,8 @@ import numpy as np
 from ...numerics import quadrature
 from ...numerics.arrays import AnyArray, namespace, to_working
 from ...numerics.quadrature import composite_points
-from ...problems.normal import Equation, Linear, Term
-from ...problems.signals import table_behind
+from ...problems.functions.signals import table_behind
+from ...problems.lowering.normal import Equation, Linear, Term
 from ...tracing.sampling import KernelValues, Named, sample_kernel
 from ..fixed_nodes import knots_in, sample_lags, unseen_mass
 from ..layers import layer_probes

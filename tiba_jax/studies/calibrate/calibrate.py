@@ -19,28 +19,28 @@ from ...numerics.arrays import (
     to_working,
 )
 from ...numerics.conversion import as_count
-from ...problems.normal import Equation
+from ...problems.lowering.normal import Equation
 from ...solve.progress import Progress
 from ...solve.reporting import as_tolerance
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced
 from ..labels import by_position_or_label
 from .data_sets import fit_in_blocks, fit_in_one_program
-from .ending import Fitted
-from .explaining import (
+from .descent.noise import as_noise
+from .fit import Fit
+from .fitter import Fitter
+from .model.objective import Objective, Prepared
+from .model.observations import Experiment, as_experiments, for_each
+from .model.parameters import Layout, as_box, flatten
+from .model.tracing_models import UserModel
+from .refitting import Refitting
+from .verdict.ending import Fitted
+from .verdict.explaining import (
     explain_failure,
     explaining_custom_vjp,
     warn_of_faults,
     warn_of_imaginary_parts,
 )
-from .fit import Fit
-from .fitter import Fitter
-from .noise import as_noise
-from .objective import Objective, Prepared
-from .observations import Experiment, as_experiments, for_each
-from .parameters import Layout, as_box, flatten
-from .refitting import Refitting
-from .tracing_models import UserModel
 
 _MOST_REFITS = 3
 

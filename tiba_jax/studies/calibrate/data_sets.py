@@ -14,9 +14,9 @@ from ...cpu.threads import in_threads, threads_for
 from ...numerics.arrays import AnyArray, namespace
 from ...solve.progress import Progress
 from ...tracing.programs import for_many_calls
-from .ending import Fitted
 from .fitter import FITS_AT_ONCE, Fitter
-from .observations import Experiment
+from .model.observations import Experiment
+from .verdict.ending import Fitted
 
 _MANY_FITS = 1024  # from which an optimised program repays its compilation
 

@@ -11,12 +11,12 @@ from jax import Array
 
 from ...methods.status import Status
 from ...numerics.arrays import is_traced, record
-from ...problems.unknown import UnknownError
+from ...problems.functions.unknown import UnknownError
 from ...solve.solution import Solution
-from .diagnosis import Symptom
-from .observations import for_each
-from .parameters import is_unknown, name_of
+from .model.observations import for_each
+from .model.parameters import is_unknown, name_of
 from .prediction import predict
+from .verdict.diagnosis import Symptom
 
 
 class FitStatus(enum.IntFlag):

@@ -14,14 +14,14 @@ from jax import Array
 from ...numerics.arrays import AnyArray, in_full_precision, namespace, record, static
 from ...solve.progress import Progress
 from ...tracing.programs import for_many_calls
-from .ending import Ending, Fitted
-from .least_squares import Descent, Minimiser
-from .likelihood import Likelihood, Point
-from .noise import Noise
-from .objective import Objective
-from .observations import Experiment, as_rows_of_data
-from .parameters import Layout
-from .stationary import differentiable
+from .descent.least_squares import Descent, Minimiser
+from .descent.likelihood import Likelihood, Point
+from .descent.noise import Noise
+from .descent.stationary import differentiable
+from .model.objective import Objective
+from .model.observations import Experiment, as_rows_of_data
+from .model.parameters import Layout
+from .verdict.ending import Ending, Fitted
 
 FITS_AT_ONCE = 32  # more wait too long for the slowest, and leave the cache
 

@@ -17,12 +17,12 @@ from ...numerics.arrays import (
     to_working,
 )
 from ...numerics.conversion import as_points
-from ...numerics.derivatives import leaves_at, with_leaves
+from ...numerics.transforms.derivatives import leaves_at, with_leaves
 from ...solve.solution import Solution, check_inside
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced, trace
-from .kept_observe import KeptObserve
-from .parameters import Layout
+from .model.kept_observe import KeptObserve
+from .model.parameters import Layout
 
 _AT_ONCE = 256  # fits of a batch, which bounds the memory
 

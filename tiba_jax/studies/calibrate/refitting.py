@@ -16,9 +16,9 @@ from ...solve.progress import Progress
 from ...solve.search import search
 from ...solve.solution import Solution
 from ..models import lower_model
-from .ending import Fitted
 from .fit import is_solution
 from .fitter import Fitter
+from .verdict.ending import Fitted
 
 _MARGIN = 4  # below the wanted tolerance, since the optimum may move
 

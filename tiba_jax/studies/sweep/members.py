@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics.arrays import AnyArray, is_traced, real_dtype
-from ...tracing.integers import has_float_seed, has_integer_arithmetic
+from ...tracing.analysis.integers import has_float_seed, has_integer_arithmetic
 from ...tracing.traces import Traced, trace
 from .batches import Batch
 

@@ -18,7 +18,7 @@ from ...methods.base import Method
 from ...methods.choice import first_method
 from ...methods.status import ROUGH, Status, has_values, last_that_holds
 from ...numerics.arrays import AnyArray, is_traced, record, static
-from ...numerics.meshes import on_any_mesh
+from ...numerics.transforms.meshes import on_any_mesh
 from ...problems.equations import Problem, lower
 from ...solve.discrete import Discrete, discretise
 from ...solve.progress import Progress

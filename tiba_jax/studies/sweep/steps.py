@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...methods.status import Status
-from ...tracing.dependence import varying_outputs
+from ...tracing.analysis.dependence import varying_outputs
 from .members import Group
 
 STRETCHES = 64  # of the interval, in which a pilot counts its steps

@@ -1,0 +1,1 @@
+"""The integrals of an equation on a mapped grid."""

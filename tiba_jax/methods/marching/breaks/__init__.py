@@ -1,0 +1,1 @@
+"""Where panels must end: breakpoints, their echoes, events and switches."""

@@ -1,0 +1,199 @@
+"""Finding where a gauge first passes a bound on a solved panel, from its series there."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....numerics.arrays import matmul, real_dtype, rounding_level, to_working
+from ....numerics.cosines import clenshaw
+from ....numerics.transforms.members import any_member
+from ....tracing.analysis.kinks import Cause
+from ....tracing.analysis.switching import FLOOR, bounds_of, natural_modes
+from ..panel.grid import PanelGrid
+from ..prepare.roughness import SCAN_POINTS
+from .events import Events
+
+# Positions at which each series is read: crowded toward the left edge, where a gauge that has just
+# fired may turn back. Each is also moved to the nearest turning point, so that no dip is missed.
+_SAMPLES = np.concatenate(
+    [[0], np.geomspace(1e-11, 1e-3, 9), np.sin(np.linspace(0, np.pi / 2, 41)[1:]) ** 2]
+)
+_TAIL_SAFETY = 10  # on the last coefficients, for the error of a series between its nodes
+_STEEPEST = 256  # the slope of that error at an edge, which is the square of the degree
+_CLEAR = 100  # times the noise in a gauge: a change that is surely no noise
+_NEAR_A_BOUND = 10  # likewise, for where a gauge starts after it has fired
+_RESOLVED = 0.1  # of its distance from a bound, for the last coefficients of a gauge
+_NARROWING = (0.1, 0.5)  # the range of the factor on a panel that does not resolve a gauge
+
+_LEVEL = 30  # the spread of a gauge on a panel, over its rate at a root: a line has 1
+_LATEST_CUT = 0.8  # of a panel, at a kink: one that is nearly as wide might be stretched back
+_AT_REST = 1e-5  # of the rate at which a gauge met its bound, which is about how well that is known
+
+
+class Crossings(NamedTuple):
+    """What one panel shows of K gauges."""
+
+    modes: Array  # (K,): with those that were not known
+    is_known: Array
+    scale: Array  # the largest size of each so far
+    is_armed: Array  # whether it has been clear of its bounds since it fired
+    roots: Array  # the positions at which they first pass a bound, or infinity
+    next_modes: Array  # after that
+    rates: Array  # of the gauges there, for each unit of position
+    has_jumped: Array  # whether it is past a bound from the left edge on
+    narrowing: Array  # a factor on the panel if it does not resolve a gauge, or 1
+    is_near: Array  # whether any is so near a bound, or so flat, that a kink could hide a crossing
+    sinks: Array  # whether an event has brought its own gauge to rest, and that goes on through
+
+
+class Watch(NamedTuple):
+    """What a pass knows of K gauges."""
+
+    is_known: Array  # its mode, which else is a guess
+    is_fresh: Array  # whether it has fired at the left edge of the panel
+    is_armed: Array
+    scale: Array
+    last_fired: Array  # the x
+    approach: Array  # its slope in x then, if its event changes y, and else 0
+
+
+def first_watch(count: int) -> Watch:
+    """Before any panel."""
+    no, zeros = jnp.zeros(count, bool), jnp.zeros(count, real_dtype())
+    return Watch(no, no, ~no, zeros, zeros - jnp.inf, zeros)
+
+
+def _values(cosines: Array, positions: Array) -> Array:
+    """The K series (p, K), each at its own `positions` (m, K)."""
+    return clenshaw(cosines[:, None], 1 - 2 * positions)[0]
+
+
+def _samples(cosines: Array) -> tuple[Array, Array]:
+    """Positions (m, K), from 0 on, and the values there."""
+    size, chebyshev = len(cosines), np.polynomial.chebyshev
+    slopes, bends = (
+        matmul(
+            to_working(
+                chebyshev.chebval(1 - 2 * _SAMPLES, chebyshev.chebder(np.eye(size), k, -2)).T
+            ),
+            cosines,
+        )
+        for k in (1, 2)
+    )
+    own, reach = (to_working(part)[:, None] for part in (_SAMPLES, np.gradient(_SAMPLES)))
+    moved = jnp.clip(own - jnp.clip(jnp.nan_to_num(slopes / bends), -reach, reach), 0, 1)
+    positions = jnp.concatenate([jnp.broadcast_to(own, moved.shape), moved])
+    return positions, _values(cosines, positions)
+
+
+def _first_of(flags: Array, positions: Array, values: Array) -> tuple[Array, Array]:
+    """For each gauge, the least position that is flagged, or infinity, and the value there."""
+    flagged = jnp.where(flags, positions, jnp.inf)
+    row = jnp.argmin(flagged, axis=0)[None]
+    return jnp.min(flagged, axis=0), jnp.take_along_axis(values, row, axis=0)[0]
+
+
+def _bisect(margin: Callable[[Array], Array], low: Array, high: Array, wanted: Array) -> Array:
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, turns = state
+        middle = (low + high) / 2
+        is_past = margin(middle[None])[0] < 0
+        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high), turns - 1
+
+    turns = jnp.where(any_member(wanted), np.int32(np.finfo(real_dtype()).nmant), 0)
+    return jax.lax.while_loop(lambda state: state[2] > 0, halve, (low, high, turns))[1]
+
+
+def sight(
+    events: Events, grid: PanelGrid, gauges: Array, modes: Array, watch: Watch, tol: Array
+) -> Crossings:
+    """From the `gauges` (p, K) at the nodes."""
+    kinds, cosines = events.kinds, matmul(grid.nodes.to_cosines, gauges)
+    (positions, values), size = _samples(cosines), jnp.max(jnp.abs(gauges), axis=0)
+    tail, spread = jnp.max(jnp.abs(cosines[-2:]), axis=0), jnp.ptp(gauges, axis=0)
+    scale = jnp.fmax(watch.scale, size)
+    rounding = rounding_level() * (size + spread / grid.width * jnp.abs(grid.x[-1]))
+    noise = rounding + events.reads_y * tol * scale
+    # A gauge that only hovers must pass its bound by more than its noise.
+    error = _TAIL_SAFETY * tail[None] * jnp.minimum(_STEEPEST * positions, 1) + rounding[None]
+    least = jnp.where((spread > _CLEAR * noise)[None], error, noise[None])
+
+    def margins(modes: Array, values: Array) -> Array:
+        low, high = bounds_of(kinds, modes)
+        return jnp.minimum(values - low[None], high[None] - values)
+
+    # One that has just fired starts on its bound, wherever the error in its time has left it.
+    bound = jnp.where(kinds == FLOOR, jnp.round(values[0]), 0)
+    is_on_it = watch.is_fresh & (jnp.abs(values[0] - bound) <= _NEAR_A_BOUND * noise)
+    offset = jnp.where(is_on_it, values[0] - bound, 0)
+    values -= offset[None]
+    where, first = _first_of(jnp.abs(margins(modes, values)) > least, positions, values)
+    modes = jnp.where(watch.is_known | (where > 1), modes, natural_modes(kinds, first))
+
+    margin = margins(modes, values)
+    past, beyond = _first_of(margin < -least, positions, values)
+    before = positions < past[None]
+    low = jnp.max(jnp.where(before & (margin >= 0), positions, 0), axis=0)
+    roots = _bisect(
+        lambda at: margins(modes, _values(cosines, at) - offset[None]),
+        low,
+        jnp.minimum(past, 1),
+        jnp.any(past <= 1),
+    )
+    has_jumped = (margin[0] < -_NEAR_A_BOUND * noise) & (grid.edge[1] == 0) & (past <= 1)
+    roots = jnp.where(has_jumped, 0, roots)
+    after = natural_modes(kinds, beyond)
+    after = jnp.where((kinds == FLOOR) & ~has_jumped, jnp.clip(after, modes - 1, modes + 1), after)
+    places = jnp.stack([roots, jnp.zeros_like(roots)])
+    rates, first_rates = jax.jvp(partial(_values, cosines), (places,), (jnp.ones_like(places),))[1]
+    goes_through = is_on_it & (where <= 1) & (first * watch.approach > 0)
+    sinks = goes_through & (jnp.abs(first_rates) < _AT_REST * jnp.abs(watch.approach) * grid.width)
+
+    is_rough = tail > jnp.maximum(_RESOLVED * jnp.min(margin, axis=0), tol * scale + rounding)
+    # The rounding of a gauge's larger values moves a root at which it is nearly level.
+    is_level = spread > _LEVEL * jnp.abs(rates)
+    is_rough |= (past <= 1) & ~has_jumped & ~events.reads_y & is_level
+    is_wide = grid.width * SCAN_POINTS > grid.mesh.anchors[-1] - grid.mesh.anchors[0]
+    narrowing = jnp.where(is_rough & (is_wide | (past <= 1)), jnp.clip(2 * past, *_NARROWING), 1)
+    roots = jnp.where(past <= 1, roots, jnp.inf)
+    is_clear = (margin > _CLEAR * noise[None]) & (positions <= jnp.min(roots))
+    is_known, is_armed = watch.is_known | (where <= 1), watch.is_armed | jnp.any(is_clear, axis=0)
+    is_near = (jnp.min(margin, axis=0) <= spread) | (spread <= noise)
+    verdicts = jnp.min(narrowing), jnp.any(is_near), jnp.any(sinks)
+    return Crossings(modes, is_known, scale, is_armed, roots, after, rates, has_jumped, *verdicts)
+
+
+def up_to_a_kink(grid: PanelGrid, causes: list[Cause], seen: Crossings, tol: Array) -> Array:
+    """The factor that ends a panel at the first kink in a gauge, or 1 for none that matters."""
+    chebyshev, size = np.polynomial.chebyshev, len(grid.x)
+    to_slopes = to_working(np.pad(chebyshev.chebder(np.eye(size)), ((0, 1), (0, 0))))
+    series, noises, matters = [], [], []
+    for values, at_a_turn, reads_state in causes:
+        cosines = matmul(grid.nodes.to_cosines, values)
+        largest = jnp.max(jnp.abs(values), axis=0)
+        rounding = rounding_level() * (
+            largest + jnp.ptp(values, axis=0) / grid.width * jnp.abs(grid.x[-1])
+        )
+        series.append(matmul(to_slopes, cosines) if at_a_turn else cosines)
+        noises.append((rounding + reads_state * tol * largest) * (_STEEPEST if at_a_turn else 1))
+        matters.append(jnp.full(len(largest), seen.is_near if reads_state else True))
+    cosines, noise = jnp.concatenate(series, axis=1), _NEAR_A_BOUND * jnp.concatenate(noises)
+    positions, values = _samples(cosines)
+
+    where, first = _first_of(jnp.abs(values) > noise[None], positions, values)
+    signed = values * jnp.sign(first)[None]
+    past, _ = _first_of(signed < -noise[None], positions, values)
+    bends = (where <= 1) & (past <= 1) & jnp.concatenate(matters)
+    low = jnp.max(jnp.where((positions < past[None]) & (signed > 0), positions, 0), axis=0)
+    roots = _bisect(
+        lambda at: _values(cosines, at) * jnp.sign(first)[None],
+        low,
+        jnp.minimum(past, 1),
+        jnp.any(bends),
+    )
+    return jnp.min(jnp.where(bends, jnp.minimum(roots, _LATEST_CUT), 1))

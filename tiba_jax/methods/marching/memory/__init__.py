@@ -1,0 +1,1 @@
+"""The terms that remember: integrals, delays and histories, and the tree of the past."""

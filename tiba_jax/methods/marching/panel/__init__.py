@@ -1,0 +1,1 @@
+"""One panel: its nodes, its equations, their solvers and its local error."""

@@ -1,0 +1,111 @@
+"""Where a function has features so narrow that a panel or a cell could step over them.
+
+A function is scanned once, on an even grid. Wherever a high difference stands out, stretches are
+kept narrow enough for their nodes to be as dense as that grid.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....numerics.arrays import (
+    GOLDEN,
+    AnyArray,
+    epsilon,
+    real_dtype,
+    record,
+    take,
+    to_working,
+    unequal_weights,
+)
+
+SCAN_POINTS = 4096
+_DIFFERENCES = 16  # the order of the difference, which a panel of as many nodes integrates
+_NODES = 16
+_VALUE_NOISE = 200  # times eps, that a formula may leave in its values
+_AT_THE_END = 1e-6  # of the scan, which float32 cannot tell from its end
+_WIDEST = 1 / 8  # of the scan. Nodes on such a stretch meet whatever the scan calls smooth.
+
+
+def scan_fractions(count: int = SCAN_POINTS) -> Array:
+    """The scan points, as fractions of the stretch that is scanned."""
+    return (jnp.arange(count, dtype=real_dtype()) + 0.5) / count
+
+
+@record
+class Roughness:
+    """What a scan from `origin` over `length` has found, in fractions of it, on L scales."""
+
+    origin: AnyArray
+    length: AnyArray
+    upcoming: AnyArray  # (points, L): where the next rough point lies
+    widths: AnyArray  # (L,): of a stretch that holds one
+
+    def widest(self, start: Array, spread: AnyArray = 0) -> Array:
+        """The width that a stretch may have, if it begins within `spread` after `start`."""
+        start = (start - self.origin) / self.length
+        index = jnp.clip(start * len(self.upcoming), 0, len(self.upcoming)).astype(jnp.int32)
+        clear = take(self.upcoming, index) - (start + spread / self.length)[..., None]
+        widths = jnp.min(jnp.maximum(clear, self.widths[(None,) * start.ndim]), axis=-1)
+        return jnp.where(
+            start < 1 - _AT_THE_END, self.length * jnp.minimum(widths, _WIDEST), jnp.inf
+        )
+
+
+def _differences(columns: Array, stride: int) -> Array:
+    count = columns.shape[1] - stride * _DIFFERENCES
+    terms = (
+        (-1) ** k * math.comb(_DIFFERENCES, k) * columns[:, k * stride : k * stride + count]
+        for k in range(_DIFFERENCES + 1)
+    )
+    return jnp.abs(jnp.asarray(sum(terms))) / 2**_DIFFERENCES
+
+
+def _places(rough: Array, count: int) -> Array:
+    rough = jnp.pad(rough, (count - len(rough)) // 2, mode="edge")
+    return jnp.where(rough, scan_fractions(count), jnp.inf)
+
+
+def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Array) -> Roughness:
+    """From functions (points, ...) at the `scan_fractions`, of arguments up to `largest`."""
+    widths = to_working(np.array([_NODES / SCAN_POINTS]))
+    if not scans:
+        return Roughness(origin, length, to_working(np.array([[np.inf]])), widths)
+    columns = jnp.stack([_signature(scan) for scan in scans])
+    # Rounding in the points makes noise, in proportion to the slope.
+    slopes = jnp.abs(columns[:, 1:] - columns[:, :-1])
+    slopes = slopes[:, 1 : 2 - _DIFFERENCES] + slopes[:, _DIFFERENCES - 2 : -1]
+    noise = epsilon() * (_VALUE_NOISE + 2 * SCAN_POINTS * largest / length * slopes)
+    rough = jnp.any(_differences(columns, 1) > noise, axis=0)
+    # No stretch is wide enough to look past this window, which is cheaper than a running minimum.
+    window, firsts = int(2 * _WIDEST * SCAN_POINTS / _NODES) + 2, _places(rough, SCAN_POINTS)
+    firsts = jnp.min(firsts.reshape(-1, _NODES), axis=1, keepdims=True)
+    upcoming = jax.lax.reduce_window(
+        firsts, np.inf, jax.lax.min, (window, 1), (1, 1), [(0, window - 1), (0, 0)]
+    )
+    return Roughness(origin, length, upcoming, widths)
+
+
+def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) -> Roughness:
+    """A table is rough everywhere, so here a feature counts by its share in the integral."""
+    count, column = len(scan), _signature(scan)[None]
+    strides = [
+        4**level for level in range(count.bit_length()) if _NODES * 4**level < _WIDEST * count
+    ]
+    least = tol * jnp.sum(jnp.abs(column))
+    found = [_places(s * _differences(column, s)[0] > least, count) for s in strides]
+    widths = to_working(np.array(strides) * _NODES / count)
+    return Roughness(origin, length, jax.lax.cummin(jnp.stack(found, axis=1), reverse=True), widths)
+
+
+def _signature(scan: Array) -> Array:
+    """(points,): one function of order 1 that is rough where any entry of `scan` is."""
+    entries = scan.reshape(len(scan), -1)
+    entries = jnp.where(jnp.isfinite(entries), entries, 0)
+    sizes = jnp.max(jnp.abs(entries), axis=0, keepdims=True)
+    weights = unequal_weights(entries.shape[1])[None, :]
+    mixed = jnp.mean(entries / jnp.where(sizes > 0, sizes, 1) * weights, axis=1)
+    return mixed.real + GOLDEN * mixed.imag

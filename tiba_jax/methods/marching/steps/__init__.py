@@ -1,0 +1,1 @@
+"""The step, its control, the rounds of passes, and blocks in lockstep."""

@@ -1,0 +1,104 @@
+"""Where a pass over the interval stands, and what it keeps of each panel."""
+
+import math
+from functools import partial
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....numerics.arrays import real_dtype, to_working
+from ....numerics.loops import SHARED, Shared
+from ..breaks.locating import first_event_state
+from ..breaks.schedule import first_schedule
+from ..equation import MarchedEquation
+from ..panel.estimate import Sizes
+from ..panel.nodes import gauss_count
+from .control import StepControl, first_control
+
+GOING = -1  # in place of a status
+
+
+class Pass(NamedTuple):
+    """Where a pass stands."""
+
+    panel: Shared  # its number
+    status: Shared  # a `Status`, or `GOING`
+    rising: Array  # on how many panels in a row of this segment y has risen fast, to its largest
+    attempts: Shared
+    forced: Shared
+    local_error: Array  # the largest in y on one panel
+    quadrature_error: Array
+    difference: Array  # the largest from the first pass, in a check
+    control: Annotated[StepControl, SHARED]
+    pasts: tuple[Array, ...]  # the largest of each term so far
+    start: Array  # (n, d)
+    last_highest: Array  # (d,): the unknowns at the last node
+    last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
+    sizes: Sizes
+    event_state: Any  # if there are events
+    lockstep: Any = None  # if the panels are shared
+
+
+class Row(NamedTuple):
+    """What is kept of a panel of the first pass."""
+
+    highest: Array  # (p, d)
+    start: Array  # (n, d)
+    end: Array
+    pasts: tuple[Array, ...]  # (p, d or 1), which spare the derivatives a pass over the past
+    states: Any  # if a function of y may jump
+
+
+class Track(NamedTuple):
+    """The large arrays, which are changed in place. Their last rows take discarded results."""
+
+    edges: Array
+    rows: Array  # each a flat `Row`, since XLA copies an array that is read in several places
+    blocks: tuple[Array, ...]  # with a second half for the check
+    schedule: Any  # if there are events
+
+
+def _row_shapes(equation: MarchedEquation) -> Row:
+    count, size = equation.signature.components, equation.size
+    pasts: Any = [np.empty((size, math.prod(shape))) for shape in equation.signature.memory_shapes]
+    lower: Any = np.empty((equation.order, count))
+    highest: Any = np.empty((size, count))
+    states = np.empty(size), np.empty((size, equation.order + 1, count)), pasts
+    return Row(highest, lower, lower, tuple(pasts), states if equation.signature.may_jump else None)
+
+
+def as_rows(equation: MarchedEquation, flat: Array) -> Row:
+    """The parts of one flat row, or of several."""
+    structure: Any
+    likes, structure = jax.tree.flatten(_row_shapes(equation))
+    parts = jnp.split(flat, np.cumsum([like.size for like in likes[:-1]]), axis=-1)
+    return structure.unflatten(a.reshape(flat.shape[:-1] + b.shape) for a, b in zip(parts, likes))
+
+
+def empty_track(equation: MarchedEquation) -> Track:
+    """Room for every panel and one more."""
+    zeros, room = partial(jnp.zeros, dtype=equation.signature.dtype), equation.capacity + 1
+    widths = [t.width if t.integrand else equation.signature.components for t in equation.terms]
+    blocks = tuple(zeros((4 * room, gauss_count(equation.size), width)) for width in widths)
+    rows = zeros((room, sum(like.size for like in jax.tree.leaves(_row_shapes(equation)))))
+    edges = to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]]))
+    return Track(edges, rows, blocks, equation.events and first_schedule(equation))
+
+
+def first_pass(equation: MarchedEquation) -> Pass:
+    """Before any panel."""
+    zero, none, first = jnp.zeros((), real_dtype()), jnp.int32(0), jnp.abs(equation.first_values)
+    row = jnp.zeros(equation.signature.components, equation.signature.dtype)
+    return Pass(
+        *(none, jnp.int32(GOING), none, none, none, zero, zero, zero),
+        control=first_control(equation.length),
+        pasts=(zero,) * len(equation.terms),
+        start=jnp.asarray(equation.initial),
+        last_highest=row if equation.guess is None else row + equation.guess,
+        last_rise=row,
+        sizes=Sizes(first, jnp.zeros_like(first)),
+        event_state=equation.events and first_event_state(equation),
+    )

@@ -1,0 +1,1 @@
+"""Terms that act on a signal, by product integration."""

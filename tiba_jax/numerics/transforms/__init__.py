@@ -1,0 +1,1 @@
+"""Loops, roots and primitives that work under JAX's transformations."""

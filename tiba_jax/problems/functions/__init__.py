@@ -1,0 +1,1 @@
+"""Functions that come from data: tables, signals and unknowns."""

@@ -1,0 +1,1 @@
+"""The normal form of an equation, and what a survey of its functions shows."""

@@ -1,0 +1,243 @@
+"""The one form of an equation that every method reads."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
+from ...numerics.knots import Knots
+from ...tracing.sampling import Data, Named
+from ..boundary import Conditions
+from ..kernels import SplitKernel
+
+
+class Term(NamedTuple):
+    """factor(x) ∫ kernel · (a derivative of y, or `integrand`) dt."""
+
+    kernel_name: str
+    kernel: SplitKernel
+    factor: Named
+    derivative: int = 0
+    integrand: Named | None = None
+    whole_interval: bool = False  # else the integral ends at x
+    reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
+    signal: Named | None = None  # a function of x that it acts on, as its `integrand` then does
+    # If it reads the `history` before the start: that, and the first and the last lag.
+    history: Any = None
+    reach: Any = None
+
+    def acting_on(self, signal: Named) -> "Term":
+        """This term, with `signal` in place of y."""
+        integrand = Named(signal.name, lambda t, _y: signal.value(t))
+        return self._replace(signal=signal, integrand=integrand)
+
+    @property
+    def smooth(self) -> Named:
+        """The smooth factor of the kernel."""
+        return Named(self.kernel_name, self.kernel.smooth)
+
+    @property
+    def exponent(self) -> Named:
+        """The γ of the kernel."""
+        return Named(f"{self.kernel_name}.gamma", self.kernel.gamma)
+
+    @property
+    def weights(self) -> tuple[Named, ...]:
+        """All that multiplies the integrand."""
+        return self.smooth, self.exponent, self.factor
+
+
+class DelayTerm(NamedTuple):
+    """factor(x) times a derivative of y at x − lag."""
+
+    lag: AnyArray
+    factor: Named
+    derivative: int
+    history: Any  # the `Named` y before the start, once the equation has given it
+
+    @property
+    def integrand(self) -> None:
+        """It has none, as it reads y itself."""
+
+    @property
+    def signal(self) -> None:
+        """Likewise."""
+
+    @property
+    def weights(self) -> tuple[Named, ...]:
+        """All that multiplies y."""
+        return (self.factor,)
+
+
+class EventTerm(NamedTuple):
+    """A rise in a derivative of y, `at` some points or where a `condition` passes zero."""
+
+    by: Named  # whose value may be None
+    derivative: int
+    at: AnyArray = None  # (J,)
+    condition: Named | None = None
+    direction: int = 0
+    stops: bool = False
+
+
+class Linear(NamedTuple):
+    """Σ coefficients[i] y⁽ⁱ⁾ + Σ terms = sign · forcing."""
+
+    coefficients: list[Named]
+    forcing: Named
+    sign: float
+
+
+class Nonlinear(NamedTuple):
+    """y⁽ⁿ⁾ = rhs(x, y, memory), where `memory` holds the terms."""
+
+    rhs: Callable[..., Any]
+    guess: Data
+
+
+class Fractional(NamedTuple):
+    """Dᵅy = f, as y = rhs(x, y, memory): Taylor's polynomial plus the last term, which is Iᵅf."""
+
+    rhs: Callable[..., Any]
+    guess: AnyArray  # y at the start
+    initial: AnyArray  # y, y', … there
+
+
+class MovingJumps(NamedTuple):
+    """Those of tables that are read at a traced shift or stretch of x."""
+
+    places: AnyArray  # (J,), in any order, and not all inside the interval
+    any_meet: AnyArray  # whether one lies on an edge or a jump that moves otherwise
+
+
+class Equation(NamedTuple):
+    """A problem, whichever class it was written with."""
+
+    edges: AnyArray  # the ends and the breakpoints in order, shape (segments + 1,)
+    order: int
+    shape: tuple[int, ...] | None  # of y(x) by the conditions, or None if they fit any
+    conditions: Conditions | None
+    terms: list[Any]  # each a `Term` or a `DelayTerm`, in the order of `memory`
+    law: Linear | Nonlinear | Fractional
+    events: tuple[EventTerm, ...] = ()
+    known_ends: tuple[float, float] | None = None  # in double precision, unless they are traced
+    # These two are filled in by `survey`.
+    signature: Any = None
+    tables: Mapping[str, tuple[Knots, ...]] = {}  # that each function is or calls, by its name
+    moving_jumps: MovingJumps | None = None
+
+    @property
+    def integrals(self) -> list[Term]:
+        """The terms that are no delays."""
+        return [term for term in self.terms if isinstance(term, Term)]
+
+    @property
+    def delays(self) -> list[DelayTerm]:
+        """The terms that read y at x − lag."""
+        return [term for term in self.terms if isinstance(term, DelayTerm)]
+
+    @property
+    def looking_back(self) -> list[tuple[Any, AnyArray]]:
+        """Each term that reads the history, with its longest lag."""
+        windows = [(term, term.reach[1]) for term in self.integrals if term.reach is not None]
+        return [(term, term.lag) for term in self.delays] + windows
+
+    @property
+    def signals(self) -> list[Named]:
+        """What terms act on in place of y."""
+        return [term.signal for term in self.terms if term.signal is not None]
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """In order, where the tables in its functions of x jump."""
+        others = {"history", *(term.kernel_name for term in self.integrals)}
+        found = [k.jumps for name, own in self.tables.items() if name not in others for k in own]
+        return np.unique(np.concatenate([np.empty(0), *found]))
+
+    @property
+    def length(self) -> AnyArray:
+        """Of the interval."""
+        return self.edges[-1] - self.edges[0]
+
+    def start_state(self) -> tuple[AnyArray, AnyArray]:
+        """y, y', … (n, d) at the start, and whether a traced matrix holds initial conditions."""
+        components, dtype = self.signature.components, self.signature.dtype
+        if self.conditions is None:
+            return np.zeros((0, components), dtype), np.True_
+        matrix = self.conditions.matrix
+        at_start = jnp.all(matrix[:, len(matrix) :] == 0) if concrete(matrix) is None else np.True_
+        return self.conditions.initial_values(components).astype(dtype), at_start
+
+    @property
+    def is_initial_value(self) -> bool:
+        """Whether it is known that y up to any x is decided by the data up to x."""
+        at_start = self.conditions is None or bool(self.conditions.at_start)
+        return at_start and not any(term.whole_interval for term in self.integrals)
+
+
+def with_functions_changed(equation: Equation, change: Callable[[Data], Data]) -> Equation:
+    """`equation` with change(data) in place of each function or constant that a user gave."""
+
+    def named(one: Named | None) -> Any:
+        return one and one._replace(value=change(one.value))
+
+    def of_term(term: Term | DelayTerm) -> Term | DelayTerm:
+        term = term._replace(factor=named(term.factor), history=named(term.history))
+        if isinstance(term, DelayTerm):
+            return term
+        kernel = term.kernel._replace(
+            gamma=change(term.kernel.gamma), smooth=change(term.kernel.smooth)
+        )
+        term = term._replace(kernel=kernel)
+        if term.signal is not None:
+            term = term.acting_on(named(term.signal))
+        return term._replace(integrand=named(term.integrand))
+
+    law = equation.law
+    if isinstance(law, Linear):
+        law = law._replace(
+            coefficients=list(map(named, law.coefficients)), forcing=named(law.forcing)
+        )
+    else:
+        law = law._replace(rhs=change(law.rhs), guess=change(law.guess))
+    events = (
+        one._replace(by=named(one.by), condition=named(one.condition)) for one in equation.events
+    )
+    return equation._replace(
+        terms=list(map(of_term, equation.terms)), law=law, events=tuple(events)
+    )
+
+
+def away_from_underflow(equation: Equation) -> tuple[Equation, AnyArray]:
+    """A linear equation whose data are tiny numbers, for y over a larger unit, and that unit.
+
+    It is a power of two, or None if the data are known to need none. XLA takes any number below
+    the normal range for zero, and so would lose the small terms of y.
+    """
+    law, conditions, unit = equation.law, equation.conditions, epsilon() ** 2
+    if not isinstance(law, Linear):
+        return equation, None
+    data = [law.forcing.value, *(term.history.value for term in equation.delays)]
+    data += [] if conditions is None else [conditions.values]
+    if equation.signals or equation.events or len(equation.looking_back) > len(equation.delays):
+        return equation, None
+    if any(map(callable, data)):
+        return equation, None
+    least = float(np.finfo(real_dtype()).tiny) / unit
+    sizes = [abs(to_working(one)).max() for one in data]
+    if any(concrete(size >= least) for size in sizes) or concrete(sum(sizes) == 0):
+        return equation, None
+    unit = to_working(namespace(sizes).where((sum(sizes) > 0) & (sum(sizes) < least), unit, 1))
+
+    def scaled(named: Named) -> Named:
+        return named._replace(value=named.value / unit)
+
+    terms = [
+        t._replace(history=scaled(t.history)) if isinstance(t, DelayTerm) else t
+        for t in equation.terms
+    ]
+    conditions = conditions and conditions._replace(values=conditions.values / unit)
+    law = law._replace(forcing=scaled(law.forcing))
+    return equation._replace(terms=terms, conditions=conditions, law=law), unit

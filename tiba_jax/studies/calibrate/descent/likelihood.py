@@ -1,0 +1,140 @@
+"""The cost of a prediction, and the numbers in it that the data choose.
+
+Those are the noise's own number, and the smoothing of each unknown function. All are kept as
+logarithms in one vector, the tuning.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....numerics.arrays import (
+    AnyArray,
+    epsilon,
+    namespace,
+    record,
+    smallest_safe,
+    static,
+    to_working,
+)
+from ....problems.functions.bases import smooth_basis
+from ..model.parameters import Layout
+from .noise import Noise, Rows
+
+_FIRST_MODE = 8  # of a function's basis: the first smoothing halves it, and leaves lower ones free
+_LARGEST_CHANGE = math.log(10)  # of a smoothing in one step, as Wood and Fasiolo advise
+_EXACT = 0.6  # a power of eps, relative to the data's spread: smaller residuals are the solver's
+
+
+class Point(NamedTuple):
+    """A model's R predictions and Q penalty terms at P parameters, with their slopes."""
+
+    params: AnyArray  # (P,)
+    values: AnyArray  # (R,)
+    jacobian: AnyArray  # (R, P)
+    penalty: AnyArray  # (Q,)
+    penalty_jacobian: AnyArray  # (Q, P)
+    exposure: AnyArray  # (R,): the error in `values` for each unit of the solver's estimate
+    solutions: Any
+    slopes: Any  # of the leaves of `solutions` that move, by their places, each (P, ...)
+
+
+class Weighted(NamedTuple):
+    """The least-squares problem at a point. The data come first, and then all penalties."""
+
+    residuals: AnyArray
+    jacobian: AnyArray
+    terms: AnyArray  # that sum to the cost
+
+
+@record
+class Likelihood:
+    """One data set, and what is assumed of it."""
+
+    noise: Noise = static()
+    layout: Layout = static()
+    rows: Rows
+
+    def own(self, tuning: AnyArray) -> AnyArray:
+        """(1,): the part that belongs to the noise, which is 0 if it has no use for one."""
+        return tuning[:1]
+
+    def _norm(self, values: AnyArray) -> AnyArray:
+        """That of `values` (R,) like the data, in the units of the residuals."""
+        xp = namespace(self.rows)
+        slopes = self.noise.scaled(self.rows, self.rows.y, self._plain_noise())[1]
+        return xp.linalg.norm(xp.where(xp.isfinite(slopes), slopes * values, 0))
+
+    def data_norm(self) -> AnyArray:
+        """The size of the data. It changes with their datum, so it is only for rounding errors."""
+        return self._norm(self.rows.y)
+
+    def data_spread(self) -> AnyArray:
+        """The size of what there is to fit: the data about their means, unless zero is fixed."""
+        return self._norm(self.rows.y - self.rows.datum * (not self.noise.is_positive))
+
+    def least_squares(self) -> AnyArray:
+        """The sum of squared residuals below which the data are exact."""
+        return (epsilon() ** _EXACT * self.data_spread() + epsilon() * self.data_norm()) ** 2
+
+    def _plain_noise(self) -> AnyArray:
+        return (
+            self.noise.own_range(self.rows)[0][None] if self.noise.own_number else to_working([0])
+        )
+
+    def roughness(self) -> np.ndarray:
+        """(functions, P): the root of each function's penalty, which is diagonal."""
+        table = np.zeros((len(self.layout.functions), len(self.layout.is_plain)))
+        for row, part in zip(table, self.layout.functions):
+            row[part] = smooth_basis(part.stop - part.start).roughness
+        return to_working(table)
+
+    def weigh(self, point: Point, tuning: AnyArray) -> Weighted:
+        """The problem at `point`."""
+        xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
+        scaled, slopes = self.noise.scaled(rows, point.values, own)
+        jacobian = -slopes[:, None] * xp.where(rows.measured[:, None], point.jacobian, 0)
+        data = self.noise.whitened(rows, scaled[:, None], own)[:, 0]
+        pulls = xp.sum(xp.exp(tuning[1:, None] / 2) * self.roughness(), axis=0)
+        smoothing = xp.diag(pulls)[~self.layout.is_plain]
+        penalty = xp.concatenate([point.penalty, (pulls * point.params)[~self.layout.is_plain]])
+        return Weighted(
+            xp.concatenate([data, penalty]),
+            xp.vstack(
+                [self.noise.whitened(rows, jacobian, own), point.penalty_jacobian, smoothing]
+            ),
+            xp.concatenate([self.noise.deviances(rows, point.values, data, own), penalty**2]),
+        )
+
+    def first_tuning(self, point: Point) -> AnyArray:
+        """Plain noise, and a light smoothing."""
+        xp, own = namespace(self.rows, point), self._plain_noise()
+        modes = np.array(
+            [min(p.start + _FIRST_MODE, p.stop - 1) for p in self.layout.functions], int
+        )
+        slopes = (
+            self.noise.scaled(self.rows, point.values, own)[1][:, None] * point.jacobian[:, modes]
+        )
+        pulls = xp.sum(xp.where(self.rows.measured[:, None], slopes, 0) ** 2, axis=0)
+        weights = xp.where(pulls > 0, pulls, 1) / self.roughness().sum(axis=0)[modes] ** 2
+        return xp.concatenate([own, xp.log(weights)])
+
+    def curved_freedom(self, tuning: AnyArray, inverse: AnyArray) -> AnyArray:
+        """Each function's effective parameters beyond a line, from the diagonal of (JᵀJ)⁻¹."""
+        xp, roughness = namespace(tuning, inverse), self.roughness()
+        held = xp.exp(tuning[1:]) * xp.sum(roughness**2 * inverse[None], axis=1)
+        return to_working((roughness > 0).sum(axis=1)) - held
+
+    def smoothing_change(self, point: Point, tuning: AnyArray, inverse: AnyArray) -> AnyArray:
+        """Fellner and Schall's step toward the smoothing of the largest marginal likelihood."""
+        xp, variance = namespace(self.rows, point, tuning), 1.0
+        freedom = xp.maximum(self.curved_freedom(tuning, inverse), epsilon())
+        if not self.noise.knows_level:
+            squares = xp.sum(self.weigh(point, tuning).residuals[: len(point.values)] ** 2)
+            straight = int(np.sum(self.roughness().sum(axis=0) == 0))
+            left = xp.maximum(self.rows.measured.sum() - straight - xp.sum(freedom), 1)
+            variance = (squares + self.least_squares()) / left
+        bending = xp.sum((self.roughness() * point.params[None]) ** 2, axis=1) + smallest_safe()
+        change = xp.log(variance * freedom) - xp.log(bending) - tuning[1:]
+        return xp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)

@@ -1,0 +1,274 @@
+"""The kinds of noise, each as weighted least squares about the current prediction.
+
+That is Fisher's scoring. A kind may have one number of its own, which is kept as its logarithm.
+"""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ....numerics.arrays import AnyArray, epsilon, namespace, special, to_working
+from ....solve.reporting import AccuracyWarning
+
+_LONGEST = 100  # times the record, for a correlation length: the noise is then a random walk
+_UNCORRELATED = 30  # lengths in the least gap, which leave a correlation of 1e-13
+_LEAST_DISPERSION = 1e-3  # at which nearly every count is 0
+_AS_POISSON = 1e6  # times the largest count, for a dispersion: it adds a millionth to the variance
+_LARGE_COUNT = 30  # from which three terms of Stirling's series leave 3e-14
+_WHOLE = 1e-6  # relative: a count may be that far from a whole number by rounding in float32
+_TINY_MEAN = 2 / 3  # a power of eps, relative to the counts: a smaller prediction is rounding
+
+
+class Rows(NamedTuple):
+    """The columns of all experiments as R real rows."""
+
+    y: AnyArray
+    weight: AnyArray
+    previous: AnyArray  # the row that was measured last before it, in its column
+    gap: AnyArray  # in x from that one, or infinity
+    datum: AnyArray  # the weighted mean of its column
+
+    @property
+    def measured(self) -> AnyArray:
+        """Which rows hold a measurement."""
+        return self.weight != 0
+
+    @property
+    def span(self) -> AnyArray:
+        """The lengths in x of all columns together, or 1 if none has two measurements."""
+        xp, follows = namespace(self), self.gap < np.inf
+        return xp.where(follows.any(), xp.sum(xp.where(follows, self.gap, 0)), 1)
+
+
+def refuse_rows(faults: np.ndarray, values: np.ndarray, axis: int, rule: str) -> None:
+    """Raise ValueError at the first of the `faults`. Rows run along `axis`."""
+    if faults.any():
+        place = tuple(np.argwhere(faults)[0])
+        where = f"row {place[axis]}" + (f" of data set {place[0]}" if axis else "")
+        raise ValueError(f"{rule}, but {where} has {values[place]:.6g}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """Independent and normal. `knows_level` is whether `sigma` is the standard deviation itself."""
+
+    knows_level: bool
+
+    name: ClassVar[str] = "normal"
+    own_number: ClassVar[str | None] = None
+    is_positive: ClassVar[bool] = False  # whether a prediction must be
+
+    def check(
+        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
+    ) -> None:
+        """Raise ValueError for data that cannot have such noise."""
+
+    def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The residuals (R,) in units of their noise, and their fall for a rise in `values`."""
+        return namespace(rows, values).where(
+            rows.measured, rows.weight * (rows.y - values), 0
+        ), rows.weight
+
+    def whitened(self, rows: Rows, columns: AnyArray, own: AnyArray) -> AnyArray:
+        """`columns` (R, k) of scaled residuals or their slopes, with any correlation taken out."""
+        return columns
+
+    def deviances(
+        self, rows: Rows, values: AnyArray, residuals: AnyArray, own: AnyArray
+    ) -> AnyArray:
+        """(R,): each row's share of the cost, given the whitened `residuals`."""
+        return residuals**2
+
+    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
+        """−2 log likelihood (m,), for m values of its `own` number."""
+        xp, count = namespace(rows, values, own), rows.measured.sum()
+        scaled, slopes = self.scaled(rows, values, own)
+        columns = xp.broadcast_to(scaled[:, None], (len(scaled), len(own)))
+        squares = xp.sum(self.whitened(rows, columns, own) ** 2, axis=0)
+        if not self.knows_level:
+            squares = count * (1 + xp.log(squares / count))
+        units = xp.log(xp.where(rows.measured, self._density_scale(rows), 1))
+        return squares + count * math.log(2 * math.pi) - 2 * xp.sum(units)
+
+    def _density_scale(self, rows: Rows) -> AnyArray:
+        return rows.weight
+
+    def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
+        """Of the logarithm of its own number, from the end at which that has no effect."""
+        raise NotImplementedError
+
+
+class Lognormal(Noise):
+    """Normal in the logarithm, of which `sigma` then is the standard deviation."""
+
+    name, is_positive = "lognormal", True
+
+    def check(
+        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
+    ) -> None:
+        rule = 'Under noise="lognormal", `y` must be positive, or NaN for a gap'
+        refuse_rows(present & (y <= 0), y, axis, rule)
+
+    def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(rows, values)
+        y, values = (xp.where(rows.measured, part, 1) for part in (rows.y, values))
+        return rows.weight * (xp.log(y) - xp.log(values)), rows.weight / values
+
+    def _density_scale(self, rows: Rows) -> AnyArray:
+        return rows.weight / namespace(rows).where(rows.measured, rows.y, 1)
+
+
+class Correlated(Noise):
+    """Normal, with a correlation exp(−|Δx| / length) within each column."""
+
+    name, own_number = "correlated", "length"
+
+    def check(
+        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
+    ) -> None:
+        order, spare = np.argsort(x, kind="stable"), (1,) * (y.ndim - axis - 1)
+        places = np.broadcast_to(x.reshape(-1, *spare), y.shape)
+        seen = np.take(np.where(present, places, -np.inf), order, axis)
+        latest = np.roll(np.maximum.accumulate(seen, axis), 1, axis)
+        repeats = (seen == latest) & (seen > -np.inf) & (np.arange(len(x)) > 0).reshape(-1, *spare)
+        rule = 'Average the values at one x. Under noise="correlated", no `x` may repeat'
+        refuse_rows(np.take(repeats, np.argsort(order), axis), places, axis, rule)
+
+    def _shares(self, rows: Rows, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """(R, m): the correlation with the previous row, and the variance that is then left."""
+        xp, follows = namespace(rows, own), (rows.gap < np.inf)[:, None]
+        lengths = xp.where(follows, rows.gap[:, None], 1) * xp.exp(-own)[None]
+        return xp.where(follows, xp.exp(-lengths), 0), xp.where(follows, -xp.expm1(-2 * lengths), 1)
+
+    def whitened(self, rows: Rows, columns: AnyArray, own: AnyArray) -> AnyArray:
+        correlation, left = self._shares(rows, own)
+        return (
+            columns - correlation * namespace(rows, columns).asarray(columns)[rows.previous]
+        ) / left**0.5
+
+    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
+        return super().surprise(rows, values, own) + self.log_determinant(rows, own)
+
+    def log_determinant(self, rows: Rows, own: AnyArray) -> AnyArray:
+        """(m,): that of the matrix of correlations, for m lengths."""
+        return namespace(rows, own).log(self._shares(rows, own)[1]).sum(axis=0)
+
+    def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(rows)
+        least = xp.minimum(xp.min(rows.gap), rows.span)
+        return xp.log(least / _UNCORRELATED), xp.log(_LONGEST * rows.span)
+
+
+def _stirling_remainder(count: AnyArray) -> AnyArray:
+    """log n! − n log n + n, whose terms would cancel for a large count n."""
+    xp, is_large = namespace(count), count > _LARGE_COUNT
+    large, small = xp.where(is_large, count, _LARGE_COUNT), xp.where(is_large, 1, count)
+    series = (1 / 12 - (1 / 360 - 1 / 1260 / large**2) / large**2) / large
+    direct = special(count).gammaln(small + 1) - small * xp.log(xp.where(small > 0, small, 1))
+    return xp.where(is_large, xp.log(2 * math.pi * large) / 2 + series, direct + small)
+
+
+def _times_log(count: AnyArray, ratio: AnyArray, excess: AnyArray) -> AnyArray:
+    """count · log ratio, or 0 for no count. `excess` is ratio − 1, with all of its digits."""
+    xp, is_near = namespace(count, ratio), abs(excess) < 0.5
+    near = xp.log1p(xp.where(is_near, excess, 0))
+    far = xp.log(xp.where(is_near | (count == 0), 1, ratio))
+    return count * (near + far)
+
+
+class Poisson(Noise):
+    """Counts, whose variance is their mean."""
+
+    name, is_positive = "poisson", True
+
+    def check(
+        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
+    ) -> None:
+        kind = f'Under noise="{self.name}",'
+        refuse_rows(
+            present & (y < 0), y, axis, f"{kind} `y` holds counts, which are never negative"
+        )
+        if sigma is not None:
+            rule = f"{kind} the counts set their own noise, so `sigma` must be left out"
+            refuse_rows(present, sigma, axis, rule)
+        fractions = y[present & (abs(y - np.round(y)) > _WHOLE * y)]
+        if fractions.size:
+            warnings.warn(
+                f"{kind} `y` holds counts, but {fractions.size} of them are not whole, such as "
+                f"{fractions[0]:.6g}. The standard errors hold only for the counts themselves: for "
+                "a rate, give its counts, and multiply by the exposure in `observe`.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    def means(self, rows: Rows, values: AnyArray) -> AnyArray:
+        """The predictions, kept above 0. One that rules out its count is NaN."""
+        xp = namespace(rows, values)
+        least = epsilon() ** _TINY_MEAN * xp.maximum(xp.max(rows.y), 1)
+        means = xp.where(values > xp.where(rows.y > 0, 0, least), values, least)
+        is_allowed = (values > xp.where(rows.y > 0, 0, -least)) & (rows.y >= 0)
+        return xp.where(rows.measured, xp.where(is_allowed, means, np.nan), 1)
+
+    def _variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+        return means
+
+    def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+        means = self.means(rows, values)
+        slopes = rows.weight / self._variances(means, own) ** 0.5
+        return slopes * (rows.y - means), slopes
+
+    def deviances(
+        self, rows: Rows, values: AnyArray, residuals: AnyArray, own: AnyArray
+    ) -> AnyArray:
+        return rows.weight * self._deviance(rows.y, self.means(rows, values), own)
+
+    def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
+        return 2 * (_times_log(y, y / means, (y - means) / means) - (y - means))
+
+    def _least_surprise(self, y: AnyArray, own: AnyArray) -> AnyArray:
+        """That of counts which equal their means."""
+        return 2 * _stirling_remainder(y)
+
+    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
+        y, means = rows.y[:, None], self.means(rows, values)[:, None]
+        terms = self._deviance(y, means, own[None]) + self._least_surprise(y, own[None])
+        return namespace(rows, values, own).sum(rows.weight[:, None] * terms, axis=0)
+
+
+class NegativeBinomial(Poisson):
+    """Counts with the variance mean + mean² / dispersion."""
+
+    name, own_number = "negative_binomial", "dispersion"
+
+    def _variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+        return means + means**2 * namespace(own).exp(-own)
+
+    def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
+        size = namespace(own).exp(own)
+        growth, excess = (y + size) / (means + size), (y - means) / (means + size)
+        of_count = _times_log(y, y / means / growth, excess / growth * size / means)
+        return 2 * (of_count - _times_log(size, growth, excess))
+
+    def _least_surprise(self, y: AnyArray, own: AnyArray) -> AnyArray:
+        xp = namespace(y, own)
+        size = xp.exp(own)
+        gain = _stirling_remainder(y + size) - _stirling_remainder(size) - xp.log1p(y / size)
+        return 2 * (_stirling_remainder(y) - gain)
+
+    def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(rows)
+        largest = xp.maximum(xp.max(rows.y), 1)
+        return xp.log(_AS_POISSON * largest), to_working(math.log(_LEAST_DISPERSION))
+
+
+_KINDS = {kind.name: kind for kind in (Noise, Lognormal, Poisson, NegativeBinomial, Correlated)}
+
+
+def as_noise(name: Any, knows_level: bool) -> Noise:
+    """The kind of that name."""
+    if not isinstance(name, str) or name not in _KINDS:
+        raise ValueError(f"`noise` must be one of {', '.join(map(repr, _KINDS))}, not {name!r}.")
+    return _KINDS[name](knows_level or issubclass(_KINDS[name], Poisson))

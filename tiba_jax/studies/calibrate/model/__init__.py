@@ -1,0 +1,1 @@
+"""A fit's model, parameters and measurements, made ready for it."""

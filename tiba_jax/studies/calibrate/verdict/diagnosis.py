@@ -1,0 +1,167 @@
+"""The tests that keep a wrong fit from looking confident."""
+
+import enum
+
+import numpy as np
+
+from ....numerics.arrays import (
+    AnyArray,
+    epsilon,
+    frozen,
+    namespace,
+    rounding_level,
+    special,
+    to_working,
+)
+from ....problems.functions.bases import smooth_basis
+from ..descent.directions import directions
+from ..descent.least_squares import Descent
+from ..descent.likelihood import Likelihood, Point, Weighted
+from ..descent.noise import Poisson, Rows
+from ..model.observations import Experiment, by_experiment, weighted_mean
+from ..model.parameters import Layout
+from .uncertainty import Uncertainty
+
+_RARE = 1e-6  # how seldom plain noise may fail the χ² test
+_SERIAL_LIMIT = 4.5  # standard deviations of the correlation between neighbouring residuals
+# Relative to the data's spread, a pattern below these is the error of the data's source, or the
+# pull of a penalty.
+_NEGLIGIBLE, _NEGLIGIBLE_UNDER_A_PENALTY = 1e-6, 1e-2
+_ROUNDINGS = 4  # of the data and of the prediction, in a residual
+_FEW_COUNTS = 0.1  # a mean below which one count would swamp χ², so that such rows are pooled
+_RIVAL_COST, _RIVAL_ERRORS = 4, 5  # another minimum within 2σ in its cost, and 5σ away
+_LAST_TERMS, _CLEARLY_USED = 4, 24  # of a function's series, and the χ² that noise gives 1 in 10⁴
+_VISIBLE = 1e-3  # of a function's variation, for those terms
+_SHARE_OF_A_PENALTY = 0.25  # in a variance, from which the error may be off by a tenth and more
+_PULLED = 0.01  # of the squared residuals, from which a penalty is seen to hold the fit back
+
+
+class Symptom(enum.IntFlag):
+    """Why a fit is poor, where that points to a remedy; and what else its errors rest on."""
+
+    CORRELATED = 1
+    SCATTERED = 2
+    RESTS_ON_PENALTY = 4
+    WIDENED = 8
+
+
+def _serial_score(experiment: Experiment, residuals: AnyArray) -> AnyArray:
+    """The correlation of residuals that are neighbours in x, in standard deviations under noise."""
+    xp = namespace(experiment, residuals)
+    ordered = xp.take_along_axis(residuals, experiment.order(), axis=0) / xp.max(abs(residuals))
+    products = ordered[1:] * ordered[:-1]
+    energy = xp.sum(ordered[1:] ** 2 + ordered[:-1] ** 2) / 2
+    # Noise of uneven size acts like fewer points.
+    count = xp.minimum(energy**2 / xp.sum(products**2), xp.sum(experiment.weights() != 0))
+    return xp.arctanh(xp.clip(xp.sum(products) / energy, -1, 1)) * xp.sqrt(count - 3)
+
+
+def _explains_little(
+    likelihood: Likelihood, data: list[Experiment], point: Point, own: AnyArray
+) -> AnyArray:
+    """Whether a constant in each column would leave less than twice the squares."""
+    xp, rows, spread = namespace(likelihood, point), likelihood.rows, 0
+    scaled = likelihood.noise.scaled(rows, point.values, own)[0]
+    levels = likelihood.noise.scaled(
+        rows, xp.ones_like(rows.y) * likelihood.noise.is_positive, own
+    )[0]
+    for level, weight in zip(by_experiment(data, levels), by_experiment(data, rows.weight)):
+        mean = weighted_mean(level / xp.where(weight != 0, weight, 1), weight)
+        spread += xp.sum((level - weight * mean[None]) ** 2)
+    return xp.sum(scaled**2) > spread / 2
+
+
+def _chance_of_counts(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray:
+    """Of so large a χ² of Pearson's, whose spread small counts widen (after Satterthwaite)."""
+    xp, is_few = namespace(rows, means), rows.measured & (means < _FEW_COUNTS)
+    y, means = (xp.append(part, xp.sum(xp.where(is_few, part, 0))) for part in (rows.y, means))
+    counts, means = xp.append(rows.measured & ~is_few, is_few.any()), xp.maximum(means, _FEW_COUNTS)
+    squares = xp.sum(xp.where(counts, (y - means) ** 2 / means, 0))
+    widening = xp.sum(xp.where(counts, 1 + 0.5 / means, 0)) / counts.sum()
+    freedom = xp.maximum(counts.sum() - effective, 1)
+    return special(squares).gammaincc(freedom / widening / 2, squares / widening / 2)
+
+
+def _negligible(likelihood: Likelihood, point: Point, weighted: Weighted) -> AnyArray:
+    """The norm of the residuals below which a pattern says nothing against the model."""
+    xp, least = namespace(weighted), max(_NEGLIGIBLE, epsilon() ** 0.5)
+    if len(point.penalty):
+        residuals, jacobian, _ = (frozen(part[: len(point.values)]) for part in weighted)
+        found = directions(jacobian)
+        held_back = xp.sum((residuals @ found.left * found.determined) ** 2)
+        is_pulled = held_back > _PULLED * xp.sum(residuals**2)
+        least = xp.where(is_pulled, _NEGLIGIBLE_UNDER_A_PENALTY, least)
+    return least * likelihood.data_spread() + _ROUNDINGS * epsilon() * likelihood.data_norm()
+
+
+def examine(
+    likelihood: Likelihood,
+    data: list[Experiment],
+    descent: Descent,
+    weighted: Weighted,
+    found: Uncertainty,
+    solver_misfit: AnyArray,
+) -> tuple[AnyArray, AnyArray]:
+    """Whether the residuals are too large or too regular to be noise, and the `Symptom`s.
+
+    The solver's error may add up to `solver_misfit` to their norm.
+    """
+    (point, rows), noise = (descent.best, likelihood.rows), likelihood.noise
+    xp, residuals = namespace(weighted), weighted.residuals[: len(rows.y)]
+    squares, columns = xp.sum(residuals**2), by_experiment(data, residuals)
+    scores = xp.stack([_serial_score(*pair) for pair in zip(data, columns)])
+    matters = squares > (_negligible(likelihood, point, weighted) + solver_misfit) ** 2
+    patterned, scattered = xp.any(scores > _SERIAL_LIMIT) & matters, np.False_
+    if noise.knows_level:
+        patterned &= squares > found.freedom / 4
+
+    if isinstance(noise, Poisson):
+        if not noise.own_number:
+            scattered = (
+                _chance_of_counts(rows, noise.means(rows, point.values), found.effective) < _RARE
+            )
+        return patterned | scattered, Symptom.SCATTERED.value * scattered
+    if noise.knows_level:
+        is_large = special(squares).gammaincc(xp.maximum(found.freedom, 1) / 2, squares / 2) < _RARE
+    else:
+        is_large = matters & _explains_little(
+            likelihood, data, point, likelihood.own(descent.tuning)
+        )
+    return patterned | is_large, Symptom.CORRELATED.value * (patterned & (not noise.own_number))
+
+
+def needs_more_terms(layout: Layout, params: AnyArray, covariance: AnyArray) -> AnyArray:
+    """Whether the data clearly ask for the last terms of an unknown function's series."""
+    xp, needs = namespace(params, covariance), np.False_
+    for part in layout.functions:
+        to_cosines = to_working(smooth_basis(part.stop - part.start).to_cosines)
+        last = to_cosines[-min(_LAST_TERMS, len(to_cosines) // 2) :]
+        terms, own = last @ params[part], last @ covariance[part, part] @ last.T
+        score = xp.sum(terms**2 / xp.diag(own))
+        sizes = abs(to_cosines @ params[part])
+        visible = _VISIBLE * sizes[1:].max() + rounding_level() * sizes[0]
+        needs |= (score > _CLEARLY_USED) & (abs(terms).max() > visible)
+    return needs
+
+
+def has_rival(
+    likelihood: Likelihood, minima: tuple, best: AnyArray, found: Uncertainty
+) -> AnyArray:
+    """Whether another start fits as well as the `best` parameters, outside their error bars.
+
+    `minima` has the parameters (S, P), the costs and whether each converged.
+    """
+    (params, costs, converged), xp = minima, namespace(minima)
+    exact = epsilon() ** 0.5 * likelihood.data_spread() + rounding_level() * likelihood.data_norm()
+    as_good = costs - xp.min(costs) <= _RIVAL_COST * found.variance + exact**2
+    allowed = _RIVAL_ERRORS * found.stderr + epsilon() ** 0.25 * abs(best)
+    return xp.any(converged & as_good & xp.any(abs(params - best[None]) > allowed[None], axis=1))
+
+
+def rests_on_penalty(likelihood: Likelihood, point: Point, found: Uncertainty) -> AnyArray:
+    """Whether an error owes much to a penalty that the unknown level of the noise scales."""
+    if likelihood.noise.knows_level:
+        return np.False_
+    xp, rows = namespace(found), len(point.values)
+    shares = xp.sum(found.influence[rows : rows + len(point.penalty)] ** 2, axis=0)
+    return xp.any(shares > _SHARE_OF_A_PENALTY)

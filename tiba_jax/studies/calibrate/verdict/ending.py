@@ -1,0 +1,189 @@
+"""Making a `Fit` of the best minimum that a search has found."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ....methods.status import Status
+from ....numerics.arrays import AnyArray, namespace
+from ....numerics.loops import choose
+from ...labels import Labelled
+from ..descent.least_squares import Descent, Minimiser
+from ..descent.likelihood import Likelihood, Point, Weighted
+from ..descent.tuning import is_record_too_short
+from ..fit import Fit, FitStatus
+from ..model.objective import Objective
+from ..model.observations import Experiment, by_experiment
+from ..prediction import Details
+from .averaging import average
+from .diagnosis import Symptom, examine, has_rival, needs_more_terms, rests_on_penalty
+from .resolution import Resolution, Sensitivity, resolution
+from .uncertainty import Uncertainty, uncertainty
+
+_STILL_LINEAR = 4  # variances, by which a cost may exceed what its linearisation promised: 2σ
+_NOTABLY_WIDER = 1.5  # a factor on a standard error that a report mentions
+
+
+class Fitted(NamedTuple):
+    """A fit, with the tolerance for each experiment past which its data cannot tell."""
+
+    fit: Fit
+    wanted: list[AnyArray]
+
+
+@dataclasses.dataclass
+class Ending:
+    """What is known of one data set when its search ends."""
+
+    objective: Objective
+    minimiser: Minimiser
+    data: list[Experiment]
+    starts: AnyArray  # (S, P)
+    minima: tuple  # from each start: the parameters, the cost, and whether it converged
+    tols: list[AnyArray]
+    has_tol: bool
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """That of the search."""
+        return self.minimiser.likelihood
+
+    def _averaged(
+        self,
+        descent: Descent,
+        weighted: Weighted,
+        found: Uncertainty,
+        point_at: Callable[[AnyArray], Point],
+    ) -> tuple[Point, Uncertainty]:
+        """The mean of the fits of its unknown functions, if the linearisation holds that far.
+
+        Else the point stays, and its errors grow by its distance from that mean.
+        """
+        likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
+        rows, (lower, upper) = len(point.values), self.minimiser.box
+        variance = found.variance
+        if not likelihood.noise.knows_level:
+            variance = variance + likelihood.least_squares() / rows
+        mixture = average(likelihood, weighted, point.params, descent.tuning, variance)
+        exists = xp.all(xp.isfinite(mixture.shift)) & xp.all(xp.isfinite(mixture.within))
+        shift = xp.where(exists, mixture.shift, 0)
+        mean = point.params + shift
+        moved = point_at(xp.clip(mean, lower, upper))
+
+        change = weighted.jacobian[:rows] @ shift
+        promised = xp.sum(change * (2 * weighted.residuals[:rows] + change))
+        rise = xp.sum((likelihood.weigh(moved, descent.tuning).terms - weighted.terms)[:rows])
+        moves = (rise <= promised + _STILL_LINEAR * variance) & xp.all(moved.params == mean)
+        moves &= ~xp.any(descent.held)
+        covariance = mixture.within + mixture.between + xp.outer(shift, shift) * ~moves
+        covariance = xp.where(exists, covariance, found.covariance)
+        return choose(moves, moved, point), found.with_covariance(covariance)
+
+    def _resolutions(self, descent: Descent, found: Uncertainty) -> list[Resolution]:
+        likelihood, point = self.likelihood, descent.best
+        own = likelihood.own(descent.tuning)
+        slopes = likelihood.noise.scaled(likelihood.rows, point.values, own)[1]
+        influence = found.influence[: len(slopes)] / found.variance**0.5
+        parts = (by_experiment(self.data, rows) for rows in (point.exposure, slopes, influence))
+        return [
+            resolution(solution, experiment, Sensitivity(*sensitivity), tol, not self.has_tol)
+            for solution, experiment, tol, *sensitivity in zip(
+                point.solutions, self.data, self.tols, *parts
+            )
+        ]
+
+    def _estimates(self, descent: Descent, found: Uncertainty) -> Labelled:
+        """What was estimated of the noise."""
+        noise = self.likelihood.noise
+        estimates = Labelled({} if noise.knows_level else {"sigma": found.variance**0.5})
+        if noise.own_number:
+            own = self.likelihood.own(descent.tuning)[0]
+            estimates[noise.own_number] = namespace(own).exp(own)
+        return estimates
+
+    def _faults_of_the_search(
+        self, descent: Descent, found: Uncertainty
+    ) -> dict[FitStatus, AnyArray]:
+        likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
+        params, (lower, upper) = point.params, self.minimiser.box
+        # Where the cost is a likelihood, its own spread is 1.
+        rivals = found._replace(variance=1) if likelihood.noise.own_number else found
+        is_rivalled = len(self.starts) > 1 and has_rival(likelihood, self.minima, params, rivals)
+        lacks_terms = needs_more_terms(likelihood.layout, params, found.covariance)
+        return {
+            FitStatus.AT_BOUND: xp.any((params <= lower) | (params >= upper)),
+            FitStatus.NOT_IDENTIFIABLE: ~found.identifiable | is_rivalled,
+            FitStatus.NOT_CONVERGED: ~descent.converged,
+            FitStatus.BASIS_TOO_SMALL: lacks_terms,
+            FitStatus.RECORD_TOO_SHORT: is_record_too_short(likelihood, point, descent.tuning),
+        }
+
+    def _residuals(self, point: Point) -> list[AnyArray]:
+        xp = namespace(point, self.data)
+        return [
+            xp.where(one.weight > 0, one.y - one.from_columns(columns), np.nan)
+            for one, columns in zip(self.data, by_experiment(self.data, point.values))
+        ]
+
+    def fitted(self, descent: Descent, point_at: Callable[[AnyArray], Point]) -> Fitted:
+        """The fit at the end of that `descent`. `point_at` evaluates the model."""
+        likelihood, tuning, xp = self.likelihood, descent.tuning, namespace(descent)
+        layout, noise, point = likelihood.layout, likelihood.noise, descent.best
+        weighted = likelihood.weigh(point, tuning)
+        start = xp.asarray(self.starts)[xp.argmin(self.minima[1])]
+        found = uncertainty(likelihood, weighted, point.params, start)
+        faults = self._faults_of_the_search(descent, found)
+        cost, estimates = xp.sum(weighted.terms), self._estimates(descent, found)
+        surprise = noise.surprise(likelihood.rows, point.values, likelihood.own(tuning))[0]
+        failed = ~xp.isfinite(cost) | ~likelihood.rows.measured.any()
+        if layout.functions:
+            point, found = self._averaged(descent, weighted, found, point_at)
+            descent, weighted = descent._replace(best=point), likelihood.weigh(point, tuning)
+
+        solutions, wanted, biases, misfits = zip(*self._resolutions(descent, found))
+        statuses = xp.stack([solution.status for solution in solutions])
+        faults[FitStatus.UNRESOLVED] = xp.any(statuses != Status.OK.value)
+        faults[FitStatus.POOR_FIT], symptoms = examine(
+            likelihood, self.data, descent, weighted, found, sum(misfits)
+        )
+        # What a solve within its tolerance may still do to a parameter is part of its error.
+        bias = sum(biases)
+        widening = xp.where(xp.isfinite(bias), xp.maximum(bias, 1), 1)
+        found = found.with_covariance(found.covariance * xp.outer(widening, widening))
+        is_coarse = xp.stack([s.error_estimate > tol for s, tol in zip(solutions, wanted)]).any()
+        symptoms += Symptom.WIDENED.value * (is_coarse & xp.any(widening > _NOTABLY_WIDER))
+        symptoms += Symptom.RESTS_ON_PENALTY.value * rests_on_penalty(likelihood, point, found)
+
+        # Without derivatives, nothing is known but that the fit has not moved.
+        lacks_derivatives = xp.any(statuses == Status.JUMP_NOT_LOCATED.value)
+        status = sum(np.int32(flag.value) * holds for flag, holds in faults.items())
+        status = xp.where(lacks_derivatives, np.int32(FitStatus.JUMP_NOT_LOCATED), status)
+        blank = xp.where(failed | lacks_derivatives, np.nan, xp.ones_like(cost))
+        params, covariance = point.params * blank, found.covariance * blank
+        structure = self.objective.model.shapes.structure
+        details = Details(
+            layout=layout,
+            noise=noise.name,
+            derivatives=self.objective.derivatives,
+            observes=(),
+            params=params,
+            slopes=point.slopes,
+            freedoms=2 + likelihood.curved_freedom(tuning, found.inverse),
+            symptoms=xp.asarray(symptoms),
+        )
+        fit = Fit(
+            params=layout.unflatten(params),
+            stderr=layout.errors(params, found.stderr * blank, covariance),
+            covariance=covariance,
+            residuals=structure.unflatten(self._residuals(point)),
+            solution=structure.unflatten(solutions),
+            cost=cost,
+            steps=descent.steps,
+            status=xp.where(failed, np.int32(FitStatus.FAILED), status),
+            noise=estimates,
+            aic=surprise + 2 * (found.effective + len(estimates)),
+            _details=details,
+        )
+        return Fitted(fit, list(wanted))

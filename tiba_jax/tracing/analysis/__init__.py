@@ -1,0 +1,1 @@
+"""What can be learned by looking inside a trace."""
