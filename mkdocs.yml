@@ -15,7 +15,14 @@ nav:
   - performance.md
   - devices.md
   - troubleshooting.md
-  - methods.md
+  - Methods:
+      - methods.md
+      - methods/mapped.md
+      - methods/marching.md
+      - methods/sampled.md
+      - methods/uniform.md
+      - methods/batches.md
+      - methods/calibration.md
   - paper.md
   - bibliography.md
 validation:

@@ -100,6 +100,13 @@ INSIDE_JIT = {
     for what, transform in [("a solve", lambda f: f), ("a gradient", jax.grad)]
 }
 
+PLAIN = {
+    f"{name}, a plain solve": lambda function=function, parameter=parameter: (
+        lambda: jax.block_until_ready(function(parameter))
+    )
+    for name, (function, parameter) in MARCHED.items()
+}
+
 
 def _unknown_kernel():
     data = inverse.correlation(inverse.KERNELS["a bump"])
@@ -159,7 +166,7 @@ def _beside_diffrax(title, calls, rounds):
 
 
 def report_marching(rounds=5):
-    _beside_diffrax("First calls of Marching under jit", INSIDE_JIT, rounds)
+    _beside_diffrax("First calls of Marching", PLAIN | INSIDE_JIT, rounds)
 
 
 def report_fits(rounds=3):
@@ -169,7 +176,7 @@ def report_fits(rounds=3):
 def _measure(name, cache=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", cache)
-    call, events = (CALLS | INSIDE_JIT | FITS)[name](), []
+    call, events = (CALLS | PLAIN | INSIDE_JIT | FITS)[name](), []
     jax.block_until_ready(jax.device_put(0))  # which starts the backend
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: events.append(event)
