@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +22,9 @@ ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up, or set
 # The default is TF32 on recent GPUs and bfloat16 on TPUs.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+# JAX has moved it from the one module to the other.
+_core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 
 _Class = TypeVar("_Class", bound=type)
 _Arguments = ParamSpec("_Arguments")
@@ -59,7 +63,9 @@ def is_under_jit() -> bool:
 
 def is_transformed() -> bool:
     """Whether any transformation is under way, such as `grad` or `vmap`."""
-    return not jax.core.trace_ctx.is_top_level()
+    with jax.core.eval_context():
+        at_top_level = _core.get_opaque_trace_state()
+    return bool(_core.get_opaque_trace_state() != at_top_level)
 
 
 def concrete(value: Any) -> np.ndarray | None:
