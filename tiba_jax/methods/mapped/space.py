@@ -18,7 +18,7 @@ from .averaging import Cells, make_cells, project_samples
 from .grid import Grid, GridKey, Points, Scan, make_grid, make_scan
 from .panels import Panels
 from .series import MappedSeries, make_series
-from .terms.memory import Memory, sample_memory
+from .terms.memory import SampledIntegral, sample_memory
 
 
 @record
@@ -77,7 +77,7 @@ class Sampler:
         first, second = np.cumsum([len(points) for points in sets[:2]])
         return Samples(values[:, :first], values[:, first:second], values[:, second:])
 
-    def memory(self, term: Term) -> Memory:
+    def memory(self, term: Term) -> SampledIntegral:
         return sample_memory(self.equation, term, self.key, self.grid, self.panels, self.steep)
 
     def space(self, terms: list[Term]) -> "Space":
@@ -113,7 +113,7 @@ class Space:
     grid: Grid
     scan: Scan | None
     panels: Panels
-    memories: tuple[Memory, ...]
+    memories: tuple[SampledIntegral, ...]
     factors: tuple[Samples, ...]
     boundary_matrix: AnyArray  # (n, d, 2, n, d)
     boundary_values: AnyArray  # (n, d)
@@ -132,7 +132,7 @@ class Space:
         """The number of nodes on a panel."""
         return len(self.grid.nodes.position)
 
-    def soundness(self, *others: Memory) -> Soundness:
+    def soundness(self, *others: SampledIntegral) -> Soundness:
         edges, pointwise = self.panels.edges, jnp.asarray(True)
         valid = jnp.all(jnp.isfinite(edges)) & jnp.all(edges[1:] > edges[:-1])
         for memory in (*self.memories, *others):

@@ -43,13 +43,13 @@ class ChunkProgram(NamedTuple):
     width: int  # the members of a block on all devices
 
     def arguments(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
-        """The last members fill the last block, and the blocks after that are skipped.
+        """The middle member fills the last block, and the blocks after that are skipped.
 
-        They do so in turn, so that one odd member does not outvote those that share its panels.
+        Members that share their panels come in order, so an odd one, whose copies would outvote
+        the rest, is likelier at an end.
         """
-        padded = np.pad(
-            np.arange(start, stop), (0, self.blocks * self.width - stop + start), "symmetric"
-        )
+        padded = np.full(self.blocks * self.width, (start + stop) // 2)
+        padded[: stop - start] = np.arange(start, stop)
         blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
         used = np.int32(math.ceil((stop - start) / self.width))
         return jax.device_put((blocks, used), self.shardings[:2])

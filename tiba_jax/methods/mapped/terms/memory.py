@@ -48,7 +48,7 @@ class Piece:
 
 
 @record
-class Memory:
+class SampledIntegral:
     """∫ kernel · (a level of y, or an integrand given at the nodes), without its factor."""
 
     family: Family = static()
@@ -105,7 +105,7 @@ def _lies_before(panels: Panels, stretch: Stretch, sources: np.ndarray) -> np.nd
 
 def sample_memory(
     equation: Equation, term: Term, key: GridKey, grid: Grid, panels: Panels, steep: bool
-) -> Memory:
+) -> SampledIntegral:
     """Call the kernel: only inside the interval, and a Volterra kernel only at t < x."""
     family, gamma, smooth, lagged, _ = term.kernel
     level = term.derivative if term.integrand is None else None
@@ -132,7 +132,9 @@ def sample_memory(
             yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled, own)
 
     main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
-    return Memory(family, level, main, checks, unseen_mass(equation, term, key.size, panels.count))
+    return SampledIntegral(
+        family, level, main, checks, unseen_mass(equation, term, key.size, panels.count)
+    )
 
 
 def _gaps(piece: Piece, panels: Panels, rows: Points) -> Array:
@@ -161,7 +163,9 @@ def _refined(weights: RefinedWeights, gamma: Array, log_width: Array, gap: Array
     return matmul(jnp.concatenate([cells, innermost], axis=1), weights.to_nodes)
 
 
-def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tuple[Array, Array]:
+def _weights(
+    memory: SampledIntegral, piece: Piece, panels: Panels, rows: Points
+) -> tuple[Array, Array]:
     """The quadrature weights as a product: (p, r, g) times (p, r, q, g), for g exponents."""
     weights = functools.partial(_weights_for, memory, piece, panels, rows)
     if piece.gamma.ndim == 3:
@@ -171,7 +175,7 @@ def _weights(memory: Memory, piece: Piece, panels: Panels, rows: Points) -> tupl
 
 
 def _weights_for(
-    memory: Memory, piece: Piece, panels: Panels, rows: Points, exponents: Array
+    memory: SampledIntegral, piece: Piece, panels: Panels, rows: Points, exponents: Array
 ) -> tuple[Array, Array]:
     """(p, r) and (p, r, q) for `exponents` (p, r), all with axes of length 1."""
     exponents = jnp.asarray(exponents)[..., None]
@@ -235,7 +239,7 @@ def _interpolate_rows(integrand: Array, sigma: Array) -> Array:
     return map_in_blocks(one_row, sigma, rows.swapaxes(0, 1), entries=size * size).swapaxes(0, 1)
 
 
-def memory_matrix(memory: Memory, grid: Grid, panels: Panels) -> Array:
+def memory_matrix(memory: SampledIntegral, grid: Grid, panels: Panels) -> Array:
     """The integral at the nodes, with shape (P, M−1, P, n) followed by the kernel's value shape."""
     blocks = []
     for piece in memory.pieces:
@@ -278,7 +282,9 @@ def at_check_rule(piece: Piece, values: Array) -> Array:
     return einsum("rqn,pn...->prq...", piece.rule.tensor, values[np.array(piece.sources)])
 
 
-def memory_at_checks(memory: Memory, grid: Grid, panels: Panels, integrands: list[Array]) -> Array:
+def memory_at_checks(
+    memory: SampledIntegral, grid: Grid, panels: Panels, integrands: list[Array]
+) -> Array:
     """(P, checks, d): the integral by the finer rule, from its integrand (p, r, q, d) by piece."""
     blocks = []
     for piece, integrand in zip(memory.check_pieces, integrands):

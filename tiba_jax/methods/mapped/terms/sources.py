@@ -9,14 +9,21 @@ from ....problems.lowering.normal import Term
 from ....tracing.sampling import sample_kernel
 from ..estimate import missed_mass
 from ..space import Sampler, Samples, Space
-from .memory import Memory, at_check_rule, integrate, memory_at_checks, memory_matrix, source_points
+from .memory import (
+    SampledIntegral,
+    at_check_rule,
+    integrate,
+    memory_at_checks,
+    memory_matrix,
+    source_points,
+)
 
 
 @record
 class Source:
     """factor · ∫ kernel · signal."""
 
-    memory: Memory
+    memory: SampledIntegral
     factor: Samples
     signal: Samples
     at_checks: tuple[AnyArray, ...] | None  # the signal on each check piece, unless it has noise

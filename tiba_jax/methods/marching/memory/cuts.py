@@ -25,7 +25,7 @@ _MOST_SCANS = 4  # each of which looks 40 times closer where the last was not en
 _RESOLVED = 0.8  # a power of eps, for the error over the mass
 
 
-class Stretch(NamedTuple):
+class Distances(NamedTuple):
     """Distances from 0 to `width`, of which half lie within about `scale`."""
 
     width: Array
@@ -89,7 +89,7 @@ def _scan(
 
 def find_cuts(
     function: Callable[[Array], Array],
-    stretch: Stretch,
+    stretch: Distances,
     weight: Callable[[Array, Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """Distances (cuts,) for a `function` of flat distances, and the relative error that they leave.

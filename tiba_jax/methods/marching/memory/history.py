@@ -29,7 +29,7 @@ from ....tracing.functions import function_of_x, varies
 from ....tracing.sampling import sample_kernel
 from ..panel.mesh import slack
 from ..prepare.roughness import SCAN_POINTS, scan_fractions
-from .cuts import NODES, REACH, Stretch, find_cuts, rule_between
+from .cuts import NODES, REACH, Distances, find_cuts, rule_between
 from .delays import slope_of
 from .kernel import Kernel, Support
 
@@ -71,8 +71,8 @@ class EarlierPart:
         stacked = self.signature.as_y(jnp.stack(y, axis=1).astype(self.signature.dtype))
         return self.integrand(t, stacked).reshape(len(t), -1)
 
-    def _stretch(self, width: Array) -> Stretch:
-        return Stretch(width, jax.lax.stop_gradient(jnp.minimum(width, self.length)))
+    def _stretch(self, width: Array) -> Distances:
+        return Distances(width, jax.lax.stop_gradient(jnp.minimum(width, self.length)))
 
     def _kernel_at(self, x: Array, lags: Array) -> Array:
         """(n, E), at lags (n,) that are kept inside the support."""
@@ -112,7 +112,7 @@ class EarlierPart:
         """Where an endless support can be ended, and the share of the integral that is left."""
         low = self.kernel.support.ends[0]
         s = REACH * (2 * scan_fractions(_TAIL_SCAN) - 1)
-        distances, slopes = Stretch(to_working(np.inf), self.length).at(s)
+        distances, slopes = Distances(to_working(np.inf), self.length).at(s)
         kernel = jnp.max(jnp.abs(self._kernel_at(self.start, low + distances)), axis=1)
         history = jnp.max(jnp.abs(self._history_at(distances)), axis=1)
         # Far out, a formula may overflow where its value is nothing.

@@ -29,7 +29,7 @@ class Average(NamedTuple):
     between: AnyArray  # (P, P): the scatter of their means
 
 
-class _Linear(NamedTuple):
+class _Ridge(NamedTuple):
     """|design @ c − target|² + weight |pulls c|², for the parameters `origin` + c."""
 
     design: AnyArray  # (R, P)
@@ -68,7 +68,7 @@ def _modes(design: AnyArray, pulls: AnyArray, curved: int) -> tuple[AnyArray, ..
     return rotation @ found.whitening(), exists, exists & (rank < curved), found.log_determinant()
 
 
-def _over_weights(linear: _Linear, curved: int, basis: AnyArray) -> tuple[AnyArray, Average]:
+def _over_weights(linear: _Ridge, curved: int, basis: AnyArray) -> tuple[AnyArray, Average]:
     """The log marginal likelihood of one `basis` (P, P), and its average."""
     xp, design = namespace(linear, basis), linear.design @ basis
     # The weights centre on the one that lets the function move the data as much as in the search.
@@ -102,7 +102,7 @@ def _over_weights(linear: _Linear, curved: int, basis: AnyArray) -> tuple[AnyArr
     return evidence, Average(shift, linear.variance * within, between)
 
 
-def _for_one_function(linear: _Linear, part: slice) -> Average:
+def _for_one_function(linear: _Ridge, part: slice) -> Average:
     size, count = part.stop - part.start, len(linear.origin)
     bases = np.tile(np.eye(count), (len(warped_bases(size)), 1, 1))
     bases[:, part, part] = warped_bases(size)
@@ -134,6 +134,6 @@ def average(
         origin, design = -params * is_own, weighted.jacobian[kept]
         target = -design @ origin - weighted.residuals[kept]
         pulls = frozen(xp.exp(tuning[1 + index] / 2)) * likelihood.roughness()[index]
-        averages.append(_for_one_function(_Linear(design, target, origin, pulls, variance), part))
+        averages.append(_for_one_function(_Ridge(design, target, origin, pulls, variance), part))
     shift, within, between = map(sum, zip(*averages))
     return Average(shift, within / len(averages), between)
