@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import tiba_jax as tiba
 from tiba_jax.known import KNOWN
-from tiba_jax.studies.sweep import memory
+from tiba_jax.studies.chunks import memory
 from tiba_jax.studies.sweep.batches import as_batch
 from tiba_jax.studies.sweep.runner import Runner
 from tiba_jax.studies.sweep.steps import Plan

@@ -10,7 +10,8 @@ import pytest
 import tiba_jax as tiba
 from tiba_jax.cpu.switch import is_tuned
 from tiba_jax.known import KNOWN
-from tiba_jax.studies.sweep import chunks, memory
+from tiba_jax.studies.chunks import chunked as chunks
+from tiba_jax.studies.chunks import memory
 
 
 def lowered(model, method, platform):

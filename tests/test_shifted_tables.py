@@ -23,8 +23,9 @@ def exact(shift, stretch=1.0, x=X):
     return -np.expm1(-np.maximum(np.reshape(x, (-1, 1)) - np.maximum(places, 0), 0)) @ rises
 
 
-def slope(shift):
-    return (exact(shift + 1e-6, x=10.4) - exact(shift - 1e-6, x=10.4))[0] / 2e-6
+def slope(shift, step=1e-7):
+    """From one side: at a whole shift a jump crosses the start, so the two sides differ."""
+    return (exact(shift + step, x=10.4) - exact(shift, x=10.4))[0] / step
 
 
 def at_ten(shift, method=None, beside=0):
@@ -45,7 +46,8 @@ def test_a_known_shift_and_stretch_keep_the_jumps_exact():
 def test_the_gradient_in_a_shift(transform):
     for shift in (0.3, 1.0):
         found, status = transform(jax.grad(at_ten, has_aux=True))(shift)
-        assert status == 0 and found == pytest.approx(slope(shift), rel=1e-5)
+        misses = [abs(found / slope(shift, step) - 1) for step in (-1e-7, 1e-7)]
+        assert status == 0 and min(misses) < 1e-6
 
 
 @pytest.mark.slow
@@ -53,7 +55,8 @@ def test_the_gradient_in_a_shift(transform):
     "shift, options", [(0.3, dict(method=tiba.Sampled())), (1.0, dict(beside=1))]
 )
 def test_a_plain_gradient_that_cannot_follow_the_jumps_is_flagged(shift, options):
-    found, status = jax.grad(lambda d: at_ten(d, **options), has_aux=True)(shift)
+    with pytest.warns(tiba.AccuracyWarning, match="jumps at a place that moves"):
+        found, status = jax.grad(lambda d: at_ten(d, **options), has_aux=True)(shift)
     assert np.isnan(found) and status == tiba.Status.JUMP_NOT_LOCATED
 
 

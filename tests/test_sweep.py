@@ -8,7 +8,7 @@ import pytest
 import tiba_jax as tiba
 from benchmarks.models import fading, power_law
 from benchmarks.references import catalogue, fading_solution, power_solution
-from tiba_jax.studies.sweep.chunks import Chunked
+from tiba_jax.studies.chunks.chunked import Chunked
 
 GAMMAS = list(catalogue.POWER_LAW)
 VALUES, SLOPES = np.array(list(catalogue.POWER_LAW.values())).T

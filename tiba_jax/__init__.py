@@ -20,7 +20,9 @@ from .solve.search import solve_adaptive
 from .solve.solution import Solution
 from .solve.solve import assemble, solve
 from .studies.calibrate.calibrate import calibrate
-from .studies.calibrate.fit import Fit, FitStatus
+from .studies.calibrate.fit import Fit
+from .studies.calibrate.model.roles import Each, Fixed
+from .studies.calibrate.verdict.flags import FitStatus
 from .studies.plots import plot_convergence, plot_fit, plot_solution, plot_sweep
 from .studies.sweep.sweep import Sweep, sweep
 
@@ -29,9 +31,11 @@ __all__ = [
     "Boundary",
     "Convolution",
     "Delay",
+    "Each",
     "Event",
     "Fit",
     "FitStatus",
+    "Fixed",
     "FractionalDE",
     "Fredholm",
     "Jump",

@@ -1,7 +1,7 @@
 """What every method answers: what it refuses, how it solves, what to try next, what to advise."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -56,6 +56,10 @@ class Series(ABC):
         x = start + (end - start) * to_working((np.arange(_SIZE_POINTS) + 0.5) / _SIZE_POINTS)
         return jnp.max(jnp.abs(self.evaluate(x, derivative)))
 
+    def portable(self) -> "Series":
+        """Without what a `Shortcut` gives it, or would leave out."""
+        return self
+
     @abstractmethod
     def evaluate(self, x: Array, derivative: int) -> Array:
         """The derivative at points (n,) of the interval, with shape (n, d)."""
@@ -84,8 +88,15 @@ class Found(NamedTuple):
     states: Any = None  # the `States`, if the signature says that a function of y may jump
 
 
+# A pytree. From a system it makes one that is far cheaper to solve, but whose series has only the
+# values at some fixed points, and whose estimate says how well the shortcut has served.
+Shortcut = Callable[["System"], "System"]
+
+
 class System(ABC):
     """An equation with its functions sampled or traced for one method, a pytree of arrays."""
+
+    has_shortcuts: ClassVar[bool] = False
 
     @abstractmethod
     def solve(self, tol: AnyArray, estimate: bool) -> Found:
@@ -122,6 +133,13 @@ class System(ABC):
     def locates_switches_of(self, name: str) -> bool:
         """Whether its panels end on, and move with, every jump in that function."""
         return False
+
+    def shortcut(self, x: np.ndarray, tol: float) -> Shortcut | None:
+        """To the values at the points `x` (n,), if there is one for systems that are like it.
+
+        Its leaves are concrete, and lead with an axis of samples, most of which are to meet `tol`.
+        """
+        return None
 
     def evened(self, others: list[Any]) -> "System | None":
         """With as much room as any of the `others`, which are of its class and include it.

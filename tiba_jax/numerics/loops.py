@@ -1,5 +1,6 @@
 """Loops that batch cheaply, and compile into few kernels."""
 
+import math
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import is_traced, real_dtype
+from .arrays import is_traced, real_dtype, take
 
 # XLA fuses a concatenation of up to 8 arrays, of under 128 bytes in all.
 MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
@@ -106,3 +107,16 @@ def map_rows(function: Callable[[Any], Any], rows: Any, *operands: Any) -> Any:
     leaves, structure = jax.tree.flatten(rows)
     results = [function(structure.unflatten(row)) for row in zip(*leaves)]
     return jax.tree.map(lambda *column: np.stack(column), *results)
+
+
+def map_in_equal_blocks(function: Callable[..., Any], rows: tuple, most: int) -> Any:
+    """`vmap` of function(*row), on up to `most` rows at once. A remainder would compile again."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= most:
+        return jax.vmap(function)(*rows)
+    blocks = math.ceil(count / most)
+    members = np.arange(blocks * math.ceil(count / blocks), dtype=np.int32).reshape(blocks, -1)
+    found = jax.lax.map(
+        lambda block: jax.vmap(function)(*jax.tree.map(lambda a: take(a, block), rows)), members
+    )
+    return jax.tree.map(lambda part: part.reshape(members.size, *part.shape[2:])[:count], found)

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..methods.base import Method
 from ..methods.choice import first_method
 from ..methods.settings import as_size
 from ..methods.status import Status, has_values
 from ..methods.trials import USUAL_MAX_SIZE, Outcome, Traits, Trials
-from ..numerics.arrays import is_traced
+from ..numerics.arrays import is_traced, rounding_level
 from ..numerics.conversion import as_count
 from ..problems.equations import Problem, lower
 from ..problems.lowering.normal import Equation, Linear
@@ -20,6 +21,7 @@ from .reporting import Attempt, as_tolerance, report
 from .solution import Solution
 
 _GOOD_GUESS = 1e-2  # the estimate below which an answer is near enough to start Newton from
+_LARGEST_DENSE = 192  # up to which a search keeps to sizes and gradings
 
 
 class Search(Trials):
@@ -88,6 +90,15 @@ def search(
         else:
             best = tried if policy.tell(outcome_of(tried.solution)) else best
     return best
+
+
+def search_dense(equation: Equation, dense: Method, tol: float, progress: Progress) -> Attempt:
+    """The best grading of a grid of that size, or if that misses `tol`, of one twice as large."""
+    size = vars(dense)["size"]
+    best = search(equation, rounding_level(), progress, min(size, _LARGEST_DENSE))
+    if best.solution.error_estimate <= tol or 2 * size > _LARGEST_DENSE:
+        return best
+    return search(equation, rounding_level(), progress, 2 * size)
 
 
 def solve_adaptive(

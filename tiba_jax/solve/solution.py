@@ -205,3 +205,8 @@ def with_probes_of(solution: Solution, size: Callable[[int], Any]) -> Solution:
     """`solution`, with a made-up error of size(derivative) in whatever is asked of it."""
     derivatives = range(-1, max(solution.order, 1) + 1)
     return replace(solution, _probes={derivative: size(derivative) for derivative in derivatives})
+
+
+def portable(solution: Solution) -> Solution:
+    """`solution` in the one form that it has with a `Shortcut` and without."""
+    return replace(solution, _series=solution._series.portable())

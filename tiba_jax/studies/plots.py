@@ -16,10 +16,11 @@ from ..problems.equations import Problem, lower
 from ..problems.functions.unknown import Unknown, UnknownError
 from ..solve.discrete import attempt
 from ..solve.solution import Solution
-from .calibrate.fit import Fit, FitStatus, is_solution, named_parameters
-from .calibrate.model.observations import as_measurements, as_places
-from .calibrate.model.parameters import is_unknown
+from .calibrate.fit import Fit, solutions_of
+from .calibrate.model.measurements import as_measurements, read_points
+from .calibrate.model.parameters import is_unknown, named_parameters
 from .calibrate.prediction import predict
+from .calibrate.verdict.flags import FitStatus
 from .sweep.sweep import Sweep
 
 if TYPE_CHECKING:
@@ -172,12 +173,18 @@ def plot_fit(
     """
     structure: Any
     order: Any
-    solutions, structure = jax.tree.flatten(fit.solution, is_leaf=is_solution)
+    solutions, structure = solutions_of(fit)
     index = structure.unflatten(range(len(solutions)))
     index = index if experiment is None else index[experiment]
     if not isinstance(index, int):
         raise ValueError("This fit has several experiments. Choose one with `experiment`.")
-    (points, placed), dense, details = as_places(x), _points(solutions[index]), fit._details
+    places = read_points(x).places
+    points, placed, dense, details = (
+        places.x,
+        places.placed,
+        _points(solutions[index]),
+        fit._details,
+    )
     if details.observes[index] is None:
         derivative = derivative or details.derivatives[index]
         name, order = _label(derivative), slice(None)
@@ -186,7 +193,7 @@ def plot_fit(
     else:  # an observable may mean nothing at other points
         name, dense, order = "observable", points, np.argsort(points)
         order = order[placed[order]]
-    band = predict(details, solutions, fit.covariance, index, dense, derivative)
+    band = predict(details, solutions, index, dense, derivative)
     dense, fitted, errors = (np.asarray(part)[order] for part in (dense, *band))
 
     functions = [pair for pair in named_parameters(fit.params) if is_unknown(pair[1])]

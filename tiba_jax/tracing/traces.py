@@ -28,9 +28,13 @@ class Operations:
         self._key = (program_key(jaxpr), self._frozen)
         self._hash = hash(tuple(step.primitive for step in jaxpr.eqns))
 
+    def names(self) -> list[str]:
+        """Those of its primitives, in order."""
+        return [step.primitive.name for step in all_steps(self.jaxpr)]
+
     def uses(self, *names: str) -> bool:
         """Whether a primitive with one of these names occurs."""
-        return any(step.primitive.name in names for step in all_steps(self.jaxpr))
+        return not set(names).isdisjoint(self.names())
 
     def guarded(self, inputs: Sequence[Any]) -> list[Any]:
         """The numbers followed by the arguments, as the jaxpr is to get them."""

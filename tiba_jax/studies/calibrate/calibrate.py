@@ -2,39 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
-from ...cpu.threads import blas_threads_for
 from ...methods.base import Method
-from ...methods.choice import check_method, first_method, first_method_for_series
-from ...numerics.arrays import (
-    AnyArray,
-    is_traced,
-    is_under_jit,
-    namespace,
-    to_working,
-)
+from ...methods.choice import check_method
+from ...numerics.arrays import is_traced, is_under_jit, namespace, to_working
 from ...numerics.conversion import as_count
-from ...problems.lowering.normal import Equation
 from ...solve.progress import Progress
 from ...solve.reporting import as_tolerance
-from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced
 from ..labels import by_position_or_label
-from .data_sets import fit_in_blocks, fit_in_one_program
-from .descent.noise import as_noise
-from .fit import Fit
+from .calibration import Calibration
+from .descent.noise import Noise, as_noise
+from .fit import Fit, solutions_of
 from .fitter import Fitter
+from .fitting import Fitting, trace_model
+from .many.runs import Runs
+from .model.joint import JointObjective
+from .model.measurements import Reader, count_sets, for_each, read_all
 from .model.objective import Objective, Prepared
-from .model.observations import Experiment, as_experiments, for_each
-from .model.parameters import Layout, as_box, flatten
+from .model.parameters import as_box, read_initial
 from .model.tracing_models import UserModel
-from .refitting import Refitting
-from .verdict.ending import Fitted
+from .refining import Refining
 from .verdict.explaining import (
     explain_failure,
     explaining_custom_vjp,
@@ -42,13 +33,11 @@ from .verdict.explaining import (
     warn_of_imaginary_parts,
 )
 
-_MOST_REFITS = 3
 
-
-def _measured(prepared: Prepared) -> list[Any]:
+def _measurement_shapes(prepared: Prepared) -> list[jax.ShapeDtypeStruct]:
     """The shape and the type of what each experiment measures at one point."""
     return [
-        problem.signature
+        jax.ShapeDtypeStruct(problem.signature.shape, problem.signature.dtype)
         if own is None
         else jax.ShapeDtypeStruct(own.value.shape[1:], own.value.dtype)
         for problem, own in zip(prepared.problems, prepared.observers)
@@ -63,16 +52,11 @@ def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
     return tuple(None if observer else count for count, observer in pairs)
 
 
-def _run(fitter: Fitter, data: list[Experiment], is_batch: bool, progress: Progress) -> Fitted:
-    progress.doing(f"compiling for {fitter.objective.model.shapes.problems[0].method}")
-    with explaining_custom_vjp():
-        if is_traced((fitter, data)) or is_under_jit():
-            program = fit_in_one_program if is_batch else Fitter.at_once
-            return run_compiled(program, {}, fitter, data)
-        with blas_threads_for(*fitter.objective.workloads()):
-            if is_batch:
-                return fit_in_blocks(fitter, data, progress)
-            return fitter.step_by_step(data, progress)
+def _readers(user: UserModel, prepared: Prepared, noise: Noise, first_y: Any) -> list[Reader]:
+    likes, schedules, sets = _measurement_shapes(prepared), user.schedules(prepared.structure), 0
+    if user.initial.is_joint:
+        sets = count_sets(user.initial.counts_of_sets(), schedules, first_y, len(likes[0].shape))
+    return [Reader(noise, schedule, like, sets) for schedule, like in zip(schedules, likes)]
 
 
 def calibrate(
@@ -101,10 +85,13 @@ def calibrate(
             returns a list or dict of problems, and `x`, `y`, `observe`, `sigma` and `derivative`
             follow that structure; all but `y` may be shared.
         initial: the pytree of parameters to start from, with an `Unknown` for each function to
-            be found. A Series is a dict for a model that reads it by label.
-        x: shape (n,), in any order, with repeats and NaN allowed.
-        y: shape (n,), or (n, d) for a system, with NaN for gaps. A further leading axis (B,)
-            holds data sets that are fitted separately, in one batch.
+            be found, and `Fixed` for what is held. Any `Each` makes one joint fit of several sets.
+            A Series is a dict for a model that reads it by label.
+        x: shape (n,), in any order, with repeats and NaN allowed. In a joint fit it may also be
+            (sets, n), or a list with the points of each set.
+        y: shape (n,), or (n, d) for a system, with NaN for gaps. A joint fit has its sets on an
+            axis before those, or in a list. A further leading axis (B,) holds data sets that are
+            fitted separately, in one batch.
         observe: observe(y, x, params) gives what was measured, with shape (n,) or (n, k), from the
             `Solution`, all the points and the parameters. None stands for y(x).
         noise: "normal", "lognormal", "poisson", "negative_binomial", or "correlated", which is
@@ -116,6 +103,7 @@ def calibrate(
         penalty: a function from the parameters to extra residuals, whose squares join the cost.
             With an absolute `sigma`, or counts, it is a Gaussian prior. Otherwise its terms count
             as data with the noise of `y`, and a standard error that rests on them gives a warning.
+            In a joint fit it gets the values of all the sets.
         method: None chooses as `solve` does. If the data can tell that solve's error, it searches
             as `solve_adaptive` does, and fits again. A given `Marching` gets a tighter tolerance.
         derivative: which derivative of the solution was measured.
@@ -134,56 +122,64 @@ def calibrate(
     check_method(method)
     limit = None if tol is None else to_working(as_tolerance(tol))
     kind = as_noise(noise, sigma is not None and bool(absolute_sigma))
-    max_steps, own = (
-        as_count(max_steps, "max_steps", least=1),
-        UserModel(model, penalty, observe, x),
-    )
-
-    def begin(initial: Any) -> tuple[Layout, AnyArray, Traced]:
-        layout, first = flatten(initial)
-        return layout, first, own.traced(layout, partial(choose, layout, {}))
-
-    def choose(layout: Layout, found: dict[int, Method], index: int, equation: Equation) -> Method:
-        terms = max((part.stop - part.start for part in layout.functions), default=0)
-        if method or index in found or not terms:
-            return method or found.get(index) or first_method(equation)
-        return first_method_for_series(equation, terms, may_search)
-
+    max_steps = as_count(max_steps, "max_steps", least=1)
     may_search = not (is_under_jit() or is_traced((initial, x, y, sigma, bounds, starts)))
+
+    def begin(initial: Any) -> tuple[UserModel, Traced]:
+        user = UserModel(model, penalty, observe, x, read_initial(initial))
+        return user, trace_model(user, method, {}, may_search)
+
     with Progress("calibrate", progress) as shown:
-        layout, first, traced = by_position_or_label(begin, initial, axes=1)
-        points = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts, first)])
-        all_starts, prepared = namespace(points).concatenate(points), traced.shapes
+        user, traced = by_position_or_label(begin, initial, axes=1)
+        prepared = traced.shapes
+        points, values, sigmas = (
+            for_each(prepared.structure, given, name, shareable=name != "y")
+            for name, given in [("x", x), ("y", y), ("sigma", sigma)]
+        )
+        readers = _readers(user, prepared, kind, values[0])
+        layout = replace(user.initial.layout, sets=readers[0].sets)
+        first = layout.flatten(user.initial.values)
+        rows = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts, first)])
+        all_starts = namespace(rows).concatenate(rows)
         box = as_box(layout, bounds, all_starts)
-        data, batch = as_experiments(prepared.structure, _measured(prepared), x, y, sigma, kind)
-        objective = Objective(
+        measured = read_all(readers, points, values, sigmas)
+        objective = (JointObjective if layout.sets else Objective)(
+            layout=layout,
             derivatives=_derivatives(prepared, derivative),
-            dtypes=tuple(np.dtype(one.y.dtype) for one in data),
+            dtypes=tuple(one.dtype for one in measured),
             model=traced,
-            points=[one.x for one in data],
+            penalty=user.traced_penalty(layout),
+            points=[one.places.x for one in measured],
             tols=[problem.tolerance(limit) for problem in prepared.problems],
         )
         fitter = Fitter(
-            layout, kind, max_steps, tol is not None, objective, objective.tols, box, all_starts
+            noise=kind,
+            max_steps=max_steps,
+            has_tol=tol is not None,
+            objective=objective,
+            tols=objective.tols,
+            box=box,
+            starts=all_starts,
+            held=user.initial.held(layout.sets),
         )
-        fitted = _run(fitter, data, bool(batch), shown)
-        refitting = Refitting(model, layout.unflatten(first), method, shown)
-        for _ in range(0 if is_traced(fitted) else _MOST_REFITS):
-            if not refitting.improves_on(fitter, fitted):
-                break
-            tols = [to_working(refitting.tols.get(*pair)) for pair in enumerate(objective.tols)]
-            refined = replace(
-                objective,
-                model=own.traced(layout, partial(choose, layout, refitting.methods)),
-                tols=tols,
-            )
-            fitted = _run(fitter := replace(fitter, objective=refined), data, bool(batch), shown)
+        fitting = Fitting(Runs(fitter, all_starts), Refining(user, method), may_search)
+        with explaining_custom_vjp():
+            fit = fitting.first_fit(measured, shown)
 
-    fit = fitted.fit
-    fit = replace(fit, _details=replace(fit._details, observes=own.kept_observes(fit)))
+    linearisation = replace(fit._details.linearisation, solutions=solutions_of(fit)[0])
+    calibration = Calibration(
+        fitting=fitting,
+        structure=prepared.structure,
+        readers=readers,
+        measured=measured,
+        has_sigma=[own is not None for own in sigmas],
+        observes=user.kept_observes(prepared.structure, linearisation),
+    )
     if not is_traced(fit):
-        explain_failure(model, layout.unflatten(first), data, fitter, fit)
-        warn_of_imaginary_parts(fit, data, _measured(prepared))
+        explain_failure(user, measured, fitting.fitter, fit)
+    fit = calibration.finished(fit)
+    if not is_traced(fit):
+        warn_of_imaginary_parts(fit, measured, _measurement_shapes(prepared))
     if not is_traced(fit.status):
         warn_of_faults(fit)
     return fit

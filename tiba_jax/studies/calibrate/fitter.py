@@ -1,9 +1,10 @@
 """Running the search from every start.
 
-On concrete values, one fit steps in Python and compiles only the model. A batch, or a fit under a
-transformation, is one program.
+On concrete values, a first fit steps in Python and compiles only the model. A batch, a refit, or a
+fit under a transformation, is one program.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,26 +12,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, in_full_precision, namespace, record, static
+from ...numerics.arrays import AnyArray, in_full_precision, namespace, record, static, to_working
+from ...numerics.loops import choose, map_in_equal_blocks
+from ...numerics.transforms.members import over_members
 from ...solve.progress import Progress
 from ...tracing.programs import for_many_calls
 from .descent.least_squares import Descent, Minimiser
-from .descent.likelihood import Likelihood, Point
+from .descent.likelihood import Point, likelihood_of
 from .descent.noise import Noise
 from .descent.stationary import differentiable
+from .model.measurements import Measurements
 from .model.objective import Objective
 from .model.observations import Experiment, as_rows_of_data
 from .model.parameters import Layout
 from .verdict.ending import Ending, Fitted
 
 FITS_AT_ONCE = 32  # more wait too long for the slowest, and leave the cache
+# Once no more than this share of a block goes on, it gets half as many steps again. Few good fits
+# need more, and those that do start anew among their like.
+_STRAGGLERS = 0.25
+
+
+def _descend(
+    minimiser: Minimiser, point_at: Callable[[Array], Point], first: Descent, may_leave: AnyArray
+) -> Descent:
+    """Until it ends. If it `may_leave`, only until the others in a `vmap` tire of waiting."""
+
+    def share_going(descent: Descent) -> Array:
+        return over_members(jnp.mean, to_working(descent.going))
+
+    def goes_on(state: tuple[Descent, Array]) -> Array:
+        return (share_going(state[0]) > 0) & ~(may_leave & (state[1] <= 0))
+
+    def step(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        last, patience = state
+        descent = choose(last.going, minimiser.advance(last, point_at(last.trial)), last)
+        return descent, patience + jnp.where(share_going(descent) > _STRAGGLERS, 1, -2)
+
+    return jax.lax.while_loop(goes_on, step, (first, np.int32(3)))[0]
 
 
 @record
 class Fitter:
     """All of a calibration but its measurements."""
 
-    layout: Layout = static()
     noise: Noise = static()
     max_steps: int = static()
     has_tol: bool = static()  # of the user's, which no noise excuses
@@ -38,42 +63,71 @@ class Fitter:
     tols: list[AnyArray]  # that each experiment must meet, though the objective's may be tighter
     box: tuple[AnyArray, AnyArray]
     starts: AnyArray  # (S, P)
+    held: dict[int, AnyArray]  # the `Fixed` values, by their leaves
 
-    def _minimiser(self, data: list[Experiment]) -> Minimiser:
-        likelihood = Likelihood(self.noise, self.layout, as_rows_of_data(data))
+    @property
+    def layout(self) -> Layout:
+        """Of the parameters."""
+        return self.objective.layout
+
+    def minimiser(self, data: list[Experiment]) -> Minimiser:
+        """The search for one data set."""
+        likelihood = likelihood_of(self.noise, self.layout, as_rows_of_data(data))
         return Minimiser(self.max_steps, likelihood, self.box)
 
-    def _ending(self, minimiser: Minimiser, data: list[Experiment], minima: tuple) -> Ending:
-        return Ending(self.objective, minimiser, data, self.starts, minima, self.tols, self.has_tol)
+    def _ending(
+        self,
+        minimiser: Minimiser,
+        measured: list[Measurements],
+        data: list[Experiment],
+        minima: tuple,
+    ) -> Ending:
+        return Ending(
+            objective=self.objective,
+            minimiser=minimiser,
+            measured=measured,
+            data=data,
+            held=self.held,
+            starts=self.starts,
+            minima=minima,
+            tols=self.tols,
+            has_tol=self.has_tol,
+        )
 
     def _rank(self, minimiser: Minimiser, descent: Descent) -> AnyArray:
         """The cost, in a form that can be compared between tunings."""
-        likelihood, xp = minimiser.likelihood, namespace(descent)
-        rows, cost = likelihood.rows, xp.sum(descent.terms)
+        likelihood, terms, xp = minimiser.likelihood, descent.cost.terms, namespace(descent)
+        rows, cost = likelihood.rows, xp.sum(terms)
         if self.noise.own_number:
-            surprise = self.noise.surprise(
-                rows, descent.best.values, likelihood.own(descent.tuning)
-            )
-            cost = surprise[0] + xp.sum(descent.terms[len(rows.y) :])
+            own = likelihood.own(descent.tuning)
+            surprise = self.noise.surprise(rows, descent.best.values, own)
+            cost = surprise[0] + xp.sum(terms[len(rows.y) :])
         return xp.where(xp.isnan(cost), np.inf, cost)
 
-    @np.errstate(all="ignore")
-    def step_by_step(self, data: list[Experiment], progress: Progress) -> Fitted:
-        """The fit of one concrete data set."""
-        options, minimiser = self.objective.compiler_options(), self._minimiser(data)
-        compiled = for_many_calls(Objective.linearise, options, self.objective, self.starts[0])
+    def compiled_model(self) -> Callable[[np.ndarray], Point]:
+        """From concrete parameters to their point, with its numbers in NumPy."""
+        objective = self.objective
+        linearise, options = type(objective).linearise, objective.compiler_options()
+        compiled = for_many_calls(linearise, options, objective, self.starts[0])
 
         def point_at(params: np.ndarray) -> Point:
             *numbers, solutions, slopes = compiled(params)
             return Point(*map(np.asarray, numbers), solutions, slopes)  # type: ignore[call-arg]
 
+        return point_at
+
+    @np.errstate(all="ignore")
+    def step_by_step(self, measured: list[Measurements], progress: Progress) -> Fitted:
+        """The fit of one concrete data set."""
+        data = [one.experiment() for one in measured]
+        minimiser, point_at = self.minimiser(data), self.compiled_model()
         ends, best = [], None
         for index, start in enumerate(np.clip(self.starts, *self.box)):
             descent = minimiser.begin(start, point := point_at(start))
             which = f"start {index + 1} of {len(self.starts)}, " * (len(self.starts) > 1)
             while True:
                 descent = minimiser.advance(descent, point)
-                progress.doing(f"{which}step {descent.steps}, cost {descent.terms.sum():.6g}")
+                progress.doing(f"{which}step {descent.steps}, cost {descent.cost.terms.sum():.6g}")
                 if not descent.going:
                     break
                 point = point_at(descent.trial)
@@ -81,32 +135,45 @@ class Fitter:
             best = descent if np.argmin([end[1] for end in ends]) == index else best
         minima = tuple(map(np.array, zip(*ends)))
         assert best is not None
-        return jax.device_put(self._ending(minimiser, data, minima).fitted(best, point_at))
+        return jax.device_put(
+            self._ending(minimiser, measured, data, minima).fitted(best, point_at)
+        )
 
     @in_full_precision
-    def at_once(self, data: list[Experiment]) -> Fitted:
-        """The fit of one data set, as a program."""
-        minimiser = self._minimiser(data)
+    def among_others(
+        self, measured: list[Measurements], may_leave: AnyArray
+    ) -> tuple[Fitted, Array]:
+        """The fit of one data set as a program, and whether it was left unfinished."""
+        data = [one.experiment() for one in measured]
+        minimiser = self.minimiser(data)
         objective, frozen, starts = jax.lax.stop_gradient((self.objective, minimiser, self.starts))
-        point_at = jax.jit(objective.linearise)  # so that it is traced once
+        point_at, made_whole = objective.for_a_loop(starts[0])
 
         def from_start(start: Array) -> Descent:
-            like = jax.tree.map(jnp.zeros_like, point_at.eval_shape(start))
-            first = frozen.begin(jnp.clip(start, *frozen.box), like)
-            return jax.lax.while_loop(
-                lambda d: d.going, lambda d: frozen.advance(d, point_at(d.trial)), first
-            )
+            first = frozen.begin(jnp.clip(start, *frozen.box), jax.eval_shape(point_at, starts[0]))
+            return _descend(frozen, point_at, first, may_leave)
 
         if len(starts) == 1:
-            ends = jax.tree.map(lambda part: part[None], from_start(starts[0]))
+            best = ends = from_start(starts[0])
+            minima = best.best.params[None], jnp.zeros(1), best.converged[None]
         else:
-            ends = jax.lax.map(from_start, starts, batch_size=min(len(starts), FITS_AT_ONCE))
-        ranks = jax.vmap(partial(self._rank, frozen))(ends)
-        best = jax.tree.map(lambda part: part[jnp.argmin(ranks) if len(starts) > 1 else 0], ends)
-        minima = ends.best.params, ranks, ends.converged
-        best = differentiable(self.objective, minimiser, best)
-        return self._ending(minimiser, data, minima).fitted(best, self.objective.linearise)
+            ends = map_in_equal_blocks(from_start, (starts,), FITS_AT_ONCE)
+            ranks = jax.vmap(partial(self._rank, frozen))(ends)
+            best = jax.tree.map(lambda part: part[jnp.argmin(ranks)], ends)
+            minima = ends.best.params, ranks, ends.converged
+        best = differentiable(self.objective, minimiser, best._replace(best=made_whole(best.best)))
+        ending = self._ending(minimiser, measured, data, minima)
+        return ending.fitted(best, self.objective.linearise), jnp.any(ends.going)
 
-    def in_a_block(self, data: list[Experiment]) -> Fitted:
-        """The fits of a few data sets."""
-        return jax.vmap(self.at_once, ([Experiment(None, 0, 0)] * len(data),))(data)
+    def at_once(self, measured: list[Measurements]) -> Fitted:
+        """The fit of one data set, as a program."""
+        return self.among_others(measured, np.False_)[0]
+
+    def in_one_program(self, measured: list[Measurements]) -> Fitted:
+        """Those of a batch, under a transformation."""
+        members = np.arange(len(measured[0].y), dtype=np.int32)
+
+        def of_member(member: Array) -> Fitted:
+            return self.at_once([one.take(member) for one in measured])
+
+        return map_in_equal_blocks(of_member, (members,), max(FITS_AT_ONCE // len(self.starts), 1))

@@ -1,5 +1,6 @@
 """What a fit keeps so that it can predict, without solving again."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from ...numerics.arrays import (
     AnyArray,
     is_traced,
+    namespace,
     real_dtype,
     record,
     standard_error,
@@ -17,14 +19,33 @@ from ...numerics.arrays import (
     to_working,
 )
 from ...numerics.conversion import as_points
+from ...numerics.loops import map_in_equal_blocks
 from ...numerics.transforms.derivatives import leaves_at, with_leaves
+from ...numerics.transforms.primitives import shape_of
 from ...solve.solution import Solution, check_inside
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced, trace
 from .model.kept_observe import KeptObserve
+from .model.measurements import is_by_set, padded
 from .model.parameters import Layout
 
 _AT_ONCE = 256  # fits of a batch, which bounds the memory
+
+
+@record
+class Linearisation:
+    """The solutions near the p parameters of one set. Any axes of sets lead each array."""
+
+    params: AnyArray  # (p,)
+    covariance: AnyArray  # (p, p)
+    slopes: dict[int, AnyArray]  # of the leaves of the solutions, by their places: (p, ...)
+    known: dict[int, AnyArray]  # the set's own `Fixed` values
+    solutions: list[Solution] | None = None  # which a `Fit` holds itself
+    x: AnyArray | None = None  # the set's own points, in a prediction
+
+    def shapes_of_one(self) -> "Linearisation":
+        """Without the axes of sets."""
+        return jax.tree.map(lambda part: shape_of(part, np.ndim(self.params) - 1), self)
 
 
 @record
@@ -35,64 +56,86 @@ class Details:
     noise: str = static()
     derivatives: tuple[int | None, ...] = static()
     observes: tuple[KeptObserve | None, ...] = static()
-    params: AnyArray  # (P,)
-    slopes: dict[int, AnyArray]  # of the leaves of the solutions, by their places: (P, ...)
+    linearisation: Linearisation
     freedoms: AnyArray  # the effective parameters of each unknown function
     symptoms: AnyArray
 
 
-def _band(task: tuple[Details, list[Solution], AnyArray, Traced]) -> tuple[Array, Array]:
-    details, solutions, covariance, predicted = task
+def _band(linear: Linearisation, predicted: Traced) -> tuple[Array, Array]:
+    """For fits along any leading axes."""
+    if np.ndim(linear.params) > 1:
+        return map_in_equal_blocks(lambda own: _band(own, predicted), (linear,), _AT_ONCE)
+
+    def of(params: Array, leaves: dict[int, Array]) -> Array:
+        return predicted(with_leaves(linear.solutions, leaves), params, linear.known, linear.x)
 
     def along(direction: Array, slopes: dict[int, Array]) -> tuple[Array, Array]:
-        def of(params: Array, leaves: dict[int, Array]) -> Array:
-            return predicted(with_leaves(solutions, leaves), params)
+        at = linear.params, leaves_at(linear.solutions, slopes)
+        return jax.jvp(of, at, (direction, slopes))
 
-        return jax.jvp(of, (details.params, leaves_at(solutions, slopes)), (direction, slopes))
-
-    directions = jnp.eye(len(details.params), dtype=real_dtype())
-    values, slopes = jax.vmap(along, out_axes=(None, 0))(directions, details.slopes)
+    directions = jnp.eye(len(linear.params), dtype=real_dtype())
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(directions, linear.slopes)
     flat = slopes.reshape(len(slopes), -1)
-    errors = standard_error(flat.real, covariance)
+    errors = standard_error(flat.real, linear.covariance)
     if jnp.iscomplexobj(flat):
-        errors = jax.lax.complex(errors, standard_error(flat.imag, covariance))
+        errors = jax.lax.complex(errors, standard_error(flat.imag, linear.covariance))
     return values, errors.reshape(values.shape)
 
 
-def _bands(task: tuple) -> tuple[Array, Array]:
-    """For fits along any leading axes."""
-    if np.ndim(task[0].params) == 1:
-        return _band(task)
-    return jax.lax.map(lambda own: _bands((*own, task[3])), task[:3], batch_size=_AT_ONCE)
+def _predict(
+    details: Details, linear: Linearisation, index: int, x: AnyArray | None, derivative: int
+) -> tuple[Array, Array]:
+    """At the points `x`, or for None at each set's own."""
+    observe, layout = details.observes[index], details.layout.of_one_set
+
+    def predicted(solutions: list[Solution], vector: Array, known: dict, own: Array) -> Array:
+        solution, points = solutions[index], own if x is None else x
+        if observe is None:
+            return solution(points, derivative or details.derivatives[index] or 0)
+        params = layout.unflatten(vector, known)
+        found = observe.at(solution, points.reshape(-1), params)(solution, params)
+        return found.reshape(points.shape + found.shape[1:])
+
+    one = linear.shapes_of_one()
+    traced = trace(predicted, one.solutions, one.params, one.known, one.x)
+    return run_compiled(_band, {}, linear, traced)
 
 
-def shapes_of_one(details: Details, solutions: list[Solution]) -> tuple[list[Solution], Any]:
-    """Those of the solutions and of the vector of parameters, for one data set."""
-    lead = np.ndim(details.params) - 1
-    return jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape[lead:], a.dtype), (solutions, details.params)
-    )
+def _with_points(linear: Linearisation, x: AnyArray) -> Linearisation:
+    return replace(linear, x=namespace(x).broadcast_to(x, linear.params.shape[:-1] + x.shape[1:]))
+
+
+def _for_a_list(
+    details: Details, linear: Linearisation, index: int, x: list[AnyArray], derivative: int
+) -> tuple[list[Array], list[Array]]:
+    """An `observe` may sum over its points, so it gets them with no padding."""
+    lengths, lead = [len(own) for own in x], (slice(None),) * (linear.params.ndim - 2)
+    found = {}
+    for rows in set(lengths) if details.observes[index] else [max(lengths)]:
+        table = padded([own[:rows] for own in x], 0, rows)
+        pair = _predict(details, _with_points(linear, table), index, None, derivative)
+        pair = pair if is_traced(pair) else jax.device_get(pair)
+        for number, length in enumerate(lengths):
+            if length == rows or not details.observes[index]:
+                found[number] = [part[*lead, number, :length] for part in pair]
+    values, errors = zip(*(found[number] for number in range(len(x))))
+    return list(values), list(errors)
 
 
 def predict(
-    details: Details,
-    solutions: list[Solution],
-    covariance: AnyArray,
-    index: int,
-    x: Any,
-    derivative: int = 0,
-) -> tuple[Array, Array]:
+    details: Details, solutions: list[Solution], index: int, x: Any, derivative: int = 0
+) -> tuple[Any, Any]:
     """What that experiment measures at `x`, or else that `derivative`, and its standard error."""
-    observe, points = details.observes[index], to_working(as_points(x, "x"))
-    if observe is None and not is_traced((points, solutions)) and np.ndim(details.params) == 1:
+    linear, sets = replace(details.linearisation, solutions=solutions), details.layout.sets
+    if sets and is_by_set(x) and len(set(map(len, x))) > 1:
+        if len(x) != sets:
+            raise ValueError(f"The fit has {sets} sets, but `x` has {len(x)}.")
+        listed = [to_working(as_points(own, "x")) for own in x]
+        return _for_a_list(details, linear, index, listed, derivative)
+    points = to_working(as_points(x, "x"))
+    if sets and points.ndim == 2 and len(points) == sets:
+        return _predict(details, _with_points(linear, points), index, None, derivative)
+    is_one = np.ndim(linear.params) == 1
+    if details.observes[index] is None and is_one and not is_traced((points, solutions)):
         check_inside(points[~np.isnan(points)], solutions[index].interval, "x")
-
-    def predicted(solutions: list[Solution], params: Array) -> Array:
-        if observe is None:
-            return solutions[index](points, derivative or details.derivatives[index] or 0)
-        arguments = solutions[index], details.layout.unflatten(params)
-        found = observe.at(arguments[0], points.reshape(-1), arguments[1])(*arguments)
-        return found.reshape(points.shape + found.shape[1:])
-
-    one = shapes_of_one(details, solutions)
-    return run_compiled(_bands, {}, (details, solutions, covariance, trace(predicted, *one)))
+    return _predict(details, linear, index, points, derivative)

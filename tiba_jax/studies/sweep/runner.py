@@ -25,10 +25,10 @@ from ...solve.progress import Progress
 from ...solve.search import details_of, steps_of
 from ...solve.solution import check_inside, is_inside
 from ...tracing.programs import KEPT_PROGRAMS
+from ..chunks.chunked import Chunked
 from ..models import call_model
 from ..observables import Observer, loses_digits, trace_observer
 from .batches import Batch
-from .chunks import Chunked
 from .members import Group, trace_members
 from .steps import STRETCHES, Plan, solve_in_steps, wants_a_plan
 

@@ -1,6 +1,5 @@
 """Solving one model for many sets of parameters."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,6 +19,7 @@ from ...problems.equations import Problem
 from ...solve.progress import Progress
 from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice
 from ...solve.solution import Solution
+from ..chunks.chunked import default_devices, without_mesh
 from ..labels import by_position_or_label
 from ..observables import check_observe
 from . import processes
@@ -131,7 +131,7 @@ def sweep(
     tol = None if tol is None else to_working(as_tolerance(tol))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", least=1)
-    local = tuple(devices or _default_devices())
+    local = tuple(devices or default_devices())
     runner = Runner(model, at, tol, derivative, chunk_size, local, observe)
     is_plain = is_traced((params, at, tol)) or is_under_jit()
 
@@ -146,7 +146,7 @@ def sweep(
 
     if is_plain:
         return as_sweep(runner.at_once(by_position_or_label(begin, params, axes=2)[2]))
-    with _without_mesh(), Progress("sweep", progress) as shown:
+    with without_mesh(), Progress("sweep", progress) as shown:
         batch, own, groups = by_position_or_label(begin, params, axes=2)
         if is_traced([group.traced for group in groups]):  # the model closes over a traced value
             return as_sweep(runner.at_once(runner.trace(batch, method)))
@@ -164,17 +164,3 @@ def sweep(
     if np.any(np.asarray(result.status) != Status.OK):
         warnings.warn(result.message + precision_advice(), AccuracyWarning, stacklevel=2)
     return result
-
-
-def _default_devices() -> Sequence[Any]:
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):  # which names a platform
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def _without_mesh() -> Any:
-    """A context that hides the user's mesh, since a sweep shards over a mesh of its own."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))

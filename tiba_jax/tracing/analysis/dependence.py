@@ -1,7 +1,9 @@
 """Which values in a trace differ between the members of a batch, as `vmap` would find."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import jax
 
 from ...numerics.transforms.members import OVER_MEMBERS
 from ..jaxprs import called_jaxpr, is_literal
@@ -48,3 +50,10 @@ def varying_outputs(closed: Any, inputs: Sequence[bool]) -> list[bool]:
         results = zip(step.outvars, varying_results(step, flags(step.invars)))
         varying.update(variable for variable, differs in results if differs)
     return flags(jaxpr.outvars)
+
+
+def varying_leaves(function: Callable, shared: Any, own: Any) -> tuple[list[int], Any]:
+    """The places of the leaves of function(shared, own) that may depend on `own`, and all shapes."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own)
+    inputs = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))
+    return [place for place, varies in enumerate(varying_outputs(closed, inputs)) if varies], shapes

@@ -14,7 +14,16 @@ import numpy as np
 from jax import Array
 
 from ....cpu.blocks import map_in_blocks
-from ....numerics.arrays import AnyArray, einsum, epsilon, norm_or_one, record, take, to_working
+from ....numerics.arrays import (
+    AnyArray,
+    einsum,
+    epsilon,
+    namespace,
+    norm_or_one,
+    record,
+    take,
+    to_working,
+)
 from ....numerics.quadrature import gauss, legendres
 from ....numerics.transforms.members import any_member
 from ..z_transform import transform_length
@@ -47,6 +56,14 @@ def _holds_still(x: Array) -> AnyArray:
 
 
 _holds_still.defjvp(lambda *_: (jnp.asarray(False), np.zeros((), jax.dtypes.float0)))
+
+
+def knot_slack(x: AnyArray, size: AnyArray, step: AnyArray) -> AnyArray:
+    """By how much a point may miss a knot and still be on it, among numbers of that `size`."""
+    xp = namespace(x, size, step)
+    below_a_rounding = epsilon() / 4 * abs(x)  # which snaps no point that could be nearer
+    most = xp.maximum(_MOST_SLACK * step, below_a_rounding)
+    return xp.minimum(_ROUNDINGS * epsilon() * size, most)
 
 
 @record
@@ -148,16 +165,10 @@ class Convolved:
         values = signal.within(piece, lags, jnp.broadcast_to(x, piece.shape))
         return jnp.sum(self.kernel.times(masses, values), axis=(0, 1, 2))
 
-    def _slack(self, x: Array, size: Array) -> Array:
-        """By how much a point may miss a knot and still be on it, among numbers of that `size`."""
-        below_a_rounding = epsilon() / 4 * jnp.abs(x)  # which snaps no point that could be nearer
-        most = jnp.maximum(_MOST_SLACK * self.step, below_a_rounding)
-        return jnp.minimum(_ROUNDINGS * epsilon() * size, most)
-
     def anywhere(self, x: Array, origin: AnyArray) -> Array:
         """(m, d) at points (m,). A slope is that from the left, except at the start."""
         cells, start = self._cells(), 0 if self.signal.start is None else self.signal.start
-        slack = jnp.where(x - origin > start, self._slack(x, jnp.abs(x)), 0)
+        slack = jnp.where(x - origin > start, knot_slack(x, jnp.abs(x), self.step), 0)
         x, least = x - origin, epsilon() * cells.ends[0].edges[1]
         x += jax.lax.stop_gradient(jnp.maximum(x, least) - x)
         position, slack = jax.lax.stop_gradient(((x - slack) / self.step, jnp.minimum(slack, x)))
@@ -172,7 +183,7 @@ class Convolved:
         if on_lattice is None:
             return self.anywhere(x, origin)
         position = jax.lax.stop_gradient((x - origin) / self.step)
-        slack = self._slack(x, jnp.abs(x) + jnp.abs(origin)) / self.step
+        slack = knot_slack(x, jnp.abs(x) + jnp.abs(origin), self.step) / self.step
         is_on = jnp.all(jnp.abs(position - jnp.round(position)) <= slack) & _holds_still(x)
         index = jnp.round(position).astype(jnp.int32)
         return jax.lax.cond(

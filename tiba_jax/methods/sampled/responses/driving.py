@@ -43,9 +43,12 @@ class Driving:
 
     def errors(self) -> Errors:
         """In the units of the sum."""
+        return self.summed(one.errors() for one in self.integrals)
+
+    def summed(self, errors: Iterable[tuple[Array, Array, Array]]) -> Errors:
+        """The same, from the `errors` of each integral."""
         sizes = replace(self, factors=tuple(map(jnp.abs, self.factors)))
-        found = sizes.total(jnp.stack(one.errors()) for one in self.integrals)
-        return Errors(*jnp.max(found, axis=1))
+        return Errors(*jnp.max(sizes.total(map(jnp.stack, errors)), axis=1))
 
     def is_valid(self, ends: Array) -> Array:
         valid = jnp.stack([one.kernel.is_valid() for one in self.integrals]).all()

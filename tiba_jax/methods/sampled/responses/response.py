@@ -26,12 +26,13 @@ from ....numerics.arrays import (
 from ....numerics.quadrature import integral_from, strictly_inside
 from ....problems.lowering.normal import Equation, Linear
 from ....tracing.functions import function_of_x
-from ...base import Found, Series, System, first_non_finite
+from ...base import Found, Series, Shortcut, System, first_non_finite
 from ...status import Errors, Soundness, Status, input_failures, judge
 from ..columns import ON_THE_GRID
 from .convolution import Convolved
 from .driving import Driving, drive
 from .kernel_cells import TERMS
+from .matrices import LagMatrix, lag_matrix
 from .signal import Lattice
 
 
@@ -54,6 +55,9 @@ class ResponseSeries(Series):
 
     def size(self, derivative: int) -> Array:
         return super().size(derivative) if derivative else self.largest
+
+    def portable(self) -> Series:
+        return replace(self, on_lattice=(None,) * len(self.driving.integrals))
 
     def combined(self, forcing: Array, integrals: Iterable[Array]) -> Array:
         """(m, d): y, from the values of its parts."""
@@ -92,6 +96,8 @@ class ResponseSeries(Series):
 class ResponseSystem(System):
     """An equation that needs no solving."""
 
+    has_shortcuts = True
+
     forcing_name: str = static()
     series: ResponseSeries  # without its values
 
@@ -108,6 +114,14 @@ class ResponseSystem(System):
         driving = replace(driving, integrals=tuple(map(with_most, driving.integrals, *theirs)))
         return replace(self, series=replace(self.series, driving=driving))
 
+    def shortcut(self, x: np.ndarray, tol: float) -> Shortcut | None:
+        driving = self.series.driving
+        if self.series.components > 1:
+            return None
+        matrices = [lag_matrix(one, x, driving.origin[0], tol) for one in driving.integrals]
+        found = tuple(matrix for matrix in matrices if matrix is not None)
+        return ResponseMatrices(x, found) if len(found) == len(matrices) else None
+
     def _lattice(self) -> tuple[Array, Array]:
         """Its points, kept within the interval, and which of them lay there."""
         series, step = self.series, self.series.driving.integrals[0].step
@@ -120,29 +134,92 @@ class ResponseSystem(System):
         forcing = self.forcing_name, self.series.forcing(self._lattice()[0])
         return first_non_finite([forcing, *self.series.driving.named_samples()])
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
-        values = [one.on_lattice() for one in self.series.driving.integrals]
-        frozen, fixed = jax.lax.stop_gradient((self, values))
-        (x, inside), series = frozen._lattice(), frozen.series
-        y = series.combined(series.forcing(x), fixed)
-        norm, errors = norm_or_one(jnp.where(inside[:, None], y, 0)), None
-        if estimate:
+    def _judged(
+        self, y: Array, norm: Array, driven: Errors | None, tol: AnyArray
+    ) -> tuple[Array, Array]:
+        """The estimate and the status, from samples of y and the errors of the `driving`."""
+        series, errors = self.series, None
+        if driven is not None:
             gain = jnp.max(jnp.sum(jnp.abs(jnp.atleast_2d(series.inverse)), axis=1)) / norm
-            errors = Errors(*(gain * part for part in series.driving.errors()))
+            errors = Errors(*(gain * part for part in driven))
             rounding = errors.rounding + epsilon() + smallest_safe() / norm
             tabulation = getattr(series.forcing, "error", 0)
             errors = errors._replace(solution=errors.solution + tabulation, rounding=rounding)
         valid = (series.ends[1] > series.ends[0]) & series.driving.is_valid(series.ends)
-        found = judge(
+        return judge(
             errors,
             tol,
             (~jnp.all(jnp.isfinite(y)), Status.NON_FINITE),
             (~jnp.all(jnp.isfinite(series.inverse)), Status.SINGULAR),
             *input_failures(Soundness(valid, True)),
         )
+
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        values = [one.on_lattice() for one in self.series.driving.integrals]
+        frozen, fixed = jax.lax.stop_gradient((self, values))
+        (x, inside), driving = frozen._lattice(), frozen.series.driving
+        y = frozen.series.combined(frozen.series.forcing(x), fixed)
+        norm = norm_or_one(jnp.where(inside[:, None], y, 0))
+        errors = driving.errors() if estimate else None
         pairs = zip(self.series.driving.integrals, values)
         kept = tuple(own if one.signal.is_even else None for one, own in pairs)
-        return Found(*found, replace(self.series, on_lattice=kept, largest=norm))
+        series = replace(self.series, on_lattice=kept, largest=norm)
+        return Found(*frozen._judged(y, norm, errors, tol), series)
+
+
+@record
+class ResponseMatrices:
+    """The `Shortcut` of a response: for each integral, a matrix on its kernel's values."""
+
+    x: AnyArray  # (n,)
+    matrices: tuple[LagMatrix, ...]
+
+    def __call__(self, system: System) -> System:
+        assert isinstance(system, ResponseSystem)
+        return _SystemAtPoints(system.forcing_name, system.series, self)
+
+
+@record
+class _SystemAtPoints(ResponseSystem):
+    by: ResponseMatrices
+
+    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+        series, (x, matrices) = self.series, (self.by.x, self.by.matrices)
+        integrals = (own.values(one) for own, one in zip(matrices, series.driving.integrals))
+        y = series.combined(series.forcing(x), integrals)
+        frozen, fixed = jax.lax.stop_gradient((self, y))
+        norm, driving, errors = norm_or_one(fixed), frozen.series.driving, None
+        if estimate:
+            errors = driving.summed(
+                own.errors(one) for own, one in zip(matrices, driving.integrals)
+            )
+        found = _SeriesAtPoints(replace(series, largest=norm), y)
+        return Found(*frozen._judged(fixed, norm, errors, tol), found)
+
+
+@record
+class _SeriesAtPoints(Series):
+    """It may be evaluated only at the points of its shortcut."""
+
+    series: ResponseSeries
+    values: Array
+
+    @property
+    def anchors(self) -> Array:
+        return self.series.anchors
+
+    def size(self, derivative: int) -> Array:
+        return self.series.size(derivative)
+
+    def portable(self) -> Series:
+        return self.series.portable()
+
+    def evaluate(self, x: Array, derivative: int) -> Array:
+        assert not derivative and len(x) == len(self.values)
+        return self.values
+
+    def integrate(self, x: Array) -> Array:
+        return self.portable().integrate(x)
 
 
 def as_response(equation: Equation, lattice: Lattice) -> ResponseSystem:

@@ -1,15 +1,22 @@
-"""The directions in the space of parameters that a Jacobian determines."""
+"""The directions in the space of parameters that a matrix of slopes determines.
+
+A matrix may have leading axes, such as one for the sets of a joint fit.
+"""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
 from ....cpu.batches import thin_svd
-from ....numerics.arrays import AnyArray, epsilon, namespace
+from ....numerics.arrays import AnyArray, epsilon, is_traced, namespace
+from ....numerics.narrow_matrices import NARROW, narrow_svd, narrow_triangle
 
 _DETERMINED = 0.55  # a power of eps: smaller singular values are the solver's noise
 
 
 class Directions(NamedTuple):
-    """The singular value decomposition of a Jacobian whose columns were divided by `norms`."""
+    """The singular value decomposition of a matrix whose columns were divided by `norms`."""
 
     norms: AnyArray
     left: AnyArray
@@ -19,26 +26,64 @@ class Directions(NamedTuple):
 
     def inverse_root(self) -> AnyArray:
         """(P, P): its square is the pseudo-inverse of JᵀJ, for the divided columns."""
-        return self.right * namespace(self).where(self.determined, 1 / self.values, 0)[:, None]
+        return self.right * namespace(self).where(self.determined, 1 / self.values, 0)[..., None]
 
     def whitening(self) -> AnyArray:
         """(P, P): likewise for the columns as they were given."""
-        return self.inverse_root() / self.norms[None, :]
+        return self.inverse_root() / self.norms[..., None, :]
+
+    def basis(self) -> AnyArray:
+        """(R, P): orthonormal columns for the directions that are determined, and else zeros."""
+        return namespace(self).where(self.determined[..., None, :], self.left, 0)
+
+    def open_shares(self) -> AnyArray:
+        """(P,): how much of each parameter lies in the other directions."""
+        return namespace(self).sum(self.right**2 * ~self.determined[..., None], axis=-2)
 
     def log_determinant(self) -> AnyArray:
-        """That of JᵀJ, in the directions that are determined."""
+        """That of JᵀJ in the directions that are determined, summed over any leading axes."""
         xp = namespace(self)
         return 2 * xp.sum(xp.log(xp.where(self.determined, self.values, 1)) + xp.log(self.norms))
 
 
-def directions(jacobian: AnyArray) -> Directions:
-    """Decompose `jacobian` (R, P) in a way that does not depend on the parameters' units."""
-    (rows, count), xp = jacobian.shape, namespace(jacobian)
-    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
-    norms = xp.linalg.norm(jacobian, axis=0)
+def _at_least_square(matrix: AnyArray) -> AnyArray:
+    rows, count = matrix.shape[-2:]
+    if rows >= count:
+        return matrix
+    margins = [(0, 0)] * (matrix.ndim - 2) + [(0, count - rows), (0, 0)]
+    return namespace(matrix).pad(matrix, margins)
+
+
+def _svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    count = matrix.shape[-1]
+    if not count:
+        return matrix, matrix[..., 0, :], matrix[..., :0, :]
+    if not is_traced(matrix):
+        return thin_svd(matrix)
+    of_one = narrow_svd if count <= NARROW else thin_svd
+    return jnp.vectorize(of_one, signature="(m,p)->(m,p),(p),(p,p)")(matrix)
+
+
+def directions(matrix: AnyArray, norms: AnyArray | None = None) -> Directions:
+    """Decompose `matrix` (R, P) in a way that does not depend on the parameters' units.
+
+    Columns that are what is left of larger ones are judged by the `norms` of those.
+    """
+    xp, rows = namespace(matrix, norms), matrix.shape[-2]
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+    norms = xp.linalg.norm(matrix, axis=-2) if norms is None else norms
     norms = xp.where(norms > 0, norms, 1)
-    padded = xp.pad(jacobian / norms[None, :], ((0, max(count - rows, 0)), (0, 0)))
-    left, values, right = thin_svd(padded)
-    return Directions(
-        norms, left[:rows], values, right, values > epsilon() ** _DETERMINED * values[0]
-    )
+    left, values, right = _svd(_at_least_square(matrix / norms[..., None, :]))
+    largest = xp.max(values, axis=-1, keepdims=True, initial=1)
+    determined = values > epsilon() ** _DETERMINED * largest
+    return Directions(norms, left[..., :rows, :], values, right, determined)
+
+
+def compressed(matrix: AnyArray) -> AnyArray:
+    """(P, P): a matrix whose columns have the same products as those of `matrix` (R, P)."""
+    if not is_traced(matrix):
+        return np.linalg.qr(_at_least_square(matrix), mode="r")
+    if matrix.shape[-1] <= NARROW:
+        return jnp.vectorize(narrow_triangle, signature="(m,p)->(p,p)")(matrix)
+    found = directions(matrix)
+    return found.values[..., None] * found.right * found.norms[..., None, :]

@@ -20,6 +20,7 @@ from ....numerics.arrays import (
 )
 from ....problems.functions.bases import smooth_basis
 from ..model.parameters import Layout
+from .jacobians import Jacobian, as_jacobian
 from .noise import Noise, Rows
 
 _FIRST_MODE = 8  # of a function's basis: the first smoothing halves it, and leaves lower ones free
@@ -32,9 +33,9 @@ class Point(NamedTuple):
 
     params: AnyArray  # (P,)
     values: AnyArray  # (R,)
-    jacobian: AnyArray  # (R, P)
+    jacobian: AnyArray  # (R, P), or in a joint fit (R, p): in the parameters of each row's set
     penalty: AnyArray  # (Q,)
-    penalty_jacobian: AnyArray  # (Q, P)
+    penalty_jacobian: AnyArray  # (Q, P) or (Q, p)
     exposure: AnyArray  # (R,): the error in `values` for each unit of the solver's estimate
     solutions: Any
     slopes: Any  # of the leaves of `solutions` that move, by their places, each (P, ...)
@@ -44,7 +45,7 @@ class Weighted(NamedTuple):
     """The least-squares problem at a point. The data come first, and then all penalties."""
 
     residuals: AnyArray
-    jacobian: AnyArray
+    jacobian: Jacobian
     terms: AnyArray  # that sum to the cost
 
 
@@ -55,61 +56,60 @@ class Likelihood:
     noise: Noise = static()
     layout: Layout = static()
     rows: Rows
+    # In the units of the residuals: the size of the data, which changes with their datum and so is
+    # only for rounding errors; and that of what there is to fit, about their means unless 0 is fixed.
+    data_norm: AnyArray
+    data_spread: AnyArray
+
+    @property
+    def has_tuning(self) -> bool:
+        """Whether the data choose any number in the cost."""
+        return bool(self.noise.own_number or self.layout.functions)
 
     def own(self, tuning: AnyArray) -> AnyArray:
         """(1,): the part that belongs to the noise, which is 0 if it has no use for one."""
         return tuning[:1]
 
-    def _norm(self, values: AnyArray) -> AnyArray:
-        """That of `values` (R,) like the data, in the units of the residuals."""
-        xp = namespace(self.rows)
-        slopes = self.noise.scaled(self.rows, self.rows.y, self._plain_noise())[1]
-        return xp.linalg.norm(xp.where(xp.isfinite(slopes), slopes * values, 0))
-
-    def data_norm(self) -> AnyArray:
-        """The size of the data. It changes with their datum, so it is only for rounding errors."""
-        return self._norm(self.rows.y)
-
-    def data_spread(self) -> AnyArray:
-        """The size of what there is to fit: the data about their means, unless zero is fixed."""
-        return self._norm(self.rows.y - self.rows.datum * (not self.noise.is_positive))
-
     def least_squares(self) -> AnyArray:
         """The sum of squared residuals below which the data are exact."""
-        return (epsilon() ** _EXACT * self.data_spread() + epsilon() * self.data_norm()) ** 2
-
-    def _plain_noise(self) -> AnyArray:
-        return (
-            self.noise.own_range(self.rows)[0][None] if self.noise.own_number else to_working([0])
-        )
+        return (epsilon() ** _EXACT * self.data_spread + epsilon() * self.data_norm) ** 2
 
     def roughness(self) -> np.ndarray:
         """(functions, P): the root of each function's penalty, which is diagonal."""
-        table = np.zeros((len(self.layout.functions), len(self.layout.is_plain)))
+        table = np.zeros((len(self.layout.functions), self.layout.count))
         for row, part in zip(table, self.layout.functions):
             row[part] = smooth_basis(part.stop - part.start).roughness
         return to_working(table)
 
+    def weigh_data(self, point: Point, tuning: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The whitened residuals (R,) at `point`, and their slopes, with the shape of its own."""
+        xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
+        scaled, slopes = self.noise.scaled(rows, point.values, own)
+        matrix = -slopes[:, None] * xp.where(rows.measured[:, None], point.jacobian, 0)
+        residuals = self.noise.whitened(rows, scaled[:, None], own)[:, 0]
+        return residuals, self.noise.whitened(rows, matrix, own)
+
     def weigh(self, point: Point, tuning: AnyArray) -> Weighted:
         """The problem at `point`."""
         xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
-        scaled, slopes = self.noise.scaled(rows, point.values, own)
-        jacobian = -slopes[:, None] * xp.where(rows.measured[:, None], point.jacobian, 0)
-        data = self.noise.whitened(rows, scaled[:, None], own)[:, 0]
-        pulls = xp.sum(xp.exp(tuning[1:, None] / 2) * self.roughness(), axis=0)
-        smoothing = xp.diag(pulls)[~self.layout.is_plain]
-        penalty = xp.concatenate([point.penalty, (pulls * point.params)[~self.layout.is_plain]])
+        data, matrix = self.weigh_data(point, tuning)
+        matrices = [matrix, point.penalty_jacobian]
+        penalty = point.penalty
+        if self.layout.functions:
+            pulls = xp.sum(xp.exp(tuning[1:, None] / 2) * self.roughness(), axis=0)
+            matrices.append(xp.diag(pulls)[~self.layout.is_plain])
+            penalty = xp.concatenate([penalty, (pulls * point.params)[~self.layout.is_plain]])
         return Weighted(
             xp.concatenate([data, penalty]),
-            xp.vstack(
-                [self.noise.whitened(rows, jacobian, own), point.penalty_jacobian, smoothing]
-            ),
+            as_jacobian(self.layout, xp.vstack(matrices), len(data)),
             xp.concatenate([self.noise.deviances(rows, point.values, data, own), penalty**2]),
         )
 
     def first_tuning(self, point: Point) -> AnyArray:
         """Plain noise, and a light smoothing."""
-        xp, own = namespace(self.rows, point), self._plain_noise()
+        xp, own = namespace(self.rows, point), _plain_noise(self.noise, self.rows)
+        if not self.layout.functions:
+            return own
         modes = np.array(
             [min(p.start + _FIRST_MODE, p.stop - 1) for p in self.layout.functions], int
         )
@@ -131,10 +131,25 @@ class Likelihood:
         xp, variance = namespace(self.rows, point, tuning), 1.0
         freedom = xp.maximum(self.curved_freedom(tuning, inverse), epsilon())
         if not self.noise.knows_level:
-            squares = xp.sum(self.weigh(point, tuning).residuals[: len(point.values)] ** 2)
+            squares = xp.sum(self.weigh_data(point, tuning)[0] ** 2)
             straight = int(np.sum(self.roughness().sum(axis=0) == 0))
             left = xp.maximum(self.rows.measured.sum() - straight - xp.sum(freedom), 1)
             variance = (squares + self.least_squares()) / left
         bending = xp.sum((self.roughness() * point.params[None]) ** 2, axis=1) + smallest_safe()
         change = xp.log(variance * freedom) - xp.log(bending) - tuning[1:]
         return xp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+
+
+def _plain_noise(noise: Noise, rows: Rows) -> AnyArray:
+    """(1,): the noise's own number, where it has no effect."""
+    return noise.own_range(rows)[0][None] if noise.own_number else to_working([0])
+
+
+def likelihood_of(noise: Noise, layout: Layout, rows: Rows) -> Likelihood:
+    """That of these `rows`."""
+    xp = namespace(rows)
+    slopes = noise.scaled(rows, rows.y, _plain_noise(noise, rows))[1]
+    slopes = xp.where(xp.isfinite(slopes), slopes, 0)
+    variation = rows.y if noise.is_positive else rows.y - rows.datum
+    norm, spread = (xp.linalg.norm(slopes * values) for values in (rows.y, variation))
+    return Likelihood(noise, layout, rows, norm, spread)

@@ -5,13 +5,11 @@ That is Fisher's scoring. A kind may have one number of its own, which is kept a
 
 import dataclasses
 import math
-import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ....numerics.arrays import AnyArray, epsilon, namespace, special, to_working
-from ....solve.reporting import AccuracyWarning
 
 _LONGEST = 100  # times the record, for a correlation length: the noise is then a random walk
 _UNCORRELATED = 30  # lengths in the least gap, which leave a correlation of 1e-13
@@ -43,12 +41,24 @@ class Rows(NamedTuple):
         return xp.where(follows.any(), xp.sum(xp.where(follows, self.gap, 0)), 1)
 
 
-def refuse_rows(faults: np.ndarray, values: np.ndarray, axis: int, rule: str) -> None:
-    """Raise ValueError at the first of the `faults`. Rows run along `axis`."""
-    if faults.any():
-        place = tuple(np.argwhere(faults)[0])
-        where = f"row {place[axis]}" + (f" of data set {place[0]}" if axis else "")
-        raise ValueError(f"{rule}, but {where} has {values[place]:.6g}.")
+class Readings(NamedTuple):
+    """Some concrete values of `y`, as the user shaped them, to be checked."""
+
+    y: np.ndarray
+    present: np.ndarray  # like `y`
+    x: np.ndarray  # likewise
+    sigma: np.ndarray | None  # likewise, if it was given
+    sets: tuple[str, ...]  # what each axis before that of the rows counts
+    first: int = 0  # the number of the first entry along the first axis
+
+    def refuse(self, faults: np.ndarray, values: np.ndarray, rule: str) -> None:
+        """Raise ValueError at the first of the `faults`, with its entry in `values`."""
+        if faults.any():
+            place = np.argwhere(faults)[0]
+            numbers = [place[0] + self.first, *place[1:]]
+            named = [f"{name} {number}" for name, number in zip((*self.sets, "row"), numbers)]
+            where = " of ".join(reversed(named))
+            raise ValueError(f"{rule}, but {where} has {values[tuple(place)]:.6g}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,10 +71,12 @@ class Noise:
     own_number: ClassVar[str | None] = None
     is_positive: ClassVar[bool] = False  # whether a prediction must be
 
-    def check(
-        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
-    ) -> None:
+    def check(self, data: Readings) -> None:
         """Raise ValueError for data that cannot have such noise."""
+
+    def doubt(self, data: Readings) -> str | None:
+        """A warning about data that seem not to have it."""
+        return None
 
     def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The residuals (R,) in units of their noise, and their fall for a rise in `values`."""
@@ -106,11 +118,9 @@ class Lognormal(Noise):
 
     name, is_positive = "lognormal", True
 
-    def check(
-        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
-    ) -> None:
+    def check(self, data: Readings) -> None:
         rule = 'Under noise="lognormal", `y` must be positive, or NaN for a gap'
-        refuse_rows(present & (y <= 0), y, axis, rule)
+        data.refuse(data.present & (data.y <= 0), data.y, rule)
 
     def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(rows, values)
@@ -126,16 +136,14 @@ class Correlated(Noise):
 
     name, own_number = "correlated", "length"
 
-    def check(
-        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
-    ) -> None:
-        order, spare = np.argsort(x, kind="stable"), (1,) * (y.ndim - axis - 1)
-        places = np.broadcast_to(x.reshape(-1, *spare), y.shape)
-        seen = np.take(np.where(present, places, -np.inf), order, axis)
-        latest = np.roll(np.maximum.accumulate(seen, axis), 1, axis)
-        repeats = (seen == latest) & (seen > -np.inf) & (np.arange(len(x)) > 0).reshape(-1, *spare)
+    def check(self, data: Readings) -> None:
+        axis = len(data.sets)
+        places = np.where(data.present, data.x, np.nan)
+        order = np.argsort(places, axis, kind="stable")
+        is_repeat = np.diff(np.take_along_axis(places, order, axis), axis=axis, prepend=np.nan) == 0
         rule = 'Average the values at one x. Under noise="correlated", no `x` may repeat'
-        refuse_rows(np.take(repeats, np.argsort(order), axis), places, axis, rule)
+        if is_repeat.any():
+            data.refuse(np.take_along_axis(is_repeat, np.argsort(order, axis), axis), places, rule)
 
     def _shares(self, rows: Rows, own: AnyArray) -> tuple[AnyArray, AnyArray]:
         """(R, m): the correlation with the previous row, and the variance that is then left."""
@@ -184,25 +192,26 @@ class Poisson(Noise):
 
     name, is_positive = "poisson", True
 
-    def check(
-        self, x: np.ndarray, y: np.ndarray, sigma: Any, present: np.ndarray, axis: int
-    ) -> None:
+    def check(self, data: Readings) -> None:
         kind = f'Under noise="{self.name}",'
-        refuse_rows(
-            present & (y < 0), y, axis, f"{kind} `y` holds counts, which are never negative"
-        )
-        if sigma is not None:
+        rule = f"{kind} `y` holds counts, which are never negative"
+        data.refuse(data.present & (data.y < 0), data.y, rule)
+        if data.sigma is not None:
             rule = f"{kind} the counts set their own noise, so `sigma` must be left out"
-            refuse_rows(present, sigma, axis, rule)
-        fractions = y[present & (abs(y - np.round(y)) > _WHOLE * y)]
-        if fractions.size:
-            warnings.warn(
-                f"{kind} `y` holds counts, but {fractions.size} of them are not whole, such as "
-                f"{fractions[0]:.6g}. The standard errors hold only for the counts themselves: for "
-                "a rate, give its counts, and multiply by the exposure in `observe`.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+            data.refuse(data.present, data.sigma, rule)
+
+    def doubt(self, data: Readings) -> str | None:
+        y = data.y
+        if y.dtype.kind != "f":
+            return None
+        fractions = y[data.present & (abs(y - np.round(y)) > _WHOLE * y)]
+        if not fractions.size:
+            return None
+        return (
+            f'Under noise="{self.name}", `y` holds counts, but some of them are not whole, such as '
+            f"{fractions[0]:.6g}. The standard errors hold only for the counts themselves: for a "
+            "rate, give its counts, and multiply by the exposure in `observe`."
+        )
 
     def means(self, rows: Rows, values: AnyArray) -> AnyArray:
         """The predictions, kept above 0. One that rules out its count is NaN."""

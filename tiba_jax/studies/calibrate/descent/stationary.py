@@ -42,13 +42,13 @@ def _conditions(task: tuple, held: Array, params: Array, tuning: Array) -> tuple
         moved = newton_step(likelihood, point, tuning, own)
         own = jnp.where(moved == own, own, own - moved)  # where it is flat, it stays
     if likelihood.layout.functions:
-        norms = jax.lax.stop_gradient(jnp.linalg.norm(jacobian, axis=0))
-        scaled = jacobian / norms[None]
+        norms = jax.lax.stop_gradient(jacobian.column_norms())
+        scaled = jacobian.matrix / norms[None]
         change = likelihood.smoothing_change(
             point, tuning, jnp.diag(jnp.linalg.inv(scaled.T @ scaled)) / norms**2
         )
         smoothing = jnp.where(jnp.abs(change) < _AT_ITS_BEST, change, smoothing)
-    gradient = jnp.where(held, params - bound, residuals @ jacobian)
+    gradient = jnp.where(held, params - bound, jacobian.gradient(residuals))
     return jnp.concatenate([gradient, own, smoothing]), point
 
 
@@ -60,7 +60,7 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     direct = directional(lambda own: conditions(own, held, point.params, tuning)[0], task, given)[1]
     slopes = jax.jacfwd(lambda *own: conditions(task, held, *own)[0], (0, 1))(point.params, tuning)
 
-    norms = jnp.linalg.norm(task[1].likelihood.weigh(point, tuning).jacobian, axis=0)
+    norms = task[1].likelihood.weigh(point, tuning).jacobian.column_norms()
     ones = jnp.ones_like(tuning)  # with these scales, the matrix has a diagonal near 1
     rows, columns = jnp.append(jnp.where(held, norms, 1 / norms), ones), jnp.append(norms, ones)
     matrix = rows[:, None] * jnp.hstack(slopes) / columns[None, :]

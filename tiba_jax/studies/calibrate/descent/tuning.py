@@ -4,7 +4,7 @@ import numpy as np
 
 from ....numerics.arrays import AnyArray, epsilon, frozen, namespace, to_working
 from ....numerics.loops import map_rows
-from .directions import directions
+from .jacobians import FullWhitening, Whitening
 from .likelihood import Likelihood, Point
 from .noise import Correlated
 
@@ -44,12 +44,8 @@ def restricted_surprise(
         of_correlations = noise.log_determinant(rows, length)
         shift = _smoothing_shift(likelihood, tuning, length)
         weighted = likelihood.weigh(point, xp.concatenate([length, tuning[1:] + shift]))
-        found = directions(frozen(weighted.jacobian))
-        orthonormal = weighted.jacobian @ found.whitening().T
-        step = frozen(weighted.residuals @ orthonormal)
-        squares = xp.sum((weighted.residuals - orthonormal @ step) ** 2)
-        ones = xp.where(found.determined, xp.sum(orthonormal**2, axis=0), 1)  # but for their slopes
-        of_parameters = found.log_determinant() + xp.sum(xp.log(ones)) - curved * shift
+        squares, log_determinant = weighted.jacobian.marginal(weighted.residuals)
+        of_parameters = log_determinant - curved * shift
         misfit = squares if noise.knows_level else freedom * xp.log(squares)
         return (misfit + of_correlations + of_parameters)[0].astype(squares.dtype)
 
@@ -87,13 +83,17 @@ def _most_likely(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyA
     return xp.where(gain > _SETTLED_SURPRISE + rounding, best, own)
 
 
-def retuned(likelihood: Likelihood, point: Point, tuning: AnyArray, inverse: AnyArray) -> AnyArray:
-    """A better tuning for `point`. `inverse` (P,) is the diagonal of (JᵀJ)⁻¹."""
+def retuned(
+    likelihood: Likelihood, point: Point, tuning: AnyArray, whitening: Whitening
+) -> AnyArray:
+    """A better tuning for `point`, at which the Jacobian has that `whitening`."""
     xp, own, smoothing = namespace(likelihood, point, tuning), likelihood.own(tuning), tuning[1:]
     if likelihood.noise.own_number:
         own = _most_likely(likelihood, point, tuning)
         smoothing = smoothing + _smoothing_shift(likelihood, tuning, own)
     if likelihood.layout.functions:
+        assert isinstance(whitening, FullWhitening)
+        inverse = (whitening.root**2).sum(axis=0)
         change = likelihood.smoothing_change(point, tuning, inverse)
         # A function that is all but straight gains nothing from more smoothing.
         freedom = likelihood.curved_freedom(tuning, inverse)

@@ -10,19 +10,15 @@ import numpy as np
 
 from ....numerics.arrays import AnyArray, concrete, is_traced
 from ....solve.solution import Solution
-from ....tracing.jaxprs import all_steps
 from ....tracing.traces import Traced, trace
 from ...observables import call_observe
+from .roles import filled
 
 _HAS_CHANGED = (
     "`observe` has changed since the fit, through something that it closes over, and what it was "
     "cannot be restored at these points. Bind such values when you make it, as in "
     "lambda y, x, p, gain=gain: ..., or call `predict` before you change them."
 )
-
-
-def _step_names(traced: Traced) -> list[str]:
-    return [step.primitive.name for step in all_steps(traced.operations.jaxpr)]
 
 
 def _are_equal(first: AnyArray, second: AnyArray) -> bool:
@@ -34,19 +30,23 @@ class KeptObserve:
     """A user's function, with the numbers that it read at the points `x` of its fit.
 
     It can only be traced for given points, so a prediction must call it again. `solution` and
-    `params` give the shapes of its other arguments.
+    `params` give the shapes of its other arguments, and `constants` fill the slots in `params`.
     """
 
     def __init__(
-        self, function: Callable[..., Any], solution: Solution, x: AnyArray, params: Any
+        self,
+        function: Callable[..., Any],
+        constants: dict[int, AnyArray],
+        solution: Solution,
+        x: AnyArray | jax.ShapeDtypeStruct,
+        params: Any,
     ) -> None:
-        self._function = function
-        self._x = jax.ShapeDtypeStruct(x.shape, x.dtype) if is_traced(x) else x
+        self._function, self._constants, self._x = function, constants, x
         traced = self._trace(solution, self._x, params)
-        self._steps = _step_names(traced)
+        self._steps = traced.operations.names()
         self._numbers = [None if is_traced(n) else np.array(concrete(n)) for n in traced.numbers]
         contents = (b"" if number is None else number.tobytes() for number in self._numbers)
-        self._key = id(function), hashlib.sha256(b"".join(contents)).digest()
+        self._key = id(function), tuple(self._steps), hashlib.sha256(b"".join(contents)).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, KeptObserve) and other._key == self._key
@@ -59,20 +59,21 @@ class KeptObserve:
         is_unknown = isinstance(x, jax.ShapeDtypeStruct)
 
         def observed(solution: Solution, params: Any, *traced_x: AnyArray) -> AnyArray:
-            return call_observe(self._function, solution, traced_x[0] if is_unknown else x, params)
+            points = traced_x[0] if is_unknown else x
+            return call_observe(self._function, solution, points, filled(params, self._constants))
 
         return trace(observed, solution, params, *[x] * is_unknown)
 
     def at(self, solution: Solution, x: AnyArray, params: Any) -> Traced:
         """What it was, as a function of the solution and the parameters, at the points `x` (n,)."""
         now, wanted = self._trace(solution, self._x, params), self._trace(solution, x, params)
-        if _step_names(now) != self._steps or len(now.numbers) != len(self._numbers):
+        if now.operations.names() != self._steps or len(now.numbers) != len(self._numbers):
             raise ValueError(_HAS_CHANGED)
         numbers = list(wanted.numbers)
+        is_alike = wanted.operations.names() == self._steps and len(numbers) == len(self._numbers)
         for place, (old, new) in enumerate(zip(self._numbers, now.numbers)):
             if old is None or _are_equal(old, new):
                 continue
-            is_alike = _step_names(wanted) == self._steps and len(numbers) == len(self._numbers)
             # A number that NumPy made from the points cannot be restored for other points.
             if not is_alike or old.shape != np.shape(new) or not _are_equal(numbers[place], new):
                 raise ValueError(_HAS_CHANGED)

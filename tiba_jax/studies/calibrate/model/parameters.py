@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ....numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
+from ....numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, take, to_working
 from ....numerics.conversion import as_numbers
 from ....problems.functions.unknown import Unknown, UnknownError
 from ...labels import Labelled, in_the_order_of, labels_of
+from .roles import Each, Fixed, Slot, filled, is_for_each, value_of
 
 _LIKE_INITIAL = "`starts` must be like `initial`, with one more leading axis"
 
@@ -37,86 +40,186 @@ def _starts_of_a_function(given: Any, first: AnyArray, name: str) -> AnyArray:
     return as_numbers([one.coefficients for one in listed], "starts").reshape(-1, len(first))
 
 
-class Layout(NamedTuple):
-    """The structure of the parameters, and the shape of each leaf."""
+class Arrangement(NamedTuple):
+    """Where the p parameters that each of K sets sees lie among the P of a joint fit."""
+
+    places: np.ndarray  # (K, p)
+    is_own: np.ndarray  # (p,): e of them are, and the other s are shared
+    order: np.ndarray  # (P,): the place of each parameter among the shared and then all own ones
+
+    def split(self, vector: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The shared (s,) and the own (K, e) entries of a `vector` (P,)."""
+        return vector[self.places[0, ~self.is_own]], vector[self.places[:, self.is_own]]
+
+    def joined(self, shared: AnyArray, own: AnyArray) -> AnyArray:
+        """(P, ...): the inverse of `split`, for entries of any shape."""
+        own = own.reshape(own.shape[0] * own.shape[1], *own.shape[2:])
+        return namespace(shared, own).concatenate([shared, own])[self.order]
+
+
+class Leaf(NamedTuple):
+    """One of the parameters."""
+
+    shape: tuple[int, ...]  # as the model sees it
+    unknown: Any  # its own structure, if it is an `Unknown`
+    labels: tuple | None  # those of a Series that is read by position
+    is_fixed: bool
+    is_for_each: bool
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the parameters that are fitted lie in a vector. The others stand as `Slot`s."""
 
     structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    unknowns: tuple[Any, ...]  # for each leaf, its own structure if it is an `Unknown`
-    labels: tuple[tuple | None, ...]  # for each leaf, those of a Series that is read by position
+    leaves: tuple[Leaf, ...]
+    sets: int = 0  # of a joint fit, or 0 for the parameters that one set sees
 
-    @property
+    @cached_property
+    def of_one_set(self) -> "Layout":
+        """What the model sees."""
+        return replace(self, sets=0) if self.sets else self
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Of each leaf, with any axis of sets."""
+        lead = (self.sets,) if self.sets else ()
+        return [lead * leaf.is_for_each + leaf.shape for leaf in self.leaves]
+
+    @cached_property
     def slices(self) -> list[slice]:
         """Of each leaf in the vector."""
-        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        pairs = zip(self.leaves, self.shapes)
+        sizes = [0 if leaf.is_fixed else math.prod(shape) for leaf, shape in pairs]
+        ends = np.cumsum([0, *sizes]).tolist()
         return list(map(slice, ends, ends[1:]))
 
     @property
+    def count(self) -> int:
+        """P, the length of the vector."""
+        return self.slices[-1].stop
+
+    @cached_property
     def names(self) -> list[str]:
         """Of each leaf."""
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.leaves))))
         return [name_of(path) for path, _ in paths]
 
-    @property
+    @cached_property
     def functions(self) -> list[slice]:
         """Those of the unknown functions."""
-        return [part for part, own in zip(self.slices, self.unknowns) if own is not None]
+        return [part for part, leaf in zip(self.slices, self.leaves) if leaf.unknown is not None]
 
-    @property
+    def for_each_entry(self, values: list) -> np.ndarray:
+        """(P,) from one of the `values` for each leaf."""
+        return np.repeat(values, [part.stop - part.start for part in self.slices])
+
+    @cached_property
     def is_plain(self) -> np.ndarray:
         """(P,): which entries are no coefficients of a function."""
-        sizes = list(map(math.prod, self.shapes))
-        return np.repeat([own is None for own in self.unknowns], sizes)
+        return self.for_each_entry([leaf.unknown is None for leaf in self.leaves])
 
-    def _parts(self, vector: AnyArray) -> Iterator[Any]:
-        for part, shape, own in zip(self.slices, self.shapes, self.unknowns):
-            leaf = vector[..., part].reshape(vector.shape[:-1] + shape)
-            yield leaf if own is None else own.unflatten([leaf])
+    @cached_property
+    def arrangement(self) -> Arrangement:
+        """That of a joint fit."""
+        columns = []
+        for leaf, part in zip(self.leaves, self.slices):
+            entries = np.arange(part.start, part.stop, dtype=np.int32)
+            is_own = leaf.is_for_each and not leaf.is_fixed
+            columns.append(
+                entries.reshape(self.sets, -1) if is_own else np.tile(entries, (self.sets, 1))
+            )
+        places = np.hstack(columns)
+        is_own = self.of_one_set.for_each_entry([leaf.is_for_each for leaf in self.leaves])
+        order = np.argsort(np.append(places[0, ~is_own], places[:, is_own]))
+        return Arrangement(places, is_own, order.astype(np.int32))
 
-    def unflatten(self, vector: AnyArray) -> Any:
-        """The pytree from a vector (…, P)."""
-        return self.structure.unflatten(self._parts(vector))
-
-    def errors(self, vector: AnyArray, stderr: AnyArray, covariance: AnyArray) -> Any:
-        """The standard errors as a pytree, in which a function's is a function."""
-        parts = zip(self._parts(vector), self._parts(stderr), self.slices)
-        return self.structure.unflatten(
-            UnknownError(value, covariance[part, part]) if is_unknown(value) else error
-            for value, error, part in parts
+    @cached_property
+    def among_fixed(self) -> np.ndarray:
+        """For each entry of each leaf, its place in the vector, or P if it is `Fixed`."""
+        is_fixed = np.repeat(
+            [leaf.is_fixed for leaf in self.leaves], list(map(math.prod, self.shapes))
         )
+        return np.where(is_fixed, self.count, np.cumsum(~is_fixed) - 1)
 
-    def _leaves(self, tree: Any, name: str, missing: float | None = None) -> list[Any]:
+    def of_set(self, vector: AnyArray, number: int | np.integer) -> AnyArray:
+        """(p,): what the set with that `number` sees of a `vector` (P,)."""
+        return vector[self.arrangement.places[number]] if self.sets else vector
+
+    def parts(self, vector: AnyArray) -> Iterator[Any]:
+        """The leaves, from a vector (…, P)."""
+        for index, (leaf, part, shape) in enumerate(zip(self.leaves, self.slices, self.shapes)):
+            if leaf.is_fixed:
+                yield Slot(index)
+                continue
+            array = vector[..., part].reshape(vector.shape[:-1] + shape)
+            yield array if leaf.unknown is None else leaf.unknown.unflatten([array])
+
+    def unflatten(self, vector: AnyArray, held: dict[int, AnyArray]) -> Any:
+        """The pytree from a vector (…, P), and from the values that are `held`, by their leaves."""
+        return filled(self.structure.unflatten(self.parts(vector)), held)
+
+    def errors(self, vector: AnyArray, stderr: AnyArray, covariance: AnyArray | None) -> Any:
+        """The standard errors as a pytree. A function's is a function, from the `covariance`."""
+
+        def of_leaf(value: Any, error: Any, part: slice, shape: tuple[int, ...]) -> Any:
+            if isinstance(value, Slot):
+                return np.zeros(shape, stderr.dtype)
+            if is_unknown(value):
+                assert covariance is not None
+                return UnknownError(value, covariance[part, part])
+            return error
+
+        values, errors = self.parts(vector), self.parts(stderr)
+        return self.structure.unflatten(map(of_leaf, values, errors, self.slices, self.shapes))
+
+    def _entries(self, tree: Any, name: str, missing: float | None = None) -> list[Any]:
+        """What `tree` has in the place of each leaf, or None if that is `Fixed`."""
         kind = (self.structure.node_data() or (None,))[0]
         if kind in (dict, Labelled) and hasattr(tree, "keys"):  # in the order of `initial`
-            tree = kind(self.structure.unflatten([None] * len(self.shapes)) | dict(tree))
+            tree = kind(self.structure.unflatten([None] * len(self.leaves)) | dict(tree))
         if kind in (list, tuple) and isinstance(tree, list | tuple | np.ndarray):
             tree = kind(tree)
         try:
-            leaves = self.structure.flatten_up_to(tree)
+            entries = self.structure.flatten_up_to(tree)
         except (TypeError, ValueError) as error:
             raise ValueError(f"`{name}` must have the same structure as `initial`.") from error
-        return [in_the_order_of(*pair, missing, name) for pair in zip(self.labels, leaves)]
+        entries = [entry.guess if isinstance(entry, Each) else entry for entry in entries]
+        return [
+            None if leaf.is_fixed else in_the_order_of(leaf.labels, entry, missing, name)
+            for leaf, entry in zip(self.leaves, entries)
+        ]
+
+    def _starts_of_an_array(self, index: int, given: Any) -> AnyArray:
+        """(S, size). The sets of a joint fit may share their starts."""
+        name, shape, leaf = self.names[index], self.shapes[index], self.leaves[index]
+        if given is None or isinstance(given, dict):
+            raise ValueError(f"{_LIKE_INITIAL}, but it has no array for `{name}`.")
+        rows = as_numbers(given, "starts")
+        if not np.ndim(rows) or rows.shape[1:] not in (shape, leaf.shape):
+            raise ValueError(
+                f"{_LIKE_INITIAL}: `{name}` needs shape {('S', *shape)}, not {np.shape(rows)}."
+            )
+        if rows.shape[1:] != shape:
+            rows = namespace(rows).broadcast_to(rows[:, None], (len(rows), *shape))
+        return rows.reshape(len(rows), math.prod(shape))
 
     def flatten_starts(self, starts: Any, first: AnyArray) -> AnyArray:
         """(S, P) from a pytree like the parameters with a leading axis.
 
         A function starts as in `first` (P,), unless it is given as an `Unknown` or a list of them.
         """
-        rows = []
-        entries = zip(self._leaves(starts, "starts"), self.slices, self.shapes, self.unknowns)
-        for name, (leaf, part, shape, own) in zip(self.names, entries):
-            if own is not None:
-                rows.append(_starts_of_a_function(leaf, first[part], name))
+        rows, counts = [], set()
+        for index, (leaf, given) in enumerate(zip(self.leaves, self._entries(starts, "starts"))):
+            if leaf.is_fixed:
                 continue
-            if leaf is None or isinstance(leaf, dict):
-                raise ValueError(f"{_LIKE_INITIAL}, but it has no array for `{name}`.")
-            row = as_numbers(leaf, "starts")
-            if not np.ndim(row) or row.shape[1:] != shape:
-                raise ValueError(
-                    f"{_LIKE_INITIAL}: `{name}` needs shape {('S', *shape)}, not {np.shape(row)}."
-                )
-            rows.append(row.reshape(len(row), math.prod(shape)))
-        counts = {len(row) for row, own in zip(rows, self.unknowns) if own is None or len(row) > 1}
+            if leaf.unknown is None:
+                row = self._starts_of_an_array(index, given)
+            else:
+                row = _starts_of_a_function(given, first[self.slices[index]], self.names[index])
+            rows.append(row)
+            if leaf.unknown is None or len(row) > 1:
+                counts.add(len(row))
         if len(counts) > 1:
             raise ValueError(f"{_LIKE_INITIAL} of one length, but has {sorted(counts)}.")
         count, xp = max(counts, default=1), namespace(rows)
@@ -126,43 +229,108 @@ class Layout(NamedTuple):
             raise ValueError("`starts` must hold finite, real numbers.")
         return to_working(table)
 
+    def flatten(self, arrays: list[AnyArray]) -> AnyArray:
+        """(P,) from an array for each leaf, which is broadcast to its shape."""
+        xp, entries = namespace(arrays), zip(self.leaves, arrays, self.shapes)
+        parts = [xp.broadcast_to(a, shape) for leaf, a, shape in entries if not leaf.is_fixed]
+        return to_working(xp.concatenate([part.reshape(-1) for part in parts]))
+
     def flatten_bound(self, bound: Any, default: float) -> AnyArray:
         """(P,) from None, one number, or a pytree like the parameters that may leave some out."""
         if bound is None or np.isscalar(bound):
-            entries = [bound if own is None else None for own in self.unknowns]
+            entries = [bound if leaf.unknown is None else None for leaf in self.leaves]
         else:
-            entries = self._leaves(bound, "bounds", default)
-        pairs = zip(entries, self.unknowns)
+            entries = self._entries(bound, "bounds", default)
         if any(
-            own is not None and entry is not None and np.any(entry != default)
-            for entry, own in pairs
+            leaf.unknown is not None and entry is not None and np.any(entry != default)
+            for entry, leaf in zip(entries, self.leaves)
         ):
             raise ValueError(
                 "`bounds` cannot hold an Unknown: leave it out, or make it `positive`."
             )
         arrays = [as_numbers(default if entry is None else entry, "bounds") for entry in entries]
-        xp = namespace(arrays)
         try:
-            flat = [xp.broadcast_to(a, shape).reshape(-1) for a, shape in zip(arrays, self.shapes)]
+            return self.flatten(arrays)
         except ValueError as error:
             raise ValueError("`bounds` must have the same shapes as `initial`.") from error
-        return to_working(xp.concatenate(flat))
 
 
-def flatten(initial: Any) -> tuple[Layout, AnyArray]:
-    """The layout of `initial`, and its values (P,)."""
-    leaves, structure = jax.tree.flatten(initial, is_leaf=is_unknown)
-    unknowns = tuple(jax.tree.structure(leaf) if is_unknown(leaf) else None for leaf in leaves)
-    arrays = [as_numbers(leaf, "initial") for leaf in jax.tree.leaves(leaves)]
-    if not arrays or any(map(np.iscomplexobj, arrays)):
+@dataclass
+class Initial:
+    """The user's `initial`, before it is known how many sets there are."""
+
+    layout: Layout  # of one set
+    values: list[AnyArray]  # of each leaf, where those of an `Each` may lead with the sets
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether any leaf has a value for each set."""
+        return any(leaf.is_for_each for leaf in self.layout.leaves)
+
+    def counts_of_sets(self) -> dict[str, int]:
+        """By the names of the leaves that say how many there are."""
+        entries = zip(self.layout.names, self.layout.leaves, self.values)
+        return {f"`{n}`": len(v) for n, leaf, v in entries if leaf.is_for_each and np.ndim(v)}
+
+    def constants(self) -> dict[int, AnyArray]:
+        """The `Fixed` values that all sets share, by their leaves."""
+        entries = enumerate(zip(self.layout.leaves, self.values))
+        return {i: value for i, (leaf, value) in entries if leaf.is_fixed and not leaf.is_for_each}
+
+    def of_a_set(self, number: AnyArray) -> dict[int, AnyArray]:
+        """All the `Fixed` values of the set with that `number`, which may be traced."""
+        held = self.constants()
+        for index, (leaf, value) in enumerate(zip(self.layout.leaves, self.values)):
+            if leaf.is_fixed and leaf.is_for_each:
+                held[index] = take(_as_held(value), number) if np.ndim(value) else value
+        return held
+
+    def known(self, sets: int) -> dict[int, AnyArray]:
+        """Those that differ, each with so many `sets` on its first axis."""
+        return {
+            index: _as_held(namespace(value).broadcast_to(value, (sets, *leaf.shape)))
+            for index, (leaf, value) in enumerate(zip(self.layout.leaves, self.values))
+            if leaf.is_fixed and leaf.is_for_each
+        }
+
+    def held(self, sets: int) -> dict[int, AnyArray]:
+        """Both, as arrays."""
+        return {i: _as_held(value) for i, value in self.constants().items()} | self.known(sets)
+
+
+def _as_held(value: AnyArray) -> AnyArray:
+    """An array of its own kind, in the working precision."""
+    array = namespace(value).asarray(value)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _read_leaf(given: Any) -> tuple[Leaf, AnyArray]:
+    unknown = jax.tree.structure(given) if is_unknown(given) else None
+    if isinstance(given, Each | Fixed):
+        value = value_of(given)
+    else:
+        value = as_numbers(given.coefficients if is_unknown(given) else given, "initial")
+    shape = np.shape(value)[1:] if is_for_each(given) else np.shape(value)
+    leaf = Leaf(shape, unknown, labels_of(given), isinstance(given, Fixed), is_for_each(given))
+    return leaf, value
+
+
+def read_initial(initial: Any) -> Initial:
+    """Take it apart, and check it."""
+    given, structure = jax.tree.flatten(
+        initial, is_leaf=lambda leaf: isinstance(leaf, Unknown | Each | Fixed)
+    )
+    pairs = list(map(_read_leaf, given))
+    fitted = [value for leaf, value in pairs if not leaf.is_fixed]
+    if pairs and not fitted:
+        raise ValueError("Every leaf of `initial` is Fixed, so there is nothing to fit.")
+    if not fitted or any(map(np.iscomplexobj, fitted)):
         raise TypeError("`initial` must hold real numbers. Fit a complex one as two parts.")
-    xp = namespace(arrays)
-    vector = to_working(xp.concatenate([xp.ravel(array) for array in arrays]))
-    known = concrete(vector)
-    if known is not None and not np.isfinite(known).all():
-        raise ValueError("`initial` must be finite.")
-    shapes, labels = tuple(map(np.shape, arrays)), tuple(map(labels_of, leaves))
-    return Layout(structure, shapes, unknowns, labels), vector
+    for value in map(concrete, map(to_working, fitted)):
+        if value is not None and not np.isfinite(value).all():
+            raise ValueError("`initial` must be finite.")
+    leaves, values = zip(*pairs)
+    return Initial(Layout(structure, leaves), list(values))
 
 
 def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -186,3 +354,9 @@ def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, Any
         return 4 * epsilon() * xp.where(xp.isfinite(bound), abs(bound), 0) + least
 
     return lower + margin(lower), upper - margin(upper)
+
+
+def named_parameters(params: Any) -> list[tuple[str, Any]]:
+    """Each array or function among them, with its name."""
+    found = jax.tree.leaves_with_path(params, is_leaf=is_unknown)
+    return [(name_of(path), value) for path, value in found]

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,96 +12,156 @@ import numpy as np
 from jax import Array
 
 from ....methods.base import Method
-from ....numerics.arrays import AnyArray, is_traced, real_dtype
+from ....numerics.arrays import AnyArray, is_traced, real_dtype, take
+from ....numerics.transforms.primitives import shape_of
 from ....problems.lowering.normal import Equation
 from ....solve.discrete import Discrete, discretise
 from ....solve.solution import Solution
 from ....tracing.traces import Traced, trace
 from ...models import call_model, lower_model
 from ...observables import Observer, call_observe, check_observe, trace_observer
-from ..fit import Fit, is_solution
-from ..prediction import shapes_of_one
+from ..prediction import Linearisation
 from .kept_observe import KeptObserve
+from .measurements import Schedule, for_each, read_points
 from .objective import Prepared
-from .observations import as_places, for_each
-from .parameters import Layout
+from .observations import Places
+from .parameters import Initial, Layout
+from .roles import filled
 from .sharing import shapes_of_observed, with_equal_breakpoints
 
+Observe = Callable[[Solution, AnyArray, Any], Array]
 
-def _observer(observe: Callable[..., Any], solution: Solution, x: Any, params: Any) -> Observer:
-    """`observe` sees only the rows that have an x, since it may compare neighbours."""
-    points, placed = as_places(x)
 
-    def with_a_row_for_each(y: Solution, points: AnyArray, params: Any) -> Array:
-        values = call_observe(observe, y, points, params)
-        if values.shape[:1] != points.shape[:1]:
-            raise ValueError(
-                f"`observe` gives shape {values.shape}, but needs a row for each of the "
-                f"{len(points)} points in `x`."
-            )
-        return values
+def _with_a_row_for_each(observe: Observe, y: Solution, x: AnyArray, params: Any) -> Array:
+    values = call_observe(observe, y, x, params)
+    if values.shape[:1] != x.shape[:1]:
+        raise ValueError(
+            f"`observe` gives shape {values.shape}, but needs a row for each of the "
+            f"{len(x)} points in `x`."
+        )
+    return values
 
-    def at_placed_rows(y: Solution, points: AnyArray, params: Any) -> Array:
-        latest = np.maximum(np.cumsum(placed) - 1, 0)
-        return with_a_row_for_each(y, points[placed], params)[latest]
 
-    if not is_traced(placed) and placed.any() and not placed.all():
+def _at_placed_rows(observe: Observe, placed: AnyArray, counts: np.ndarray) -> Observe:
+    """`observe` on only the rows that have an x, since it may compare or sum them.
+
+    Where each set has its own, `placed` is traced, and their number is one of the `counts`.
+    """
+
+    def observed(y: Solution, x: AnyArray, params: Any) -> Array:
+        if not is_traced(placed):
+            return observe(y, x[placed], params)[np.maximum(np.cumsum(placed) - 1, 0)]
+        first, latest = jnp.argsort(~placed, stable=True), jnp.maximum(jnp.cumsum(placed) - 1, 0)
+
+        def on_so_many(count: int) -> Array:
+            return observe(y, x[first[:count]], params)[latest]
+
+        branches = [partial(on_so_many, count) for count in counts]
+        return jax.lax.switch(jnp.sum(placed.sum() > counts), branches)
+
+    return observed
+
+
+def _observer(
+    observe: Observe, solution: Solution, places: Places, of_all_sets: AnyArray, params: Any
+) -> Observer:
+    """`of_all_sets` says which rows are placed in each set."""
+    observe = partial(_with_a_row_for_each, observe)
+    if not is_traced(of_all_sets) and of_all_sets.any() and not of_all_sets.all():
+        counts = np.setdiff1d(of_all_sets.sum(axis=-1), 0)
+        on_placed = _at_placed_rows(observe, places.placed, counts)
         with contextlib.suppress(TypeError, ValueError):  # it may hold an array for all the rows
-            return trace_observer(at_placed_rows, solution, points, params)
-    return trace_observer(with_a_row_for_each, solution, points, params)
+            return trace_observer(on_placed, solution, places.x, params)
+    return trace_observer(observe, solution, places.x, params)
 
 
 @dataclasses.dataclass
 class UserModel:
-    """The user's functions, and the points at which they are measured."""
+    """The user's functions, their parameters, and the points at which they are measured."""
 
     model: Callable[[Any], Any]
     penalty: Callable[[Any], Any] | None
     observe: Any
     x: Any
+    initial: Initial
+    _schedules: list[Schedule] | None = None
 
-    def observes(self, structure: Any) -> list[Any]:
+    def observes(self, structure: Any) -> list[Observe | None]:
         """The `observe` of each experiment, or None."""
         found = for_each(structure, self.observe, "observe", shareable=True)
         for observe in found:
             check_observe(observe)
         return found
 
-    def _observers(self, structure: Any, problems: list[Discrete], params: Any) -> Iterator[Any]:
+    def schedules(self, structure: Any) -> list[Schedule]:
+        """The points of each experiment."""
+        if self._schedules is None or is_traced(self.x):  # what a trace made of it ends with it
+            entries = for_each(structure, self.x, "x", shareable=True)
+            self._schedules = [read_points(x, self.initial.is_joint) for x in entries]
+        return self._schedules
+
+    def params(self, vector: AnyArray, number: AnyArray) -> Any:
+        """What the model gets for the set with that `number`, from its `vector` (p,)."""
+        return self.initial.layout.unflatten(vector, self.initial.of_a_set(number))
+
+    def _observers(
+        self, structure: Any, problems: list[Discrete], params: Any, number: Array
+    ) -> Iterator[Observer | None]:
         observes = self.observes(structure)
         observed = [problem for problem, observe in zip(problems, observes) if observe]
         solutions = iter(shapes_of_observed(observed) if observed else ())
-        for observe, x in zip(observes, for_each(structure, self.x, "x", shareable=True)):
-            yield observe and _observer(observe, next(solutions), x, params)
+        for observe, schedule in zip(observes, self.schedules(structure)):
+            if observe is None:
+                yield None
+                continue
+            places = schedule.places
+            if not schedule.is_shared:
+                places = jax.tree.map(lambda part: take(part, number), places)
+            yield _observer(observe, next(solutions), places, schedule.places.placed, params)
 
-    def kept_observes(self, fit: Fit) -> tuple[KeptObserve | None, ...]:
-        """The `observe` of each experiment as it is now, for the predictions of `fit`."""
-        structure: Any
-        solutions, structure = jax.tree.flatten(fit.solution, is_leaf=is_solution)
-        observes = self.observes(structure)
-        if not any(observes):
-            return tuple(observes)
-        solutions, vector = shapes_of_one(fit._details, solutions)
-        params = jax.eval_shape(fit._details.layout.unflatten, vector)
-        points = for_each(structure, self.x, "x", shareable=True)
-        return tuple(
-            observe and KeptObserve(observe, solution, as_places(x)[0], params)
-            for observe, solution, x in zip(observes, solutions, points)
-        )
+    def traced(self, choose: Callable[[int, Equation], Method]) -> Traced:
+        """The model as it is now, from one set's leaves and its number to `Prepared`."""
 
-    def traced(self, layout: Layout, choose: Callable[[int, Equation], Method]) -> Traced:
-        """The model as it is now, from the vector of parameters to `Prepared`."""
-
-        def prepare(vector: Array) -> Prepared:
-            params, terms = layout.unflatten(vector), None
+        def prepare(leaves: list[Any], number: Array) -> Prepared:
+            params = filled(layout.structure.unflatten(leaves), self.initial.of_a_set(number))
             equations, structure = lower_model(self.model, params)
-            if self.penalty is not None:
-                leaves = jax.tree.leaves(call_model(self.penalty, params, "penalty"))
-                terms = [jnp.ravel(term).astype(vector.dtype) for term in leaves]
             methods = [choose(index, equation) for index, equation in enumerate(equations)]
             problems = list(map(discretise, with_equal_breakpoints(equations, methods), methods))
-            return Prepared(
-                structure, problems, list(self._observers(structure, problems, params)), terms
-            )
+            observers = list(self._observers(structure, problems, params, number))
+            return Prepared(structure, problems, observers)
 
-        return trace(prepare, np.ones(len(layout.is_plain), real_dtype()))
+        layout = self.initial.layout
+        return trace(prepare, list(layout.parts(np.ones(layout.count, real_dtype()))), np.int32(0))
+
+    def traced_penalty(self, layout: Layout) -> Traced | None:
+        """From the leaves of the parameters of all sets, to the extra residuals (Q,)."""
+        if (penalty := self.penalty) is None:
+            return None
+        held = self.initial.known(layout.sets) | self.initial.constants()
+
+        def terms(leaves: list[Any]) -> Array:
+            params = filled(layout.structure.unflatten(leaves), held)
+            found = jax.tree.leaves(call_model(penalty, params, "penalty"))
+            flat = (jnp.ravel(term).astype(real_dtype()) for term in found)
+            return jnp.concatenate([jnp.zeros(0, real_dtype()), *flat])
+
+        return trace(terms, list(layout.parts(np.ones(layout.count, real_dtype()))))
+
+    def kept_observes(
+        self, structure: Any, linear: Linearisation
+    ) -> tuple[KeptObserve | None, ...]:
+        """The `observe` of each experiment as it is now, for the predictions of a fit."""
+        observes = self.observes(structure)
+        if not any(observes):
+            return (None,) * len(observes)
+        one, constants = linear.shapes_of_one(), self.initial.constants()
+        params = jax.eval_shape(self.initial.layout.unflatten, one.params, one.known)
+
+        def kept(observe: Observe, solution: Solution, schedule: Schedule) -> KeptObserve:
+            x = schedule.places.x
+            if not schedule.is_shared or is_traced(x):
+                x = shape_of(x, x.ndim - 1)
+            return KeptObserve(observe, constants, solution, x, params)
+
+        entries = zip(observes, one.solutions, self.schedules(structure))
+        return tuple(observe and kept(observe, *own) for observe, *own in entries)

@@ -15,6 +15,7 @@ from ....numerics.arrays import AnyArray, epsilon, frozen, namespace, special, t
 from ....numerics.loops import map_rows
 from ....problems.functions.bases import smooth_basis, warped_bases
 from ..descent.directions import directions
+from ..descent.jacobians import FullJacobian
 from ..descent.likelihood import Likelihood, Weighted
 
 _SPACING = 0.5  # of the logarithms of the weights: about the width of their posterior
@@ -61,7 +62,7 @@ def _modes(design: AnyArray, pulls: AnyArray, curved: int) -> tuple[AnyArray, ..
     xp = namespace(design, pulls)
     found = directions(xp.vstack([design, xp.diag(pulls)]))
     absent = xp.diag(~found.determined).astype(design.dtype)
-    of_penalty = found.left[len(design) :] * found.determined[None]
+    of_penalty = found.basis()[len(design) :]
     _, _, rotation = thin_svd(xp.vstack([of_penalty, _ABSENT * absent]))
     rank = np.arange(len(pulls)) - xp.sum(~found.determined)
     exists = rank >= 0
@@ -125,13 +126,14 @@ def average(
     Of several functions, each is varied with the others at their `tuning`, and the effects add.
     """
     xp, layout, averages = namespace(weighted, params, tuning), likelihood.layout, []
+    assert isinstance(weighted.jacobian, FullJacobian)
     first_smoothing = len(weighted.residuals) - np.count_nonzero(~layout.is_plain)
     for index, part in enumerate(layout.functions):
         is_own = np.zeros(len(params), bool)
         is_own[part] = True
         kept = np.append(np.ones(first_smoothing, bool), ~is_own[~layout.is_plain])
         is_own[part.start] = False  # the constant, which every basis has, stays for its digits
-        origin, design = -params * is_own, weighted.jacobian[kept]
+        origin, design = -params * is_own, weighted.jacobian.matrix[kept]
         target = -design @ origin - weighted.residuals[kept]
         pulls = frozen(xp.exp(tuning[1 + index] / 2)) * likelihood.roughness()[index]
         averages.append(_for_one_function(_Ridge(design, target, origin, pulls, variance), part))

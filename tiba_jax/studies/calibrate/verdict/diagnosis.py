@@ -1,6 +1,7 @@
 """The tests that keep a wrong fit from looking confident."""
 
 import enum
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from ....numerics.arrays import (
     to_working,
 )
 from ....problems.functions.bases import smooth_basis
-from ..descent.directions import directions
+from ..descent.jacobians import as_jacobian
 from ..descent.least_squares import Descent
 from ..descent.likelihood import Likelihood, Point, Weighted
 from ..descent.noise import Poisson, Rows
 from ..model.observations import Experiment, by_experiment, weighted_mean
 from ..model.parameters import Layout
+from .covariance import Covariance
 from .uncertainty import Uncertainty
 
 _RARE = 1e-6  # how seldom plain noise may fail the χ² test
@@ -45,15 +47,19 @@ class Symptom(enum.IntFlag):
     WIDENED = 8
 
 
-def _serial_score(experiment: Experiment, residuals: AnyArray) -> AnyArray:
-    """The correlation of residuals that are neighbours in x, in standard deviations under noise."""
-    xp = namespace(experiment, residuals)
-    ordered = xp.take_along_axis(residuals, experiment.order(), axis=0) / xp.max(abs(residuals))
-    products = ordered[1:] * ordered[:-1]
-    energy = xp.sum(ordered[1:] ** 2 + ordered[:-1] ** 2) / 2
-    # Noise of uneven size acts like fewer points.
-    count = xp.minimum(energy**2 / xp.sum(products**2), xp.sum(experiment.weights() != 0))
-    return xp.arctanh(xp.clip(xp.sum(products) / energy, -1, 1)) * xp.sqrt(count - 3)
+def _is_serial(data: list[Experiment], rows: Rows, residuals: AnyArray) -> AnyArray:
+    """Whether, in any experiment of any set, residuals that are neighbours in x are correlated."""
+    xp, found = namespace(rows, residuals), np.False_
+    pairs = (xp.where(rows.gap < np.inf, part, 0) for part in (residuals, residuals[rows.previous]))
+    for one, later, earlier in zip(data, *(by_experiment(data, part) for part in pairs)):
+        total = partial(xp.sum, axis=(-2, -1), keepdims=True)
+        energy = total(later**2 + earlier**2) / 2
+        products = later * earlier / energy
+        # Noise of uneven size acts like fewer points.
+        count = xp.minimum(1 / total(products**2), total(one.weight != 0).astype(energy.dtype))
+        score = xp.arctanh(xp.clip(total(products), -1, 1)) * xp.sqrt(count - 3)
+        found |= xp.any(score > _SERIAL_LIMIT)
+    return found
 
 
 def _explains_little(
@@ -67,7 +73,7 @@ def _explains_little(
     )[0]
     for level, weight in zip(by_experiment(data, levels), by_experiment(data, rows.weight)):
         mean = weighted_mean(level / xp.where(weight != 0, weight, 1), weight)
-        spread += xp.sum((level - weight * mean[None]) ** 2)
+        spread += xp.sum((level - weight * mean) ** 2)
     return xp.sum(scaled**2) > spread / 2
 
 
@@ -82,16 +88,17 @@ def _chance_of_counts(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyAr
     return special(squares).gammaincc(freedom / widening / 2, squares / widening / 2)
 
 
-def _negligible(likelihood: Likelihood, point: Point, weighted: Weighted) -> AnyArray:
+def _negligible(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyArray:
     """The norm of the residuals below which a pattern says nothing against the model."""
-    xp, least = namespace(weighted), max(_NEGLIGIBLE, epsilon() ** 0.5)
+    xp, least = namespace(likelihood, point), max(_NEGLIGIBLE, epsilon() ** 0.5)
     if len(point.penalty):
-        residuals, jacobian, _ = (frozen(part[: len(point.values)]) for part in weighted)
-        found = directions(jacobian)
-        held_back = xp.sum((residuals @ found.left * found.determined) ** 2)
+        likelihood, point, tuning = frozen((likelihood, point, tuning))
+        residuals, matrix = likelihood.weigh_data(point, tuning)
+        jacobian = as_jacobian(likelihood.layout, matrix, len(matrix))
+        held_back = jacobian.whitening().gain(jacobian.gradient(residuals)) ** 2
         is_pulled = held_back > _PULLED * xp.sum(residuals**2)
         least = xp.where(is_pulled, _NEGLIGIBLE_UNDER_A_PENALTY, least)
-    return least * likelihood.data_spread() + _ROUNDINGS * epsilon() * likelihood.data_norm()
+    return least * likelihood.data_spread + _ROUNDINGS * epsilon() * likelihood.data_norm
 
 
 def examine(
@@ -108,10 +115,9 @@ def examine(
     """
     (point, rows), noise = (descent.best, likelihood.rows), likelihood.noise
     xp, residuals = namespace(weighted), weighted.residuals[: len(rows.y)]
-    squares, columns = xp.sum(residuals**2), by_experiment(data, residuals)
-    scores = xp.stack([_serial_score(*pair) for pair in zip(data, columns)])
-    matters = squares > (_negligible(likelihood, point, weighted) + solver_misfit) ** 2
-    patterned, scattered = xp.any(scores > _SERIAL_LIMIT) & matters, np.False_
+    squares = xp.sum(residuals**2)
+    matters = squares > (_negligible(likelihood, point, descent.tuning) + solver_misfit) ** 2
+    patterned, scattered = _is_serial(data, rows, residuals) & matters, np.False_
     if noise.knows_level:
         patterned &= squares > found.freedom / 4
 
@@ -130,13 +136,13 @@ def examine(
     return patterned | is_large, Symptom.CORRELATED.value * (patterned & (not noise.own_number))
 
 
-def needs_more_terms(layout: Layout, params: AnyArray, covariance: AnyArray) -> AnyArray:
+def needs_more_terms(layout: Layout, params: AnyArray, covariance: Covariance) -> AnyArray:
     """Whether the data clearly ask for the last terms of an unknown function's series."""
     xp, needs = namespace(params, covariance), np.False_
     for part in layout.functions:
         to_cosines = to_working(smooth_basis(part.stop - part.start).to_cosines)
         last = to_cosines[-min(_LAST_TERMS, len(to_cosines) // 2) :]
-        terms, own = last @ params[part], last @ covariance[part, part] @ last.T
+        terms, own = last @ params[part], last @ covariance.whole()[part, part] @ last.T
         score = xp.sum(terms**2 / xp.diag(own))
         sizes = abs(to_cosines @ params[part])
         visible = _VISIBLE * sizes[1:].max() + rounding_level() * sizes[0]
@@ -152,16 +158,16 @@ def has_rival(
     `minima` has the parameters (S, P), the costs and whether each converged.
     """
     (params, costs, converged), xp = minima, namespace(minima)
-    exact = epsilon() ** 0.5 * likelihood.data_spread() + rounding_level() * likelihood.data_norm()
+    exact = epsilon() ** 0.5 * likelihood.data_spread + rounding_level() * likelihood.data_norm
     as_good = costs - xp.min(costs) <= _RIVAL_COST * found.variance + exact**2
-    allowed = _RIVAL_ERRORS * found.stderr + epsilon() ** 0.25 * abs(best)
+    allowed = _RIVAL_ERRORS * found.covariance.stderr() + epsilon() ** 0.25 * abs(best)
     return xp.any(converged & as_good & xp.any(abs(params - best[None]) > allowed[None], axis=1))
 
 
 def rests_on_penalty(likelihood: Likelihood, point: Point, found: Uncertainty) -> AnyArray:
     """Whether an error owes much to a penalty that the unknown level of the noise scales."""
-    if likelihood.noise.knows_level:
+    if likelihood.noise.knows_level or not len(point.penalty):
         return np.False_
     xp, rows = namespace(found), len(point.values)
-    shares = xp.sum(found.influence[rows : rows + len(point.penalty)] ** 2, axis=0)
-    return xp.any(shares > _SHARE_OF_A_PENALTY)
+    of_penalty = xp.sum(found.influence[rows : rows + len(point.penalty)] ** 2, axis=0)
+    return xp.any(of_penalty > _SHARE_OF_A_PENALTY * xp.sum(found.influence**2, axis=0))

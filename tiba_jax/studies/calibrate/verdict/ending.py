@@ -7,18 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ....methods.status import Status
-from ....numerics.arrays import AnyArray, namespace
+from ....numerics.arrays import AnyArray, frozen, namespace
 from ....numerics.loops import choose
 from ...labels import Labelled
+from ..descent.jacobians import FullJacobian
 from ..descent.least_squares import Descent, Minimiser
 from ..descent.likelihood import Likelihood, Point, Weighted
 from ..descent.tuning import is_record_too_short
-from ..fit import Fit, FitStatus
+from ..fit import Fit
+from ..model.measurements import Measurements
 from ..model.objective import Objective
-from ..model.observations import Experiment, by_experiment
-from ..prediction import Details
+from ..model.observations import Experiment, by_experiment, in_rows
+from ..prediction import Details, Linearisation
 from .averaging import average
+from .covariance import Covariance
 from .diagnosis import Symptom, examine, has_rival, needs_more_terms, rests_on_penalty
+from .flags import FitStatus
 from .resolution import Resolution, Sensitivity, resolution
 from .uncertainty import Uncertainty, uncertainty
 
@@ -31,6 +35,7 @@ class Fitted(NamedTuple):
 
     fit: Fit
     wanted: list[AnyArray]
+    is_resolved: AnyArray  # whether every solve has met that, or nothing can be gained by it
 
 
 @dataclasses.dataclass
@@ -39,7 +44,9 @@ class Ending:
 
     objective: Objective
     minimiser: Minimiser
+    measured: list[Measurements]
     data: list[Experiment]
+    held: dict[int, AnyArray]  # the `Fixed` values
     starts: AnyArray  # (S, P)
     minima: tuple  # from each start: the parameters, the cost, and whether it converged
     tols: list[AnyArray]
@@ -72,27 +79,32 @@ class Ending:
         mean = point.params + shift
         moved = point_at(xp.clip(mean, lower, upper))
 
-        change = weighted.jacobian[:rows] @ shift
+        assert isinstance(weighted.jacobian, FullJacobian)
+        change = weighted.jacobian.matrix[:rows] @ shift
         promised = xp.sum(change * (2 * weighted.residuals[:rows] + change))
         rise = xp.sum((likelihood.weigh(moved, descent.tuning).terms - weighted.terms)[:rows])
         moves = (rise <= promised + _STILL_LINEAR * variance) & xp.all(moved.params == mean)
         moves &= ~xp.any(descent.held)
         covariance = mixture.within + mixture.between + xp.outer(shift, shift) * ~moves
-        covariance = xp.where(exists, covariance, found.covariance)
-        return choose(moves, moved, point), found.with_covariance(covariance)
+        covariance = xp.where(exists, covariance, found.covariance.finite.whole())
+        return choose(moves, moved, point), found.with_matrix(covariance)
 
     def _resolutions(self, descent: Descent, found: Uncertainty) -> list[Resolution]:
-        likelihood, point = self.likelihood, descent.best
+        likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
         own = likelihood.own(descent.tuning)
-        slopes = likelihood.noise.scaled(likelihood.rows, point.values, own)[1]
-        influence = found.influence[: len(slopes)] / found.variance**0.5
-        parts = (by_experiment(self.data, rows) for rows in (point.exposure, slopes, influence))
-        return [
-            resolution(solution, experiment, Sensitivity(*sensitivity), tol, not self.has_tol)
-            for solution, experiment, tol, *sensitivity in zip(
-                point.solutions, self.data, self.tols, *parts
+        slopes = frozen(likelihood.noise.scaled(likelihood.rows, point.values, own)[1])
+        exposure = xp.where(slopes != 0, point.exposure, 0)
+        owners = in_rows([np.full(one.y.shape, index) for index, one in enumerate(self.data)])
+        found_for_each = []
+        for index, solution in enumerate(point.solutions):
+            exposed = exposure if len(self.data) == 1 else xp.where(owners == index, exposure, 0)
+            errors = xp.where(exposed != 0, abs(slopes) * exposed, 0)
+            sensitivity = Sensitivity(xp.max(exposed), xp.linalg.norm(errors), found.bias(errors))
+            experiment, tol = self.data[index], self.tols[index]
+            found_for_each.append(
+                resolution(solution, experiment, sensitivity, tol, not self.has_tol)
             )
-        ]
+        return found_for_each
 
     def _estimates(self, descent: Descent, found: Uncertainty) -> Labelled:
         """What was estimated of the noise."""
@@ -123,9 +135,21 @@ class Ending:
     def _residuals(self, point: Point) -> list[AnyArray]:
         xp = namespace(point, self.data)
         return [
-            xp.where(one.weight > 0, one.y - one.from_columns(columns), np.nan)
-            for one, columns in zip(self.data, by_experiment(self.data, point.values))
+            given.from_columns(xp.where(one.weight > 0, one.y - columns, np.nan))
+            for given, one, columns in zip(
+                self.measured, self.data, by_experiment(self.data, point.values)
+            )
         ]
+
+    def _linearisation(
+        self, params: AnyArray, covariance: Covariance, point: Point
+    ) -> Linearisation:
+        layout = self.likelihood.layout
+        if not layout.sets:
+            return Linearisation(params, covariance.whole(), point.slopes, {})
+        known = {i: value for i, value in self.held.items() if layout.leaves[i].is_for_each}
+        of_sets = params[layout.arrangement.places]
+        return Linearisation(of_sets, covariance.within_sets(), point.slopes, known)
 
     def fitted(self, descent: Descent, point_at: Callable[[AnyArray], Point]) -> Fitted:
         """The fit at the end of that `descent`. `point_at` evaluates the model."""
@@ -149,9 +173,8 @@ class Ending:
             likelihood, self.data, descent, weighted, found, sum(misfits)
         )
         # What a solve within its tolerance may still do to a parameter is part of its error.
-        bias = sum(biases)
+        bias = frozen(sum(biases))
         widening = xp.where(xp.isfinite(bias), xp.maximum(bias, 1), 1)
-        found = found.with_covariance(found.covariance * xp.outer(widening, widening))
         is_coarse = xp.stack([s.error_estimate > tol for s, tol in zip(solutions, wanted)]).any()
         symptoms += Symptom.WIDENED.value * (is_coarse & xp.any(widening > _NOTABLY_WIDER))
         symptoms += Symptom.RESTS_ON_PENALTY.value * rests_on_penalty(likelihood, point, found)
@@ -161,22 +184,22 @@ class Ending:
         status = sum(np.int32(flag.value) * holds for flag, holds in faults.items())
         status = xp.where(lacks_derivatives, np.int32(FitStatus.JUMP_NOT_LOCATED), status)
         blank = xp.where(failed | lacks_derivatives, np.nan, xp.ones_like(cost))
-        params, covariance = point.params * blank, found.covariance * blank
+        params, covariance = point.params * blank, found.covariance.scaled(widening * blank)
         structure = self.objective.model.shapes.structure
         details = Details(
             layout=layout,
             noise=noise.name,
             derivatives=self.objective.derivatives,
             observes=(),
-            params=params,
-            slopes=point.slopes,
+            linearisation=self._linearisation(params, covariance, point),
             freedoms=2 + likelihood.curved_freedom(tuning, found.inverse),
             symptoms=xp.asarray(symptoms),
         )
+        of_functions = covariance.whole() if layout.functions else None
         fit = Fit(
-            params=layout.unflatten(params),
-            stderr=layout.errors(params, found.stderr * blank, covariance),
-            covariance=covariance,
+            params=layout.unflatten(params, self.held),
+            stderr=layout.errors(params, covariance.stderr(), of_functions),
+            covariance=covariance if layout.sets else covariance.with_fixed(),
             residuals=structure.unflatten(self._residuals(point)),
             solution=structure.unflatten(solutions),
             cost=cost,
@@ -186,4 +209,4 @@ class Ending:
             aic=surprise + 2 * (found.effective + len(estimates)),
             _details=details,
         )
-        return Fitted(fit, list(wanted))
+        return Fitted(fit, list(wanted), failed | ~(is_coarse | faults[FitStatus.UNRESOLVED]))

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,13 +16,14 @@ from ....solve.discrete import attempt
 from ....solve.reporting import AccuracyWarning, SolveError, precision_advice, report
 from ....solve.solution import Solution, check_inside
 from ...models import lower_model
-from ..descent.noise import refuse_rows
-from ..fit import CAVEATS, Fit, FitStatus, is_solution, named_parameters
+from ..fit import Fit, solutions_of
 from ..fitter import Fitter
-from ..model.observations import Experiment
-from ..model.parameters import is_unknown
+from ..model.measurements import Measurements, first_with_data
+from ..model.parameters import is_unknown, named_parameters
+from ..model.tracing_models import UserModel
 from ..prediction import predict
 from .diagnosis import Symptom
+from .flags import CAVEATS, FitStatus
 
 _CALLER = 3  # the `stacklevel` of whoever called `calibrate`
 
@@ -42,22 +43,21 @@ def explaining_custom_vjp() -> Iterator[None]:
         ) from error
 
 
-def warn_of_faults(fit: Fit) -> None:
+def warn_of_faults(fit: Fit, stacklevel: int = _CALLER) -> None:
     """If it is not `ok`, or its errors are not what they seem."""
     symptoms = fit._details.symptoms
-    if np.any(np.asarray(fit.status)):
-        warnings.warn(fit.message + precision_advice(), AccuracyWarning, stacklevel=_CALLER)
-    elif not is_traced(symptoms) and np.any(np.asarray(symptoms) & Symptom.RESTS_ON_PENALTY):
-        warnings.warn(CAVEATS[Symptom.RESTS_ON_PENALTY], AccuracyWarning, stacklevel=_CALLER)
+    if np.asarray(fit.status).any():
+        warnings.warn(fit.message + precision_advice(), AccuracyWarning, stacklevel=stacklevel)
+    elif not is_traced(symptoms) and (np.asarray(symptoms) & Symptom.RESTS_ON_PENALTY.value).any():
+        warnings.warn(CAVEATS[Symptom.RESTS_ON_PENALTY], AccuracyWarning, stacklevel=stacklevel)
 
 
-def warn_of_imaginary_parts(fit: Fit, data: list[Experiment], measured: list[Any]) -> None:
+def warn_of_imaginary_parts(fit: Fit, measured: list[Measurements], likes: list[Any]) -> None:
     """If real data were compared with a prediction that is plainly not real."""
-    solutions = jax.tree.leaves(fit.solution, is_leaf=is_solution)
-    for index, (one, like) in enumerate(zip(data, measured)):
+    for index, (one, like) in enumerate(zip(measured, likes)):
         if np.iscomplexobj(one.y) or np.dtype(like.dtype).kind != "c":
             continue
-        values = np.asarray(predict(fit._details, solutions, fit.covariance, index, one.x)[0])
+        values = np.asarray(predict(fit._details, solutions_of(fit)[0], index, one.places.x)[0])
         if np.any(abs(values.imag) > epsilon() ** 0.25 * np.ptp(np.nan_to_num(values.real))):
             warnings.warn(
                 "`y` is real, so it was fitted by the real part of a complex model. Say which part "
@@ -77,8 +77,10 @@ def _unknown_advice(initial: Any) -> str:
     )
 
 
-def _explain_unsolved(equation: Equation, solution: Solution, tol: Any, of_nan: str) -> None:
-    """`of_nan` is one more cause of values that are not finite."""
+def _explain_unsolved(
+    equation: Equation, solution: Solution, tol: Any, of_nan: str, which: str
+) -> None:
+    """`of_nan` is one more cause of values that are not finite, and `which` names any set."""
     result = attempt(equation, solution.method, tol)
     if equation.tables and has_values(np.asarray(result.solution.status)):
         raise ValueError(
@@ -86,35 +88,49 @@ def _explain_unsolved(equation: Equation, solution: Solution, tol: Any, of_nan: 
             "on them cannot drop its blank rows: drop those, or fill them in, outside the model."
         )
     try:
-        report(result, "The model cannot be solved at `initial`. ")
+        report(result, f"The model{which} cannot be solved at `initial`. ")
     except SolveError as error:
         if of_nan and error.status in (Status.NON_FINITE, Status.RHS_UNDEFINED):
             raise SolveError(f"{of_nan}{error}", error.status) from None
         raise
 
 
+def _explain_values(
+    one: Measurements, values: np.ndarray, is_observed: bool, fitter: Fitter, of_nan: str
+) -> None:
+    """`values` are the predictions at the start, for one data set."""
+    data = one.readings()
+    if is_observed:
+        rule = "y is NaN outside its interval. At `initial`, `observe` must give finite values"
+        data.refuse(data.present & ~np.isfinite(values), values, of_nan + rule)
+    if fitter.noise.is_positive:
+        rule = f'Under noise="{fitter.noise.name}", the prediction at `initial` must be positive'
+        data.refuse(data.present & (data.y > 0) & (values <= 0), values, rule)
+        data.refuse(data.present & (values < 0), values, rule)
+
+
 def explain_failure(
-    model: Callable[[Any], Any], initial: Any, data: list[Experiment], fitter: Fitter, fit: Fit
+    user: UserModel, measured: list[Measurements], fitter: Fitter, fit: Fit
 ) -> None:
     """If all has failed, repeat the first solve on concrete values, where its fault is raised."""
     if not np.all(np.asarray(fit.status) == FitStatus.FAILED):
         return
-    equations, structure = lower_model(model, jax.tree.map(jnp.asarray, initial))
-    of_nan = _unknown_advice(initial)
-    solutions, residuals = map(structure.flatten_up_to, (fit.solution, fit.residuals))
-    for index, (equation, one, solution) in enumerate(zip(equations, data, solutions)):
-        is_observed = fit._details.observes[index] is not None
+    if member := first_with_data(measured):
+        measured = [one.take(*member) for one in measured]
+        fit = jax.tree.map(lambda part: np.asarray(part)[member], fit)
+    layout, (solutions, structure) = fitter.layout, solutions_of(fit)
+    residuals = structure.flatten_up_to(fit.residuals)
+    for index, (one, solution) in enumerate(zip(measured, solutions)):
+        values = one.y - np.asarray(residuals[index])
+        is_faulty = (one.present() & ~np.isfinite(values)).reshape(max(layout.sets, 1), -1)
+        number = np.int32(is_faulty.any(axis=1).argmax())
+        params = user.params(jnp.asarray(layout.of_set(fitter.starts[0], number)), number)
+        equation, of_nan = lower_model(user.model, params)[0][index], _unknown_advice(params)
+        is_observed, x = fit._details.derivatives[index] is None, one.places.x
         if not is_observed:
-            check_inside(one.x, (equation.edges[0], equation.edges[-1]), "x")
-        if not np.any(has_values(solution.status)):
-            _explain_unsolved(equation, solution, fitter.objective.tols[index], of_nan)
-        values, axis = one.y - np.asarray(residuals[index]), np.ndim(fit.status)
-        if is_observed:
-            rule = "y is NaN outside its interval. At `initial`, `observe` must give finite values"
-            refuse_rows((one.weight > 0) & ~np.isfinite(values), values, axis, of_nan + rule)
-        if fitter.noise.is_positive:
-            rule = (
-                f'Under noise="{fitter.noise.name}", the prediction at `initial` must be positive'
-            )
-            refuse_rows((one.y > 0) & (values <= 0), values, axis, rule)
-            refuse_rows((one.weight > 0) & (values < 0), values, axis, rule)
+            ends = equation.edges[0], equation.edges[-1]
+            check_inside(x if x.ndim == 1 else x[number], ends, "x")
+        if not has_values(np.ravel(solution.status)[number]):
+            which = f" of set {number}" * bool(layout.sets)
+            _explain_unsolved(equation, solution, fitter.objective.tols[index], of_nan, which)
+        _explain_values(one, values, is_observed, fitter, of_nan)

@@ -13,7 +13,7 @@ from ....methods.status import Status, has_values
 from ....numerics.arrays import AnyArray, epsilon, frozen, namespace, rounding_level
 from ....solve.solution import Solution
 from ...observables import loses_digits
-from ..model.observations import Experiment, as_columns
+from ..model.observations import Experiment
 
 _SHARE_OF_AN_ERROR = 0.1  # of a standard error, by which the solver may move a parameter
 # Of the data's range: past the first, an estimate is rough itself; only exact data show the second.
@@ -22,11 +22,11 @@ _SOLVER_ROUNDING = 0.75  # a power of eps: an estimate that no tighter solve is 
 
 
 class Sensitivity(NamedTuple):
-    """How the solver's error reaches the fit, through the n rows and k columns of an experiment."""
+    """What each unit of the solver's estimate does to the fit, through one experiment."""
 
-    exposure: AnyArray  # (n, k): the error in a prediction, for each unit of the estimate
-    slope: AnyArray  # (n, k): that of a weighted residual in its prediction
-    influence: AnyArray  # (n, k, P): standard errors of each parameter, for a unit of that residual
+    exposure: AnyArray  # the largest error in a prediction
+    misfit: AnyArray  # the norm of the errors in the weighted residuals
+    bias: AnyArray  # (P,): the most standard errors by which they move each parameter
 
 
 class Resolution(NamedTuple):
@@ -40,9 +40,9 @@ class Resolution(NamedTuple):
 
 def _range(experiment: Experiment) -> AnyArray:
     """The widest of any column."""
-    xp, y, measured = namespace(experiment), as_columns(experiment.y), experiment.weights() != 0
-    highest = xp.max(xp.where(measured, y, -np.inf), axis=0)
-    lowest = xp.min(xp.where(measured, y, np.inf), axis=0)
+    xp, y, measured = namespace(experiment), experiment.y, experiment.weight != 0
+    highest = xp.max(xp.where(measured, y, -np.inf), axis=-2)
+    lowest = xp.min(xp.where(measured, y, np.inf), axis=-2)
     return xp.max(highest - lowest, initial=0)
 
 
@@ -53,14 +53,14 @@ def resolution(
     tol: AnyArray,
     may_miss_tol: bool,
 ) -> Resolution:
-    """`tol` is the user's or the default, however much the solve was tightened since."""
-    experiment, (exposure, slope, influence) = frozen((experiment, sensitivity))
+    """`tol` is the user's or the default, however much the solve was tightened since.
+
+    The solution of a joint fit has an estimate for each set.
+    """
+    experiment, (largest, misfit_per_unit, bias_per_unit) = frozen((experiment, sensitivity))
     xp = namespace(experiment, sensitivity, solution.status)
     estimate, status = frozen(xp.asarray(solution.error_estimate)), xp.asarray(solution.status)
-    exposure = xp.where(slope != 0, exposure, 0)
-    errors = abs(slope) * exposure
-    bias_per_unit = xp.sum(errors[..., None] * abs(influence), axis=(0, 1))
-    largest, span = xp.max(exposure), _range(experiment)
+    span = _range(experiment)
     share = xp.where((span > 0) & (largest > 0), span / largest, 1)
 
     needed = xp.fmin(_SHARE_OF_AN_ERROR / xp.max(bias_per_unit), _LOOSEST * xp.minimum(share, 1))
@@ -73,6 +73,6 @@ def resolution(
     status = xp.where(is_rough, np.int32(Status.UNRESOLVED), status)
 
     wanted = xp.maximum(needed, xp.maximum(_TIGHTEST * share, rounding_level()))
-    trusted = xp.where(status == Status.OK.value, estimate, 0)  # else the flag says it
-    misfit = trusted * xp.linalg.norm(errors)
-    return Resolution(replace(solution, status=status), wanted, trusted * bias_per_unit, misfit)
+    trusted = xp.max(xp.where(status == Status.OK.value, estimate, 0))  # else the flag says it
+    judged = replace(solution, status=status)
+    return Resolution(judged, wanted, trusted * bias_per_unit, trusted * misfit_per_unit)

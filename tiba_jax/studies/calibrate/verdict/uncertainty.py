@@ -1,95 +1,178 @@
 """Standard errors, from linearising at the optimum."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, epsilon, frozen, matmul, namespace, rounding_level
-from ..descent.directions import directions
+from ....numerics.arrays import (
+    AnyArray,
+    epsilon,
+    frozen,
+    is_traced,
+    matmul,
+    namespace,
+    rounding_level,
+)
+from ..descent.directions import Directions, directions
+from ..descent.jacobians import ArrowJacobian, FullJacobian, transposed
 from ..descent.likelihood import Likelihood, Weighted
+from ..model.parameters import Layout
+from .covariance import ArrowCovariance, Covariance, FullCovariance
 
 # A parameter is entangled if its error is this many times its size, and its variance this many
 # times what it would be alone.
 _HUGE_ERROR, _INFLATED = 10, 1e4
 
 
+class _Inverse(NamedTuple):
+    """The pseudo-inverse of JᵀJ, and how the rows of J reach the parameters through it."""
+
+    matrix: FullCovariance | ArrowCovariance
+    leverage: AnyArray  # of the data
+    open_shares: AnyArray  # (P,)
+    # From errors of these sizes in all rows, a bound (P,) on the errors of the parameters.
+    reach: Callable[[AnyArray], AnyArray]
+    # (rows, P or s): how each row moves each parameter, or in an arrow each shared one.
+    influence: AnyArray
+
+
 class Uncertainty(NamedTuple):
     """That of P parameters."""
 
-    covariance: AnyArray
-    stderr: AnyArray
+    covariance: Covariance
     inverse: AnyArray  # (P,): the diagonal of (JᵀJ)⁻¹
     identifiable: AnyArray
     effective: AnyArray  # the number of parameters, less what the penalties take
     freedom: AnyArray  # measurements less that
     variance: AnyArray  # of one weighted residual
-    # (rows, P): how each row of the problem moves each parameter. A column has norm 1, so that its
-    # squares are the shares of that parameter's variance.
+    reach: Callable[[AnyArray], AnyArray]
     influence: AnyArray
 
-    def with_covariance(self, covariance: AnyArray) -> "Uncertainty":
-        """With that in place of its own, except for parameters that are left open."""
-        xp = namespace(self, covariance)
-        covariance = xp.where(xp.isinf(self.covariance), np.inf, covariance)
-        return self._replace(covariance=covariance, stderr=xp.sqrt(xp.diag(covariance)))
+    def bias(self, errors: AnyArray) -> AnyArray:
+        """(P,): the most standard errors that `errors` (R,) in the weighted data can cause."""
+        xp = namespace(self.inverse, errors)
+        reach = self.reach(xp.pad(errors, (0, len(self.influence) - len(errors))))
+        return reach / xp.sqrt(self.variance * xp.where(self.inverse > 0, self.inverse, 1))
+
+    def with_matrix(self, matrix: AnyArray) -> "Uncertainty":
+        """With that covariance (P, P), except for parameters that are left open."""
+        finite = FullCovariance(self.covariance.finite.layout, matrix)
+        return self._replace(covariance=replace(self.covariance, finite=finite))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _inverse_normal(rows: int, jacobian: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-    """`known`: (JᵀJ)⁻¹ and the leverage of the first `rows`, with derivatives in J.
+def _with_derivatives(rows: int, matrix: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+    """`known`: (JᵀJ)⁻¹ and the leverage of the first `rows`, with derivatives in the `matrix` J.
 
     Those of the singular value decomposition would be NaN where two singular values meet.
     """
     return known
 
 
-@_inverse_normal.defjvp
-def _inverse_normal_jvp(rows: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    jacobian, change = primals[0], tangents[0]
-    inverse, _ = known = _inverse_normal(rows, *primals)
-    half = -matmul(matmul(inverse, matmul(jacobian.T, change)), inverse)
-    data = jacobian[:rows]
-    leverage = 2 * jnp.sum(data * (matmul(change[:rows], inverse) + matmul(data, half)))
-    return known, (half + half.T, leverage)
+@_with_derivatives.defjvp
+def _with_derivatives_jvp(rows: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    matrix, change = primals[0], tangents[0]
+    inverse, _ = known = _with_derivatives(rows, *primals)
+    half = -matmul(matmul(inverse, matmul(transposed(matrix), change)), inverse)
+    data = matrix[..., :rows, :]
+    leverage = 2 * jnp.sum(data * (matmul(change[..., :rows, :], inverse) + matmul(data, half)))
+    return known, (half + transposed(half), leverage)
+
+
+def _inverted(matrix: AnyArray, found: Directions, rows: int) -> tuple[AnyArray, AnyArray]:
+    """(JᵀJ)⁻¹, and the leverage of the first `rows`, for a matrix J with these directions."""
+    root = found.inverse_root()
+    leverage = found.determined.sum().astype(root.dtype) - (found.basis()[..., rows:, :] ** 2).sum()
+    known = transposed(root) @ root, leverage
+    if is_traced(matrix):
+        known = _with_derivatives(rows, matrix / found.norms[..., None, :], known)
+    return known[0] / (found.norms[..., :, None] * found.norms[..., None, :]), known[1]
+
+
+def _influence(found: Directions) -> AnyArray:
+    return found.basis() @ found.whitening()
+
+
+def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _Inverse:
+    found = directions(frozen(jacobian.matrix))
+    inverse, leverage = _inverted(jacobian.matrix, found, rows)
+    influence = _influence(found)
+    return _Inverse(
+        matrix=FullCovariance(layout, inverse),
+        leverage=leverage,
+        open_shares=found.open_shares(),
+        reach=lambda errors: errors @ abs(influence),
+        influence=influence,
+    )
+
+
+def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _Inverse:
+    own, response, shared = frozen(jacobian).eliminated()
+    own_inverse, own_leverage = _inverted(jacobian.own, own, jacobian.own.shape[1])
+    # A correction that is zero, but for its derivatives.
+    missed = transposed(jacobian.own) @ (jacobian.coupling - jacobian.own @ response)
+    response = response + own_inverse @ (missed - frozen(missed))
+    shared_inverse, shared_leverage = _inverted(jacobian.remaining(response), shared, rows)
+    joined = layout.arrangement.joined
+    following = joined(np.eye(len(shared_inverse), dtype=response.dtype), -response)
+    influence = _influence(shared)
+
+    def reach(errors: AnyArray) -> AnyArray:
+        direct = (jacobian.by_set(errors)[0][..., None] * abs(_influence(own))).sum(axis=1)
+        of_shared = errors @ abs(influence)
+        return joined(of_shared, direct + abs(frozen(response)) @ of_shared)
+
+    # A set's own parameter is open too, if it follows a shared direction that is.
+    open_moves = shared.right * ~shared.determined[:, None] / shared.norms[None, :]
+    followed = ((frozen(response) @ open_moves.T) ** 2).sum(axis=-1) * own.norms**2
+    return _Inverse(
+        matrix=ArrowCovariance(layout, shared_inverse, following, own_inverse),
+        leverage=own_leverage + shared_leverage,
+        open_shares=joined(shared.open_shares(), own.open_shares() + followed),
+        reach=reach,
+        influence=influence,
+    )
 
 
 def uncertainty(
     likelihood: Likelihood, weighted: Weighted, params: AnyArray, start: AnyArray
 ) -> Uncertainty:
     """From the problem at the optimum `params`."""
-    xp, rows, is_plain = namespace(weighted), len(likelihood.rows.y), likelihood.layout.is_plain
+    xp, layout, rows = namespace(weighted), likelihood.layout, len(likelihood.rows.y)
     typical = xp.maximum(abs(params), abs(start))
-    typical = xp.where((typical > 0) & is_plain, typical, 1)
+    typical = xp.where((typical > 0) & layout.is_plain, typical, 1)
     # A column of mere rounding noise would look independent once it is normalised.
-    effects = xp.linalg.norm(weighted.jacobian, axis=0) * typical
-    acts = (effects > rounding_level() * likelihood.data_norm()) | ~is_plain
-    jacobian = weighted.jacobian * acts[None, :]
-    found = directions(frozen(jacobian))
-    root = found.inverse_root()
-    inflation, leverage = known = (
-        root.T @ root,
-        xp.sum(found.left[:rows] ** 2 * found.determined[None]),
-    )
-    if xp is jnp:
-        inflation, leverage = _inverse_normal(rows, jacobian / found.norms[None, :], known)
+    norms = frozen(weighted.jacobian).column_norms()
+    acts = (norms * typical > rounding_level() * likelihood.data_norm) | ~layout.is_plain
+    jacobian = weighted.jacobian.without(~acts)
+    if isinstance(jacobian, FullJacobian):
+        found = _of_a_matrix(layout, jacobian, rows)
+    else:
+        found = _of_an_arrow(layout, jacobian, rows)
 
-    freedom, knows_level = likelihood.rows.measured.sum() - leverage, likelihood.noise.knows_level
-    variance = (
-        xp.ones((), root.dtype) if knows_level else xp.sum(weighted.residuals[:rows] ** 2) / freedom
-    )
-    covariance = variance * inflation / xp.outer(found.norms, found.norms)
-    share = xp.sum(found.right**2 * ~found.determined[:, None], axis=0)
-    left_open = (share > epsilon() ** 0.5) | ~(knows_level | (freedom > 0.5))
-    covariance = xp.where(xp.diag(left_open), np.inf, covariance)
-    stderr, inflation = xp.sqrt(xp.diag(covariance)), xp.diag(inflation)
-    entangled = (stderr > _HUGE_ERROR * typical) & (inflation > _INFLATED) & is_plain
-    is_identifiable, inverse = ~xp.any(left_open | entangled), inflation / found.norms**2
-    norms = xp.linalg.norm(root, axis=0)
-    influence = found.left @ root / xp.where(norms > 0, norms, 1)[None]
+    freedom = likelihood.rows.measured.sum().astype(params.dtype) - found.leverage
+    variance = xp.ones((), params.dtype)
+    is_open = found.open_shares > epsilon() ** 0.5
+    if not likelihood.noise.knows_level:
+        variance = xp.sum(weighted.residuals[:rows] ** 2) / freedom
+        is_open |= ~(freedom > 0.5)
+    covariance = Covariance(found.matrix.times(variance), is_open)
+    inverse = found.matrix.variances()
+    is_huge = covariance.stderr() > _HUGE_ERROR * typical
+    is_entangled = is_huge & (inverse * norms**2 > _INFLATED) & layout.is_plain
     return Uncertainty(
-        covariance, stderr, inverse, is_identifiable, leverage, freedom, variance, influence
+        covariance=covariance,
+        inverse=inverse,
+        identifiable=~xp.any(is_open | is_entangled),
+        effective=found.leverage,
+        freedom=freedom,
+        variance=variance,
+        reach=found.reach,
+        influence=found.influence,
     )

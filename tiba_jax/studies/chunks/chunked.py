@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,28 @@ from ...cpu.blocks import blocks_for_a_core
 from ...cpu.lanes import in_lanes
 from ...cpu.switch import is_tuned
 from ...cpu.threads import in_threads, return_freed_memory, threads_for
+from ...tracing.analysis.footprint import footprint
 from ...tracing.programs import drop_unknown_option
-from .footprint import footprint
 from .memory import LARGEST_BLOCK, first_block, fitting_block, is_out_of_memory
 
 _CALLS_ON_A_DEVICE = 2  # one runs while the host prepares the next
+
+Writer = Callable[[slice, Any], None]
+
+
+def default_devices() -> Sequence[Any]:
+    """All local ones, or that of `jax.default_device`."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):  # which names a platform
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    """A context that hides the user's mesh, since chunks are sharded over a mesh of their own."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
 def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[..., Any], tuple]:
@@ -152,20 +170,28 @@ class Chunked:
     ) -> Any:
         """The outputs for all `count` members. `advance` is told how many more are done."""
         results = jax.tree.map(lambda one: np.empty((count, *one.shape), one.dtype), self.outputs)
+        self.run(count, rows, shared, functools.partial(_write, results), advance)
+        return results
+
+    def run(
+        self, count: int, rows: list, shared: Any, write: Writer, advance: Callable[[int], Any]
+    ) -> None:
+        """Give each chunk's members and their outputs to `write`, on any thread and in any order."""
         self.prepare(count)
         done = 0
         while done < count:
             try:
-                with contextlib.closing(self._fill(results, done, count, rows, shared)) as chunks:
+                with contextlib.closing(self._chunks(done, count, rows, shared, write)) as chunks:
                     for size in chunks:
                         done += size
                         advance(size)
             except jax.errors.JaxRuntimeError as error:
                 self.program = self._halved(self.program.block, error)
-        return results
 
-    def _fill(self, results: Any, first: int, count: int, rows: list, shared: Any) -> Any:
-        """Write the members from `first` on into `results`, and yield each chunk's size in turn."""
+    def _chunks(
+        self, first: int, count: int, rows: list, shared: Any, write: Writer
+    ) -> Generator[int, None, None]:
+        """Write the members from `first` on, and yield each chunk's size in turn."""
         program = self.program
         at_once = program.width * self.threads
         rounds = math.ceil((count - first) / (program.blocks * at_once))
@@ -174,12 +200,18 @@ class Chunked:
 
         def run(start: int) -> int:
             stop = min(start + size, count)
+
+            def of_members(output: jax.Array) -> np.ndarray:
+                shape = program.blocks * program.width, *output.shape[2:]
+                return np.asarray(output).reshape(shape)[: stop - start]
+
             outputs = program.compiled(*program.arguments(rows, start, stop), shared)
-            for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs)):
-                members = np.asarray(output).reshape(
-                    program.blocks * program.width, *result.shape[1:]
-                )
-                result[start:stop] = members[: stop - start]
+            write(slice(start, stop), jax.tree.map(of_members, outputs))
             return stop - start
 
         return in_threads(run, range(first, count, size), self.threads)
+
+
+def _write(results: Any, members: slice, outputs: Any) -> None:
+    for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs)):
+        result[members] = output

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from ...tracing.jaxprs import inner_jaxprs, is_literal
+from ..jaxprs import inner_jaxprs, is_literal
 
 
 @dataclasses.dataclass

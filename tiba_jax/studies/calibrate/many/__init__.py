@@ -1,0 +1,1 @@
+"""Fitting the same model to many data sets, at once or in turn."""

@@ -1,0 +1,327 @@
+"""Measurements as people hold them, checked and brought to one form.
+
+A batch may be too large to copy. So it stays as it is, and a fit converts one block at a time.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ....numerics.arrays import AnyArray, is_traced, namespace, record, static, to_working
+from ....numerics.conversion import as_array, as_column, as_flat_column, warn_of_reordered_labels
+from ....solve.reporting import AccuracyWarning
+from ..descent.noise import Noise, Readings
+from .observations import Experiment, Places, as_columns, places_of
+
+_CHECKED_AT_ONCE = 2**17  # values, which stay in a core's cache
+
+
+@record
+class Measurements:
+    """Those of one experiment. `y` has shape (n, ...), after any sets of a joint fit.
+
+    A batch puts one more axis first.
+    """
+
+    shape: tuple[int, ...] = static()  # of one measurement
+    sets: int = static()  # of a joint fit, or 0
+    may_have_gaps: bool = static()  # without them, a batch shares the work on its weights
+    places: Places
+    y: AnyArray  # with NaN for gaps
+    sigma: AnyArray  # with as many axes as one data set has, or as `y`
+
+    @property
+    def axes(self) -> int:
+        """Those of one data set."""
+        return bool(self.sets) + 1 + len(self.shape)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """(), or (B,) for B data sets."""
+        return self.y.shape[: -self.axes]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of `y`, in the working precision."""
+        return to_working(1j if np.iscomplexobj(self.y) else 1).dtype
+
+    def take(self, members: int | slice | AnyArray) -> "Measurements":
+        """Some of a batch, in the working precision."""
+
+        def taken(array: AnyArray) -> AnyArray:
+            is_shared = array.ndim == self.axes
+            return array if is_shared else namespace(array, members).asarray(array)[members]
+
+        return replace(self, y=to_working(taken(self.y)), sigma=to_working(taken(self.sigma)))
+
+    def _like_y(self, for_each_row: AnyArray) -> AnyArray:
+        widened = for_each_row.reshape(for_each_row.shape + (1,) * len(self.shape))
+        return namespace(widened).broadcast_to(widened, self.y.shape)
+
+    def present(self) -> AnyArray:
+        """Like `y`: which values count."""
+        placed = self._like_y(self.places.placed)
+        return placed & ~namespace(self.y).isnan(self.y) if self.may_have_gaps else placed
+
+    def experiment(self) -> Experiment:
+        """For one data set."""
+        xp, present, axes = namespace(self), self.present(), self.axes - len(self.shape)
+        sigma = xp.broadcast_to(self.sigma, self.y.shape)
+        weight = xp.where(present, 1 / xp.where(present & (sigma > 0), sigma, np.nan), 0)
+        weight = to_working(weight * (1 + 1j) if np.iscomplexobj(self.y) else weight)
+        y = xp.where(present, self.y, 0)
+        return Experiment(self.places, as_columns(y, axes), as_columns(weight, axes))
+
+    def from_columns(self, columns: AnyArray) -> AnyArray:
+        """Values like `y`, from their columns."""
+        if np.iscomplexobj(self.y):
+            real, imaginary = namespace(columns).split(columns, 2, axis=-1)
+            columns = real + 1j * imaginary
+        return columns.reshape(self.y.shape)
+
+    def readings(self, has_sigma: bool = False, first: int = 0) -> Readings:
+        """For messages that name a row. `first` numbers the first data set."""
+        sets = ("data set",) * len(self.batch) + ("set",) * bool(self.sets)
+        sigma = np.broadcast_to(self.sigma, self.y.shape) if has_sigma else None
+        return Readings(self.y, self.present(), self._like_y(self.places.x), sigma, sets, first)
+
+
+def as_measurements(values: Any, name: str) -> AnyArray:
+    """A column in the working precision, with NaN for gaps."""
+    return to_working(as_column(values, name, may_be_infinite=name == "sigma"))
+
+
+def is_by_set(values: Any) -> bool:
+    """Whether it is a list with an array for each set."""
+    return isinstance(values, list | tuple) and any(np.ndim(entry) for entry in values)
+
+
+def padded(entries: list[AnyArray], axis: int, rows: int) -> AnyArray:
+    """`entries` stacked before their `axis` of rows, which NaN lengthens to so many."""
+    xp = namespace(entries)
+    margins = [(0, 0)] * entries[0].ndim
+
+    def lengthened(entry: AnyArray) -> AnyArray:
+        margins[axis] = (0, rows - entry.shape[axis])
+        return xp.pad(entry, margins, constant_values=np.nan) if margins[axis][1] else entry
+
+    return xp.stack(list(map(lengthened, entries)), axis=axis)
+
+
+@dataclass
+class Schedule:
+    """The points of one experiment."""
+
+    places: Places
+    lengths: list[int] | None  # of each set, if those differ
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all sets have the same points."""
+        return self.places.x.ndim == 1
+
+
+def read_points(x: Any, is_joint: bool = False) -> Schedule:
+    """`x` has shape (n,). In a joint fit it may also be (sets, n), or a list."""
+    lengths = None
+    if is_joint and is_by_set(x):
+        entries = [as_flat_column(as_measurements(entry, "x")) for entry in x]
+        if any(entry.ndim != 1 for entry in entries):
+            raise ValueError("Each entry of `x` must hold the points of one set, with shape (n,).")
+        lengths = list(map(len, entries))
+        x = padded(entries, 0, max(lengths))
+    x = as_measurements(x, "x")
+    x = x if is_joint else as_flat_column(x)
+    if not 1 <= x.ndim <= 1 + is_joint:
+        shapes = "(n,) or (sets, n)" if is_joint else "(n,)"
+        remedy = "" if is_joint else " For sets with points of their own, put `Each` in `initial`."
+        raise ValueError(f"`x` must have shape {shapes}, not {x.shape}.{remedy}")
+    return Schedule(places_of(x), lengths if len(set(lengths or ())) > 1 else None)
+
+
+def _as_values(values: Any, name: str) -> AnyArray:
+    """An array of numbers that is not copied, in whatever precision it has."""
+    array = as_array(values, name, is_column=True)
+    return array.astype(float) if array.dtype == object else array
+
+
+@dataclass
+class Reader:
+    """It reads the values of one experiment, for a fit and for every refit."""
+
+    noise: Noise
+    schedule: Schedule
+    like: jax.ShapeDtypeStruct  # of one measurement
+    sets: int  # of a joint fit, or 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `y` for one data set."""
+        return (self.sets,) * bool(self.sets) + self.schedule.places.x.shape[-1:] + self.like.shape
+
+    def _stacked(self, entries: list | tuple, name: str) -> AnyArray:
+        """From an entry for each set: its values, or for `sigma` also one number."""
+        rows, arrays = self.schedule.places.x.shape[-1], []
+        for index, (entry, length) in enumerate(zip(entries, self.lengths())):
+            array, own = as_measurements(entry, name), (length, *self.like.shape)
+            if not self.like.shape and array.shape == (length, 1):
+                array = array[:, 0]
+            if name == "sigma" and array.shape in ((), (length,)):
+                column = array.reshape(-1, *(1 for _ in self.like.shape))
+                array = namespace(array).broadcast_to(column, own)
+            lead = arrays[0].shape[: -len(own)] if arrays else array.shape[: -len(own)]
+            if array.shape != lead + own:
+                raise ValueError(
+                    f"Set {index} has {length} points in `x`, so its `{name}` must have shape "
+                    f"{lead + own}, not {array.shape}."
+                )
+            arrays.append(array)
+        return padded(arrays, len(lead), rows)
+
+    def lengths(self) -> list[int]:
+        """Of each set."""
+        return self.schedule.lengths or [self.schedule.places.x.shape[-1]] * self.sets
+
+    def _is_listed(self, values: Any) -> bool:
+        return bool(self.sets) and isinstance(values, list | tuple) and len(values) == self.sets
+
+    def _read_y(self, y: Any) -> AnyArray:
+        x, shape = self.schedule.places.x, self.shape
+        if self.sets and self.schedule.lengths and is_by_set(y) and not self._is_listed(y):
+            raise ValueError(f"`x` has {self.sets} sets, but `y` has {len(y)}.")
+        y = self._stacked(y, "y") if self._is_listed(y) else _as_values(y, "y")
+        if len(shape) == 1 and x.size > 1 and y.shape[:1] == x.shape:  # else a 1 has a meaning
+            y = as_flat_column(y)
+        if y.shape[-len(shape) :] != shape or y.ndim > len(shape) + 1:
+            wanted = ("sets",) * bool(self.sets) + ("n", *self.like.shape)
+            raise ValueError(
+                f"`x` must have shape (n,){' or (sets, n),' * bool(self.sets)} and `y` shape "
+                f"{wanted}, after an optional axis of data sets. They have {x.shape} and "
+                f"{y.shape}. Put NaN where nothing was measured."
+            )
+        if self.noise.is_positive and np.result_type(y.dtype, self.like.dtype).kind == "c":
+            raise ValueError(
+                f'noise="{self.noise.name}" is for real values. Fit a modulus with `observe`.'
+            )
+        return y if y.ndim > len(shape) else to_working(y).copy()
+
+    def _read_sigma(self, sigma: Any, y: AnyArray) -> AnyArray:
+        rows, like = self.schedule.places.x.shape[-1:], self.like.shape
+        if self._is_listed(sigma) and (is_by_set(sigma) or (self.sets,) != rows):
+            return self._stacked(sigma, "sigma")
+        sigma = _as_values(sigma, "sigma")
+        is_for_each_set = y.ndim == 2 and sigma.shape == (len(y), 1)
+        if not like and rows != (1,) and sigma.shape[:1] == rows and not is_for_each_set:
+            sigma = as_flat_column(sigma)
+        if like and sigma.shape in (rows, self.shape[: -len(like)]) and sigma.shape != like:
+            sigma = sigma.reshape(sigma.shape + (1,) * len(like))
+        return sigma
+
+    def read(self, y: Any, sigma: Any) -> Measurements:
+        """`sigma` may be None, or that of other `Measurements` of this experiment."""
+        y, has_sigma, axes = self._read_y(y), sigma is not None, len(self.shape)
+        if isinstance(sigma, Measurements):
+            sigma = sigma.sigma
+        else:
+            sigma = self._read_sigma(1.0 if sigma is None else sigma, y)
+        if sigma.ndim > y.ndim or any(
+            own not in (1, other) for own, other in zip(sigma.shape[::-1], y.shape[::-1])
+        ):
+            raise ValueError(f"`sigma` has shape {sigma.shape}, but `y` has {y.shape}.")
+        if sigma.ndim <= axes or len(sigma) == 1:
+            sigma = sigma.reshape(((1,) * axes + sigma.shape)[-axes:])
+            sigma = to_working(sigma).copy()
+        found = Measurements(self.like.shape, self.sets, True, self.schedule.places, y, sigma)
+        return found if is_traced(found) else self._checked(found, has_sigma)
+
+    def _checked(self, found: Measurements, has_sigma: bool) -> Measurements:
+        count, size = len(found.y), max(_CHECKED_AT_ONCE // max(math.prod(self.shape), 1), 1)
+        has_gaps, doubt = not found.batch, None
+        for first in range(0, count, size) if found.batch else [0]:
+            part = found.take(slice(first, first + size)) if found.batch else found
+            is_finite = np.isfinite(part.y).all()
+            data = replace(part, may_have_gaps=not is_finite).readings(has_sigma, first)
+            if not is_finite:
+                rule = "`y` holds an infinite value. Mark a gap with NaN: it must be finite or NaN"
+                data.refuse(np.isinf(data.y), data.y.real, rule)
+            if data.sigma is not None:
+                rule = "`sigma` must be positive at every measurement"
+                data.refuse(data.present & ~(data.sigma > 0), data.sigma, rule)
+            self.noise.check(data)
+            has_gaps, doubt = has_gaps or not is_finite, doubt or self.noise.doubt(data)
+        if doubt:
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        return replace(found, may_have_gaps=has_gaps)
+
+
+def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any]:
+    """The entry of `value` for each experiment, given in the structure of the model's result."""
+    if jax.tree_util.treedef_is_leaf(structure):
+        return [value]
+    listed = isinstance(value, list | tuple) or (name == "y" and hasattr(value, "ndim"))
+    if listed and structure.node_data()[0] in (list, tuple):
+        value = structure.node_data()[0](value)
+    try:
+        entries = structure.flatten_up_to(value)
+        if name != "x" or all(is_by_set(entry) or np.ndim(entry) for entry in entries):
+            return entries
+    except (TypeError, ValueError):
+        pass
+    if shareable and not isinstance(value, dict):
+        return [value] * structure.num_leaves
+    raise ValueError(
+        f"`model` returns {structure.num_leaves} problems, so `{name}` must be a list or dict "
+        "like its result, with an entry for each."
+    )
+
+
+def count_sets(counts: dict[str, int], schedules: list[Schedule], y: Any, axes: int) -> int:
+    """Those of a joint fit. `counts` are by what gives them, and a measurement has so many `axes`.
+
+    `y` is that of the first experiment.
+    """
+    for index, schedule in enumerate(schedules):
+        if not schedule.is_shared:
+            counts = counts | {
+                "`x`" + f" of experiment {index}" * (index > 0): len(schedule.places.x)
+            }
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
+        raise ValueError(f"The numbers of sets differ: there are {listed}.")
+    if counts:
+        return next(iter(counts.values()))
+    if is_by_set(y):
+        return len(y)
+    if np.ndim(y) < axes + 2:
+        raise ValueError(
+            f"With `Each`, `y` must have the sets on an axis before its rows, but has shape "
+            f"{np.shape(y)}."
+        )
+    return np.shape(y)[-axes - 2]
+
+
+def read_all(
+    readers: list[Reader], x: list[Any], y: list[Any], sigma: list[Any]
+) -> list[Measurements]:
+    """Those of every experiment, from an entry of each argument. `x` is only checked."""
+    for entries in zip(x, y, sigma):
+        warn_of_reordered_labels(dict(zip(("x", "y", "sigma"), entries)))
+    found = [reader.read(*pair) for reader, *pair in zip(readers, y, sigma)]
+    if len({one.batch for one in found}) > 1:
+        raise ValueError("Every experiment in `y` must have the same number of data sets.")
+    if not is_traced(found) and first_with_data(found) is None:
+        raise ValueError("`y` holds no measurement: it is empty, or NaN throughout.")
+    return found
+
+
+def first_with_data(measured: list[Measurements]) -> tuple[int, ...] | None:
+    """The place in the batch of the first data set that has a measurement. () is for no batch."""
+    for place in np.ndindex(measured[0].batch):
+        own = [one.take(*place) for one in measured] if place else measured
+        if any((one.present() & np.isfinite(one.sigma)).any() for one in own):
+            return place
+    return None

@@ -1,0 +1,1 @@
+"""Running one program over a long batch, for sweeps and for fits."""
