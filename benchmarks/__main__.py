@@ -18,6 +18,7 @@ from . import (
     fitting,
     fractional,
     jobs,
+    many,
     marching,
     memory,
     sweeps,
@@ -60,6 +61,7 @@ def main():
         "awkward": awkward.report,
         "fitting": fitting.report,
         "jobs": jobs.report,
+        "many": many.report,
         "memory": memory.report,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -10,18 +10,21 @@ import tiba_jax as tiba
 
 from . import first_calls
 from .references import jobs
-from .timing import best_times, once, print_table, show
+from .timing import best_times, print_table, show
 
 
 def _fits():
     rows = []
     for name in first_calls.FITTED_RECORDS:
         job = jobs.JOBS[name]()
-        ours, theirs = best_times(job.by_us, job.by_scipy)
         fit, expected = job.by_us(), job.by_scipy()
+        refit = functools.partial(fit.refit, job.y)
+        again, ours, theirs = best_times(job.by_us, refit, job.by_scipy, rounds=15)
+        fit = refit()
         gap = max(abs(fit.params[key] - value) / error for key, (value, error) in expected.items())
-        rows.append([name, show(ours), show(theirs), f"{ours / theirs:.2g}", f"{gap:.0e}"])
-    header = ["record", "a later fit", "SciPy", "ratio", "gap in standard errors"]
+        ratios = [f"{time / theirs:.2g}" for time in (ours, again)]
+        rows.append([name, show(theirs), *ratios, f"{gap:.0e}"])
+    header = ["record", "SciPy", "`refit` / SciPy", "`calibrate` again / SciPy", "gap in errors"]
     print_table("Fits to synthetic records", header, rows)
 
 
@@ -29,22 +32,6 @@ def noisy_tissues(count):
     job = jobs.tissue()
     clean = job.predict(0.0635, 0.175, 0.0218)
     return job, clean + 0.005 * np.random.default_rng(0).normal(size=(count, len(clean)))
-
-
-def _batch(count=10_000):
-    job, curves = noisy_tissues(count)
-    first = once(lambda: job.by_us(curves))[0]
-    later, fit = once(lambda: job.by_us(curves))
-    loop = best_times(lambda: [job.by_scipy(curve) for curve in curves[:200]], rounds=3)[0] / 200
-    rows = [
-        [name, show(time), f"{time / loop:.2g}"]
-        for name, time in [
-            ("a SciPy loop", loop),
-            ("`calibrate`, with compilation", first / count),
-            (f"`calibrate` again, {int(fit.ok.sum()):,} ok", later / count),
-        ]
-    ]
-    print_table(f"{count:,} tissue curves", ["run", "for each", "ratio to the first row"], rows)
 
 
 def _respond(x, values, shift):
@@ -67,5 +54,4 @@ def _lengths():
 def report():
     with warnings.catch_warnings(action="ignore", category=tiba.AccuracyWarning):
         _fits()
-        _batch()
         _lengths()

@@ -19,20 +19,28 @@ class Job(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     predict: object  # SciPy's values at x, from the parameters in the order of `initial`
+    noise: str = "normal"  # or "poisson"
 
     def by_scipy(self, y=None):
         """The parameters and their standard errors."""
         y = self.y if y is None else y
         kept, start = ~np.isnan(y), list(self.initial.values())
-        found, inverse, info, *_ = optimize.leastsq(
-            lambda p: (self.predict(*p) - y)[kept], start, full_output=True
-        )
+
+        def residuals(p):
+            mean = self.predict(*p)
+            if self.noise == "normal":
+                return (mean - y)[kept]
+            return np.copysign(np.sqrt(2 * special.kl_div(y, mean)), mean - y)[kept]
+
+        found, inverse, info, *_ = optimize.leastsq(residuals, start, full_output=True)
         variance = np.sum(info["fvec"] ** 2) / (kept.sum() - len(start))
+        variance = variance if self.noise == "normal" else 1
         return dict(zip(self.initial, zip(found, np.sqrt(variance * np.diag(inverse)))))
 
     def by_us(self, y=None, **options):
         y = self.y if y is None else y
-        return tiba.calibrate(self.model, self.initial, self.x, y, progress=False, **options)
+        options = dict(noise=self.noise, progress=False) | options
+        return tiba.calibrate(self.model, self.initial, self.x, y, **options)
 
 
 def _convolver(values):
@@ -149,6 +157,34 @@ def battery():
 
     y = predict(2.4e-3, 2.4e-4, 0.57) + 6e-4 * rng.normal(size=len(x))
     return Job(model, dict(R=1e-3, c=1e-4, order=0.5), x, y, predict)
+
+
+DECAY = dict(fast=900.0, short=0.5, slow=400.0, long=2.5, dark=3.0)
+
+
+def decay():
+    """Photons in 256 channels, from two lifetimes under a lamp's pulse that was counted too."""
+    rng, edges = np.random.default_rng(46), np.arange(257) * 0.05
+    pulse = rng.poisson(2e4 * np.exp(-(((edges - 1.2) / 0.15) ** 2))) / 2e4
+    lamp = tiba.Table(edges, pulse, kind="step")
+
+    def predict(fast, short, slow, long, dark):
+        total = dark
+        for height, lifetime in (fast, short), (slow, long):
+            kept = np.exp(-edges[1] / lifetime)
+            total = total + signal.lfilter([height * lifetime * (1 - kept)], [1, -kept], pulse[:-1])
+        return total
+
+    def model(p):
+        def glow(u):
+            return p["fast"] * jnp.exp(-u / p["short"]) + p["slow"] * jnp.exp(-u / p["long"])
+
+        terms = dict(kernel=tiba.Convolution(glow), signal=lamp, offset=p["dark"])
+        return tiba.Response(interval=(0, edges[-1]), **terms)
+
+    initial = dict(fast=700.0, short=0.7, slow=500.0, long=2.0, dark=2.0)
+    y = rng.poisson(predict(*DECAY.values())).astype(float)
+    return Job(model, initial, edges[1:], y, predict, "poisson")
 
 
 JOBS = {"a borehole": borehole, "a well": well, "a tissue": tissue, "a battery": battery}

@@ -18,7 +18,7 @@ _CACHE_BYTES, _MOST_BYTES, _SHARED_BYTES = 2**19, 2**25, 2**23
 _FEWEST_MEMBERS, _MOST_MEMBERS = 24, 64  # enough to share the work on the method's tables
 # More members gain little, and ask for more steps. The bytes keep a sweep within about 1 GB.
 _SHARING_MEMBERS, _SHARING_BYTES = 128, 2**27 + 2**20
-_CHEAP_BLOCKS = 16  # of fits in a call, which then takes ten times Python's share of it
+_CHEAP_BLOCKS = 32  # of fits in a call, which then takes ten times Python's share of it
 _ALONE_IN_A_CALL = 4  # so that they share the cost of clearing its memory
 
 
@@ -57,4 +57,4 @@ def one_at_a_time(_own: int, _common: int) -> tuple[int, int]:
 def blocks_of_fits(most: int, is_cheap: bool, own: int, _common: int) -> tuple[int, int]:
     """The same for up to `most` fits in a block. Only cheap ones need several blocks in a call."""
     block = max(1, min(most, _MOST_BYTES // own))
-    return block, max(1, min(_CHEAP_BLOCKS, _SHARED_BYTES // (own * block))) if is_cheap else 1
+    return block, max(1, min(_CHEAP_BLOCKS, 2 * _MOST_BYTES // (own * block))) if is_cheap else 1

@@ -35,15 +35,21 @@ def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) ->
         skipped.append("tree_reduction_rewriter")  # which makes two kernels of a short sum
     if marched:  # these make twenty rounds of the nested loops, and gain nothing
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
-    if among_many.value:  # each core has a block of its own already
-        skipped.append("cpu-parallel-task-assigner")
-        options["xla_cpu_multi_thread_eigen"] = False
     if skipped:
         options["xla_disable_hlo_passes"] = ",".join(skipped)
     if marched and all(one.has_small_steps for one in marched):
         # Handing the small products of a step to other threads doubles its time.
         options["xla_cpu_multi_thread_eigen"] = False
-    return options
+    return on_one_thread(options) if among_many.value else options
+
+
+def on_one_thread(options: dict[str, Any]) -> dict[str, Any]:
+    """Those `options`, for a program that is to keep to the thread which calls it."""
+    passes = filter(None, [options.get("xla_disable_hlo_passes"), "cpu-parallel-task-assigner"])
+    return options | {
+        "xla_disable_hlo_passes": ",".join(passes),
+        "xla_cpu_multi_thread_eigen": False,
+    }
 
 
 def quick_options(platform: str, load: Workload) -> dict[str, Any] | None:

@@ -23,6 +23,7 @@ from ..tracing.jaxprs import bind, called_jaxpr, is_literal
 _MOST_TERMS = 14
 LANES = 32  # XLA vectorises shorter rows badly
 _WIDEST_BLOCK = 256
+_MANY_COPIES = 48  # of a number, from which storing it costs less than a kernel of its own
 _CACHE_BYTES = 2**17
 _ELEMENTWISE = str.split(
     "abs add add_any and atan2 complex conj convert_element_type cos div eq exp expm1 ge gt imag "
@@ -47,6 +48,14 @@ def _kept(values: Array) -> Array:
     if not jnp.issubdtype(values.dtype, jnp.inexact):
         return values
     return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
+
+
+def _spread(value: _Value, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    """`value` broadcast. XLA would work a member's number out again for each of its many entries."""
+    array = value.array
+    if value.varies and math.prod(shape) >= _MANY_COPIES * array.size:
+        array = _kept(array.astype(np.float32)) > 0 if array.dtype == bool else _kept(array)
+    return jax.lax.broadcast_in_dim(array, shape, axes)
 
 
 def _folded(
@@ -87,7 +96,7 @@ def _widened(value: _Value, shape: tuple[int, ...]) -> Array:
     """`value` with the `shape` of a batch."""
     rank = jnp.ndim(value.array) - value.varies
     axes = (*range(rank), len(shape) - 1) if value.varies else tuple(range(rank))
-    return jax.lax.broadcast_in_dim(value.array, shape, axes)
+    return _spread(value, shape, axes)
 
 
 def _product(step: Any, first: _Value, second: _Value) -> Array:
@@ -172,7 +181,7 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
             return [array.reshape(shape)]
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
-            return [jax.lax.broadcast_in_dim(array, shape, axes)]
+            return [_spread(inputs[0], shape, axes)]
         if name == "transpose":
             return [array.transpose(*params["permutation"], array.ndim - 1)]
         if name == "concatenate" and jnp.issubdtype(array.dtype, jnp.inexact):

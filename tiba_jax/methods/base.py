@@ -1,8 +1,8 @@
 """What every method answers: what it refuses, how it solves, what to try next, what to advise."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -88,9 +88,17 @@ class Found(NamedTuple):
     states: Any = None  # the `States`, if the signature says that a function of y may jump
 
 
-# A pytree. From a system it makes one that is far cheaper to solve, but whose series has only the
-# values at some fixed points, and whose estimate says how well the shortcut has served.
-Shortcut = Callable[["System"], "System"]
+class Shortcut(Protocol):
+    """A cheap way to the values at n fixed points, for systems of one form. It is a pytree."""
+
+    def __call__(self, system: "System") -> "System":
+        """One whose series has only those values, and whose estimate covers the shortcut."""
+
+    def basis(self) -> AnyArray | None:
+        """(n, m): columns that span the values of all such systems, if there are some."""
+
+    def coordinates(self, system: "System") -> Array:
+        """(m,): the values of `system` in that basis."""
 
 
 class System(ABC):

@@ -58,7 +58,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_under_jit() -> bool:
     """Whether a program is being traced for compilation, where any new array is a tracer."""
-    return is_traced(jax.device_put(0))
+    return is_transformed() and is_traced(jax.device_put(0))
 
 
 def is_transformed() -> bool:

@@ -14,14 +14,28 @@ NARROW = 8  # columns: the program grows with their square
 _SWEEPS = {2: 2, 4: 6, 6: 8, 8: 10}
 
 
-def narrow_triangle(matrix: Array) -> Array:
-    """(p, p): the R of matrix (m, p) = QR, by the modified method of Gram and Schmidt."""
+def narrow_triangle(matrix: Array, negligible: float = 0) -> Array:
+    """(p, p): the R of matrix (m, p) = QR, by the modified method of Gram and Schmidt.
+
+    A column of which the earlier ones leave a `negligible` norm gets a row of zeros.
+    """
     rest, rows = matrix.T, []
     for done in range(matrix.shape[1]):
         products = jnp.sum(rest[:1] * rest, axis=1)
-        square = jnp.where(products[0] == 0, 1, products[0])
+        square = jnp.where(products[0] <= negligible**2, jnp.inf, products[0])
         rows.append(jnp.pad(products / jnp.sqrt(square), (done, 0)))
         rest = rest[1:] - (products[1:] / square)[:, None] * rest[:1]
+    return jnp.stack(rows)
+
+
+def narrow_whitening(triangle: Array) -> Array:
+    """(p, p): the transposed inverse of such a triangle, on the columns that have a row."""
+    count = len(triangle)
+    rest, rows = jnp.eye(count, dtype=triangle.dtype), []
+    for done in range(count):
+        pivot = triangle[done, done]
+        rows.append(rest[0] / jnp.where(pivot == 0, jnp.inf, pivot))
+        rest = rest[1:] - triangle[done, done + 1 :, None] * rows[-1][None]
     return jnp.stack(rows)
 
 
@@ -61,9 +75,12 @@ def narrow_svd(matrix: Array) -> tuple[Array, Array, Array]:
     columns = jnp.hstack([triangle, np.eye(even, count, dtype=matrix.dtype)])
     order = _next_pairs(even)
     # After whole sweeps the columns are back in their places, with the padding last.
-    columns = jax.lax.fori_loop(
-        0, _SWEEPS[even] * (even - 1), lambda _, last: _rotated(last, count)[order], columns
+    _, columns = jax.lax.while_loop(  # and no `scan`, which `in_lanes` does not enter
+        lambda state: state[0] < _SWEEPS[even] * (even - 1),
+        lambda state: (state[0] + 1, _rotated(state[1], count)[order]),
+        (0, columns),
     )
     values = jnp.linalg.norm(columns[:count, :count], axis=1)
     right = columns[:count, count:]
-    return matrix @ (right / jnp.where(values > 0, values, 1)[:, None]).T, values, right
+    left = (right / jnp.where(values > 0, values, 1)[:, None]) @ matrix.T
+    return left.T, values, right

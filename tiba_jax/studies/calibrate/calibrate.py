@@ -20,6 +20,7 @@ from .fit import Fit, solutions_of
 from .fitter import Fitter
 from .fitting import Fitting, trace_model
 from .many.runs import Runs
+from .many.tasks import Task
 from .model.joint import JointObjective
 from .model.measurements import Reader, count_sets, for_each, read_all
 from .model.objective import Objective, Prepared
@@ -164,7 +165,7 @@ def calibrate(
         )
         fitting = Fitting(Runs(fitter, all_starts), Refining(user, method), may_search)
         with explaining_custom_vjp():
-            fit = fitting.first_fit(measured, shown)
+            fit = fitting.first_fit(Task(measured), shown)
 
     linearisation = replace(fit._details.linearisation, solutions=solutions_of(fit)[0])
     calibration = Calibration(

@@ -9,6 +9,7 @@ from ...numerics.arrays import AnyArray, is_traced
 from ...solve.progress import Progress
 from .fit import Fit, changed
 from .fitting import Fitting
+from .many.tasks import Task
 from .model.kept_observe import KeptObserve
 from .model.measurements import Measurements, Reader, for_each, read_all
 from .verdict.explaining import warn_of_faults
@@ -62,7 +63,7 @@ class Calibration:
         # The thread of a progress line takes as long as a small refit.
         is_long = progress or measured[0].batch
         with Progress("refit", progress if is_long else False) as shown:
-            fit = self.fitting.refit(measured, shown)
+            fit = self.fitting.refit(Task(measured), shown).fit
         fit = replace(self, measured=measured).finished(fit)
         if not is_traced(fit.status):
             warn_of_faults(fit, stacklevel=4)

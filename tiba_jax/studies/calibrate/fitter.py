@@ -5,6 +5,7 @@ fit under a transformation, is one program.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -25,6 +26,7 @@ from .model.measurements import Measurements
 from .model.objective import Objective
 from .model.observations import Experiment, as_rows_of_data
 from .model.parameters import Layout
+from .model.projection import projected
 from .verdict.ending import Ending, Fitted
 
 FITS_AT_ONCE = 32  # more wait too long for the slowest, and leave the cache
@@ -148,6 +150,9 @@ class Fitter:
         minimiser = self.minimiser(data)
         objective, frozen, starts = jax.lax.stop_gradient((self.objective, minimiser, self.starts))
         point_at, made_whole = objective.for_a_loop(starts[0])
+        if objective.projections is not None:
+            rows = projected(objective.projections, frozen.likelihood.rows)
+            frozen = replace(frozen, likelihood=replace(frozen.likelihood, rows=rows))
 
         def from_start(start: Array) -> Descent:
             first = frozen.begin(jnp.clip(start, *frozen.box), jax.eval_shape(point_at, starts[0]))

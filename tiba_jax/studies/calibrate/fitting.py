@@ -15,8 +15,9 @@ from .fit import Fit
 from .fitter import Fitter
 from .many.runs import Runs
 from .many.shortcuts import SAMPLES
-from .model.measurements import Measurements
+from .many.tasks import OwnSearch, Task
 from .model.tracing_models import UserModel
+from .prediction import fitted_vector
 from .refining import Refining, Shortfall, shortfalls, without_the_hopeless
 from .verdict.ending import Fitted
 
@@ -40,6 +41,14 @@ def trace_model(
 def _with_own_arrays(fitter: Fitter) -> Fitter:
     """It may share arrays with the user's closures, which can be changed in place."""
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, fitter)
+
+
+def _going_on(fitter: Fitter, fit: Fit, task: Task, found: list[Shortfall]) -> Task:
+    """A sound joint fit goes on from where it is, since few of its sets needed a better solve."""
+    is_sound = not any(one.is_hopeless.any() or one.lacking.all() for one in found)
+    if not (fitter.layout.sets and is_sound and len(fitter.starts) == 1):
+        return task
+    return task._replace(search=OwnSearch(fitted_vector(fit._details), *fitter.box))
 
 
 def _kinds_of_method(fitter: Fitter) -> list[type]:
@@ -85,9 +94,9 @@ class Fitting:
         return replace(self, runs=Runs(fitter, self.runs.near), refining=refining)
 
     def _settled(
-        self, fitted: Fitted, measured: list[Measurements], is_again: bool, progress: Progress
+        self, fitted: Fitted, task: Task, is_again: bool, progress: Progress
     ) -> tuple["Fitting", Fitted]:
-        fitting, is_batch = self, bool(measured[0].batch)
+        fitting, is_batch = self, task.count is not None
         is_repeated = is_again or is_batch or self.fitter.layout.sets > 1
         for turn in range(_MOST_REFINEMENTS):
             found = shortfalls(fitting.fitter, fitted, self.refining.method)
@@ -98,15 +107,18 @@ class Fitting:
                 break
             if (refined := fitting.refined(found, is_repeated, progress)) is None:
                 break
-            fitting, fitted = refined, refined.runs.fit(measured, progress, is_again)
+            again = (
+                task if is_again or is_batch else _going_on(self.fitter, fitted.fit, task, found)
+            )
+            fitting, fitted = refined, refined.runs.fit(again, progress, is_again)
         return fitting, fitted
 
-    def first_fit(self, measured: list[Measurements], progress: Progress) -> Fit:
+    def first_fit(self, task: Task, progress: Progress) -> Fit:
         """It leaves this ready for refits, whose parameters are likely to be near those found."""
-        fitted = self.runs.fit(measured, progress, is_again=False)
+        fitted = self.runs.fit(task, progress, is_again=False)
         if is_traced(fitted):
             return fitted.fit
-        fitting, (fit, *_) = self._settled(fitted, measured, False, progress)
+        fitting, (fit, *_) = self._settled(fitted, task, False, progress)
         near = self.fitter.starts
         if not self.fitter.layout.sets:
             found = np.asarray(fit._details.linearisation.params).reshape(-1, near.shape[1])
@@ -120,11 +132,11 @@ class Fitting:
         if _kinds_of_method(refined.fitter) == _kinds_of_method(self.fitter):
             self.runs, self.refining = refined.runs, refined.refining
 
-    def refit(self, measured: list[Measurements], progress: Progress) -> Fit:
+    def refit(self, task: Task, progress: Progress) -> Fitted:
         """The user's functions are called only if these data need a better solve."""
-        fitted = self.runs.fit(measured, progress, is_again=True)
+        fitted = self.runs.fit(task, progress, is_again=True)
         if is_traced(fitted.is_resolved) or np.asarray(fitted.is_resolved).all():
-            return fitted.fit
-        fitting, fitted = self._settled(fitted, measured, True, progress)
+            return fitted
+        fitting, fitted = self._settled(fitted, task, True, progress)
         self.keep(fitting)
-        return fitted.fit
+        return fitted

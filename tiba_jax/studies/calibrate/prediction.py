@@ -61,6 +61,16 @@ class Details:
     symptoms: AnyArray
 
 
+def fitted_vector(details: Details) -> np.ndarray:
+    """(..., P): the parameters of concrete fits, as their search saw them."""
+    params, layout = np.asarray(details.linearisation.params), details.layout
+    if not layout.sets:
+        return params
+    vector = np.empty((*params.shape[:-2], layout.count), params.dtype)
+    vector[..., layout.arrangement.places] = params
+    return vector
+
+
 def _band(linear: Linearisation, predicted: Traced) -> tuple[Array, Array]:
     """For fits along any leading axes."""
     if np.ndim(linear.params) > 1:

@@ -10,18 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....cpu.compiler import Workload, compiler_options
-from ....cpu.switch import platform_of
-from ....numerics.arrays import AnyArray, epsilon, matmul, record, rounding_level, to_working
+from ....numerics.arrays import AnyArray, epsilon, matmul, record, to_working
 from ....numerics.quadrature import gauss, legendres
-from ....tracing.programs import run_compiled
 from .convolution import Convolved, knot_slack
 from .kernel_cells import TERMS, KernelCells
 from .lag_kernel import LagKernel
 from .lag_panels import NODES, Probes, choose_panels
 from .signal_moments import panel_weights
+from .spans import Span, of_each_sample, span_of
 
-_MOST_SIGNALS = 4  # in that sum: each costs a matrix
 _MOST_ENTRIES = 2**24  # of the matrix, which every step of a fit reads
 _UNSEEN = 2  # a factor on a misfit that is only sampled
 _ROUNDINGS = 8  # of the kernel, the matrix and their sum
@@ -35,8 +32,7 @@ class LagMatrix:
     nodes: AnyArray  # (P, NODES), or without the first panel if that is graded
     widths: AnyArray  # (P,)
     probes: Probes
-    signals: AnyArray  # (M, terms, J): their series
-    pivots: AnyArray  # (J,): where, among the entries of a series, the amount of each stands
+    signals: Span  # of their series
 
     def _graded(self, kernel: LagKernel) -> KernelCells | None:
         is_graded = len(self.nodes) < len(self.widths)
@@ -50,13 +46,14 @@ class LagMatrix:
         first = matmul(to_working(legendres(gauss(NODES)[0], TERMS)), cells.series()[0, :, 0])
         return jnp.concatenate([first[None], values])
 
-    def _amounts(self, integral: Convolved) -> Array:
-        return jnp.ravel(integral.signal.series)[self.pivots]
+    def coordinates(self, integral: Convolved) -> Array:
+        """(J · P · NODES,): what the matrix acts on."""
+        amounts = jnp.ravel(integral.signal.series)[self.signals.pivots]
+        return jnp.outer(amounts, self._at_nodes(integral.kernel)).reshape(-1)
 
     def values(self, integral: Convolved) -> Array:
         """(n, 1)."""
-        products = jnp.outer(self._amounts(integral), self._at_nodes(integral.kernel))
-        return matmul(self.matrix, products.reshape(-1))[:, None]
+        return matmul(self.matrix, self.coordinates(integral))[:, None]
 
     def errors(self, integral: Convolved) -> tuple[Array, Array, Array]:
         """As `Convolved.errors`, from the largest signal and the whole mass of the kernel."""
@@ -65,8 +62,7 @@ class LagMatrix:
         weights = self.widths[:, None] * to_working(gauss(NODES)[1][:1])
         mass, size = jnp.sum(weights * jnp.abs(at_nodes)), jnp.max(jnp.sum(jnp.abs(series), axis=1))
 
-        held = jnp.sum(self.signals * self._amounts(integral)[None, None], axis=2)
-        of_signal = jnp.max(jnp.sum(jnp.abs(series - held), axis=1))
+        of_signal = series.shape[1] * self.signals.misfit(jnp.ravel(series))
         if signal.misfit is not None:
             of_signal += jnp.max(signal.misfit)
 
@@ -78,32 +74,10 @@ class LagMatrix:
         return (mass * of_signal)[None], (size * of_kernel)[None], rounding[None]
 
 
-def _spanning(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """A few rows whose sums give all the `samples`, each 1 at its pivot and 0 at the others'."""
-    rest = samples[np.isfinite(samples).all(axis=1)]
-    rest = rest[np.append(True, np.any(rest[1:] != rest[:1], axis=1))[: len(rest)]].astype(float)
-    negligible, rows, pivots = rounding_level() * abs(rest).max(initial=0), [], []
-    while abs(rest).max(initial=0) > negligible:
-        if len(rows) == _MOST_SIGNALS:
-            return None
-        sample, pivot = np.unravel_index(abs(rest).argmax(), rest.shape)
-        rows.append(rest[sample] / rest[sample, pivot])
-        pivots.append(pivot)
-        rest = rest - np.outer(rest[:, pivot], rows[-1])
-    if not rows:
-        return None
-    return np.linalg.solve(np.array(rows)[:, pivots], rows), np.array(pivots, np.int32)
-
-
-def _of_each_sample(kernels: LagKernel, lags: Array) -> Array:
-    return jax.vmap(lambda kernel: kernel(lags))(kernels)
-
-
 def _sampled(kernels: LagKernel, lags: np.ndarray) -> np.ndarray:
     """(S, m, entries). The `lags` are padded, so that few lengths are compiled."""
     padded = np.pad(to_working(lags), (0, 4 ** int(np.log2(len(lags)) / 2 + 1) - len(lags)), "edge")
-    options = compiler_options(platform_of(kernels), Workload(is_small=True))
-    return np.asarray(run_compiled(_of_each_sample, options, kernels, padded))[:, : len(lags)]
+    return of_each_sample(kernels, padded)[:, : len(lags)]
 
 
 def _on_knots(edges: np.ndarray, x: np.ndarray, slack: np.ndarray) -> np.ndarray:
@@ -121,9 +95,9 @@ def lag_matrix(samples: Convolved, x: np.ndarray, origin: float, tol: float) -> 
     is_plain = kernels.support is None and samples.signal.start is None and series.shape[-1] == 1
     if not is_plain or np.iscomplexobj(series):
         return None
-    one_lag = jax.eval_shape(_of_each_sample, kernels, to_working([1]))
-    spanning = _spanning(series.reshape(len(series), -1))
-    if one_lag.shape[-1] > 1 or one_lag.dtype.kind == "c" or spanning is None:
+    one_lag = jax.eval_shape(jax.vmap(lambda kernel: kernel(to_working([1]))), kernels)
+    span = span_of(series.reshape(len(series), -1))
+    if one_lag.shape[-1] > 1 or one_lag.dtype.kind == "c" or span is None or not len(span.rows):
         return None
 
     edges, step = np.asarray(samples.signal.edges[0], float), float(samples.step[0])
@@ -134,7 +108,7 @@ def lag_matrix(samples: Convolved, x: np.ndarray, origin: float, tol: float) -> 
     panels = choose_panels(
         lambda lags: _sampled(kernels, lags)[:, :, 0], max(x.max(), step), step, nearest, tol
     )
-    signals = spanning[0].T.reshape(*series.shape[1:3], -1)
+    signals = span.rows.T.astype(float).reshape(*series.shape[1:3], -1)
     if panels is None or len(x) * panels.nodes().size * signals.shape[-1] > _MOST_ENTRIES:
         return None
     pairs = np.lib.stride_tricks.sliding_window_view(panels.edges, 2)
@@ -145,6 +119,5 @@ def lag_matrix(samples: Convolved, x: np.ndarray, origin: float, tol: float) -> 
         nodes=to_working(panels.nodes()[panels.is_graded :]),
         widths=to_working(np.diff(panels.edges)),
         probes=Probes(*map(to_working, probes))._replace(panel=probes.panel),
-        signals=to_working(signals),
-        pivots=spanning[1],
+        signals=span,
     )

@@ -34,6 +34,7 @@ from .driving import Driving, drive
 from .kernel_cells import TERMS
 from .matrices import LagMatrix, lag_matrix
 from .signal import Lattice
+from .spans import Span, of_each_sample, span_of
 
 
 @record
@@ -116,11 +117,16 @@ class ResponseSystem(System):
 
     def shortcut(self, x: np.ndarray, tol: float) -> Shortcut | None:
         driving = self.series.driving
-        if self.series.components > 1:
+        is_complex = any(map(np.iscomplexobj, (self.series.inverse, *driving.factors)))
+        if self.series.components > 1 or is_complex:
             return None
         matrices = [lag_matrix(one, x, driving.origin[0], tol) for one in driving.integrals]
         found = tuple(matrix for matrix in matrices if matrix is not None)
-        return ResponseMatrices(x, found) if len(found) == len(matrices) else None
+        offsets = of_each_sample(self.series.forcing, x)
+        if len(found) < len(matrices) or np.iscomplexobj(offsets):
+            return None
+        offsets = np.broadcast_to(offsets.reshape(len(offsets), -1), (len(offsets), len(x)))
+        return ResponseMatrices(x, found, span_of(offsets))
 
     def _lattice(self) -> tuple[Array, Array]:
         """Its points, kept within the interval, and which of them lay there."""
@@ -173,10 +179,25 @@ class ResponseMatrices:
 
     x: AnyArray  # (n,)
     matrices: tuple[LagMatrix, ...]
+    forcings: Span | None  # at the points
 
     def __call__(self, system: System) -> System:
         assert isinstance(system, ResponseSystem)
         return _SystemAtPoints(system.forcing_name, system.series, self)
+
+    def basis(self) -> AnyArray | None:
+        if self.forcings is None:
+            return None
+        return np.hstack([self.forcings.rows.T, *(own.matrix for own in self.matrices)])
+
+    def coordinates(self, system: System) -> Array:
+        assert isinstance(system, ResponseSystem) and self.forcings is not None
+        series, driving, pivots = system.series, system.series.driving, self.forcings.pivots
+        parts = [jnp.broadcast_to(jnp.ravel(series.forcing(self.x[pivots])), pivots.shape)]
+        for factor, own, one in zip(driving.factors, self.matrices, driving.integrals):
+            parts.append(-jnp.ravel(factor) * own.coordinates(one))
+        unless_invalid = jnp.where(driving.is_valid(series.ends), 1, jnp.nan)
+        return jnp.concatenate(parts) * jnp.ravel(series.inverse) * unless_invalid
 
 
 @record
@@ -186,13 +207,17 @@ class _SystemAtPoints(ResponseSystem):
     def solve(self, tol: AnyArray, estimate: bool) -> Found:
         series, (x, matrices) = self.series, (self.by.x, self.by.matrices)
         integrals = (own.values(one) for own, one in zip(matrices, series.driving.integrals))
-        y = series.combined(series.forcing(x), integrals)
+        forcing = series.forcing(x)
+        y = series.combined(forcing, integrals)
         frozen, fixed = jax.lax.stop_gradient((self, y))
         norm, driving, errors = norm_or_one(fixed), frozen.series.driving, None
         if estimate:
             errors = driving.summed(
                 own.errors(one) for own, one in zip(matrices, driving.integrals)
             )
+        if errors is not None and self.by.forcings is not None:
+            at_points = jnp.broadcast_to(jnp.ravel(jax.lax.stop_gradient(forcing)), x.shape)
+            errors = errors._replace(solution=errors.solution + self.by.forcings.misfit(at_points))
         found = _SeriesAtPoints(replace(series, largest=norm), y)
         return Found(*frozen._judged(fixed, norm, errors, tol), found)
 

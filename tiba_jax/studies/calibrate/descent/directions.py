@@ -10,7 +10,7 @@ import numpy as np
 
 from ....cpu.batches import thin_svd
 from ....numerics.arrays import AnyArray, epsilon, is_traced, namespace
-from ....numerics.narrow_matrices import NARROW, narrow_svd, narrow_triangle
+from ....numerics.narrow_matrices import NARROW, narrow_svd, narrow_triangle, narrow_whitening
 
 _DETERMINED = 0.55  # a power of eps: smaller singular values are the solver's noise
 
@@ -64,19 +64,40 @@ def _svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     return jnp.vectorize(of_one, signature="(m,p)->(m,p),(p),(p,p)")(matrix)
 
 
+def _normalised(matrix: AnyArray, norms: AnyArray | None) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(matrix, norms)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+    norms = xp.linalg.norm(matrix, axis=-2) if norms is None else norms
+    norms = xp.where(norms > 0, norms, 1)
+    return matrix / norms[..., None, :], norms
+
+
 def directions(matrix: AnyArray, norms: AnyArray | None = None) -> Directions:
     """Decompose `matrix` (R, P) in a way that does not depend on the parameters' units.
 
     Columns that are what is left of larger ones are judged by the `norms` of those.
     """
     xp, rows = namespace(matrix, norms), matrix.shape[-2]
-    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
-    norms = xp.linalg.norm(matrix, axis=-2) if norms is None else norms
-    norms = xp.where(norms > 0, norms, 1)
-    left, values, right = _svd(_at_least_square(matrix / norms[..., None, :]))
+    matrix, norms = _normalised(matrix, norms)
+    left, values, right = _svd(_at_least_square(matrix))
     largest = xp.max(values, axis=-1, keepdims=True, initial=1)
     determined = values > epsilon() ** _DETERMINED * largest
     return Directions(norms, left[..., :rows, :], values, right, determined)
+
+
+def whitening(matrix: AnyArray, norms: AnyArray | None = None) -> AnyArray:
+    """As that of its `directions`, for a step of the search.
+
+    In a program, a few columns are taken in order, and one that adds too little is left out.
+    """
+    if not (is_traced(matrix) and 0 < matrix.shape[-1] <= NARROW):
+        return directions(matrix, norms).whitening()
+
+    def of_one(own: AnyArray) -> AnyArray:
+        return narrow_whitening(narrow_triangle(own, epsilon() ** _DETERMINED))
+
+    matrix, norms = _normalised(matrix, norms)
+    return jnp.vectorize(of_one, signature="(m,p)->(p,p)")(matrix) / norms[..., None, :]
 
 
 def compressed(matrix: AnyArray) -> AnyArray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ....numerics.arrays import AnyArray, frozen, namespace, record, static
 from ..model.parameters import Layout
-from .directions import Directions, compressed, directions
+from .directions import Directions, compressed, directions, whitening
 
 
 def transposed(matrices: AnyArray) -> AnyArray:
@@ -73,7 +73,7 @@ class FullJacobian:
 
     def whitening(self) -> FullWhitening:
         """Outside differentiation."""
-        return FullWhitening(directions(self.matrix).whitening())
+        return FullWhitening(whitening(self.matrix))
 
     def marginal(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The squares that a Gauss–Newton step leaves, and log |JᵀJ|, with first derivatives."""
@@ -179,22 +179,27 @@ class ArrowJacobian:
             common=xp.concatenate([self.common, xp.diag(shared)]),
         )
 
+    def _response(self, own_whitening: AnyArray) -> AnyArray:
+        basis = self.own @ transposed(own_whitening)
+        return transposed(own_whitening) @ (transposed(basis) @ self.coupling)
+
     def eliminated(self) -> Elimination:
         """Outside differentiation."""
         own = directions(self.own)
-        response = transposed(own.whitening()) @ (transposed(own.basis()) @ self.coupling)
+        response = self._response(own.whitening())
         shared = directions(self.remaining(response), self._shared_norms())
         return Elimination(own, response, shared)
 
     def whitening(self) -> ArrowWhitening:
-        own, response, shared = self.eliminated()
-        return ArrowWhitening(self.layout, own.whitening(), response, shared.whitening())
+        own = whitening(self.own)
+        response = self._response(own)
+        shared = whitening(self.remaining(response), self._shared_norms())
+        return ArrowWhitening(self.layout, own, response, shared)
 
     def marginal(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Without derivatives, which only the smoothing of an unknown function needs."""
-        own, response, shared = self.eliminated()
-        whitening = ArrowWhitening(self.layout, own.whitening(), response, shared.whitening())
-        squares = (residuals**2).sum() - whitening.gain(self.gradient(residuals)) ** 2
+        own, _, shared = self.eliminated()
+        squares = (residuals**2).sum() - self.whitening().gain(self.gradient(residuals)) ** 2
         return squares, own.log_determinant() + shared.log_determinant()
 
 

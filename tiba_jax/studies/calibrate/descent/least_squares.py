@@ -93,6 +93,10 @@ class Minimiser:
             has_come_near=no,
         )
 
+    def _count(self, cost: Quadratic) -> int:
+        """Of the residuals, before any projection."""
+        return len(cost.terms) - len(self.likelihood.rows.y) + self.likelihood.length
+
     def _judged(self, last: Descent, point: Point) -> tuple[Descent, AnyArray]:
         """With the trial taken or not and the damping changed, and whether it was taken."""
         xp, is_first = namespace(last, point), last.steps == 0
@@ -102,7 +106,7 @@ class Minimiser:
         new = _quadratic(self.likelihood.weigh(point, tuning))
         fall = xp.sum(last.cost.terms - new.terms)
         # Near the minimum, noise in the cost can hide a fall that the gradient still shows.
-        deviation = (abs(last.cost.terms.sum()) / len(new.terms)) ** 0.5
+        deviation = (abs(last.cost.terms.sum()) / self._count(new)) ** 0.5
         is_nearer = last.whitening.gain(new.gradient) <= last.gain / 2
         is_nearer &= (last.gain <= deviation) & (-fall <= deviation**2)
         accepted = is_first | (((fall > 0) | is_nearer) & xp.all(xp.isfinite(new.gradient)))
@@ -137,7 +141,7 @@ class Minimiser:
     def _ends(self, descent: Descent, accepted: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Whether it is near enough to the minimum to end there, and whether it should."""
         xp, gain, norm = namespace(descent), descent.gain, descent.cost.norm
-        deviation, data_norm = norm / len(descent.cost.terms) ** 0.5, self.likelihood.data_norm
+        deviation, data_norm = norm / self._count(descent.cost) ** 0.5, self.likelihood.data_norm
         noise = rounding_level() * data_norm
         converged = gain <= _CONVERGED * deviation + noise + xp.sqrt(noise * norm) / 3
         is_done = converged & (~accepted | (gain <= _EXACT * deviation + epsilon() * data_norm))

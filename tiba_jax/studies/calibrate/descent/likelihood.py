@@ -55,6 +55,7 @@ class Likelihood:
 
     noise: Noise = static()
     layout: Layout = static()
+    length: int = static()  # of the data, of which `rows` may be a projection
     rows: Rows
     # In the units of the residuals: the size of the data, which changes with their datum and so is
     # only for rounding errors; and that of what there is to fit, about their means unless 0 is fixed.
@@ -152,4 +153,4 @@ def likelihood_of(noise: Noise, layout: Layout, rows: Rows) -> Likelihood:
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     variation = rows.y if noise.is_positive else rows.y - rows.datum
     norm, spread = (xp.linalg.norm(slopes * values) for values in (rows.y, variation))
-    return Likelihood(noise, layout, rows, norm, spread)
+    return Likelihood(noise, layout, len(rows.y), rows, norm, spread)

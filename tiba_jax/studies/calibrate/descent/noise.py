@@ -155,7 +155,7 @@ class Correlated(Noise):
         correlation, left = self._shares(rows, own)
         return (
             columns - correlation * namespace(rows, columns).asarray(columns)[rows.previous]
-        ) / left**0.5
+        ) / namespace(left).sqrt(left)
 
     def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
         return super().surprise(rows, values, own) + self.log_determinant(rows, own)
@@ -182,9 +182,9 @@ def _stirling_remainder(count: AnyArray) -> AnyArray:
 def _times_log(count: AnyArray, ratio: AnyArray, excess: AnyArray) -> AnyArray:
     """count · log ratio, or 0 for no count. `excess` is ratio − 1, with all of its digits."""
     xp, is_near = namespace(count, ratio), abs(excess) < 0.5
-    near = xp.log1p(xp.where(is_near, excess, 0))
-    far = xp.log(xp.where(is_near | (count == 0), 1, ratio))
-    return count * (near + far)
+    ratio = xp.where(count == 0, 1, ratio)
+    # With what rounding took from the ratio, in place of a second logarithm, which is slow.
+    return count * (xp.log(ratio) + xp.where(is_near, (excess - (ratio - 1)) / ratio, 0))
 
 
 class Poisson(Noise):
@@ -226,7 +226,7 @@ class Poisson(Noise):
 
     def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
         means = self.means(rows, values)
-        slopes = rows.weight / self._variances(means, own) ** 0.5
+        slopes = rows.weight / namespace(means, own).sqrt(self._variances(means, own))
         return slopes * (rows.y - means), slopes
 
     def deviances(

@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from ....cpu.blocks import blocks_of_fits
-from ....cpu.compiler import compiler_options
+from ....cpu.compiler import compiler_options, on_one_thread
 from ....cpu.switch import is_tuned, on_each_core
 from ....cpu.threads import threads_for
 from ....numerics.arrays import AnyArray, to_working
@@ -21,14 +20,14 @@ from ....tracing.analysis.dependence import varying_leaves
 from ....tracing.programs import KEPT_PROGRAMS
 from ...chunks.chunked import Chunked, default_devices, without_mesh
 from ..fitter import FITS_AT_ONCE, Fitter
-from ..model.measurements import Measurements
 from ..verdict.ending import Fitted
 from .results import Results
+from .tasks import Task
 
 _MANY_FITS = 1024  # from which an optimised program repays its compilation, and fills a GPU
 
-# A fitter, measurements that lack what differs between the data sets, and `may_leave`.
-Shared = tuple[Fitter, list[Measurements], AnyArray]
+# A fitter, a task without what differs between its data sets, and `may_leave`.
+Shared = tuple[Fitter, Task, AnyArray]
 
 
 class _Rows:
@@ -42,23 +41,10 @@ class _Rows:
         return to_working(self._array[self._members[rows]])
 
 
-def _apart(measured: list[Measurements]) -> tuple[list[np.ndarray], list[Measurements]]:
-    """The arrays that have a row for each data set, and the rest."""
-    rows, rest = [], []
-    for one in measured:
-        is_shared = one.sigma.ndim == one.axes
-        rows += [one.y] if is_shared else [one.y, one.sigma]
-        rest.append(replace(one, y=None, sigma=one.sigma if is_shared else None))
-    return rows, rest
-
-
 def _fit_member(shared: Shared, rows: list[jax.Array]) -> tuple[Fitted, jax.Array]:
-    (fitter, rest, may_leave), own = shared, iter(rows)
-    measured = [
-        replace(one, y=next(own), sigma=next(own) if one.sigma is None else one.sigma)
-        for one in rest
-    ]
-    return fitter.among_others(measured, may_leave)
+    fitter, rest, may_leave = shared
+    task = rest.with_rows(rows)
+    return task.for_one(fitter).among_others(task.measured, may_leave)
 
 
 class BlockProgram:
@@ -82,7 +68,7 @@ class BlockProgram:
                 shared,
                 devices,
                 None if is_on_a_core or is_large else most * len(devices),
-                options,
+                on_one_thread(options) if is_on_a_core else options,
                 has_lanes=is_on_a_core and objective.is_cut_short,
                 layout=functools.partial(blocks_of_fits, most, objective.is_cut_short),
             )
@@ -125,16 +111,17 @@ def _compiled(
     return BlockProgram(shared, rows, devices, most, is_large)
 
 
-def block_program(fitter: Fitter, measured: list[Measurements], devices: tuple) -> BlockProgram:
+def block_program(fitter: Fitter, task: Task, devices: tuple) -> BlockProgram:
     """One that suits this batch, and any part of it."""
-    count, (rows, rest) = len(measured[0].y), _apart(measured)
+    rows, rest = task.apart()
+    count, starts = len(rows[0]), 1 if task.search else len(fitter.starts)
     entries = [shape_of(to_working(row[0])) for row in rows]
     leaves, structure = jax.tree.flatten(((fitter, rest, np.False_), entries))
     inputs = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.numpy.result_type(leaf)) for leaf in leaves)
     is_large, most = count > _MANY_FITS, _MANY_FITS
     if is_tuned(devices[0].platform):
         count = math.ceil(count / threads_for(len(devices)))
-        most = max(FITS_AT_ONCE // len(fitter.starts) // max(fitter.layout.sets // 8, 1), 1)
+        most = max(FITS_AT_ONCE // starts // max(fitter.layout.sets // 8, 1), 1)
     if not fitter.objective.is_cut_short:  # else a block costs next to nothing
         most = min(most, 1 << (math.ceil(count / len(devices)) - 1).bit_length())
     is_large &= not (fitter.objective.is_cut_short and is_tuned(devices[0].platform))
@@ -143,16 +130,16 @@ def block_program(fitter: Fitter, measured: list[Measurements], devices: tuple) 
 
 def fit_in_blocks(
     fitter: Fitter,
-    measured: list[Measurements],
+    task: Task,
     members: np.ndarray,
     results: Results,
     progress: Progress,
 ) -> None:
     """Write the fits of those `members`. The few that hold a block back start anew, together."""
-    rows, rest = _apart(measured)
+    rows, rest = task.apart()
     with without_mesh():
         progress.doing("compiling")
-        program = block_program(fitter, measured, tuple(default_devices()))
+        program = block_program(fitter, task, tuple(default_devices()))
         activity, before = "fitting", math.inf
         while len(members):
             may_leave = program.chunked.program.width < len(members) <= before / 2

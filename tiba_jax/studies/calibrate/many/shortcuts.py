@@ -11,13 +11,17 @@ from ....methods.base import System
 from ....numerics.arrays import epsilon, to_working
 from ....tracing.programs import run_compiled
 from ....tracing.traces import Traced
+from ..descent.noise import Noise
 from ..fitter import Fitter
+from ..model.measurements import Measurements
+from ..model.projection import projection_on
 
 SAMPLES = 16  # of the parameters: enough to show a signal that is no sum of a few
 _SCATTER = 0.3  # of those, relative to the parameters that they lie near
 # For noisy data, and then for the sets that can tell that error. Each fit checks its own.
-_TOLERANCES = (1e-5, 1e-8)
+_TOLERANCES = (1e-6, 1e-9)
 _LEAST_TOLERANCE = 20  # times eps: below it a misfit is rounding
+_LEAST_SAVING = 1.5  # rows for each column, from which a projection repays itself
 
 
 def tolerances() -> list[float]:
@@ -58,6 +62,20 @@ def cut_short(fitter: Fitter, near: np.ndarray, tol: float) -> Fitter | None:
     if None in shortcuts:
         return None
     return replace(fitter, objective=replace(objective, shortcuts=shortcuts))
+
+
+def with_projections(quick: Fitter, measured: list[Measurements]) -> Fitter:
+    """For a batch, if all its data sets are weighted alike whatever the parameters."""
+    objective, projections = quick.objective, []
+    if type(quick.noise) is not Noise or quick.layout.functions:
+        return quick
+    for shortcut, one in zip(objective.shortcuts or (), measured):
+        basis = shortcut and shortcut.basis()
+        is_alike = not one.may_have_gaps and one.sigma.ndim == one.axes and one.dtype.kind == "f"
+        if not is_alike or basis is None or len(basis) < _LEAST_SAVING * basis.shape[1]:
+            return quick
+        projections.append(projection_on(basis, one.take(0).experiment().weight[:, 0]))
+    return replace(quick, objective=replace(objective, projections=projections))
 
 
 def the_long_way(fitter: Fitter) -> Fitter:

@@ -9,7 +9,8 @@ from ....numerics.loops import map_in_equal_blocks
 from ..descent.likelihood import Point
 from .objective import Objective
 
-_SETS_AT_ONCE = 128  # more leave a core's cache, and wait longer for the slowest
+# Sets at once. What they share is worked out for each such block, but a march waits for the slowest.
+_SETS_AT_ONCE, _MARCHES_AT_ONCE = 2048, 128
 
 
 @record
@@ -45,7 +46,9 @@ class JointObjective(Objective):
             return self._of_one_set(merged, number, estimate)
 
         numbers = np.arange(self.layout.sets, dtype=np.int32)
-        return map_in_equal_blocks(of_a_set, (own, numbers), _SETS_AT_ONCE)
+        marches = any(load.takes_steps for load in self.workloads())
+        most = _MARCHES_AT_ONCE if marches else _SETS_AT_ONCE
+        return map_in_equal_blocks(of_a_set, (own, numbers), most)
 
     def linearise(self, params: Array, estimate: bool = True) -> Point:
         places, is_own, _ = self.layout.arrangement

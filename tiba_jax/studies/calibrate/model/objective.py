@@ -23,6 +23,7 @@ from ...observables import Observer
 from ..descent.likelihood import Point
 from .observations import as_columns
 from .parameters import Layout
+from .projection import Projection
 from .sharing import solve_together
 
 
@@ -64,6 +65,7 @@ class Objective:
     tols: list[AnyArray]
     # For each experiment, one or None. With this list, solutions have one form in either case.
     shortcuts: list[Shortcut | None] | None = None
+    projections: list[Projection] | None = None  # on the shortcuts' bases, for the search
 
     @property
     def is_cut_short(self) -> bool:
@@ -141,9 +143,24 @@ class Objective:
 
         return lean, whole
 
+    def _in_the_bases(self, leaves: list) -> tuple[Array, None]:
+        assert self.shortcuts is not None and self.projections is not None
+        values, problems = [], self.model(leaves, np.int32(0)).problems
+        for problem, shortcut, projection in zip(problems, self.shortcuts, self.projections):
+            assert shortcut is not None
+            unit = 1 if problem.unit is None else problem.unit
+            values.append(projection.triangle @ (unit * shortcut.coordinates(problem.system)))
+        return jnp.concatenate(values), None
+
     def _bare(self, params: Array) -> Point:
-        point = self.linearise(params, estimate=False)
-        return point._replace(exposure=None, solutions=None, slopes=None)
+        """With only what the search reads, and in the rows of any `projections`."""
+        if self.projections is None:
+            point = self.linearise(params, estimate=False)
+            return point._replace(exposure=None, solutions=None, slopes=None)
+        leaves, directions = list(self.layout.parts(params)), np.eye(len(params))
+        values, slopes, _ = _along(self._in_the_bases, self.layout, leaves, directions)
+        point = Point(None, values, slopes.T, None, None, None, None, None)
+        return self._penalised(point, params, directions)
 
     def workloads(self) -> list[Workload]:
         """Those of its problems."""

@@ -11,7 +11,6 @@ from ....numerics.arrays import (
     frozen,
     namespace,
     rounding_level,
-    special,
     to_working,
 )
 from ....problems.functions.bases import smooth_basis
@@ -24,7 +23,7 @@ from ..model.parameters import Layout
 from .covariance import Covariance
 from .uncertainty import Uncertainty
 
-_RARE = 1e-6  # how seldom plain noise may fail the χ² test
+_RARE = 4.753  # normal deviations, for a chance of 1e-6 that plain noise fails the χ² test
 _SERIAL_LIMIT = 4.5  # standard deviations of the correlation between neighbouring residuals
 # Relative to the data's spread, a pattern below these is the error of the data's source, or the
 # pull of a penalty.
@@ -77,15 +76,26 @@ def _explains_little(
     return xp.sum(scaled**2) > spread / 2
 
 
-def _chance_of_counts(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray:
-    """Of so large a χ² of Pearson's, whose spread small counts widen (after Satterthwaite)."""
+def _is_rare(squares: AnyArray, freedom: AnyArray) -> AnyArray:
+    """Whether χ² is seldom so large, by Barndorff-Nielsen's r*, which has the chance to a tenth.
+
+    The exact tail is a loop of a hundred turns.
+    """
+    xp = namespace(squares, freedom)
+    excess = xp.maximum(squares / freedom - 1, 1 / xp.sqrt(freedom))  # less is never rare
+    root = xp.sqrt(freedom * (excess - xp.log1p(excess)))
+    return root + xp.log(excess * xp.sqrt(freedom / 2) / root) / root > _RARE
+
+
+def _are_scattered(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray:
+    """By Pearson's χ², whose spread small counts widen (after Satterthwaite)."""
     xp, is_few = namespace(rows, means), rows.measured & (means < _FEW_COUNTS)
     y, means = (xp.append(part, xp.sum(xp.where(is_few, part, 0))) for part in (rows.y, means))
     counts, means = xp.append(rows.measured & ~is_few, is_few.any()), xp.maximum(means, _FEW_COUNTS)
     squares = xp.sum(xp.where(counts, (y - means) ** 2 / means, 0))
     widening = xp.sum(xp.where(counts, 1 + 0.5 / means, 0)) / counts.sum()
     freedom = xp.maximum(counts.sum() - effective, 1)
-    return special(squares).gammaincc(freedom / widening / 2, squares / widening / 2)
+    return _is_rare(squares / widening, freedom / widening)
 
 
 def _negligible(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyArray:
@@ -123,12 +133,10 @@ def examine(
 
     if isinstance(noise, Poisson):
         if not noise.own_number:
-            scattered = (
-                _chance_of_counts(rows, noise.means(rows, point.values), found.effective) < _RARE
-            )
+            scattered = _are_scattered(rows, noise.means(rows, point.values), found.effective)
         return patterned | scattered, Symptom.SCATTERED.value * scattered
     if noise.knows_level:
-        is_large = special(squares).gammaincc(xp.maximum(found.freedom, 1) / 2, squares / 2) < _RARE
+        is_large = _is_rare(squares, xp.maximum(found.freedom, 1))
     else:
         is_large = matters & _explains_little(
             likelihood, data, point, likelihood.own(descent.tuning)
@@ -169,5 +177,5 @@ def rests_on_penalty(likelihood: Likelihood, point: Point, found: Uncertainty) -
     if likelihood.noise.knows_level or not len(point.penalty):
         return np.False_
     xp, rows = namespace(found), len(point.values)
-    of_penalty = xp.sum(found.influence[rows : rows + len(point.penalty)] ** 2, axis=0)
-    return xp.any(of_penalty > _SHARE_OF_A_PENALTY * xp.sum(found.influence**2, axis=0))
+    of_penalty = xp.sum(found.influence[:, rows : rows + len(point.penalty)] ** 2, axis=1)
+    return xp.any(of_penalty > _SHARE_OF_A_PENALTY * xp.sum(found.influence**2, axis=1))

@@ -38,7 +38,7 @@ class _Inverse(NamedTuple):
     open_shares: AnyArray  # (P,)
     # From errors of these sizes in all rows, a bound (P,) on the errors of the parameters.
     reach: Callable[[AnyArray], AnyArray]
-    # (rows, P or s): how each row moves each parameter, or in an arrow each shared one.
+    # (P or s, rows): how each row moves each parameter, or in an arrow each shared one.
     influence: AnyArray
 
 
@@ -57,7 +57,7 @@ class Uncertainty(NamedTuple):
     def bias(self, errors: AnyArray) -> AnyArray:
         """(P,): the most standard errors that `errors` (R,) in the weighted data can cause."""
         xp = namespace(self.inverse, errors)
-        reach = self.reach(xp.pad(errors, (0, len(self.influence) - len(errors))))
+        reach = self.reach(xp.pad(errors, (0, self.influence.shape[1] - len(errors))))
         return reach / xp.sqrt(self.variance * xp.where(self.inverse > 0, self.inverse, 1))
 
     def with_matrix(self, matrix: AnyArray) -> "Uncertainty":
@@ -96,7 +96,7 @@ def _inverted(matrix: AnyArray, found: Directions, rows: int) -> tuple[AnyArray,
 
 
 def _influence(found: Directions) -> AnyArray:
-    return found.basis() @ found.whitening()
+    return transposed(found.whitening()) @ transposed(found.basis())
 
 
 def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _Inverse:
@@ -107,7 +107,7 @@ def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _Inverse:
         matrix=FullCovariance(layout, inverse),
         leverage=leverage,
         open_shares=found.open_shares(),
-        reach=lambda errors: errors @ abs(influence),
+        reach=lambda errors: (abs(influence) * errors[None]).sum(axis=1),
         influence=influence,
     )
 
@@ -124,8 +124,8 @@ def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _Inverse
     influence = _influence(shared)
 
     def reach(errors: AnyArray) -> AnyArray:
-        direct = (jacobian.by_set(errors)[0][..., None] * abs(_influence(own))).sum(axis=1)
-        of_shared = errors @ abs(influence)
+        direct = (jacobian.by_set(errors)[0][:, None] * abs(_influence(own))).sum(axis=2)
+        of_shared = abs(influence) @ errors
         return joined(of_shared, direct + abs(frozen(response)) @ of_shared)
 
     # A set's own parameter is open too, if it follows a shared direction that is.
