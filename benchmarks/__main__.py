@@ -17,6 +17,7 @@ from . import (
     first_calls,
     fitting,
     fractional,
+    intervals,
     jobs,
     many,
     marching,
@@ -62,6 +63,7 @@ def main():
         "fitting": fitting.report,
         "jobs": jobs.report,
         "many": many.report,
+        "intervals": intervals.report,
         "memory": memory.report,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,7 +14,7 @@ import numpy as np
 import tiba_jax as tiba
 
 from . import models
-from .references import catalogue, delays, inverse, jobs, power_solution
+from .references import catalogue, delays, inverse, jobs, power_solution, subjects
 from .timing import best_times, once, print_table, show
 
 
@@ -114,14 +114,19 @@ def _unknown_kernel():
     return _checked(tiba.calibrate, inverse.relaxing, tiba.Unknown((0, 6), 1), inverse.TIME, data)
 
 
-def _schedules():
-    models, x, y = jobs.dosing_schedules()
-    return _checked(tiba.calibrate, models, 0.5, x, y)
+def _schedules(as_sets=False):
+    return _checked(tiba.calibrate, *jobs.dosing_schedules(as_sets))
 
 
 FITTED_RECORDS = ["a borehole", "a well", "a tissue"]
 FITS = {name: lambda name=name: _checked(jobs.JOBS[name]().by_us) for name in FITTED_RECORDS}
-FITS |= {"five dosing schedules": _schedules, "an unknown kernel": _unknown_kernel}
+FITS |= {
+    "five dosing schedules": _schedules,
+    "the same, as the sets of a joint fit": functools.partial(_schedules, as_sets=True),
+    "twelve subjects": lambda: _checked(subjects.study().by_us),
+    "twelve subjects from a population": lambda: _checked(subjects.study().population),
+    "an unknown kernel": _unknown_kernel,
+}
 
 
 @functools.cache

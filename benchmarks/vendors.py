@@ -16,12 +16,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import tiba_jax as tiba
 from tiba_jax.known import KNOWN
+from tiba_jax.studies.calibrate.intervals.refits import copies
+from tiba_jax.studies.calibrate.many.blocks import block_program
+from tiba_jax.studies.calibrate.many.shortcuts import with_projections
+from tiba_jax.studies.calibrate.many.tasks import Task
 from tiba_jax.studies.chunks import memory
 from tiba_jax.studies.sweep.batches import as_batch
 from tiba_jax.studies.sweep.runner import Runner
 from tiba_jax.studies.sweep.steps import Plan
 
 from . import models, sweeps
+from .references import jobs, subjects
 from .timing import print_table
 
 # NVIDIA's published figures for the card.
@@ -129,6 +134,15 @@ def _fit(model, initial, x, members, devices):
     return _batched(fit, members, devices, x.shape)
 
 
+def _blocks(model, initial, x, y, members, devices):
+    """The program that `calibrate` runs on a batch like `y`. A first fit runs on the CPU."""
+    origin = vars(tiba.calibrate(model, initial, x, y, progress=False))["_kept"]
+    runs, task = origin.fitting.runs, Task(copies(origin.measured, np.arange(members)))
+    fitter = with_projections(runs.quick, task.measured) if runs.quick else runs.fitter
+    chunked = block_program(fitter, task, tuple(devices)).chunked
+    return chunked.program.compiled, chunked.program.block
+
+
 def programs():
     """By name: compile(members, devices), and its batches. None is the default chunk."""
     cases = {name: (known.model, known.method) for name, known in KNOWN.items()}
@@ -143,6 +157,11 @@ def programs():
     found["renewal sweep"] = partial(_sweep, sweeps.epidemic, tiba.Marching(), plan), chunks[:2]
     found["Mapped fit"] = partial(_fit, models.power_law, 0.0, np.linspace(1, 3, 41)), plain
     found["Sampled fit"] = partial(_fit, _well, np.ones(2), _DAYS), plain
+    tissue, study = jobs.tissue(), subjects.study()
+    found["tissue blocks"] = partial(_blocks, *tissue[:4]), plain[1:]
+    joint = subjects.patient, study.initial(), study.x
+    found["joint fit"] = partial(_fit, *joint), [(1, 1)]
+    found["joint blocks"] = partial(_blocks, *joint, study.y), plain[:1]
     return found
 
 

@@ -10,6 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import tiba_jax as tiba
+from benchmarks.references import jobs, subjects
 from tiba_jax.known import KNOWN, Known
 
 RATES, STEP = np.append(np.linspace(0.5, 1.5, 7), np.nan), 1e-5
@@ -94,6 +95,21 @@ def studies():
             assert_right(jax.jit(function)(jax.device_put(data, P("members"))), own)
 
 
+def many_fits():
+    """Each device has a block of separate fits, or of joint ones."""
+    job, study, rng = jobs.tissue(), subjects.study(4), np.random.default_rng(0)
+    curves = job.y + 0.005 * rng.normal(size=(200, len(job.y)))
+    apart = job.by_us(curves)
+    for member in (0, 77, 199):
+        for name, (value, error) in job.by_scipy(curves[member]).items():
+            assert abs(apart.params[name][member] - value) < 0.02 * error
+    studies = study.clean + 0.1 * rng.normal(size=(8, *study.y.shape))
+    together = study.by_us(studies)
+    assert apart.ok.all() and together.ok.all()
+    for rate, y in zip(together.params["ke"], studies):
+        np.testing.assert_allclose(rate, study.by_scipy(y)[0][-1], rtol=1e-4)
+
+
 def shared_panels():
     """Each device has a block, with panels of its own."""
     known, rates = KNOWN["Marching"], np.geomspace(0.1, 10, 1000)
@@ -106,6 +122,7 @@ JOBS["events"] = partial(
     both_ways, Known(dosed, tiba.Marching(panels=32), 4, lambda k, x: np.exp(-x) + np.exp(k - x))
 )
 JOBS |= {job.__name__: job for job in (shared_parameter, without_jit, studies, shared_panels)}
+JOBS["many_fits"] = many_fits
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

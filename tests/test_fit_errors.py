@@ -206,7 +206,7 @@ def test_large_counts_in_float32(noise, level, float32):
 
 def test_counts_that_are_not_whole():
     y = np.random.default_rng(0).poisson(100 * np.exp(-X)) + 0.5
-    with pytest.warns(tiba.AccuracyWarning, match="60 of them are not whole"):
+    with pytest.warns(tiba.AccuracyWarning, match="some of them are not whole"):
         tiba.calibrate(lambda rate: decay(rate, 100.0), 0.5, X, y, noise="poisson", method=METHOD)
 
 

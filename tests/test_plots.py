@@ -35,3 +35,13 @@ def test_convergence_shows_the_error_below_its_estimate():
     ax = tiba.plot_convergence(power_law(), (16, 48), exact=power_solution(-0.5))
     errors, estimates = (np.asarray(line.get_ydata()) for line in ax.lines)
     assert errors[1] < 1e-13 < errors[0] and (errors < estimates).all()
+
+
+def test_a_sweep_is_drawn_against_the_dict_that_it_was_given():
+    result = tiba.Sweep(jnp.array([3.0, 1, 5, 2]), jnp.zeros(4), jnp.zeros(4, int))
+    ax = tiba.plot_sweep(result, dict(rate=[4, 1, 3, 2], gain=1.0))
+    assert ax.get_xlabel() == "rate" and ax.lines[0].get_ydata().tolist() == [1, 2, 5, 3]
+    ax = tiba.plot_sweep(result, dict(rate=np.array([0, 1, 0, 1]), gain=[5, 5, 6, 6]))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("rate", "gain")
+    with pytest.raises(ValueError, match="holds a .4,., b .4,., c"):
+        tiba.plot_sweep(result, dict.fromkeys("abc", [1, 2, 3, 4]))

@@ -57,8 +57,8 @@ def test_a_batch_of_curves_is_fitted_as_each_alone_and_keeps_one_copy_of_its_tab
 def test_schedules_of_different_lengths_share_one_solver(monkeypatch):
     traces, solve = [], MarchingSystem.solve
     monkeypatch.setattr(MarchingSystem, "solve", lambda *a, **k: traces.append(0) or solve(*a, **k))
-    models, x, y = jobs.dosing_schedules()
-    fit = tiba.calibrate(models, 0.5, x, y)
+    models, start, x, y = jobs.dosing_schedules()
+    fit = tiba.calibrate(models, start, x, y)
     assert fit.ok and abs(fit.params - 0.3) < 3 * fit.stderr and len(traces) == 1
     assert np.allclose(fit.solution[0](x[0]), y[0] - fit.residuals[0])
 

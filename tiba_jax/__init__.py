@@ -23,7 +23,10 @@ from .studies.calibrate.calibrate import calibrate
 from .studies.calibrate.fit import Fit
 from .studies.calibrate.model.roles import Each, Fixed
 from .studies.calibrate.verdict.flags import FitStatus
-from .studies.plots import plot_convergence, plot_fit, plot_solution, plot_sweep
+from .studies.plots.fits import plot_fit
+from .studies.plots.profiles import plot_profile
+from .studies.plots.solutions import plot_convergence, plot_solution
+from .studies.plots.sweeps import plot_sweep
 from .studies.sweep.sweep import Sweep, sweep
 
 __all__ = [
@@ -66,6 +69,7 @@ __all__ = [
     "periodic",
     "plot_convergence",
     "plot_fit",
+    "plot_profile",
     "plot_solution",
     "plot_sweep",
     "solve",

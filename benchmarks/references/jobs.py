@@ -190,20 +190,23 @@ def decay():
 JOBS = {"a borehole": borehole, "a well": well, "a tissue": tissue, "a battery": battery}
 
 
-def dosing_schedules():
-    """Five infusions with from 2 to 10 switches, under a half derivative with the rate 0.3."""
+def infusion(rate, times, signs):
+    """Under a half derivative. It starts at the `times` whose sign is 1, and stops at −1."""
+
+    def rhs(x, y):
+        return jnp.sum(signs * (x > times)) - rate * y
+
+    terms = dict(order=0.5, rhs=rhs, breakpoints=times, boundary=tiba.initial(0))
+    return tiba.FractionalDE(interval=(0, 12), **terms)
+
+
+def dosing_schedules(as_sets=False):
+    """Five infusions with from 2 to 10 switches and the rate 0.3: the model, a start, x and y."""
     rng, schedules = np.random.default_rng(0), [np.arange(1.0, 1 + n) for n in (2, 4, 6, 8, 10)]
     x = [np.linspace(0.1, 12, 20 + 5 * len(times)) for times in schedules]
 
     def signs(times):
         return (-1.0) ** np.arange(len(times))
-
-    def infusion(rate, times):
-        def rhs(x, y):
-            return jnp.sum(signs(times) * (x > times)) - rate * y
-
-        terms = dict(order=0.5, rhs=rhs, breakpoints=times, boundary=tiba.initial(0))
-        return tiba.FractionalDE(interval=(0, 12), **terms)
 
     def exact(x, times):
         return (
@@ -211,4 +214,8 @@ def dosing_schedules():
         )
 
     y = [exact(*pair) + 0.01 * rng.normal(size=len(pair[0])) for pair in zip(x, schedules)]
-    return lambda rate: [infusion(rate, times) for times in schedules], x, y
+    if not as_sets:
+        return lambda rate: [infusion(rate, times, signs(times)) for times in schedules], 0.5, x, y
+    padded = np.array([np.pad(signs(times), (0, 10 - len(times))) for times in schedules])
+    start = dict(rate=0.5, signs=tiba.Fixed(tiba.Each(padded)))
+    return lambda p: infusion(p["rate"], schedules[-1], p["signs"]), start, x, y

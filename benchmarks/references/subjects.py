@@ -42,6 +42,10 @@ class Study(NamedTuple):
         y = self.y if y is None else y
         return tiba.calibrate(patient, self.initial(), self.x, y, progress=False, **options)
 
+    def population(self, y=None, **options):
+        y, initial = self.y if y is None else y, self.initial(spread="lognormal")
+        return tiba.calibrate(patient, initial, self.x, y, progress=False, **options)
+
     def by_scipy(self, y=None):
         """The parameters, their errors and their covariance, in the order cl, ka, ke."""
         y, sets = self.y if y is None else y, len(self.doses)
@@ -62,3 +66,11 @@ def study(sets=12, seed=61):
     ka, cl = (CENTRES[name] * np.exp(SPREADS[name] * rng.normal(size=sets)) for name in SPREADS)
     clean = exact(x, doses, CENTRES["ke"], ka, cl)
     return Study(doses, x, clean, clean + NOISE * rng.normal(size=x.shape))
+
+
+def quick_absorber():
+    """One subject who is near the peak at the first sample, so that no rate is too high."""
+    doses, x = np.array([3.1]), 1.2 * HOURS[None]
+    x[0, -1] = 24.4
+    clean = exact(x, doses, 0.087, [9.0], [0.033])
+    return Study(doses, x, clean, clean + NOISE * np.random.default_rng(62).normal(size=x.shape))

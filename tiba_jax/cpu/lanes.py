@@ -51,7 +51,7 @@ def _kept(values: Array) -> Array:
 
 
 def _spread(value: _Value, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
-    """`value` broadcast. XLA would work a member's number out again for each of its many entries."""
+    """`value` broadcast. XLA would work a member's number out again for each of its entries."""
     array = value.array
     if value.varies and math.prod(shape) >= _MANY_COPIES * array.size:
         array = _kept(array.astype(np.float32)) > 0 if array.dtype == bool else _kept(array)

@@ -19,13 +19,15 @@ from .descent.noise import Noise, as_noise
 from .fit import Fit, solutions_of
 from .fitter import Fitter
 from .fitting import Fitting, trace_model
+from .intervals.refits import Refits
 from .many.runs import Runs
 from .many.tasks import Task
 from .model.joint import JointObjective
 from .model.measurements import Reader, count_sets, for_each, read_all
 from .model.objective import Objective, Prepared
-from .model.parameters import as_box, read_initial
+from .model.parameters import as_bounds, just_inside, read_initial
 from .model.tracing_models import UserModel
+from .population.fitting import check_population
 from .refining import Refining
 from .verdict.explaining import (
     explain_failure,
@@ -54,10 +56,10 @@ def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
 
 
 def _readers(user: UserModel, prepared: Prepared, noise: Noise, first_y: Any) -> list[Reader]:
-    likes, schedules, sets = _measurement_shapes(prepared), user.schedules(prepared.structure), 0
+    likes, timetables, sets = _measurement_shapes(prepared), user.timetables(prepared.structure), 0
     if user.initial.is_joint:
-        sets = count_sets(user.initial.counts_of_sets(), schedules, first_y, len(likes[0].shape))
-    return [Reader(noise, schedule, like, sets) for schedule, like in zip(schedules, likes)]
+        sets = count_sets(user.initial.counts_of_sets(), timetables, first_y, len(likes[0].shape))
+    return [Reader(noise, timetable, like, sets) for timetable, like in zip(timetables, likes)]
 
 
 def calibrate(
@@ -142,7 +144,7 @@ def calibrate(
         first = layout.flatten(user.initial.values)
         rows = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts, first)])
         all_starts = namespace(rows).concatenate(rows)
-        box = as_box(layout, bounds, all_starts)
+        ends = as_bounds(layout, bounds, all_starts)
         measured = read_all(readers, points, values, sigmas)
         objective = (JointObjective if layout.sets else Objective)(
             layout=layout,
@@ -153,13 +155,15 @@ def calibrate(
             points=[one.places.x for one in measured],
             tols=[problem.tolerance(limit) for problem in prepared.problems],
         )
+        if layout.is_drawn.any():
+            check_population(objective, kind, all_starts)
         fitter = Fitter(
             noise=kind,
             max_steps=max_steps,
             has_tol=tol is not None,
             objective=objective,
             tols=objective.tols,
-            box=box,
+            box=just_inside(*ends),
             starts=all_starts,
             held=user.initial.held(layout.sets),
         )
@@ -170,6 +174,8 @@ def calibrate(
     linearisation = replace(fit._details.linearisation, solutions=solutions_of(fit)[0])
     calibration = Calibration(
         fitting=fitting,
+        refits=Refits(fitting),
+        bounds=ends,
         structure=prepared.structure,
         readers=readers,
         measured=measured,

@@ -1,6 +1,6 @@
 """What a fit keeps of its model and options, so that it can fit other data without them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ from ...numerics.arrays import AnyArray, is_traced
 from ...solve.progress import Progress
 from .fit import Fit, changed
 from .fitting import Fitting
+from .intervals.by_refitting import Refitting
+from .intervals.refits import Refits
 from .many.tasks import Task
 from .model.kept_observe import KeptObserve
-from .model.measurements import Measurements, Reader, for_each, read_all
+from .model.measurements import Measurements, Reader, for_each, is_by_set, read_all, read_points
 from .verdict.explaining import warn_of_faults
 
 
@@ -20,14 +22,17 @@ class Calibration:
     """A fit's origin."""
 
     fitting: Fitting
+    refits: Refits  # for intervals
+    bounds: tuple[np.ndarray, np.ndarray]
     structure: Any  # of the experiments
     readers: list[Reader]
     measured: list[Measurements]
     has_sigma: list[bool]
     observes: tuple[KeptObserve | None, ...]
+    residuals: list[AnyArray] = field(default_factory=list)  # of each experiment, like its `y`
 
     def _like_y(self, residuals: AnyArray, reader: Reader) -> AnyArray | list[AnyArray]:
-        if reader.schedule.lengths is None:
+        if reader.timetable.lengths is None:
             return residuals
         table = residuals if is_traced(residuals) else np.asarray(residuals)
         lead = (slice(None),) * (table.ndim - len(reader.shape))
@@ -35,12 +40,34 @@ class Calibration:
 
     def finished(self, fit: Fit) -> Fit:
         """`fit` as its user gets it."""
-        residuals = map(self._like_y, self.structure.flatten_up_to(fit.residuals), self.readers)
+        origin = replace(self, residuals=self.structure.flatten_up_to(fit.residuals))
         return changed(
             fit,
-            None if is_traced(fit.status) or is_traced(fit.cost) else self,
-            residuals=self.structure.unflatten(residuals),
+            None if is_traced(fit.status) or is_traced(fit.cost) else origin,
+            residuals=self.structure.unflatten(map(self._like_y, origin.residuals, self.readers)),
             _details=replace(fit._details, observes=self.observes),
+        )
+
+    def sigma_at(self, index: int, x: Any) -> AnyArray | list[AnyArray] | None:
+        """That experiment's `sigma`, like its `y`, if `x` holds the points that were fitted."""
+        one = self.measured[index]
+        if np.ndim(one.places.x) == 1 and not is_by_set(x) and np.ndim(x) != 1:
+            return None
+        if not np.array_equal(read_points(x, bool(one.sets)).places.x, one.places.x):
+            return None
+        return self._like_y(np.broadcast_to(one.sigma, one.y.shape), self.readers[index])
+
+    def refitting(self, fit: Fit) -> Refitting:
+        """What gives the profiles and the resamples of `fit`."""
+        return Refitting(
+            details=fit._details,
+            status=fit.status,
+            estimates=fit.noise,
+            fitter=self.refits.fitter,
+            refits=self.refits,
+            measured=self.measured,
+            residuals=self.residuals,
+            bounds=self.bounds,
         )
 
     def _read(self, y: Any, sigma: Any) -> list[Measurements]:

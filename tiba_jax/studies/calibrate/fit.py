@@ -7,13 +7,39 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import is_traced
+from ...numerics.arrays import is_traced, is_under_jit
+from ...solve.progress import Progress
 from ...solve.solution import Solution
 from . import report
+from .intervals.bands import bands, given_sigma, shaped_sigma
+from .intervals.levels import Curve, as_level
+from .intervals.linear import entries_named, like_params, linear_ends
 from .model.measurements import for_each
 from .prediction import Details, predict
 from .verdict.covariance import Covariance
 from .verdict.flags import FitStatus
+
+_METHODS = ("profile", "bootstrap", "linear")
+
+
+class FarFits(Protocol):
+    """What fits again away from the optimum. `ends` is (2, data sets, P), and `chosen` (P,)."""
+
+    def by_profile(
+        self, ends: np.ndarray, chosen: np.ndarray, level: float, progress: Progress
+    ) -> None:
+        """Write those of the `chosen` parameters over the linear `ends`."""
+
+    def by_bootstrap(
+        self, ends: np.ndarray, level: float, resamples: int, seed: int, progress: Progress
+    ) -> None:
+        """Likewise, for all parameters."""
+
+    def curves(self, chosen: np.ndarray, level: float, progress: Progress) -> list[Curve]:
+        """The profiles of one fit, with enough points to be drawn."""
+
+    def far_from_quadratic(self, chosen: np.ndarray) -> list[str]:
+        """The names of those parameters whose standard errors mislead."""
 
 
 class Origin(Protocol):
@@ -21,6 +47,12 @@ class Origin(Protocol):
 
     def refit(self, y: Any, sigma: Any, progress: bool | None) -> "Fit":
         """As `Fit.refit`."""
+
+    def sigma_at(self, index: int, x: Any) -> np.ndarray | list[np.ndarray] | None:
+        """That experiment's `sigma`, like its `y`, if `x` holds the points that were fitted."""
+
+    def refitting(self, fit: "Fit") -> FarFits:
+        """What gives the profiles and the resamples of `fit`."""
 
 
 class _FormedWhenRead:
@@ -57,6 +89,9 @@ class Fit:
             given one; the "length" of a correlation; the "dispersion" k of counts whose variance
             is mean + mean²/k.
         aic: a scalar, Akaike's criterion. Of two fits to the same data, the lower is the better.
+        population: None unless an `Each` has a `spread`. Then it is like `params`, with `.centre`,
+            `.spread`, `.centre_stderr` and `.spread_stderr` at those leaves, and None at the rest.
+            For "lognormal" they are the geometric mean and the deviation of the logarithm.
     """
 
     params: Any
@@ -70,6 +105,7 @@ class Fit:
     noise: Any = None
     aic: Any = None
     _details: Details = None  # type: ignore[assignment]
+    population: Any = None
 
     @property
     def ok(self) -> Array:
@@ -94,6 +130,84 @@ class Fit:
         pairs = [predict(self._details, solutions, *own) for own in points]
         values, errors = map(structure.unflatten, zip(*pairs))
         return values, errors
+
+    def band(
+        self, x: Any, level: float = 0.95, with_noise: bool = False, *, sigma: Any = None
+    ) -> tuple[Any, Any]:
+        """(low, high): what the model would measure at `x` lies between them, point by point.
+
+        Each is shaped as a result of `predict`. For counts and lognormal data the band is that of
+        the logarithm, and so never negative.
+
+        Args:
+            x: as in `predict`.
+            level: the chance that the band holds the truth at a point.
+            with_noise: whether it is to hold a new measurement instead. For counts its ends are
+                then whole numbers, and belong to it.
+            sigma: that of the new measurements, like a result of `predict` or broadcast to it. It
+                is needed only if the fit's `sigma` varies, and `x` holds other points.
+        """
+        self._refuse_if_traced("band", x)
+        level, (solutions, structure) = as_level(level), solutions_of(self)
+        points = for_each(structure, x, "x", shareable=True)
+        sigmas, pairs = for_each(structure, sigma, "sigma", shareable=True), []
+        for index, (own, given) in enumerate(zip(points, sigmas)):
+            prediction = predict(self._details, solutions, index, own)
+            noise = sigma_of(self, index, own, prediction[0], given) if with_noise else None
+            if with_noise and noise is None:
+                raise ValueError(
+                    "The fit's `sigma` differs from point to point, so the noise at these points "
+                    "is not known. Give it, as in band(x, with_noise=True, sigma=...)."
+                )
+            pairs.append(jax.device_put(bands(self._details, self.noise, prediction, level, noise)))
+        low, high = map(structure.unflatten, zip(*pairs))
+        return low, high
+
+    def interval(
+        self,
+        level: float = 0.95,
+        method: str = "profile",
+        *,
+        only: str | list[str] | None = None,
+        resamples: int = 400,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> tuple[Any, Any]:
+        """(low, high), each like `params`: the values that the data allow.
+
+        An end that the data do not bound is infinite, or the parameter's bound. An
+        `AccuracyWarning` tells of a better optimum, and of fits that failed on the way.
+
+        Args:
+            level: the chance that a parameter's interval holds its true value.
+            method: "profile" holds each parameter at other values, and fits the rest again.
+                "bootstrap" fits data that are drawn from the fitted model and noise. "linear" is
+                so many standard errors, and alone serves an `Unknown`, whose ends are functions of
+                x. A set's value from a population always gets the linear interval.
+            only: the names of the parameters to be found, as `print` shows them. The rest are NaN.
+            resamples: how many the bootstrap draws.
+            seed: of those draws.
+            progress: as in `solve`.
+        """
+        self._refuse_if_traced("interval")
+        if method not in _METHODS:
+            raise ValueError(f"`method` must be one of {_METHODS}, not {method!r}.")
+        layout, level = self._details.layout, as_level(level)
+        chosen, ends = entries_named(layout, only), linear_ends(self._details, level)
+        with Progress("interval", progress) as shown:
+            if method == "profile":
+                far_fits(self, "interval").by_profile(ends, chosen, level, shown)
+            elif method == "bootstrap":
+                far_fits(self, "interval").by_bootstrap(ends, level, resamples, seed, shown)
+        ends = np.where(chosen, ends, np.nan).reshape(2, *self.status.shape, -1)
+        return like_params(self._details, self.params, self.stderr, ends, level)
+
+    def _refuse_if_traced(self, method: str, *arguments: Any) -> None:
+        if is_traced((self, arguments)) or is_under_jit():
+            raise TypeError(
+                f"`{method}` cannot run under `jit`, `vmap` or `grad`. Use `stderr` and `predict` "
+                "there, or return the fit and call it outside."
+            )
 
     def refit(self, y: Any, *, sigma: Any = None, progress: bool | None = None) -> "Fit":
         """Fit other data with the same model, points and options, from the same `initial`.
@@ -129,7 +243,12 @@ class Fit:
 
     def __str__(self) -> str:
         """A report."""
-        return report.in_full(self) if self._can_report() and self._details else repr(self)
+        if not (self._can_report() and self._details):
+            return repr(self)
+        shown, skewed = report.entries_shown(self), []
+        if "_kept" in vars(self) and shown.any() and not is_under_jit():
+            skewed = far_fits(self, "print").far_from_quadratic(shown)
+        return report.in_full(self, skewed)
 
 
 _FIELDS = [field.name for field in dataclasses.fields(Fit)]
@@ -142,7 +261,7 @@ jax.tree_util.register_pytree_with_keys(
 
 
 def changed(fit: Fit, origin: Origin | None = None, **fields: Any) -> Fit:
-    """As `dataclasses.replace`, which would form the covariance. An `origin` is no part of a pytree."""
+    """As `dataclasses.replace`, which would form the covariance. An `origin` is not a leaf."""
     new = Fit(**fit.__getstate__() | fields)
     if origin is not None:
         vars(new)["_kept"] = origin
@@ -152,3 +271,18 @@ def changed(fit: Fit, origin: Origin | None = None, **fields: Any) -> Fit:
 def solutions_of(fit: Fit) -> tuple[list[Solution], Any]:
     """That of each experiment, and the structure in which the model gives them."""
     return jax.tree.flatten(fit.solution, is_leaf=lambda node: isinstance(node, Solution))
+
+
+def far_fits(fit: Fit, method: str) -> FarFits:
+    """Those of `fit`, for the public `method` that needs them."""
+    return fit._origin(method).refitting(fit)
+
+
+def sigma_of(fit: Fit, index: int, x: Any, like: Any, given: Any = None) -> Any:
+    """That of one experiment at `x`, `like` its prediction there, or None if it is not known."""
+    if given is not None:
+        return given_sigma(fit._details, given, like)
+    common = np.asarray(fit._details.sigmas[index])
+    if not np.isnan(common).any():
+        return shaped_sigma(fit._details, common, like)
+    return fit._origin("band").sigma_at(index, x) if "_kept" in vars(fit) else None

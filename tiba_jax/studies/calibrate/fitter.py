@@ -77,13 +77,14 @@ class Fitter:
         likelihood = likelihood_of(self.noise, self.layout, as_rows_of_data(data))
         return Minimiser(self.max_steps, likelihood, self.box)
 
-    def _ending(
+    def ending(
         self,
         minimiser: Minimiser,
         measured: list[Measurements],
         data: list[Experiment],
         minima: tuple,
     ) -> Ending:
+        """What turns the `minima` of a search into a fit."""
         return Ending(
             objective=self.objective,
             minimiser=minimiser,
@@ -137,9 +138,8 @@ class Fitter:
             best = descent if np.argmin([end[1] for end in ends]) == index else best
         minima = tuple(map(np.array, zip(*ends)))
         assert best is not None
-        return jax.device_put(
-            self._ending(minimiser, measured, data, minima).fitted(best, point_at)
-        )
+        ending = self.ending(minimiser, measured, data, minima)
+        return jax.device_put(ending.fitted(best, ending.summary(best), point_at))
 
     @in_full_precision
     def among_others(
@@ -167,8 +167,9 @@ class Fitter:
             best = jax.tree.map(lambda part: part[jnp.argmin(ranks)], ends)
             minima = ends.best.params, ranks, ends.converged
         best = differentiable(self.objective, minimiser, best._replace(best=made_whole(best.best)))
-        ending = self._ending(minimiser, measured, data, minima)
-        return ending.fitted(best, self.objective.linearise), jnp.any(ends.going)
+        ending = self.ending(minimiser, measured, data, minima)
+        fitted = ending.fitted(best, ending.summary(best), self.objective.linearise)
+        return fitted, jnp.any(ends.going)
 
     def at_once(self, measured: list[Measurements]) -> Fitted:
         """The fit of one data set, as a program."""

@@ -21,7 +21,7 @@ from .prediction import fitted_vector
 from .refining import Refining, Shortfall, shortfalls, without_the_hopeless
 from .verdict.ending import Fitted
 
-_MOST_REFINEMENTS = 3
+MOST_REFINEMENTS = 3
 
 
 def trace_model(
@@ -98,7 +98,7 @@ class Fitting:
     ) -> tuple["Fitting", Fitted]:
         fitting, is_batch = self, task.count is not None
         is_repeated = is_again or is_batch or self.fitter.layout.sets > 1
-        for turn in range(_MOST_REFINEMENTS):
+        for turn in range(MOST_REFINEMENTS):
             found = shortfalls(fitting.fitter, fitted, self.refining.method)
             # In a first fit, a poor solve may itself be why a set looks hopeless.
             if is_again or (is_batch and turn):

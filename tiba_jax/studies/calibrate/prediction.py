@@ -1,7 +1,7 @@
 """What a fit keeps so that it can predict, without solving again."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from ...numerics.transforms.primitives import shape_of
 from ...solve.solution import Solution, check_inside
 from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced, trace
+from .descent.noise import Noise
 from .model.kept_observe import KeptObserve
 from .model.measurements import is_by_set, padded
 from .model.parameters import Layout
@@ -48,27 +49,46 @@ class Linearisation:
         return jax.tree.map(lambda part: shape_of(part, np.ndim(self.params) - 1), self)
 
 
+class Evidence(NamedTuple):
+    """How well a fit meets its data."""
+
+    surprise: AnyArray  # −2 log likelihood, with any penalty
+    count: AnyArray  # of the measurements
+    freedom: AnyArray  # those less the parameters
+
+
 @record
 class Details:
     """The parts of a fit that only its methods read."""
 
     layout: Layout = static()
-    noise: str = static()
+    noise: Noise = static()
     derivatives: tuple[int | None, ...] = static()
     observes: tuple[KeptObserve | None, ...] = static()
     linearisation: Linearisation
     freedoms: AnyArray  # the effective parameters of each unknown function
     symptoms: AnyArray
+    evidence: Evidence
+    sigmas: list[AnyArray]  # the `common_sigma` of each experiment
+
+
+def _in_one_vector(layout: Layout, of_each_set: np.ndarray) -> np.ndarray:
+    if not layout.sets:
+        return of_each_set
+    vector = np.empty((*of_each_set.shape[:-2], layout.count), of_each_set.dtype)
+    vector[..., layout.arrangement.places] = of_each_set
+    return vector
 
 
 def fitted_vector(details: Details) -> np.ndarray:
     """(..., P): the parameters of concrete fits, as their search saw them."""
-    params, layout = np.asarray(details.linearisation.params), details.layout
-    if not layout.sets:
-        return params
-    vector = np.empty((*params.shape[:-2], layout.count), params.dtype)
-    vector[..., layout.arrangement.places] = params
-    return vector
+    return _in_one_vector(details.layout, np.asarray(details.linearisation.params))
+
+
+def fitted_errors(details: Details) -> np.ndarray:
+    """Likewise their standard errors."""
+    variances = np.einsum("...ii->...i", details.linearisation.covariance)
+    return _in_one_vector(details.layout, np.sqrt(abs(variances)))
 
 
 def _band(linear: Linearisation, predicted: Traced) -> tuple[Array, Array]:

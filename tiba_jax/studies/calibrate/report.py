@@ -36,10 +36,12 @@ class Reported(Protocol):
     @property
     def noise(self) -> dict[str, jax.Array]: ...
     @property
+    def population(self) -> Any: ...
+    @property
     def _details(self) -> Details: ...
 
 
-class _Column(NamedTuple):
+class _AcrossSets(NamedTuple):
     """One number among the parameters, in each of the sets."""
 
     name: str
@@ -92,7 +94,45 @@ def _parameter_lines(fit: Reported) -> Iterator[str]:
             yield f"{name} = {', '.join(shown)}"
 
 
-def _columns(fit: Reported, of_own_only: bool) -> Iterator[_Column]:
+def _population_lines(fit: Reported) -> Iterator[str]:
+    if fit.population is None:
+        return
+    layout = fit._details.layout
+    for name, own in zip(layout.names, layout.structure.flatten_up_to(fit.population)):
+        for index in [] if own is None else list(np.ndindex(own.centre.shape))[:_SHOWN]:
+            centre = _estimate(own.centre[index], own.centre_stderr[index])
+            spread = f"{own.spread[index]:.3g} ± {own.spread_stderr[index]:.2g}"
+            if own.spread[index] == 0:
+                spread = "0: the sets differ no more than their noise explains"
+            entry = f"{name}{list(index) or ''}"
+            yield f"{entry} is {own.kind}, with centre {centre} and spread {spread}"
+
+
+def entries_shown(fit: Reported) -> np.ndarray:
+    """(P,): the parameters that a report gives with their own standard errors."""
+    layout = fit._details.layout
+    is_shown = np.zeros(layout.count, bool)
+    for leaf, part in zip(layout.leaves, layout.slices):
+        if not leaf.is_for_each:
+            is_shown[part][:_SHOWN] = True
+        elif layout.sets <= _LISTED and not fit.status.ndim:
+            is_shown[part].reshape(layout.sets, -1)[:, :_SHOWN] = True
+    return is_shown & (fit.status.size <= _LISTED)
+
+
+def _caution(skewed: list[str]) -> list[str]:
+    if not skewed:
+        return []
+    listed = ", ".join(skewed[:_SHOWN]) + f" and {len(skewed) - _SHOWN} more" * (
+        len(skewed) > _SHOWN
+    )
+    return [
+        f"Warning: the cost is far from quadratic in {listed}. Do not quote a standard error "
+        "there: use `interval`."
+    ]
+
+
+def _columns(fit: Reported, of_own_only: bool) -> Iterator[_AcrossSets]:
     """For the first axis. Any others of a batch of joint fits are entries."""
     for name, values, errors, is_for_each in _leaves(fit):
         if is_unknown(values) or (of_own_only and not is_for_each):
@@ -100,7 +140,9 @@ def _columns(fit: Reported, of_own_only: bool) -> Iterator[_Column]:
         table = np.reshape(values, (len(values), -1))
         for index in range(min(table.shape[1], _SHOWN)):
             own = None if errors is None else np.reshape(errors, table.shape)[:, index]
-            yield _Column(f"{name}[{index}]" if np.ndim(values) > 1 else name, table[:, index], own)
+            yield _AcrossSets(
+                f"{name}[{index}]" if np.ndim(values) > 1 else name, table[:, index], own
+            )
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
@@ -108,7 +150,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def _table(columns: list[_Column], status: np.ndarray | None) -> list[str]:
+def _table(columns: list[_AcrossSets], status: np.ndarray | None) -> list[str]:
     """A row for each set, or if they are many, for each parameter."""
     if not columns:
         return []
@@ -138,11 +180,7 @@ def _table(columns: list[_Column], status: np.ndarray | None) -> list[str]:
 def _correlation_lines(details: Details) -> list[str]:
     """Among the plain parameters that any sets share."""
     layout = details.layout.of_one_set
-    names = [
-        f"{name}[{index}]" if shape else name
-        for name, shape, part in zip(layout.names, layout.shapes, layout.slices)
-        for index in range(part.stop - part.start)
-    ]
+    names = layout.entry_names
     is_shown = layout.is_plain & ~layout.for_each_entry(
         [leaf.is_for_each for leaf in layout.leaves]
     )
@@ -166,19 +204,19 @@ def brief(fit: Reported) -> str:
     name = f"Fit of {sets} sets" if sets else "Fit"
     heading = f"{name}: {FitStatus(int(status)).name}, cost {float(fit.cost):.3g}"
     table = _table(list(_columns(fit, of_own_only=True)), None)
-    return "\n  ".join([heading, *_parameter_lines(fit), *table])
+    return "\n  ".join([heading, *_parameter_lines(fit), *_population_lines(fit), *table])
 
 
-def in_full(fit: Reported) -> str:
-    """Also the noise, the strong correlations and the remedies."""
+def in_full(fit: Reported, skewed: list[str]) -> str:
+    """Also the noise, the strong correlations, the remedies, and the `skewed` parameters."""
     status, details = np.asarray(fit.status), fit._details
     if status.ndim:
         first, *rest = message(status, details).split("\n")
         table = _table(list(_columns(fit, of_own_only=False)), status) if status.ndim == 1 else []
-        return "\n".join([first, *(f"  {line}" for line in table), *rest])
+        return "\n".join([first, *(f"  {line}" for line in table), *rest, *_caution(skewed)])
     estimates = "".join(f", {name} = {float(value):.3g}" for name, value in fit.noise.items())
-    lines = [brief(fit), *_correlation_lines(details), f"noise: {details.noise}{estimates}"]
+    lines = [brief(fit), *_correlation_lines(details), f"noise: {details.noise.name}{estimates}"]
     lines.append(f"AIC {float(fit.aic):.1f}, after {int(fit.steps)} steps")
     words = [f"{flag.name}: {flag.message}" for flag in FitStatus(int(status))]
-    words += _remedies(status, details)
+    words += _remedies(status, details) + _caution(skewed)
     return "\n  ".join(lines + [textwrap.fill(text, subsequent_indent=4 * " ") for text in words])

@@ -176,7 +176,7 @@ class Chunked:
     def run(
         self, count: int, rows: list, shared: Any, write: Writer, advance: Callable[[int], Any]
     ) -> None:
-        """Give each chunk's members and their outputs to `write`, on any thread and in any order."""
+        """Give each chunk's members and their outputs to `write`, on any thread, in any order."""
         self.prepare(count)
         done = 0
         while done < count:

@@ -53,10 +53,10 @@ class Batch(NamedTuple):
         return digest.digest()
 
 
-def _is_listed_array(node: Any) -> bool:
+def is_listed_array(node: Any) -> bool:
     """Whether `node` is a list of numbers, or of such lists, which people mean as an array."""
     return isinstance(node, list | range) and all(
-        isinstance(entry, numbers.Number) or entry is np.ma.masked or _is_listed_array(entry)
+        isinstance(entry, numbers.Number) or entry is np.ma.masked or is_listed_array(entry)
         for entry in node
     )
 
@@ -67,8 +67,8 @@ def _is_key(leaf: Any) -> bool:
 
 def as_batch(params: Any, name: str) -> Batch:
     """Take `params` apart, once its leaves are seen to agree on the number of members."""
-    leaves, structure = jax.tree.flatten(params, is_leaf=_is_listed_array)
-    paths = jax.tree.leaves_with_path(params, is_leaf=_is_listed_array)
+    leaves, structure = jax.tree.flatten(params, is_leaf=is_listed_array)
+    paths = jax.tree.leaves_with_path(params, is_leaf=is_listed_array)
     warn_of_reordered_labels({name + jax.tree_util.keystr(path): leaf for path, leaf in paths})
     kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
     arrays = [as_array(jax.random.key_data(a) if _is_key(a) else a, name) for a in leaves]

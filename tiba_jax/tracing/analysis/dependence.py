@@ -53,7 +53,7 @@ def varying_outputs(closed: Any, inputs: Sequence[bool]) -> list[bool]:
 
 
 def varying_leaves(function: Callable, shared: Any, own: Any) -> tuple[list[int], Any]:
-    """The places of the leaves of function(shared, own) that may depend on `own`, and all shapes."""
+    """Which leaves of function(shared, own) may depend on `own`, and the shapes of them all."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own)
     inputs = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))
     return [place for place, varies in enumerate(varying_outputs(closed, inputs)) if varies], shapes

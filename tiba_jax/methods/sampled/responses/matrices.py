@@ -17,7 +17,7 @@ from .kernel_cells import TERMS, KernelCells
 from .lag_kernel import LagKernel
 from .lag_panels import NODES, Probes, choose_panels
 from .signal_moments import panel_weights
-from .spans import Span, of_each_sample, span_of
+from .spans import RowSpace, of_each_sample, span_of
 
 _MOST_ENTRIES = 2**24  # of the matrix, which every step of a fit reads
 _UNSEEN = 2  # a factor on a misfit that is only sampled
@@ -32,7 +32,7 @@ class LagMatrix:
     nodes: AnyArray  # (P, NODES), or without the first panel if that is graded
     widths: AnyArray  # (P,)
     probes: Probes
-    signals: Span  # of their series
+    signals: RowSpace  # of their series
 
     def _graded(self, kernel: LagKernel) -> KernelCells | None:
         is_graded = len(self.nodes) < len(self.widths)

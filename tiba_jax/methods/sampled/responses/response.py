@@ -34,7 +34,7 @@ from .driving import Driving, drive
 from .kernel_cells import TERMS
 from .matrices import LagMatrix, lag_matrix
 from .signal import Lattice
-from .spans import Span, of_each_sample, span_of
+from .spans import RowSpace, of_each_sample, span_of
 
 
 @record
@@ -179,7 +179,7 @@ class ResponseMatrices:
 
     x: AnyArray  # (n,)
     matrices: tuple[LagMatrix, ...]
-    forcings: Span | None  # at the points
+    forcings: RowSpace | None  # at the points
 
     def __call__(self, system: System) -> System:
         assert isinstance(system, ResponseSystem)

@@ -27,7 +27,7 @@ def _masses(
 def panel_weights(
     edges: np.ndarray, series: np.ndarray, x: np.ndarray, lags: np.ndarray, count: int
 ) -> np.ndarray:
-    """(n, count, J): ∫ ℓ(u) signal(x − u) du between two `lags`, for each Gauss node's polynomial ℓ.
+    """(n, count, J): ∫ ℓ(u) signal(x − u) du between two `lags`, for each node's polynomial ℓ.
 
     The J signals are Legendre `series` (M, terms, J) between the `edges`, and 0 before the first.
     A point sees a window of them, which meets two tiles of the panel's width. Its part of a tile is

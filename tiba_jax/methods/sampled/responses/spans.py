@@ -16,8 +16,8 @@ from ....tracing.programs import run_compiled
 _MOST_ROWS = 4  # of a span: each of a signal's costs a matrix
 
 
-class Span(NamedTuple):
-    """J rows, each 1 at its own pivot and 0 at the others. So a sum has its amounts at the pivots."""
+class RowSpace(NamedTuple):
+    """J rows, each 1 at its own pivot and 0 at the others. A sum has its amounts at the pivots."""
 
     rows: AnyArray  # (J, m)
     pivots: AnyArray  # (J,)
@@ -27,7 +27,7 @@ class Span(NamedTuple):
         return jnp.max(jnp.abs(values - jnp.sum(values[self.pivots, None] * self.rows, axis=0)))
 
 
-def span_of(samples: np.ndarray) -> Span | None:
+def span_of(samples: np.ndarray) -> RowSpace | None:
     """That of the finite rows of `samples`, by elimination; None if it takes too many."""
     rest = samples[np.isfinite(samples).all(axis=1)]
     if not len(rest):
@@ -42,7 +42,9 @@ def span_of(samples: np.ndarray) -> Span | None:
         pivots.append(pivot)
         rest = rest - np.outer(rest[:, pivot], rows[-1])
     table = np.reshape(rows, (len(rows), rest.shape[1]))
-    return Span(to_working(np.linalg.solve(table[:, pivots], table)), np.array(pivots, np.int32))
+    return RowSpace(
+        to_working(np.linalg.solve(table[:, pivots], table)), np.array(pivots, np.int32)
+    )
 
 
 def _mapped(functions: Callable[[Array], Array], points: Array) -> Array:

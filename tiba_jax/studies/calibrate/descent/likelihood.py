@@ -58,7 +58,7 @@ class Likelihood:
     length: int = static()  # of the data, of which `rows` may be a projection
     rows: Rows
     # In the units of the residuals: the size of the data, which changes with their datum and so is
-    # only for rounding errors; and that of what there is to fit, about their means unless 0 is fixed.
+    # only for rounding errors; and that of what is to fit, about their means unless 0 is fixed.
     data_norm: AnyArray
     data_spread: AnyArray
 

@@ -8,6 +8,7 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from ....numerics.arrays import AnyArray, epsilon, namespace, special, to_working
 
@@ -108,6 +109,16 @@ class Noise:
     def _density_scale(self, rows: Rows) -> AnyArray:
         return rows.weight
 
+    def draw(
+        self, rng: Generator, rows: Rows, values: np.ndarray, own: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        """(m, R): new data about the `values`, for m `levels` of the noise."""
+        deviations = levels[:, None] / np.where(rows.measured, rows.weight, np.inf)
+        return values + deviations * self._unit_noise(rng, rows, own, len(levels))
+
+    def _unit_noise(self, rng: Generator, rows: Rows, own: np.ndarray, count: int) -> np.ndarray:
+        return rng.normal(size=(count, len(rows.y)))
+
     def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
         """Of the logarithm of its own number, from the end at which that has no effect."""
         raise NotImplementedError
@@ -129,6 +140,11 @@ class Lognormal(Noise):
 
     def _density_scale(self, rows: Rows) -> AnyArray:
         return rows.weight / namespace(rows).where(rows.measured, rows.y, 1)
+
+    def draw(
+        self, rng: Generator, rows: Rows, values: np.ndarray, own: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        return values * np.exp(super().draw(rng, rows, np.zeros(len(values)), own, levels))
 
 
 class Correlated(Noise):
@@ -159,6 +175,15 @@ class Correlated(Noise):
 
     def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
         return super().surprise(rows, values, own) + self.log_determinant(rows, own)
+
+    def _unit_noise(self, rng: Generator, rows: Rows, own: np.ndarray, count: int) -> np.ndarray:
+        """Each turn doubles how far back along its column a row has taken in the earlier ones."""
+        correlation, left = (share[:, 0] for share in self._shares(rows, own))
+        noise, previous = np.sqrt(left) * rng.normal(size=(count, len(left))), rows.previous
+        while correlation.any():
+            noise = noise + correlation * noise[:, previous]
+            correlation, previous = correlation * correlation[previous], previous[previous]
+        return noise
 
     def log_determinant(self, rows: Rows, own: AnyArray) -> AnyArray:
         """(m,): that of the matrix of correlations, for m lengths."""
@@ -221,12 +246,28 @@ class Poisson(Noise):
         is_allowed = (values > xp.where(rows.y > 0, 0, -least)) & (rows.y >= 0)
         return xp.where(rows.measured, xp.where(is_allowed, means, np.nan), 1)
 
-    def _variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+    def variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+        """Those of counts with these `means`."""
         return means
+
+    def chance_of_at_most(
+        self, counts: np.ndarray, means: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        """Their distribution function."""
+        return special().gammaincc(counts + 1, means)
+
+    def _rates(self, rng: Generator, means: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return means
+
+    def draw(
+        self, rng: Generator, rows: Rows, values: np.ndarray, own: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        means = np.broadcast_to(np.maximum(values, 0), (len(levels), len(values)))
+        return rng.poisson(self._rates(rng, means, own))
 
     def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
         means = self.means(rows, values)
-        slopes = rows.weight / namespace(means, own).sqrt(self._variances(means, own))
+        slopes = rows.weight / namespace(means, own).sqrt(self.variances(means, own))
         return slopes * (rows.y - means), slopes
 
     def deviances(
@@ -252,8 +293,16 @@ class NegativeBinomial(Poisson):
 
     name, own_number = "negative_binomial", "dispersion"
 
-    def _variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+    def variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
         return means + means**2 * namespace(own).exp(-own)
+
+    def chance_of_at_most(
+        self, counts: np.ndarray, means: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        return special().betainc(np.exp(own), counts + 1, 1 / (1 + means * np.exp(-own)))
+
+    def _rates(self, rng: Generator, means: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return means * rng.gamma(np.exp(own), np.exp(-own), means.shape)
 
     def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
         size = namespace(own).exp(own)

@@ -5,6 +5,7 @@ import numpy as np
 
 from ....solve.progress import Progress
 from ..fitter import Fitter
+from ..population.fitting import fit_population
 from ..verdict.ending import Fitted
 from .blocks import fit_in_blocks
 from .results import Results
@@ -14,12 +15,17 @@ from .tasks import Task
 _FEW_STEPS = 1000  # of all data sets: in Python they take less than compiling a program for blocks
 
 
+def one_in_python(fitter: Fitter, task: Task, progress: Progress) -> Fitted:
+    """The fit of one concrete data set, for which only the model is compiled."""
+    fit = fit_population if fitter.layout.is_drawn.any() else Fitter.step_by_step
+    return fit(task.for_one(fitter), task.measured, progress)
+
+
 def _one_by_one(
     fitter: Fitter, task: Task, members: np.ndarray, results: Results, progress: Progress
 ) -> None:
     for member in members:
-        own = task.take(member)
-        fitted = own.for_one(fitter).step_by_step(own.measured, progress)
+        fitted = one_in_python(fitter, task.take(member), progress)
         results.write(member[None], jax.tree.map(lambda part: np.asarray(part)[None], fitted))
 
 
@@ -28,7 +34,8 @@ def fit_batch(fitter: Fitter, quick: Fitter | None, task: Task, progress: Progre
     assert task.count is not None
     members, results = np.arange(task.count), Results(task.count)
     if quick is None:
-        fit_in_blocks(fitter, task, members, results, progress)
+        fit_all = _one_by_one if fitter.layout.is_drawn.any() else fit_in_blocks
+        fit_all(fitter, task, members, results, progress)
         return results.finished()
 
     def unresolved(quick: Fitter) -> np.ndarray:

@@ -30,7 +30,7 @@ _MANY_FITS = 1024  # from which an optimised program repays its compilation, and
 Shared = tuple[Fitter, Task, AnyArray]
 
 
-class _Rows:
+class _ChosenRows:
     """Some `members` of an array that may be too large to copy, in the working precision."""
 
     def __init__(self, array: np.ndarray, members: np.ndarray) -> None:
@@ -97,7 +97,7 @@ class BlockProgram:
             fitted, is_left[span] = with_leaves(self._shapes, constants | own)
             results.write(members[span], fitted)
 
-        own = [_Rows(row, members) for row in rows]
+        own = [_ChosenRows(row, members) for row in rows]
         self.chunked.run(len(members), own, shared, write, progress.advance)
         return members[is_left]
 
@@ -114,7 +114,7 @@ def _compiled(
 def block_program(fitter: Fitter, task: Task, devices: tuple) -> BlockProgram:
     """One that suits this batch, and any part of it."""
     rows, rest = task.apart()
-    count, starts = len(rows[0]), 1 if task.search else len(fitter.starts)
+    count, starts = task.planned or len(rows[0]), 1 if task.search else len(fitter.starts)
     entries = [shape_of(to_working(row[0])) for row in rows]
     leaves, structure = jax.tree.flatten(((fitter, rest, np.False_), entries))
     inputs = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.numpy.result_type(leaf)) for leaf in leaves)

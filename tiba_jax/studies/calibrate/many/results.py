@@ -12,7 +12,7 @@ from ..verdict.ending import Fitted
 _LARGE = 2**27  # bytes of residuals, which then stay on the host
 
 
-class _Column:
+class _Gathered:
     """One array of the result. It takes no memory for what all fits share, or for their zeros.
 
     The solutions hold copies of the model's tables, and room for panels that were not needed.
@@ -42,7 +42,7 @@ class Results:
 
     def __init__(self, count: int) -> None:
         self._is_written, self._lock = np.zeros(count, bool), threading.Lock()
-        self._columns: list[_Column] = []
+        self._columns: list[_Gathered] = []
         self._structure: Any = None
 
     def write(self, members: np.ndarray, fitted: Fitted) -> None:
@@ -50,7 +50,7 @@ class Results:
         with self._lock:
             if self._structure is None:
                 leaves, self._structure = jax.tree.flatten(fitted)
-                self._columns = [_Column(len(self._is_written), leaf[0, ...]) for leaf in leaves]
+                self._columns = [_Gathered(len(self._is_written), leaf[0, ...]) for leaf in leaves]
             for column, rows in zip(self._columns, self._structure.flatten_up_to(fitted)):
                 column.write(members, rows, self._is_written)
             self._is_written[members] = True

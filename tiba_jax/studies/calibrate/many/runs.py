@@ -12,8 +12,9 @@ from ....numerics.arrays import AnyArray, is_traced, is_under_jit
 from ....solve.progress import Progress
 from ....tracing.programs import for_many_calls, run_compiled
 from ..fitter import Fitter
+from ..population.fitting import refuse_a_traced_population
 from ..verdict.ending import Fitted
-from .batches import fit_batch
+from .batches import fit_batch, one_in_python
 from .shortcuts import cut_short, may_cut_short, tolerances
 from .tasks import Task
 
@@ -46,7 +47,7 @@ class Runs:
         self._program: _WholeProgram | None = None
 
     @cached_property
-    def _quick(self) -> Fitter | None:
+    def quick(self) -> Fitter | None:
         """With shortcuts, if it has any."""
         if not may_cut_short(self.fitter):
             return None
@@ -58,9 +59,9 @@ class Runs:
 
     def _in_one_program(self, task: Task, progress: Progress) -> Fitted:
         if self._program is None:
-            self._program = _WholeProgram(self._quick or self.fitter, task)
+            self._program = _WholeProgram(self.quick or self.fitter, task)
         fitted = self._program(task)
-        if np.asarray(fitted.is_resolved) or self._quick is None:
+        if np.asarray(fitted.is_resolved) or self.quick is None:
             return fitted
         if self._finer_tolerances:
             near = np.vstack([fitted.fit._details.linearisation.params, self.near])
@@ -75,11 +76,12 @@ class Runs:
         if not is_again:
             progress.doing(f"compiling for {fitter.objective.model.shapes.problems[0].method}")
         if is_traced(task) or is_under_jit() or (not is_again and is_traced(fitter)):
+            refuse_a_traced_population(fitter.layout)
             program = Fitter.in_one_program if is_batch else Fitter.at_once
             return run_compiled(program, {}, fitter, task.measured)
         with blas_threads_for(*self._workloads):
             if is_batch:
-                return fit_batch(fitter, self._quick, task, progress)
-            if is_again:
+                return fit_batch(fitter, self.quick, task, progress)
+            if is_again and not fitter.layout.is_drawn.any():
                 return self._in_one_program(task, progress)
-            return task.for_one(fitter).step_by_step(task.measured, progress)
+            return one_in_python(fitter, task, progress)

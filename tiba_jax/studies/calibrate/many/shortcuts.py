@@ -1,4 +1,4 @@
-"""Finding a cheaper way to a model's values at its points, for parameters near some that are given."""
+"""Finding a cheaper way to a model's values at its points, for parameters near given ones."""
 
 from dataclasses import replace
 

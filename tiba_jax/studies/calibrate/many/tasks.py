@@ -23,6 +23,7 @@ class Task(NamedTuple):
 
     measured: list[Measurements]
     search: OwnSearch | None = None
+    planned: int | None = None  # the batch that its program is to suit, if others will follow
 
     @property
     def count(self) -> int | None:
@@ -32,7 +33,7 @@ class Task(NamedTuple):
     def take(self, members: int | np.integer | np.ndarray) -> "Task":
         """Some of a batch."""
         search = self.search and OwnSearch(*(part[members] for part in self.search))
-        return Task([one.take(members) for one in self.measured], search)
+        return Task([one.take(members) for one in self.measured], search, self.planned)
 
     def for_one(self, fitter: Fitter) -> Fitter:
         """`fitter`, with the search of this one data set."""

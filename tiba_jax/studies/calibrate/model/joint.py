@@ -9,7 +9,7 @@ from ....numerics.loops import map_in_equal_blocks
 from ..descent.likelihood import Point
 from .objective import Objective
 
-# Sets at once. What they share is worked out for each such block, but a march waits for the slowest.
+# Sets at once. What they share is worked out for each block, but a march waits for the slowest.
 _SETS_AT_ONCE, _MARCHES_AT_ONCE = 2048, 128
 
 

@@ -83,6 +83,15 @@ class Measurements:
             columns = real + 1j * imaginary
         return columns.reshape(self.y.shape)
 
+    def common_sigma(self) -> AnyArray:
+        """Like one measurement of each set: the `sigma` of its rows, or NaN if they differ."""
+        xp, axis = namespace(self.sigma), int(bool(self.sets))
+        is_given = (self.sigma > 0) & (self.sigma < np.inf)
+        least = xp.min(xp.where(is_given, self.sigma, np.inf), axis=axis)
+        most = xp.max(xp.where(is_given, self.sigma, 0), axis=axis)
+        shape = (self.sets,) * axis + self.shape
+        return xp.broadcast_to(xp.where(least == most, least, np.nan), shape)
+
     def readings(self, has_sigma: bool = False, first: int = 0) -> Readings:
         """For messages that name a row. `first` numbers the first data set."""
         sets = ("data set",) * len(self.batch) + ("set",) * bool(self.sets)
@@ -113,7 +122,7 @@ def padded(entries: list[AnyArray], axis: int, rows: int) -> AnyArray:
 
 
 @dataclass
-class Schedule:
+class Timetable:
     """The points of one experiment."""
 
     places: Places
@@ -125,7 +134,7 @@ class Schedule:
         return self.places.x.ndim == 1
 
 
-def read_points(x: Any, is_joint: bool = False) -> Schedule:
+def read_points(x: Any, is_joint: bool = False) -> Timetable:
     """`x` has shape (n,). In a joint fit it may also be (sets, n), or a list."""
     lengths = None
     if is_joint and is_by_set(x):
@@ -140,7 +149,7 @@ def read_points(x: Any, is_joint: bool = False) -> Schedule:
         shapes = "(n,) or (sets, n)" if is_joint else "(n,)"
         remedy = "" if is_joint else " For sets with points of their own, put `Each` in `initial`."
         raise ValueError(f"`x` must have shape {shapes}, not {x.shape}.{remedy}")
-    return Schedule(places_of(x), lengths if len(set(lengths or ())) > 1 else None)
+    return Timetable(places_of(x), lengths if len(set(lengths or ())) > 1 else None)
 
 
 def _as_values(values: Any, name: str) -> AnyArray:
@@ -154,18 +163,18 @@ class Reader:
     """It reads the values of one experiment, for a fit and for every refit."""
 
     noise: Noise
-    schedule: Schedule
+    timetable: Timetable
     like: jax.ShapeDtypeStruct  # of one measurement
     sets: int  # of a joint fit, or 0
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of `y` for one data set."""
-        return (self.sets,) * bool(self.sets) + self.schedule.places.x.shape[-1:] + self.like.shape
+        return (self.sets,) * bool(self.sets) + self.timetable.places.x.shape[-1:] + self.like.shape
 
     def _stacked(self, entries: list | tuple, name: str) -> AnyArray:
         """From an entry for each set: its values, or for `sigma` also one number."""
-        rows, arrays = self.schedule.places.x.shape[-1], []
+        rows, arrays = self.timetable.places.x.shape[-1], []
         for index, (entry, length) in enumerate(zip(entries, self.lengths())):
             array, own = as_measurements(entry, name), (length, *self.like.shape)
             if not self.like.shape and array.shape == (length, 1):
@@ -184,14 +193,14 @@ class Reader:
 
     def lengths(self) -> list[int]:
         """Of each set."""
-        return self.schedule.lengths or [self.schedule.places.x.shape[-1]] * self.sets
+        return self.timetable.lengths or [self.timetable.places.x.shape[-1]] * self.sets
 
     def _is_listed(self, values: Any) -> bool:
         return bool(self.sets) and isinstance(values, list | tuple) and len(values) == self.sets
 
     def _read_y(self, y: Any) -> AnyArray:
-        x, shape = self.schedule.places.x, self.shape
-        if self.sets and self.schedule.lengths and is_by_set(y) and not self._is_listed(y):
+        x, shape = self.timetable.places.x, self.shape
+        if self.sets and self.timetable.lengths and is_by_set(y) and not self._is_listed(y):
             raise ValueError(f"`x` has {self.sets} sets, but `y` has {len(y)}.")
         y = self._stacked(y, "y") if self._is_listed(y) else _as_values(y, "y")
         if len(shape) == 1 and x.size > 1 and y.shape[:1] == x.shape:  # else a 1 has a meaning
@@ -210,7 +219,7 @@ class Reader:
         return y if y.ndim > len(shape) else to_working(y).copy()
 
     def _read_sigma(self, sigma: Any, y: AnyArray) -> AnyArray:
-        rows, like = self.schedule.places.x.shape[-1:], self.like.shape
+        rows, like = self.timetable.places.x.shape[-1:], self.like.shape
         if self._is_listed(sigma) and (is_by_set(sigma) or (self.sets,) != rows):
             return self._stacked(sigma, "sigma")
         sigma = _as_values(sigma, "sigma")
@@ -235,7 +244,7 @@ class Reader:
         if sigma.ndim <= axes or len(sigma) == 1:
             sigma = sigma.reshape(((1,) * axes + sigma.shape)[-axes:])
             sigma = to_working(sigma).copy()
-        found = Measurements(self.like.shape, self.sets, True, self.schedule.places, y, sigma)
+        found = Measurements(self.like.shape, self.sets, True, self.timetable.places, y, sigma)
         return found if is_traced(found) else self._checked(found, has_sigma)
 
     def _checked(self, found: Measurements, has_sigma: bool) -> Measurements:
@@ -279,15 +288,15 @@ def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any
     )
 
 
-def count_sets(counts: dict[str, int], schedules: list[Schedule], y: Any, axes: int) -> int:
+def count_sets(counts: dict[str, int], timetables: list[Timetable], y: Any, axes: int) -> int:
     """Those of a joint fit. `counts` are by what gives them, and a measurement has so many `axes`.
 
     `y` is that of the first experiment.
     """
-    for index, schedule in enumerate(schedules):
-        if not schedule.is_shared:
+    for index, timetable in enumerate(timetables):
+        if not timetable.is_shared:
             counts = counts | {
-                "`x`" + f" of experiment {index}" * (index > 0): len(schedule.places.x)
+                "`x`" + f" of experiment {index}" * (index > 0): len(timetable.places.x)
             }
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{count} in {name}" for name, count in counts.items())

@@ -39,7 +39,7 @@ class Prepared:
 def _along(
     function: Callable, layout: Layout, leaves: list, directions: np.ndarray
 ) -> tuple[Any, Any, Any]:
-    """The results of function(leaves), their slopes along each of the `directions`, and its extras."""
+    """The results of function(leaves), their slopes along the `directions`, and its extras."""
 
     def along(direction: Array) -> tuple[Any, Any, Any]:
         with jax.default_matmul_precision("highest"):

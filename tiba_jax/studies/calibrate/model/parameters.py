@@ -65,6 +65,7 @@ class Leaf(NamedTuple):
     labels: tuple | None  # those of a Series that is read by position
     is_fixed: bool
     is_for_each: bool
+    spread: str | None  # the kind of population that its values are drawn from
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,20 @@ class Layout:
     def is_plain(self) -> np.ndarray:
         """(P,): which entries are no coefficients of a function."""
         return self.for_each_entry([leaf.unknown is None for leaf in self.leaves])
+
+    @cached_property
+    def is_drawn(self) -> np.ndarray:
+        """(P,): which entries are draws from a population."""
+        return self.for_each_entry([leaf.spread is not None for leaf in self.leaves])
+
+    @cached_property
+    def entry_names(self) -> list[str]:
+        """(P,): such as `rate`, or `rates[2]`."""
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if index else name
+            for name, leaf, shape in zip(self.names, self.leaves, self.shapes)
+            for index in ([] if leaf.is_fixed else np.ndindex(shape))
+        ]
 
     @cached_property
     def arrangement(self) -> Arrangement:
@@ -256,7 +271,7 @@ class Layout:
 
 
 @dataclass
-class Initial:
+class InitialValues:
     """The user's `initial`, before it is known how many sets there are."""
 
     layout: Layout  # of one set
@@ -311,11 +326,18 @@ def _read_leaf(given: Any) -> tuple[Leaf, AnyArray]:
     else:
         value = as_numbers(given.coefficients if is_unknown(given) else given, "initial")
     shape = np.shape(value)[1:] if is_for_each(given) else np.shape(value)
-    leaf = Leaf(shape, unknown, labels_of(given), isinstance(given, Fixed), is_for_each(given))
+    leaf = Leaf(
+        shape=shape,
+        unknown=unknown,
+        labels=labels_of(given),
+        is_fixed=isinstance(given, Fixed),
+        is_for_each=is_for_each(given),
+        spread=given.spread if isinstance(given, Each) else None,
+    )
     return leaf, value
 
 
-def read_initial(initial: Any) -> Initial:
+def read_initial(initial: Any) -> InitialValues:
     """Take it apart, and check it."""
     given, structure = jax.tree.flatten(
         initial, is_leaf=lambda leaf: isinstance(leaf, Unknown | Each | Fixed)
@@ -330,11 +352,11 @@ def read_initial(initial: Any) -> Initial:
         if value is not None and not np.isfinite(value).all():
             raise ValueError("`initial` must be finite.")
     leaves, values = zip(*pairs)
-    return Initial(Layout(structure, leaves), list(values))
+    return InitialValues(Layout(structure, leaves), list(values))
 
 
-def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The lower and upper bounds (P,), moved just inside so that the model never meets them."""
+def as_bounds(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The lower and the upper ones (P,)."""
     if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
         raise ValueError("`bounds` must be a pair (lower, upper), each like `initial`.")
     lower, upper = bounds or (None, None)
@@ -348,6 +370,11 @@ def as_box(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, Any
         known = concrete(holds)
         if known is not None and not known.all():
             raise ValueError(fault)
+    return lower, upper
+
+
+def just_inside(lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The box of a search, in which the model never meets a bound."""
     xp, least = namespace(lower, upper), float(np.finfo(real_dtype()).tiny) ** 0.5
 
     def margin(bound: AnyArray) -> AnyArray:

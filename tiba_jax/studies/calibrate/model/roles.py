@@ -11,6 +11,7 @@ from ....numerics.arrays import AnyArray, is_traced
 from ....numerics.conversion import as_array, as_numbers
 from ....problems.pytrees import Part
 
+_SPREADS = ("normal", "lognormal")
 _RAGGED = (
     "`Each` takes one number, or a regular array with the sets on its first axis. If the sets have "
     "lists of different lengths, such as dosing times, pad them: a dose of 0 changes nothing."
@@ -24,15 +25,24 @@ class Each(Part):
 
     Args:
         guess: one number, or an array with the sets on its first axis.
+        spread: "normal" or "lognormal" takes the values for independent draws from a population,
+            whose centre and spread are estimated too, as `fit.population`.
     """
 
     _fields = ("guess",)
+    _static = ("spread",)
 
-    def __init__(self, guess: ArrayLike) -> None:
+    def __init__(self, guess: ArrayLike, *, spread: str | None = None) -> None:
+        if not (spread is None or (isinstance(spread, str) and spread in _SPREADS)):
+            raise ValueError(
+                f'`spread` must be "normal", "lognormal" or None, not {spread!r}. Its size is '
+                "estimated from the data."
+            )
+        self.spread = spread
         if callable(guess) or isinstance(guess, Part):
             raise TypeError(
-                f"`Each` takes numbers, not {guess!r}. An Unknown is shared by all sets, and values "
-                "that are known for each set are Fixed(Each(values))."
+                f"`Each` takes numbers, not {guess!r}. An Unknown is shared by all sets, and "
+                "values that are known for each set are Fixed(Each(values))."
             )
         try:
             self.guess = _own_copy(as_array(guess, "Each"))
@@ -50,6 +60,8 @@ class Fixed(Part):
     _fields = ("value",)
 
     def __init__(self, value: ArrayLike | Each) -> None:
+        if isinstance(value, Each) and value.spread:
+            raise ValueError("Values that are `Fixed` have no `spread` to estimate. Leave it out.")
         if isinstance(value, Each | int | float | complex):
             self.value = value
         elif callable(value) or isinstance(value, Part):

@@ -22,10 +22,10 @@ from ...models import call_model, lower_model
 from ...observables import Observer, call_observe, check_observe, trace_observer
 from ..prediction import Linearisation
 from .kept_observe import KeptObserve
-from .measurements import Schedule, for_each, read_points
+from .measurements import Timetable, for_each, read_points
 from .objective import Prepared
 from .observations import Places
-from .parameters import Initial, Layout
+from .parameters import InitialValues, Layout
 from .roles import filled
 from .sharing import shapes_of_observed, with_equal_breakpoints
 
@@ -83,8 +83,8 @@ class UserModel:
     penalty: Callable[[Any], Any] | None
     observe: Any
     x: Any
-    initial: Initial
-    _schedules: list[Schedule] | None = None
+    initial: InitialValues
+    _timetables: list[Timetable] | None = None
 
     def observes(self, structure: Any) -> list[Observe | None]:
         """The `observe` of each experiment, or None."""
@@ -93,12 +93,12 @@ class UserModel:
             check_observe(observe)
         return found
 
-    def schedules(self, structure: Any) -> list[Schedule]:
+    def timetables(self, structure: Any) -> list[Timetable]:
         """The points of each experiment."""
-        if self._schedules is None or is_traced(self.x):  # what a trace made of it ends with it
+        if self._timetables is None or is_traced(self.x):  # what a trace made of it ends with it
             entries = for_each(structure, self.x, "x", shareable=True)
-            self._schedules = [read_points(x, self.initial.is_joint) for x in entries]
-        return self._schedules
+            self._timetables = [read_points(x, self.initial.is_joint) for x in entries]
+        return self._timetables
 
     def params(self, vector: AnyArray, number: AnyArray) -> Any:
         """What the model gets for the set with that `number`, from its `vector` (p,)."""
@@ -110,14 +110,14 @@ class UserModel:
         observes = self.observes(structure)
         observed = [problem for problem, observe in zip(problems, observes) if observe]
         solutions = iter(shapes_of_observed(observed) if observed else ())
-        for observe, schedule in zip(observes, self.schedules(structure)):
+        for observe, timetable in zip(observes, self.timetables(structure)):
             if observe is None:
                 yield None
                 continue
-            places = schedule.places
-            if not schedule.is_shared:
+            places = timetable.places
+            if not timetable.is_shared:
                 places = jax.tree.map(lambda part: take(part, number), places)
-            yield _observer(observe, next(solutions), places, schedule.places.placed, params)
+            yield _observer(observe, next(solutions), places, timetable.places.placed, params)
 
     def traced(self, choose: Callable[[int, Equation], Method]) -> Traced:
         """The model as it is now, from one set's leaves and its number to `Prepared`."""
@@ -157,11 +157,11 @@ class UserModel:
         one, constants = linear.shapes_of_one(), self.initial.constants()
         params = jax.eval_shape(self.initial.layout.unflatten, one.params, one.known)
 
-        def kept(observe: Observe, solution: Solution, schedule: Schedule) -> KeptObserve:
-            x = schedule.places.x
-            if not schedule.is_shared or is_traced(x):
+        def kept(observe: Observe, solution: Solution, timetable: Timetable) -> KeptObserve:
+            x = timetable.places.x
+            if not timetable.is_shared or is_traced(x):
                 x = shape_of(x, x.ndim - 1)
             return KeptObserve(observe, constants, solution, x, params)
 
-        entries = zip(observes, one.solutions, self.schedules(structure))
+        entries = zip(observes, one.solutions, self.timetables(structure))
         return tuple(observe and kept(observe, *own) for observe, *own in entries)

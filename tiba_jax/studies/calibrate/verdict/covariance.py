@@ -47,9 +47,14 @@ class ArrowCovariance:
     following: AnyArray  # (P, s): how each parameter moves with those
     own: AnyArray  # (K, e, e): that of each set's own parameters, were the shared ones known
 
+    @property
+    def _shared_count(self) -> int:
+        """In a population the s numbers are more: they include the centres."""
+        return int(np.sum(~self.layout.arrangement.is_own))
+
     def variances(self) -> AnyArray:
         own = namespace(self).diagonal(self.own, axis1=1, axis2=2)
-        own = self.layout.arrangement.joined(np.zeros(len(self.shared), own.dtype), own)
+        own = self.layout.arrangement.joined(np.zeros(self._shared_count, own.dtype), own)
         return own + abs(((self.following @ self.shared) * self.following).sum(axis=1))
 
     def times(self, variance: AnyArray) -> "ArrowCovariance":
@@ -66,7 +71,7 @@ class ArrowCovariance:
     def whole(self) -> AnyArray:
         xp, arrangement = namespace(self), self.layout.arrangement
         sets, count = self.own.shape[-3:-1]
-        none = np.full(self.shared.shape[-1], -1)
+        none = np.full(self._shared_count, -1)
         owner = arrangement.joined(none, np.repeat(np.arange(sets)[:, None], count, axis=1))
         place = arrangement.joined(none, np.tile(np.arange(count), (sets, 1)))
         is_within = (owner[:, None] == owner[None, :]) & (owner[:, None] >= 0)

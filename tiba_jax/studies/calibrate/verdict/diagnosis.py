@@ -44,6 +44,7 @@ class Symptom(enum.IntFlag):
     SCATTERED = 2
     RESTS_ON_PENALTY = 4
     WIDENED = 8
+    EXACT = 16  # the level of the noise is estimated, and is that of the arithmetic
 
 
 def _is_serial(data: list[Experiment], rows: Rows, residuals: AnyArray) -> AnyArray:
@@ -98,9 +99,20 @@ def _are_scattered(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray
     return _is_rare(squares / widening, freedom / widening)
 
 
+def _least_misfit(likelihood: Likelihood, share: AnyArray = 0.0) -> AnyArray:
+    """The norm of residuals that are no more than that `share` of the data, or than rounding."""
+    share = share + max(_NEGLIGIBLE, epsilon() ** 0.5)
+    return share * likelihood.data_spread + _ROUNDINGS * epsilon() * likelihood.data_norm
+
+
+def is_exact(likelihood: Likelihood, cost: AnyArray) -> AnyArray:
+    """Whether an estimated level of noise is so low that the cost's own shape is lost in it."""
+    return (cost <= _least_misfit(likelihood) ** 2) & (not likelihood.noise.knows_level)
+
+
 def _negligible(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyArray:
     """The norm of the residuals below which a pattern says nothing against the model."""
-    xp, least = namespace(likelihood, point), max(_NEGLIGIBLE, epsilon() ** 0.5)
+    xp, least = namespace(likelihood, point), 0.0
     if len(point.penalty):
         likelihood, point, tuning = frozen((likelihood, point, tuning))
         residuals, matrix = likelihood.weigh_data(point, tuning)
@@ -108,7 +120,7 @@ def _negligible(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyAr
         held_back = jacobian.whitening().gain(jacobian.gradient(residuals)) ** 2
         is_pulled = held_back > _PULLED * xp.sum(residuals**2)
         least = xp.where(is_pulled, _NEGLIGIBLE_UNDER_A_PENALTY, least)
-    return least * likelihood.data_spread + _ROUNDINGS * epsilon() * likelihood.data_norm
+    return _least_misfit(likelihood, least)
 
 
 def examine(

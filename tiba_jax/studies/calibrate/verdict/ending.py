@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,10 @@ from ..fit import Fit
 from ..model.measurements import Measurements
 from ..model.objective import Objective
 from ..model.observations import Experiment, by_experiment, in_rows
-from ..prediction import Details, Linearisation
+from ..prediction import Details, Evidence, Linearisation
 from .averaging import average
 from .covariance import Covariance
-from .diagnosis import Symptom, examine, has_rival, needs_more_terms, rests_on_penalty
+from .diagnosis import Symptom, examine, has_rival, is_exact, needs_more_terms, rests_on_penalty
 from .flags import FitStatus
 from .resolution import Resolution, Sensitivity, resolution
 from .uncertainty import Uncertainty, uncertainty
@@ -36,6 +36,16 @@ class Fitted(NamedTuple):
     fit: Fit
     wanted: list[AnyArray]
     is_resolved: AnyArray  # whether every solve has met that, or nothing can be gained by it
+
+
+class Summary(NamedTuple):
+    """What the data say at an optimum."""
+
+    weighted: Weighted
+    found: Uncertainty
+    surprise: AnyArray  # −2 log likelihood
+    penalised: AnyArray  # the same with any penalty
+    population: Any = None
 
 
 @dataclasses.dataclass
@@ -58,11 +68,7 @@ class Ending:
         return self.minimiser.likelihood
 
     def _averaged(
-        self,
-        descent: Descent,
-        weighted: Weighted,
-        found: Uncertainty,
-        point_at: Callable[[AnyArray], Point],
+        self, descent: Descent, summary: Summary, point_at: Callable[[AnyArray], Point]
     ) -> tuple[Point, Uncertainty]:
         """The mean of the fits of its unknown functions, if the linearisation holds that far.
 
@@ -70,6 +76,7 @@ class Ending:
         """
         likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
         rows, (lower, upper) = len(point.values), self.minimiser.box
+        weighted, found = summary.weighted, summary.found
         variance = found.variance
         if not likelihood.noise.knows_level:
             variance = variance + likelihood.least_squares() / rows
@@ -151,19 +158,32 @@ class Ending:
         of_sets = params[layout.arrangement.places]
         return Linearisation(of_sets, covariance.within_sets(), point.slopes, known)
 
-    def fitted(self, descent: Descent, point_at: Callable[[AnyArray], Point]) -> Fitted:
-        """The fit at the end of that `descent`. `point_at` evaluates the model."""
+    def summary(self, descent: Descent) -> Summary:
+        """That of a fit without a population."""
         likelihood, tuning, xp = self.likelihood, descent.tuning, namespace(descent)
-        layout, noise, point = likelihood.layout, likelihood.noise, descent.best
+        point, rows, (lower, upper) = descent.best, likelihood.rows, self.minimiser.box
         weighted = likelihood.weigh(point, tuning)
         start = xp.asarray(self.starts)[xp.argmin(self.minima[1])]
-        found = uncertainty(likelihood, weighted, point.params, start)
+        found = uncertainty(likelihood, weighted, point.params, start, lower < upper)
+        surprise = likelihood.noise.surprise(rows, point.values, likelihood.own(tuning))[0]
+        of_penalty = xp.sum(point.penalty**2)
+        if not likelihood.noise.knows_level and len(point.penalty):
+            squares = xp.sum(weighted.terms[: len(rows.y)])
+            of_penalty = rows.measured.sum().astype(squares.dtype) * xp.log1p(of_penalty / squares)
+        return Summary(weighted, found, surprise, surprise + of_penalty)
+
+    def fitted(
+        self, descent: Descent, summary: Summary, point_at: Callable[[AnyArray], Point]
+    ) -> Fitted:
+        """The fit at the end of that `descent`. `point_at` evaluates the model."""
+        likelihood, tuning, xp = self.likelihood, descent.tuning, namespace(descent)
+        layout, point, (weighted, found, *_) = likelihood.layout, descent.best, summary
         faults = self._faults_of_the_search(descent, found)
         cost, estimates = xp.sum(weighted.terms), self._estimates(descent, found)
-        surprise = noise.surprise(likelihood.rows, point.values, likelihood.own(tuning))[0]
-        failed = ~xp.isfinite(cost) | ~likelihood.rows.measured.any()
+        count = likelihood.rows.measured.sum().astype(cost.dtype)
+        failed = ~xp.isfinite(cost) | (count == 0)
         if layout.functions:
-            point, found = self._averaged(descent, weighted, found, point_at)
+            point, found = self._averaged(descent, summary, point_at)
             descent, weighted = descent._replace(best=point), likelihood.weigh(point, tuning)
 
         solutions, wanted, biases, misfits = zip(*self._resolutions(descent, found))
@@ -178,6 +198,7 @@ class Ending:
         is_coarse = xp.stack([s.error_estimate > tol for s, tol in zip(solutions, wanted)]).any()
         symptoms += Symptom.WIDENED.value * (is_coarse & xp.any(widening > _NOTABLY_WIDER))
         symptoms += Symptom.RESTS_ON_PENALTY.value * rests_on_penalty(likelihood, point, found)
+        symptoms += Symptom.EXACT.value * is_exact(likelihood, cost)
 
         # Without derivatives, nothing is known but that the fit has not moved.
         lacks_derivatives = xp.any(statuses == Status.JUMP_NOT_LOCATED.value)
@@ -188,12 +209,14 @@ class Ending:
         structure = self.objective.model.shapes.structure
         details = Details(
             layout=layout,
-            noise=noise.name,
+            noise=likelihood.noise,
             derivatives=self.objective.derivatives,
             observes=(),
             linearisation=self._linearisation(params, covariance, point),
             freedoms=2 + likelihood.curved_freedom(tuning, found.inverse),
             symptoms=xp.asarray(symptoms),
+            evidence=Evidence(summary.penalised, count, found.freedom),
+            sigmas=[one.common_sigma() for one in self.measured],
         )
         of_functions = covariance.whole() if layout.functions else None
         fit = Fit(
@@ -206,7 +229,8 @@ class Ending:
             steps=descent.steps,
             status=xp.where(failed, np.int32(FitStatus.FAILED), status),
             noise=estimates,
-            aic=surprise + 2 * (found.effective + len(estimates)),
+            aic=summary.surprise + 2 * (found.effective + len(estimates)),
             _details=details,
+            population=summary.population,
         )
         return Fitted(fit, list(wanted), failed | ~(is_coarse | faults[FitStatus.UNRESOLVED]))

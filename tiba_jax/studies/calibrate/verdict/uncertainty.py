@@ -30,7 +30,7 @@ from .covariance import ArrowCovariance, Covariance, FullCovariance
 _HUGE_ERROR, _INFLATED = 10, 1e4
 
 
-class _Inverse(NamedTuple):
+class _NormalInverse(NamedTuple):
     """The pseudo-inverse of JᵀJ, and how the rows of J reach the parameters through it."""
 
     matrix: FullCovariance | ArrowCovariance
@@ -99,11 +99,11 @@ def _influence(found: Directions) -> AnyArray:
     return transposed(found.whitening()) @ transposed(found.basis())
 
 
-def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _Inverse:
+def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _NormalInverse:
     found = directions(frozen(jacobian.matrix))
     inverse, leverage = _inverted(jacobian.matrix, found, rows)
     influence = _influence(found)
-    return _Inverse(
+    return _NormalInverse(
         matrix=FullCovariance(layout, inverse),
         leverage=leverage,
         open_shares=found.open_shares(),
@@ -112,7 +112,7 @@ def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _Inverse:
     )
 
 
-def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _Inverse:
+def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _NormalInverse:
     own, response, shared = frozen(jacobian).eliminated()
     own_inverse, own_leverage = _inverted(jacobian.own, own, jacobian.own.shape[1])
     # A correction that is zero, but for its derivatives.
@@ -131,7 +131,7 @@ def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _Inverse
     # A set's own parameter is open too, if it follows a shared direction that is.
     open_moves = shared.right * ~shared.determined[:, None] / shared.norms[None, :]
     followed = ((frozen(response) @ open_moves.T) ** 2).sum(axis=-1) * own.norms**2
-    return _Inverse(
+    return _NormalInverse(
         matrix=ArrowCovariance(layout, shared_inverse, following, own_inverse),
         leverage=own_leverage + shared_leverage,
         open_shares=joined(shared.open_shares(), own.open_shares() + followed),
@@ -140,10 +140,18 @@ def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _Inverse
     )
 
 
+def is_entangled(
+    covariance: Covariance, inverse: AnyArray, norms: AnyArray, typical: AnyArray
+) -> AnyArray:
+    """(P,): which parameters owe a huge error to the others. `norms` are those of J's columns."""
+    is_huge = covariance.stderr() > _HUGE_ERROR * typical
+    return is_huge & (inverse * norms**2 > _INFLATED) & covariance.finite.layout.is_plain
+
+
 def uncertainty(
-    likelihood: Likelihood, weighted: Weighted, params: AnyArray, start: AnyArray
+    likelihood: Likelihood, weighted: Weighted, params: AnyArray, start: AnyArray, is_free: AnyArray
 ) -> Uncertainty:
-    """From the problem at the optimum `params`."""
+    """From the problem at the optimum `params`. A profile holds one that is not `is_free` (P,)."""
     xp, layout, rows = namespace(weighted), likelihood.layout, len(likelihood.rows.y)
     typical = xp.maximum(abs(params), abs(start))
     typical = xp.where((typical > 0) & layout.is_plain, typical, 1)
@@ -164,12 +172,11 @@ def uncertainty(
         is_open |= ~(freedom > 0.5)
     covariance = Covariance(found.matrix.times(variance), is_open)
     inverse = found.matrix.variances()
-    is_huge = covariance.stderr() > _HUGE_ERROR * typical
-    is_entangled = is_huge & (inverse * norms**2 > _INFLATED) & layout.is_plain
+    is_in_doubt = is_open | is_entangled(covariance, inverse, norms, typical)
     return Uncertainty(
         covariance=covariance,
         inverse=inverse,
-        identifiable=~xp.any(is_open | is_entangled),
+        identifiable=~xp.any(is_in_doubt & is_free),
         effective=found.leverage,
         freedom=freedom,
         variance=variance,

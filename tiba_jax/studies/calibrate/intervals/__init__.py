@@ -1,0 +1,1 @@
+"""What the data allow: intervals for the parameters, and bands for what is measured."""

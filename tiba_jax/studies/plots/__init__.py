@@ -1,0 +1,1 @@
+"""Figures of solutions, sweeps, fits and profiles. They need the `plot` extra."""
