@@ -76,7 +76,7 @@ def test_standard_errors_match_the_reference_sensitivities():
     band = top.collections[0].get_paths()[0].vertices
     middle = np.ptp(band[np.isclose(band[:, 0], 2), 1]) / 2
     assert middle == pytest.approx(2.02 * np.sqrt(jacobian[20] @ expected @ jacobian[20]), rel=0.05)
-    np.testing.assert_array_equal(bottom.lines[0].get_ydata(), fit.residuals)
+    np.testing.assert_allclose(bottom.lines[0].get_ydata(), fit.residuals / fit.noise["sigma"])
     pyplot.close("all")
 
 

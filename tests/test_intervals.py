@@ -8,11 +8,10 @@ from matplotlib import pyplot
 from scipy import stats
 
 import tiba_jax as tiba
-from benchmarks import coverage
-from benchmarks.references import intervals, jobs, subjects
+from benchmarks.references import filling, intervals, jobs, subjects
 from tiba_jax.studies.calibrate.intervals.ends import Ray, Reason, seek_end
 
-SLOW, X = pytest.mark.slow, coverage.X
+SLOW, X = pytest.mark.slow, filling.X
 
 
 def end_of(height, zero=np.inf, bound=np.inf, guess=2.0):
@@ -66,7 +65,7 @@ def test_a_rate_that_the_data_bound_only_from_below():
     for entry, name in enumerate(names):
         for end, factor in [(low, 0.4), (high, 2)][: 1 + (name != "ka")]:
             expected = intervals.profile_end(surprise, best, entry, factor * best[entry], threshold)
-            assert end[name] == pytest.approx(expected, rel=1e-3)
+            assert end[name] == pytest.approx(float(expected), rel=1e-3)
     assert high["ka"] == np.inf and low["dose"] == high["dose"] == study.doses[0]
     assert fit.ok and "far from quadratic in `ka`." in " ".join(str(fit).split())
     (ax,) = tiba.plot_profile(fit, only=["cl", "ka", "ke"])[1:2]
@@ -83,14 +82,16 @@ def test_an_open_end_lies_on_a_bound_and_failed_resamples_are_counted():
     _, fit = quick_absorber()
     with pytest.warns(tiba.AccuracyWarning, match=r"of 200 resamples failed: \d+ NOT_IDENT"):
         low, high = fit.interval(method="bootstrap", resamples=200)
-    assert high["ka"] == np.inf and low["cl"] == pytest.approx(fit.interval()[0]["cl"], rel=0.1)
+    assert high["ka"] == np.inf and low["cl"] == pytest.approx(
+        float(fit.interval()[0]["cl"]), rel=0.1
+    )
 
 
 def _surprise(noise, y, fit):
     """−2 log likelihood in the three parameters, and in the noise's own number if it has one."""
 
     def of(p):
-        mean = coverage.filled(*p[:3])
+        mean = filling.filled(*p[:3])
         if noise == "poisson":
             return -2 * stats.poisson.logpmf(y, mean).sum()
         if noise == "negative_binomial":
@@ -104,14 +105,15 @@ def _surprise(noise, y, fit):
         )
 
     own = [value for name, value in fit.noise.items() if name != "sigma"]
-    return of, np.array([*(fit.params[name] for name in coverage.TRUTH), *own])
+    return of, np.array([*(fit.params[name] for name in filling.TRUTH), *own])
 
 
 @SLOW
-@pytest.mark.parametrize("noise", coverage.NOISES)
+@pytest.mark.filterwarnings(r"ignore:The fits of \d of 600")  # whose mean starts at 0
+@pytest.mark.parametrize("noise", filling.NOISES)
 def test_the_three_intervals_under_each_noise(noise):
-    y = coverage.noisy(noise, 1)[0]
-    fit = coverage.fit_filling(noise, y)
+    y = filling.noisy(noise, 1)[0]
+    fit = filling.fit_filling(noise, y)
     profile, (surprise, best) = fit.interval(0.9), _surprise(noise, y, fit)
     threshold = len(X) * np.log1p(stats.f.ppf(0.9, 1, 147) / 147)
     threshold = threshold if "sigma" in fit.noise else stats.chi2.ppf(0.9, 1)
@@ -126,12 +128,12 @@ def test_the_three_intervals_under_each_noise(noise):
 
 @SLOW
 def test_the_profiles_of_a_batch_and_of_a_joint_fit():
-    y = coverage.noisy("normal", 3)
+    y = filling.noisy("normal", 3)
     y[1] = np.nan
     with pytest.warns(tiba.AccuracyWarning):
-        batch = coverage.fit_filling("normal", y)
+        batch = filling.fit_filling("normal", y)
     (low, _), single = batch.interval(only="rate"), batch.refit(y[2]).interval()[0]
-    assert low["rate"][2] == pytest.approx(single["rate"], rel=1e-4)
+    assert low["rate"][2] == pytest.approx(float(single["rate"]), rel=1e-4)
     assert np.isnan(low["rate"][1]) and np.isnan(low["level"]).all()
     study = subjects.study(2)
     fit, best = study.by_us(), study.by_scipy()[0]
@@ -143,48 +145,50 @@ def test_the_profiles_of_a_batch_and_of_a_joint_fit():
 
     threshold = 22 * np.log1p(stats.f.ppf(0.95, 1, 17) / 17)
     expected = intervals.profile_end(surprise, best, 3, 2 * best[3], threshold)
-    assert fit.interval()[1]["ka"][1] == pytest.approx(expected, rel=1e-3)
+    assert fit.interval()[1]["ka"][1] == pytest.approx(float(expected), rel=1e-3)
 
 
-def wave(p):
-    terms = dict(coefficients=[p**2, 0, 1], boundary=tiba.initial(1, 0))
-    return tiba.LinearIDE(interval=(0, 12), **terms)
+def with_two_valleys(p):
+    terms = dict(coefficients=[0, 1], forcing=p**2, boundary=tiba.initial(0.3 * p - p**2))
+    return tiba.LinearIDE(interval=(0, 2), **terms)
 
 
 @SLOW
 def test_a_profile_tells_of_a_better_optimum():
-    x = np.array([0.5, 9, 10, 11, 12])
-    fit = tiba.calibrate(wave, 1.55, x, np.cos(x), sigma=3.0)
+    fit = tiba.calibrate(with_two_valleys, 1.5, [0, 2], [-1.3, 0.7], sigma=1.0)
+    assert fit.ok and fit.params > 0
     with pytest.warns(tiba.AccuracyWarning, match="better optimum"):
-        fit.interval(0.3)
+        fit.interval()
 
 
 @SLOW
 def test_a_prior_and_other_units():
-    y, ends = coverage.noisy("normal", 1)[0], []
+    y, ends = filling.noisy("normal", 1)[0], []
     for unit in (1, 1e-9):
         start = dict(level=60 * unit, rate=1.0, start=20 * unit)
         options = dict(sigma=2 * unit, penalty=lambda p: (p["rate"] - 0.5) / 0.002)
-        fit = tiba.calibrate(coverage.filling, start, X, unit * y, **options)
+        fit = tiba.calibrate(filling.filling, start, X, unit * y, **options)
         low, high = fit.interval()
-        assert (high["rate"] - low["rate"]) / 3.92 == pytest.approx(fit.stderr["rate"], rel=0.01)
+        assert (high["rate"] - low["rate"]) / 3.92 == pytest.approx(
+            float(fit.stderr["rate"]), rel=0.01
+        )
         ends.append(high["start"] / unit)
-    assert ends[0] == pytest.approx(ends[1], rel=1e-5)
+    assert ends[0] == pytest.approx(float(ends[1]), rel=1e-5)
     with pytest.raises(ValueError, match="penalty"):
         fit.interval(method="bootstrap")
 
 
 def test_bands_take_students_quantile_and_the_noise():
-    y = coverage.noisy("normal", 1)[0]
+    y = filling.noisy("normal", 1)[0]
     y[6:] = np.nan
-    y[[50, 100, 149]] = coverage.noisy("normal", 1)[0, [50, 100, 149]]
-    fit, at = coverage.fit_filling("normal", y), np.array([[1.0, 5], [7, 11]])
+    y[[50, 100, 149]] = filling.noisy("normal", 1)[0, [50, 100, 149]]
+    fit, at = filling.fit_filling("normal", y), np.array([[1.0, 5], [7, 11]])
     (values, errors), multiple = fit.predict(at), stats.t.ppf(0.975, 6)
     np.testing.assert_allclose(fit.band(at)[1], values + multiple * errors)
     expected = values - multiple * np.hypot(errors, fit.noise["sigma"])
     np.testing.assert_allclose(fit.band(at, with_noise=True)[0], expected)
     high = fit.interval(method="linear")[1]
-    assert high["rate"] == pytest.approx(fit.params["rate"] + multiple * fit.stderr["rate"])
+    assert high["rate"] == pytest.approx(float(fit.params["rate"] + multiple * fit.stderr["rate"]))
     for call, error, message in [
         (lambda: fit.band(at, 95), ValueError, "between 0 and 1"),
         (lambda: fit.interval(method="wald"), ValueError, "one of"),
@@ -197,15 +201,15 @@ def test_bands_take_students_quantile_and_the_noise():
 
 
 def test_a_sigma_that_varies_is_never_guessed():
-    y, sigma = coverage.noisy("normal", 1)[0], 2 + X / 10
-    fit = coverage.fit_filling("normal", y, sigma=sigma)
+    y, sigma = filling.noisy("normal", 1)[0], 2 + X / 10
+    fit = filling.fit_filling("normal", y, sigma=sigma)
     values, errors = fit.predict(X)
     expected = values + stats.norm.ppf(0.975) * np.hypot(errors, sigma)
     np.testing.assert_allclose(fit.band(X, with_noise=True)[1], expected)
     np.testing.assert_allclose(fit.band(X[3:5], 0.95, True, sigma=sigma[3:5])[1], expected[3:5])
     with pytest.raises(ValueError, match="differs from point to point"):
         fit.band(X[3:5], with_noise=True)
-    _, bottom = tiba.plot_fit(fit, coverage.filling, X, y)
+    _, bottom = tiba.plot_fit(fit, filling.filling, X, y)
     np.testing.assert_allclose(bottom.lines[0].get_ydata(), fit.residuals / sigma)
     pyplot.close("all")
 
@@ -233,7 +237,7 @@ def test_a_forecast_of_counts_is_a_mixture_and_never_negative(noise):
 
 @SLOW
 def test_an_unknown_has_ends_that_are_functions():
-    y = coverage.noisy("lognormal", 1)[0]
+    y = filling.noisy("lognormal", 1)[0]
 
     def model(p):
         terms = dict(forcing=lambda x: 80 * p["rate"](x), boundary=tiba.initial(p["start"]))
@@ -250,7 +254,7 @@ def test_an_unknown_has_ends_that_are_functions():
 
 @SLOW
 def test_exact_data_and_a_response_in_float32(float32):
-    exact = coverage.fit_filling("normal", coverage.filled(**coverage.TRUTH))
+    exact = filling.fit_filling("normal", filling.filled(**filling.TRUTH))
     assert [float(end["rate"]) for end in exact.interval()] == pytest.approx([0.5, 0.5], rel=1e-4)
     fit = jobs.tissue().by_us()
     for end, linear in zip(fit.interval(), fit.interval(method="linear")):

@@ -139,7 +139,7 @@ def test_each_noise_and_an_unknown_match_a_list_of_experiments(noise, rate):
     assert np.all(abs(joint.params["y0"] - apart.params["y0"]) < 0.02 * apart.stderr["y0"])
     assert np.all(abs(joint.params["y0"] - STARTS) < 4 * joint.stderr["y0"])
     np.testing.assert_allclose(joint.stderr["y0"], apart.stderr["y0"], rtol=0.02)
-    assert joint.aic == pytest.approx(apart.aic, abs=0.05)
+    assert joint.aic == pytest.approx(float(apart.aic), abs=0.05)
 
 
 @SLOW
@@ -169,7 +169,7 @@ def test_a_joint_fit_under_jit_has_derivatives_in_its_data():
 
     value, slopes = jax.jit(jax.value_and_grad(rate))(study.y)
     ends = [study.by_scipy(study.y + step * study.x)[0][-1] for step in (-1e-3, 0, 1e-3)]
-    assert value == pytest.approx(ends[1], rel=1e-4)
+    assert value == pytest.approx(float(ends[1]), rel=1e-4)
     assert np.sum(slopes * study.x) == pytest.approx((ends[2] - ends[0]) / 2e-3, rel=1e-2)
 
 

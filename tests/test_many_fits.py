@@ -9,8 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import tiba_jax as tiba
-from benchmarks import coverage
-from benchmarks.references import jobs
+from benchmarks.references import filling, jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiba_jax.AccuracyWarning")
 SLOW = pytest.mark.slow
@@ -24,7 +23,7 @@ def assert_as_scipy(fit, job, y, member=()):
     assert fit.ok[member]
     for name, (value, error) in job.by_scipy(y[member]).items():
         assert abs(fit.params[name][member] - value) < 0.02 * error
-        assert fit.stderr[name][member] == pytest.approx(error, rel=0.01)
+        assert fit.stderr[name][member] == pytest.approx(float(error), rel=0.01)
 
 
 def assert_as_single(batch, member, single):
@@ -32,7 +31,7 @@ def assert_as_single(batch, member, single):
     for name, error in single.stderr.items():
         if single.ok:
             assert abs(batch.params[name][member] - single.params[name]) <= 0.02 * error
-            assert batch.stderr[name][member] == pytest.approx(error, rel=0.01)
+            assert batch.stderr[name][member] == pytest.approx(float(error), rel=0.01)
 
 
 def test_a_batch_with_bad_sets_equals_single_fits():
@@ -65,7 +64,7 @@ def test_singular_kernels_uneven_points_and_every_kind_of_table(make, noise):
 
 
 @SLOW
-@pytest.mark.parametrize("noise", coverage.NOISES)
+@pytest.mark.parametrize("noise", filling.NOISES)
 def test_each_noise_with_sigma_gaps_and_bounds(noise):
     job, rng = jobs.decay(), np.random.default_rng(0)
     mean = 20 + job.predict(*jobs.DECAY.values())
@@ -105,12 +104,12 @@ def test_a_refit_calls_and_compiles_nothing_and_keeps_the_first_model(compilatio
 
     def model(p):
         calls.append(p)
-        return coverage.filling(p | dict(level=level[0]))
+        return filling.filling(p | dict(level=level[0]))
 
-    y = coverage.noisy("normal", 3)
+    y = filling.noisy("normal", 3)
     start = dict(rate=1.0, start=20.0)
-    fit = tiba.calibrate(model, start, coverage.X, y[0])
-    expected = tiba.calibrate(model, start, coverage.X, y[2])
+    fit = tiba.calibrate(model, start, filling.X, y[0])
+    expected = tiba.calibrate(model, start, filling.X, y[2])
     fit.refit(y[1])
     level[0] = 50
     calls.clear(), compilations.clear()
@@ -127,28 +126,34 @@ def test_a_refit_calls_and_compiles_nothing_and_keeps_the_first_model(compilatio
 
 @SLOW
 def test_a_refit_in_a_batch_and_under_transformations():
-    y = coverage.noisy("normal", 3)
-    fit = coverage.fit_filling("normal", y[0], sigma=2.0)
-    expected = coverage.fit_filling("normal", y[2], sigma=4.0)
+    y = filling.noisy("normal", 3)
+    fit = filling.fit_filling("normal", y[0], sigma=2.0)
+    expected = filling.fit_filling("normal", y[2], sigma=4.0)
     assert_as_single(fit.refit(y, sigma=4.0), 2, expected)
     rate = jax.jit(jax.value_and_grad(lambda data: fit.refit(data).params["rate"]))
-    (value, slopes), nudged = rate(y[2]), fit.refit(y[2] + 1e-3 * coverage.X).params["rate"]
-    assert nudged - value == pytest.approx(1e-3 * slopes @ coverage.X, rel=1e-2)
+    (value, slopes), nudged = rate(y[2]), fit.refit(y[2] + 1e-3 * filling.X).params["rate"]
+    assert nudged - value == pytest.approx(float(1e-3 * slopes @ filling.X), rel=1e-2)
 
 
 def test_a_fixed_leaf_is_passed_on_and_has_no_error():
-    y = coverage.noisy("normal", 1)[0]
+    y = filling.noisy("normal", 1)[0]
     start = dict(level=tiba.Fixed(80.0), rate=1.0, start=20.0, terms=tiba.Fixed(2))
 
     def model(p):
-        return coverage.filling(p | dict(level=sum(p["level"] / 2 for _ in range(p["terms"]))))
+        return filling.filling(p | dict(level=sum(p["level"] / 2 for _ in range(p["terms"]))))
 
-    fit = tiba.calibrate(model, start, coverage.X, y, bounds=(dict(rate=0), None))
+    fit = tiba.calibrate(model, start, filling.X, y, bounds=(dict(rate=0), None))
     job = jobs.Job(
-        None, dict(rate=1.0, start=20.0), coverage.X, y, lambda *p: coverage.filled(80, *p)
+        None, dict(rate=1.0, start=20.0), filling.X, y, lambda *p: filling.filled(80, *p)
     )
     assert_as_scipy(fit, job, y)
     assert fit.params["level"] == 80 and fit.stderr["level"] == 0 and "fixed" in str(fit)
     np.testing.assert_allclose(np.diag(fit.covariance) ** 0.5, jax.tree.leaves(fit.stderr))
     with pytest.raises(ValueError, match="nothing to fit"):
-        tiba.calibrate(model, tiba.Fixed(jnp.ones(2)), coverage.X, y)
+        tiba.calibrate(model, tiba.Fixed(jnp.ones(2)), filling.X, y)
+
+
+def test_a_rate_that_lands_on_a_bound_of_zero_leaves_it_again():
+    y = filling.filled(80, 0.035, 10)
+    fit = filling.fit_filling("normal", y, bounds=(0, None))
+    assert fit.ok and float(fit.params["rate"]) == pytest.approx(0.035, rel=1e-5)

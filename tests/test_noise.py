@@ -8,8 +8,8 @@ from scipy import optimize, stats
 
 import tiba_jax as tiba
 from benchmarks import coverage
-from benchmarks.coverage import TRUTH, X, filled, filling, fit_filling, noisy
 from benchmarks.references import jobs
+from benchmarks.references.filling import TRUTH, X, filled, filling, fit_filling, noisy
 
 
 def _correlated(y, mean, sigma, length):

@@ -14,7 +14,7 @@ STUDY, SLOW = subjects.study(), pytest.mark.slow
 def assert_at_the_minimum(deviance, found, errors, expected):
     """A parabola along each number has its lowest point within a fiftieth of a standard error."""
     middle = deviance(found)
-    assert middle == pytest.approx(expected, abs=0.01)
+    assert middle == pytest.approx(float(expected), abs=0.01)
     for step in 0.1 * np.diag(errors):
         before, after = deviance(found - step), deviance(found + step)
         assert abs(0.1 * (after - before) / (2 * (after + before - 2 * middle))) < 0.02
@@ -97,10 +97,12 @@ def test_refits_batches_gaps_intervals_and_a_known_sigma():
     y[0, 4], y[1] = np.nan, np.nan
     fit = fit_lines(y[0], sigma=0.3)
     own = fit.population["start"]
-    assert fit.ok and fit.params["start"][4] == pytest.approx(own.centre)
+    assert fit.ok and fit.params["start"][4] == pytest.approx(float(own.centre))
     assert fit.stderr["start"][4] == pytest.approx(np.hypot(own.spread, own.centre_stderr))
     low, high = fit.interval()
-    assert (high["slope"] - low["slope"]) / 3.92 == pytest.approx(fit.stderr["slope"], rel=0.01)
+    assert (high["slope"] - low["slope"]) / 3.92 == pytest.approx(
+        float(fit.stderr["slope"]), rel=0.01
+    )
     with pytest.warns(tiba.AccuracyWarning, match="2 of 3"):
         batch = fit.refit(y)
     expected = [own.spread, np.nan, fit.refit(y[2]).population["start"].spread]
@@ -116,7 +118,9 @@ def test_bounds_a_prior_and_values_that_are_only_a_sets_own():
     plain = fit_lines(y, sigma=0.3)
     error = plain.stderr["slope"]
     pulled = fit_lines(y, sigma=0.3, penalty=lambda p: (p["slope"] - 2.05) / error)
-    assert pulled.params["slope"] == pytest.approx((plain.params["slope"] + 2.05) / 2, rel=1e-5)
+    assert pulled.params["slope"] == pytest.approx(
+        float((plain.params["slope"] + 2.05) / 2), rel=1e-5
+    )
     initial = dict(slope=tiba.Each(1.0), start=tiba.Each(0.0, spread="normal"))
     free = tiba.calibrate(line, initial, X, y)
     assert free.ok and np.all(abs(free.params["slope"] - 2) < 4 * free.stderr["slope"])

@@ -73,4 +73,4 @@ def quick_absorber():
     doses, x = np.array([3.1]), 1.2 * HOURS[None]
     x[0, -1] = 24.4
     clean = exact(x, doses, 0.087, [9.0], [0.033])
-    return Study(doses, x, clean, clean + NOISE * np.random.default_rng(62).normal(size=x.shape))
+    return Study(doses, x, clean, clean + NOISE * np.random.default_rng(4).normal(size=x.shape))

@@ -34,7 +34,7 @@ class Calibration:
     def _like_y(self, residuals: AnyArray, reader: Reader) -> AnyArray | list[AnyArray]:
         if reader.timetable.lengths is None:
             return residuals
-        table = residuals if is_traced(residuals) else np.asarray(residuals)
+        table: AnyArray = residuals if is_traced(residuals) else np.asarray(residuals)
         lead = (slice(None),) * (table.ndim - len(reader.shape))
         return [table[*lead, index, :length] for index, length in enumerate(reader.lengths())]
 

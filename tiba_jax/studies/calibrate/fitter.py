@@ -51,7 +51,7 @@ def _descend(
         descent = choose(last.going, minimiser.advance(last, point_at(last.trial)), last)
         return descent, patience + jnp.where(share_going(descent) > _STRAGGLERS, 1, -2)
 
-    return jax.lax.while_loop(goes_on, step, (first, np.int32(3)))[0]
+    return jax.lax.while_loop(goes_on, step, (first, jnp.int32(3)))[0]
 
 
 @record

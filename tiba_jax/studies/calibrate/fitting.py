@@ -96,7 +96,7 @@ class Fitting:
     def _settled(
         self, fitted: Fitted, task: Task, is_again: bool, progress: Progress
     ) -> tuple["Fitting", Fitted]:
-        fitting, is_batch = self, task.count is not None
+        fitting, is_batch = self, task.size is not None
         is_repeated = is_again or is_batch or self.fitter.layout.sets > 1
         for turn in range(MOST_REFINEMENTS):
             found = shortfalls(fitting.fitter, fitted, self.refining.method)

@@ -56,7 +56,7 @@ def _curve_points(fit: Fit, index: int, x: Any, sigma: Any) -> Any:
         return x
     start, end = map(np.asarray, solution.interval)
     end = np.where(solution.ok, solution.reached, end)
-    return np.linspace(*np.broadcast_arrays(start, end), DENSE, axis=-1)
+    return np.linspace(start, end, DENSE, axis=-1)
 
 
 def _drawings(fit: Fit, index: int, x: Any, y: Any, derivative: int) -> list[_Drawing]:
@@ -83,7 +83,7 @@ def _drawings(fit: Fit, index: int, x: Any, y: Any, derivative: int) -> list[_Dr
         own = y if not sets else y[number] if isinstance(y, list | tuple) else np.asarray(y)[number]
         data = as_measurements(own, "y").astype(misfit.dtype).reshape(misfit.shape)
         scaled = scaled_residuals(
-            scatter, data, misfit, 1 if sigma is None else of_set(sigma, number)
+            scatter, data, misfit, np.ones(()) if sigma is None else of_set(sigma, number)
         )
         own_x, points = (
             as_measurements(of_set(part, number, not is_by_set(part) and np.ndim(part) == 1), "x")
@@ -134,7 +134,8 @@ def _draw_unknowns(axes: Sequence[Axes], fit: Fit) -> None:
     trees = map(layout.structure.flatten_up_to, (fit.params, *fit.interval(_LEVEL, "linear")))
     functions = [entry for entry in zip(layout.names, *trees) if is_unknown(entry[1])]
     for ax, (name, function, low, high) in zip(axes, functions):
-        name, x = "function" if name == "params" else name, np.linspace(*function.interval, DENSE)
+        name = "function" if name == "params" else name  # which stands alone
+        x = np.linspace(function.interval[0], function.interval[1], DENSE)
         line = np.asarray(function(x))
         ax.plot(x, line, color="tab:green", label=f"fitted {name}, 95% band")
         _fill(ax, x, np.asarray(low(x)), np.asarray(high(x)), color="tab:green", alpha=0.3)
@@ -204,15 +205,14 @@ def plot_fit(
     functions = len(fit._details.layout.functions)
     if is_batch and (fit._details.layout.sets or np.ndim(fit.status) > 1):
         raise ValueError("Plot one joint fit of a batch: jax.tree.map(lambda a: a[i], batch).")
-    panels = []
+    panels: list[tuple[str, _Drawing]] = []
     if is_batch:
         rows = y.to_numpy() if hasattr(y, "iloc") else y
         for number in _chosen(sets, len(fit.status)):
             one = jax.tree.map(lambda part, number=number: np.asarray(part)[number], fit)
             flags = "" if one.ok else f": {FitStatus(int(one.status)).name}"
-            panels.append(
-                (f"set {number}{flags}", *_drawings(one, index, x, rows[number], derivative))
-            )
+            (drawing,) = _drawings(one, index, x, rows[number], derivative)
+            panels.append((f"set {number}{flags}", drawing))
         functions = 0
     else:
         drawings = _drawings(fit, index, x, y, derivative)

@@ -33,7 +33,8 @@ def span_of(samples: np.ndarray) -> RowSpace | None:
     if not len(rest):
         return None
     rest = rest[np.append(True, np.any(rest[1:] != rest[:1], axis=1))].astype(float)
-    negligible, rows, pivots = rounding_level() * abs(rest).max(), [], []
+    negligible, pivots = rounding_level() * abs(rest).max(), []
+    rows: list[np.ndarray] = []
     while abs(rest).max() > negligible:
         if len(rows) == _MOST_ROWS:
             return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from ....numerics.arrays import AnyArray, epsilon, namespace, record, rounding_level, static
 from ....numerics.loops import choose
+from ..model.parameters import least_margin
 from .jacobians import Jacobian, Whitening
 from .likelihood import Likelihood, Point, Weighted
 from .tuning import retuned
@@ -55,6 +56,7 @@ class Descent(NamedTuple):
     damping: AnyArray
     growth: AnyArray  # of the damping, if the trial fails
     scale: AnyArray  # (P,): the largest norms of the Jacobian's columns so far
+    typical: AnyArray  # (P,): the last size of each parameter that was not 0
     going: AnyArray
     has_come_near: AnyArray  # to the data, from when on they choose the tuning
 
@@ -78,8 +80,12 @@ class Minimiser:
         xp = namespace(start, self)
         known = at(like) if xp is np else jax.tree.map(jnp.zeros_like, jax.eval_shape(at, like))
         zero, no = xp.zeros((), start.dtype), xp.zeros((), bool)
+        best, tuning, cost, whitening = known
         return Descent(
-            *known,
+            best=best,
+            tuning=tuning,
+            cost=cost,
+            whitening=whitening,
             gain=zero + np.inf,
             held=xp.zeros(start.shape, bool),
             converged=no,
@@ -89,6 +95,7 @@ class Minimiser:
             damping=zero + _FIRST_DAMPING,
             growth=zero + 2,
             scale=xp.zeros_like(start),
+            typical=xp.ones_like(start),
             going=~no,
             has_come_near=no,
         )
@@ -152,8 +159,8 @@ class Minimiser:
     def _with_a_trial(self, descent: Descent, free: Jacobian, gradient: AnyArray) -> Descent:
         """The damped step, from the Jacobian and the gradient in the parameters that are `free`."""
         xp, params, cost = namespace(descent), descent.best.params, descent.cost
-        typical = xp.where(params == 0, 1, abs(params))
-        typical = xp.where(self.likelihood.layout.is_plain, typical, xp.max(typical))
+        sizes = xp.where(abs(params) <= 2 * least_margin(), descent.typical, abs(params))
+        typical = xp.where(self.likelihood.layout.is_plain, sizes, xp.max(sizes))
         scale = xp.maximum(descent.scale / 2, free.column_norms())
         least = epsilon() ** 0.5 * (self.likelihood.data_spread + cost.norm) / typical
         damped = free.with_diagonal(descent.damping**0.5 * xp.maximum(scale, least))
@@ -161,7 +168,7 @@ class Minimiser:
         trial = xp.clip(params - move * ~descent.held, *self.box)
         step = trial - params
         hoped = -2 * (cost.gradient @ step) - cost.jacobian.squares(step)
-        return descent._replace(trial=trial, hoped=hoped, scale=scale)
+        return descent._replace(trial=trial, hoped=hoped, scale=scale, typical=sizes)
 
     def advance(self, last: Descent, point: Point) -> Descent:
         """After the trial of `last`, which has given `point`."""

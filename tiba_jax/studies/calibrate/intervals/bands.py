@@ -133,7 +133,8 @@ def given_sigma(details: Details, sigma: Any, like: BySet) -> BySet:
     if isinstance(details.noise, Poisson):
         raise ValueError("Counts set their own noise, so `sigma` must be left out.")
     if isinstance(like, list):
-        entries = sigma if np.iterable(sigma) and len(sigma) == len(like) else [sigma] * len(like)
+        is_for_each_set = np.shape(np.array(sigma, dtype=object))[:1] == (len(like),)
+        entries = sigma if is_for_each_set else [sigma] * len(like)
         return [np.asarray(given_sigma(details, *pair)) for pair in zip(entries, like)]
     array = np.asarray(as_numbers(sigma, "sigma"))
     if (array <= 0).any():

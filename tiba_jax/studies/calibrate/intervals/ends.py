@@ -18,6 +18,7 @@ _NARROW = 1e-3  # relative: a bracket that holds a jump, or the edge of the mode
 # Heights, each one widening from the last, that can show a profile to level off. An estimate that
 # has run off may lie several decades past what the data ask for.
 _FEWEST, _FEWEST_IF_RUN_OFF = 3, 8
+_FAR, _ON_THE_WAY = 2.5, 6  # times its guess, for an end that gets so many more probes before it
 _JUMP = 0.1  # in height across zero, beyond what the slope before it explains
 
 
@@ -71,7 +72,7 @@ def _crossing(probes: list[Probe], threshold: float) -> float:
 def _levels_off(heights: list[float], threshold: float) -> bool:
     """Whether the rises shrink so fast that twice their sum would stay below the threshold."""
     earlier, later = np.diff(heights[-3:])
-    return later <= max(earlier / 2, _LEVEL) and heights[-1] + 2 * later < threshold
+    return bool(later <= max(earlier / 2, _LEVEL) and heights[-1] + 2 * later < threshold)
 
 
 def _widen(
@@ -121,6 +122,9 @@ def _up_to(
     """The end, if it comes before `limit`."""
     while (yield from _widen(probes, ray, limit, threshold)):
         if end := (yield from _narrow(probes, threshold)):
+            if end.distance > _FAR * ray.guess:  # on the way there may be a deeper valley
+                for distance in np.linspace(0, end.distance, _ON_THE_WAY + 2)[1:-1]:  # noqa: UP028
+                    yield distance
             return end
     return None
 

@@ -4,6 +4,7 @@ import numbers
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ....numerics.arrays import special
 from ..prediction import Details, Evidence
@@ -42,7 +43,7 @@ def height(rise: float, evidence: Evidence, knows_level: bool) -> float:
     return float(np.sign(rise) * np.sqrt(abs(rise)))
 
 
-def leading(for_each_fit: np.ndarray, like: np.ndarray) -> np.ndarray:
+def leading(for_each_fit: np.ndarray, like: np.ndarray | Array) -> np.ndarray:
     """With as many axes as `like`, of which its own are the first."""
     return for_each_fit.reshape(for_each_fit.shape + (1,) * (like.ndim - for_each_fit.ndim))
 

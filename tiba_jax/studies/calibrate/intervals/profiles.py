@@ -18,7 +18,7 @@ from .ends import End, Reason, seek_end
 from .refits import Refits, Refitted, copies, fits_at_once, outcome_of
 from .sides import Box, Optimum, Side, Visit
 
-_MOST_ROUNDS = 48  # enough to widen over eight decades and then to halve a bracket twenty times
+_MOST_ROUNDS = 56  # enough to widen over eight decades and then to halve a bracket twenty times
 _BETTER = 0.1  # standard errors below the optimum, which is as near as a search is sure to come
 _UNSURE = FitStatus.NOT_CONVERGED | FitStatus.UNRESOLVED
 _DRAWN = 8  # fits on each side of a profile that is plotted
@@ -62,7 +62,8 @@ class Profile(NamedTuple):
     def doubts(self) -> FitStatus:
         """The flags of the fit that a finite end rests on."""
         is_found = self.end.reason is Reason.THRESHOLD
-        return self.side.visits[-1].status & _UNSURE if is_found else FitStatus.OK
+        nearest = min(self.side.visits, key=lambda one: abs(one.distance - self.end.distance))
+        return nearest.status & _UNSURE if is_found else FitStatus.OK
 
 
 def _next(search: Generator[float, float, End], height: float | None) -> float | End:
@@ -89,7 +90,7 @@ class Profiler:
     def _sides(self, chosen: np.ndarray) -> Iterator[Side]:
         for member in self.members():
             optimum = self.optimum.member(member)
-            for entry, sign in itertools.product(np.flatnonzero(chosen), (-1, 1)):
+            for entry, sign in itertools.product(np.flatnonzero(chosen).tolist(), (-1, 1)):
                 yield Side(optimum, member, entry, sign, self.fitter.box)
 
     def _visit(self, wanted: dict[Side, float], planned: int, progress: Progress) -> list[Visit]:
@@ -97,7 +98,7 @@ class Profiler:
         searches = [side.search(distance) for side, distance in wanted.items()]
         measured = copies(self.measured, np.array([side.member for side in wanted]))
         task = Task(measured, OwnSearch(*map(np.array, zip(*searches))), planned)
-        outcomes = map(Refitted._make, zip(*self.refits(task, progress)))
+        outcomes = itertools.starmap(Refitted, zip(*self.refits(task, progress)))
         return [
             side.record(distance, outcome, self.fitter.noise.knows_level)
             for (side, distance), outcome in zip(wanted.items(), outcomes)

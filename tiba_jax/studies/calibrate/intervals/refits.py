@@ -69,8 +69,8 @@ class Refits:
 
     def __call__(self, task: Task, progress: Progress) -> Refitted:
         """Those of a batch."""
-        assert task.count is not None
-        members, outcome = np.arange(task.count), None
+        assert task.size is not None
+        members, outcome = np.arange(task.size), None
         for rung in self._rungs:  # which may grow meanwhile
             fitted = rung.runs.fit(task, progress, is_again=True)
             outcome = outcome or outcome_of(fitted)

@@ -34,7 +34,9 @@ class Optimum(NamedTuple):
         """With an axis of data sets, even if there is one."""
         covariance = None if details.layout.sets else details.linearisation.covariance
         vectors = fitted_vector(details), fitted_errors(details)
-        whole = Optimum(*vectors, covariance, details.evidence, status, details.symptoms)
+        whole = Optimum(
+            *vectors, covariance, details.evidence, np.asarray(status), details.symptoms
+        )
         lead = (None,) * (not np.ndim(status))
         return jax.tree.map(lambda part: np.asarray(part)[lead], whole)
 

@@ -31,8 +31,8 @@ def _one_by_one(
 
 def fit_batch(fitter: Fitter, quick: Fitter | None, task: Task, progress: Progress) -> Fitted:
     """`quick` is that fitter with the shortcuts to try first, if it has any."""
-    assert task.count is not None
-    members, results = np.arange(task.count), Results(task.count)
+    assert task.size is not None
+    members, results = np.arange(task.size), Results(task.size)
     if quick is None:
         fit_all = _one_by_one if fitter.layout.is_drawn.any() else fit_in_blocks
         fit_all(fitter, task, members, results, progress)
@@ -43,7 +43,7 @@ def fit_batch(fitter: Fitter, quick: Fitter | None, task: Task, progress: Progre
         return np.flatnonzero(~results.on_the_host().is_resolved)
 
     def steps() -> np.ndarray:
-        return results.on_the_host().fit.steps[members]
+        return np.asarray(results.on_the_host().fit.steps)[members]
 
     members = unresolved(quick)
     for tol in tolerances()[1:]:

@@ -72,7 +72,7 @@ class Runs:
 
     def fit(self, task: Task, progress: Progress, is_again: bool) -> Fitted:
         """One data set or a batch. A whole program repays its compilation if one `is_again`."""
-        fitter, is_batch = self.fitter, task.count is not None
+        fitter, is_batch = self.fitter, task.size is not None
         if not is_again:
             progress.doing(f"compiling for {fitter.objective.model.shapes.problems[0].method}")
         if is_traced(task) or is_under_jit() or (not is_again and is_traced(fitter)):

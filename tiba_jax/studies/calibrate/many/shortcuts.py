@@ -70,7 +70,7 @@ def with_projections(quick: Fitter, measured: list[Measurements]) -> Fitter:
     if type(quick.noise) is not Noise or quick.layout.functions:
         return quick
     for shortcut, one in zip(objective.shortcuts or (), measured):
-        basis = shortcut and shortcut.basis()
+        basis = None if shortcut is None else shortcut.basis()
         is_alike = not one.may_have_gaps and one.sigma.ndim == one.axes and one.dtype.kind == "f"
         if not is_alike or basis is None or len(basis) < _LEAST_SAVING * basis.shape[1]:
             return quick

@@ -26,7 +26,7 @@ class Task(NamedTuple):
     planned: int | None = None  # the batch that its program is to suit, if others will follow
 
     @property
-    def count(self) -> int | None:
+    def size(self) -> int | None:
         """Of the data sets in a batch, or None for one."""
         return next(iter(self.measured[0].batch), None)
 

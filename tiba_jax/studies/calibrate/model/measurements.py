@@ -174,7 +174,8 @@ class Reader:
 
     def _stacked(self, entries: list | tuple, name: str) -> AnyArray:
         """From an entry for each set: its values, or for `sigma` also one number."""
-        rows, arrays = self.timetable.places.x.shape[-1], []
+        rows = self.timetable.places.x.shape[-1]
+        arrays: list[AnyArray] = []
         for index, (entry, length) in enumerate(zip(entries, self.lengths())):
             array, own = as_measurements(entry, name), (length, *self.like.shape)
             if not self.like.shape and array.shape == (length, 1):

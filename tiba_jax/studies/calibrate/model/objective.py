@@ -105,8 +105,10 @@ class Objective:
         """Without its parameters, and without a penalty."""
         layout = self.layout.of_one_set
         evaluate = partial(self._evaluate, number=number, estimate=estimate)
-        found, slopes, extras = _along(evaluate, layout, leaves, np.eye(layout.count))
-        return Point(None, found[0], slopes[0].T, None, None, *extras, slopes[1])
+        found, slopes, (exposure, solutions) = _along(
+            evaluate, layout, leaves, np.eye(layout.count)
+        )
+        return Point(None, found[0], slopes[0].T, None, None, exposure, solutions, slopes[1])
 
     def _penalised(self, point: Point, params: Array, directions: np.ndarray) -> Point:
         """At these `params`, with the penalty and its slopes along the `directions`."""

@@ -140,9 +140,9 @@ class Layout:
         columns = []
         for leaf, part in zip(self.leaves, self.slices):
             entries = np.arange(part.start, part.stop, dtype=np.int32)
-            is_own = leaf.is_for_each and not leaf.is_fixed
+            differs = leaf.is_for_each and not leaf.is_fixed
             columns.append(
-                entries.reshape(self.sets, -1) if is_own else np.tile(entries, (self.sets, 1))
+                entries.reshape(self.sets, -1) if differs else np.tile(entries, (self.sets, 1))
             )
         places = np.hstack(columns)
         is_own = self.of_one_set.for_each_entry([leaf.is_for_each for leaf in self.leaves])
@@ -373,12 +373,17 @@ def as_bounds(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, 
     return lower, upper
 
 
+def least_margin() -> float:
+    """How far a parameter stays from a bound of 0: its square does not underflow."""
+    return float(np.finfo(real_dtype()).tiny) ** 0.5
+
+
 def just_inside(lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The box of a search, in which the model never meets a bound."""
-    xp, least = namespace(lower, upper), float(np.finfo(real_dtype()).tiny) ** 0.5
+    xp = namespace(lower, upper)
 
     def margin(bound: AnyArray) -> AnyArray:
-        return 4 * epsilon() * xp.where(xp.isfinite(bound), abs(bound), 0) + least
+        return 4 * epsilon() * xp.where(xp.isfinite(bound), abs(bound), 0) + least_margin()
 
     return lower + margin(lower), upper - margin(upper)
 

@@ -163,5 +163,5 @@ class UserModel:
                 x = shape_of(x, x.ndim - 1)
             return KeptObserve(observe, constants, solution, x, params)
 
-        entries = zip(observes, one.solutions, self.timetables(structure))
-        return tuple(observe and kept(observe, *own) for observe, *own in entries)
+        entries = zip(observes, one.solutions or (), self.timetables(structure))
+        return tuple(observe and kept(observe, solution, own) for observe, solution, own in entries)

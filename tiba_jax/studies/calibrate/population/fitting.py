@@ -57,21 +57,24 @@ def check_population(objective: Objective, noise: Noise, starts: np.ndarray) -> 
             raise ValueError(f'`{name}` has spread="lognormal", so it must start above 0.')
 
 
-def _open_centres(squares: Squares, estimate: Estimate, curvature: Curvature) -> np.ndarray:
-    """(p,). A column of mere rounding noise would look determined once it is scaled."""
-    local = estimate.modes.local
+def _errors(search: PopulationSearch, estimate: Estimate, curvature: Curvature) -> Common:
+    """A column of mere rounding noise would look determined once it is scaled."""
+    squares, local = search.laplace.squares, estimate.modes.local
     effects = np.sqrt(np.einsum("kii->i", local.normal)) * squares.natural_sizes(local)
-    is_idle = effects <= rounding_level() * squares.likelihood.data_norm
-    return (Common.of(curvature.is_open()).centres | is_idle) & ~squares.is_free
+    is_idle = (effects <= rounding_level() * squares.likelihood.data_norm) & ~squares.is_free
+    errors = search.errors(estimate, curvature)
+    return errors._replace(centres=np.where(is_idle, np.inf, errors.centres))
 
 
-def _covariance(laplace: Laplace, estimate: Estimate, curvature: Curvature) -> Covariance:
+def _covariance(
+    laplace: Laplace, estimate: Estimate, curvature: Curvature, errors: Common
+) -> Covariance:
     """That of the shared parameters and of each set's own, with the doubt about the centres."""
     squares, (common, modes, *_) = laplace.squares, estimate
     layout, count = squares.likelihood.layout, len(common.centres)
     is_own, joined = layout.arrangement.is_own, layout.arrangement.joined
     following, within = laplace.following(common, modes)
-    follows_open = abs(following) @ _open_centres(squares, estimate, curvature) > _MOVED
+    follows_open = abs(following) @ np.isinf(errors.centres) > _MOVED
     alone = common.precision * np.einsum("kii->ki", modes.local.normal)
     is_unseen = (alone == 0) | (np.einsum("kii->ki", within) * alone > _UNSEEN)
     is_open = follows_open | (is_unseen & squares.is_free)
@@ -88,17 +91,14 @@ def _covariance(laplace: Laplace, estimate: Estimate, curvature: Curvature) -> C
     return Covariance(finite, joined(is_open[0, ~is_own], is_open[:, is_own]))
 
 
-def _populations(squares: Squares, estimate: Estimate, curvature: Curvature) -> Any:
+def _populations(squares: Squares, estimate: Estimate, errors: Common) -> Any:
     """Like the parameters, with None for those that are not drawn from one."""
     common, layout = estimate.common, squares.likelihood.layout.of_one_set
-    errors = Common.of(
-        np.where(curvature.is_open(), np.inf, np.diag(curvature.covariance()) ** 0.5)
-    )
-    stretch, is_open = squares.stretch(common.centres), _open_centres(squares, estimate, curvature)
+    stretch = squares.stretch(common.centres)
     centres = np.where(squares.is_logarithm, stretch, common.centres)
-    centre_errors = np.where(is_open, np.inf, stretch * errors.centres)
-    table = to_working([centres, common.spreads, centre_errors, errors.spreads])
-    table = table if np.isfinite(estimate.deviance) else np.nan * table
+    table = to_working([centres, common.spreads, stretch * errors.centres, errors.spreads])
+    if not (np.isfinite(estimate.deviance) and squares.likelihood.rows.measured.any()):
+        table = np.full_like(table, np.nan)
     return layout.structure.unflatten(
         leaf.spread and Population(leaf.spread, *table[:, part].reshape(len(table), *leaf.shape))
         for leaf, part in zip(layout.leaves, layout.slices)
@@ -111,7 +111,8 @@ def _summary(
     squares, precision = search.laplace.squares, estimate.common.precision
     likelihood, rows = squares.likelihood, squares.likelihood.rows
     curvature = search.curvature(estimate, search.is_estimated())
-    covariance = _covariance(search.laplace, estimate, curvature)
+    errors = _errors(search, estimate, curvature)
+    covariance = _covariance(search.laplace, estimate, curvature, errors)
     inverse = to_working(precision * covariance.finite.variances())
     typical = np.maximum(abs(squares.natural(estimate.modes.local.values)), abs(start))
     entangled = is_entangled(covariance, inverse, weighted.jacobian.column_norms(), typical)
@@ -120,7 +121,9 @@ def _summary(
     found = Uncertainty(
         covariance=covariance,
         inverse=inverse,
-        identifiable=~(covariance.is_open.any() | curvature.is_open().any() | entangled.any()),
+        identifiable=~(
+            np.any(covariance.is_open | entangled) | np.isinf(np.concatenate(errors)).any()
+        ),
         effective=to_working(means + squares.is_drawn.sum()),
         freedom=to_working(rows.measured.sum() - means),
         variance=to_working(1 / precision),
@@ -131,7 +134,7 @@ def _summary(
     constant = replace(likelihood.noise, knows_level=True).surprise(rows, rows.y, np.zeros(1))[0]
     penalised = to_working(estimate.deviance + constant)
     surprise = to_working(penalised - precision * weighted.terms[len(rows.y) :].sum())
-    return Summary(weighted, found, surprise, penalised, _populations(squares, estimate, curvature))
+    return Summary(weighted, found, surprise, penalised, _populations(squares, estimate, errors))
 
 
 @np.errstate(all="ignore")

@@ -188,3 +188,17 @@ class Laplace:
         covariance = np.outer(common.spreads, common.spreads) * inverse
         pulled = common.precision * covariance @ transposed(modes.local.normal)
         return np.eye(len(common.spreads)) - pulled, covariance
+
+    def variance_information(self, common: Common, local: Local) -> np.ndarray:
+        """(p + 1, p + 1): Fisher's, for the squares of the spreads and for log w.
+
+        Unlike the Hessian in the spreads, it shows which of them the design can tell apart.
+        """
+        spreads, normal = common.spreads * self._pull, common.precision * local.normal
+        inverse, count = np.linalg.inv(self._information(common, local)), len(spreads)
+        left = np.linalg.inv(np.eye(count) + normal * spreads**2)
+        of_spreads = np.sum((left @ normal) ** 2, axis=0)
+        mixed = -np.einsum("kii->i", left @ normal @ transposed(left))
+        measured = self.squares.likelihood.rows.measured.sum()
+        of_noise = measured - inverse.shape[0] * count + np.sum(inverse**2)
+        return np.block([[of_spreads, mixed[:, None]], [mixed, of_noise]]) / 2

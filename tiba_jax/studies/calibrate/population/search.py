@@ -19,7 +19,7 @@ _DIFFERENCE = 0.03  # of a conditional standard error, for the Hessian
 _DETERMINED = 1e-9  # an eigenvalue of the scaled Hessian, below which it is rounding
 _LARGEST_FACTOR = 4  # on a spread or on the noise's level, in one step
 _LEAST_SHARE = 1e-4  # of a step, below which the search has stalled
-_NO_SPREAD = 0.05  # of its standard error: a smaller spread is on its way to 0
+_NO_SPREAD = 3e-3  # of its standard error: the square of a spread that is on its way to 0
 
 
 class Curvature(NamedTuple):
@@ -104,6 +104,20 @@ class PopulationSearch:
             matrix[index] = scales * (gradient(move) - gradient(-move)) / (4 * _DIFFERENCE)
         return Curvature(scales, *np.linalg.eigh(np.nan_to_num(matrix + matrix.T) / 2))
 
+    def errors(self, estimate: Estimate, curvature: Curvature) -> Common:
+        """The standard errors. That of a spread of 0 is the root of that of its square."""
+        errors = np.where(curvature.is_open(), np.inf, np.diag(curvature.covariance()) ** 0.5)
+        information = self.laplace.variance_information(estimate.common, estimate.modes.local)
+        count, spreads = len(information) - 1, estimate.common.spreads
+        sizes = np.diag(information) ** 0.5
+        scales = np.where(self.is_estimated()[count:], 1 / np.where(sizes > 0, sizes, 1), 0)
+        scaled = np.nan_to_num(information * np.outer(scales, scales))
+        of_squares = Curvature(scales, *np.linalg.eigh(scaled))
+        at_zero = np.diag(of_squares.covariance()) ** 0.25
+        errors[count:] = np.where(np.append(spreads == 0, False), at_zero, errors[count:])
+        errors[count:][of_squares.is_open()] = np.inf
+        return Common.of(errors)
+
     def _box(self) -> list[np.ndarray]:
         """The bounds of the common numbers."""
         squares = self.laplace.squares
@@ -144,9 +158,10 @@ class PopulationSearch:
         return self._estimate(common, np.where(is_near, linear.z, modes.z))
 
     def _without_vanished_spreads(self, estimate: Estimate) -> Estimate:
-        variances = np.diag(self.curvature(estimate, self.is_estimated()).covariance())
         common = estimate.common
-        has_vanished = common.spreads < _NO_SPREAD * Common.of(np.sqrt(variances)).spreads
+        information = np.diag(self.laplace.variance_information(common, estimate.modes.local))
+        has_vanished = common.spreads**2 * information[:-1] ** 0.5 < _NO_SPREAD
+        has_vanished &= self.laplace.squares.is_drawn
         if not has_vanished.any():
             return estimate
         common = common._replace(spreads=np.where(has_vanished, 0, common.spreads))

@@ -72,6 +72,8 @@ def _explains_little(
         rows, xp.ones_like(rows.y) * likelihood.noise.is_positive, own
     )[0]
     for level, weight in zip(by_experiment(data, levels), by_experiment(data, rows.weight)):
+        if likelihood.layout.is_drawn.any():  # whose sets may have a point or two each
+            level, weight = (part.reshape(-1, part.shape[-1]) for part in (level, weight))
         mean = weighted_mean(level / xp.where(weight != 0, weight, 1), weight)
         spread += xp.sum((level - weight * mean) ** 2)
     return xp.sum(scaled**2) > spread / 2
