@@ -18,7 +18,8 @@ def _by_lmfit(study):
     def residuals(p):
         return subjects.exact(study.x[0], study.doses[0], **p.valuesdict()) - study.y[0]
 
-    minimiser = lmfit.Minimizer(residuals, lmfit.create_params(**subjects.START))
+    start = {name: dict(value=value, min=0) for name, value in subjects.START.items()}
+    minimiser = lmfit.Minimizer(residuals, lmfit.create_params(**start))
     fitted = minimiser.minimize()
     return lambda: lmfit.conf_interval(minimiser, fitted, sigmas=[0.95])
 

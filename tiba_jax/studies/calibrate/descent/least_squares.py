@@ -151,7 +151,9 @@ class Minimiser:
         deviation, data_norm = norm / self._count(descent.cost) ** 0.5, self.likelihood.data_norm
         noise = rounding_level() * data_norm
         converged = gain <= _CONVERGED * deviation + noise + xp.sqrt(noise * norm) / 3
-        is_done = converged & (~accepted | (gain <= _EXACT * deviation + epsilon() * data_norm))
+        is_exact = gain <= _EXACT * deviation + epsilon() * data_norm
+        is_for_a_profile = xp.any(self.box[0] == self.box[1])  # which reads only the cost
+        is_done = converged & (~accepted | is_exact | is_for_a_profile)
         unit = xp.minimum(deviation, 1) if self.likelihood.noise.knows_level else deviation
         is_close = gain <= _NOISY * unit
         return converged | is_close, is_done | (is_close & (descent.growth >= _STALLED))

@@ -98,7 +98,8 @@ class Profiler:
         searches = [side.search(distance) for side, distance in wanted.items()]
         measured = copies(self.measured, np.array([side.member for side in wanted]))
         task = Task(measured, OwnSearch(*map(np.array, zip(*searches))), planned)
-        outcomes = itertools.starmap(Refitted, zip(*self.refits(task, progress)))
+        rungs = np.array([side.rung_at(distance) for side, distance in wanted.items()])
+        outcomes = itertools.starmap(Refitted, zip(*self.refits(task, rungs, progress)))
         return [
             side.record(distance, outcome, self.fitter.noise.knows_level)
             for (side, distance), outcome in zip(wanted.items(), outcomes)

@@ -15,6 +15,7 @@ from ..verdict.ending import Fitted
 
 _ENTRIES_AT_ONCE = 2**22  # of the data and the parameters of all fits in a batch
 _FEWEST_AT_ONCE = 16
+_IN_TURN = 12  # fits, which one by one take less than the threads and the blocks of a batch
 _FAR_WORSE = 100  # times an estimate that no search could mend, for another search to be tried
 
 
@@ -25,13 +26,15 @@ class Refitted(NamedTuple):
     stderr: np.ndarray
     surprise: np.ndarray
     status: np.ndarray
+    rung: np.ndarray  # how many refinements its solve has had
 
 
-def outcome_of(fitted: Fitted) -> Refitted:
-    """In arrays of its own."""
+def outcome_of(fitted: Fitted, rung: int = 0) -> Refitted:
+    """In NumPy's arrays."""
     details = fitted.fit._details
     parts = fitted_vector(details), fitted_errors(details), details.evidence.surprise
-    return Refitted(*map(np.array, (*parts, fitted.fit.status)))
+    status = np.asarray(fitted.fit.status)
+    return Refitted(*map(np.asarray, (*parts, status, np.full(status.shape, rung))))
 
 
 def fits_at_once(measured: list[Measurements], parameters: int) -> int:
@@ -67,20 +70,36 @@ class Refits:
             self._futile = worst if np.isfinite(worst) else np.inf
         return bool(finer)
 
-    def __call__(self, task: Task, progress: Progress) -> Refitted:
-        """Those of a batch."""
-        assert task.size is not None
-        members, outcome = np.arange(task.size), None
-        for rung in self._rungs:  # which may grow meanwhile
-            fitted = rung.runs.fit(task, progress, is_again=True)
-            outcome = outcome or outcome_of(fitted)
-            for column, rows in zip(outcome, outcome_of(fitted)):
-                column[members] = rows
-            found = without_the_hopeless(shortfalls(rung.fitter, fitted, rung.refining.method))
-            if not found or (rung is self._rungs[-1] and not self._add_a_rung(found, progress)):
-                break
-            lacking = np.hstack([one.lacking.reshape(len(members), -1) for one in found])
-            again = np.flatnonzero(lacking.any(axis=1))
-            members, task = members[again], task.take(again)
-        assert outcome is not None
+    def _on_a_rung(self, number: int, task: Task, progress: Progress) -> Refitted:
+        """The rung in the result is the next one for the fits that must be repeated there."""
+        rung = self._rungs[number]
+        fitted = rung.runs.fit(task, progress, is_again=True)
+        outcome = outcome_of(fitted, number)
+        if np.all(fitted.is_resolved):
+            return outcome
+        found = without_the_hopeless(shortfalls(rung.fitter, fitted, rung.refining.method))
+        if not found or (rung is self._rungs[-1] and not self._add_a_rung(found, progress)):
+            return outcome
+        lacking = np.hstack([one.lacking.reshape(*outcome.rung.shape, -1) for one in found])
+        return outcome._replace(rung=number + lacking.any(axis=-1))
+
+    def __call__(self, task: Task, rungs: np.ndarray, progress: Progress) -> Refitted:
+        """Those of a batch, each from its entry of `rungs` on."""
+        assert task.search is not None
+        vectors = [np.empty_like(task.search.start, order="C") for _ in range(2)]
+        outcome = Refitted(
+            params=vectors[0],
+            stderr=vectors[1],
+            surprise=np.empty(len(rungs)),
+            status=np.empty(len(rungs), np.int32),
+            rung=rungs.copy(),
+        )
+        for number in range(MOST_REFINEMENTS + 1):
+            members = np.flatnonzero(outcome.rung == number)
+            is_few = (task.planned or len(rungs)) <= _IN_TURN or not len(members)
+            for some in members if is_few else [members]:
+                for column, rows in zip(
+                    outcome, self._on_a_rung(number, task.take(some), progress)
+                ):
+                    column[some] = rows
         return outcome

@@ -96,7 +96,7 @@ class Resampler:
         at_once, outcomes = fits_at_once(self.measured, len(optimum.params)), []
         for first in range(0, self.count, at_once):
             task = self._task(member, optimum, scatter, min(at_once, self.count - first))
-            outcomes.append(self.refits(task, progress))
+            outcomes.append(self.refits(task, np.zeros(len(task.measured[0].y), int), progress))
         outcome = Refitted(*map(np.concatenate, zip(*outcomes)))
         ends = _percentiles(_estimates(outcome, optimum), level)
         lower, upper = self.fitter.box

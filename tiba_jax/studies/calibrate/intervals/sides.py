@@ -52,6 +52,7 @@ class Visit(NamedTuple):
     height: float  # which is negative if the fit is better than the optimum
     params: np.ndarray
     status: FitStatus
+    rung: int
 
 
 class Side:
@@ -65,7 +66,7 @@ class Side:
             sign,
             box,
         )
-        self.visits = [Visit(0.0, 0.0, optimum.params, FitStatus.OK)]
+        self.visits = [Visit(0.0, 0.0, optimum.params, FitStatus.OK, 0)]
 
     def value_at(self, distance: float) -> float:
         """That of the parameter."""
@@ -105,6 +106,10 @@ class Side:
             (base + move) * base < _KEPT_SHARE * base**2, _KEPT_SHARE * base, base + move
         )
 
+    def rung_at(self, distance: float) -> int:
+        """That of the nearest fit, whose solve is likely to be needed again."""
+        return min(self.visits, key=lambda one: abs(one.distance - distance)).rung
+
     def search(self, distance: float) -> OwnSearch:
         """For the fit at that distance."""
         parts = [
@@ -125,5 +130,5 @@ class Side:
             if FitStatus.FAILED in status
             else height(rise, self.optimum.evidence, knows_level)
         )
-        self.visits.append(Visit(distance, found, outcome.params, status))
+        self.visits.append(Visit(distance, found, outcome.params, status, int(outcome.rung)))
         return self.visits[-1]

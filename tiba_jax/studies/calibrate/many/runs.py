@@ -21,11 +21,12 @@ from .tasks import Task
 
 def _fit_rows(fixed: tuple[Fitter, Task], rows: list[AnyArray]) -> Fitted:
     fitter, rest = fixed
-    return fitter.at_once(rest.with_rows(rows).measured)
+    task = rest.with_rows(rows)
+    return task.for_one(fitter).at_once(task.measured)
 
 
 class _WholeProgram:
-    """The fit of one data set, which gets only `y` and `sigma` anew."""
+    """The fit of one data set, which gets only `y`, `sigma` and any search anew."""
 
     def __init__(self, fitter: Fitter, task: Task) -> None:
         rows, rest = task.apart(shares_sigma=False)
@@ -35,7 +36,8 @@ class _WholeProgram:
         self._compiled: Callable = for_many_calls(_fit_rows, options, (fitter, rest), rows)
 
     def __call__(self, task: Task) -> Fitted:
-        return self._compiled([part for one in task.measured for part in (one.y, one.sigma)])
+        rows = [part for one in task.measured for part in (one.y, one.sigma)]
+        return self._compiled(rows + list(task.search or ()))
 
 
 class Runs:
@@ -44,7 +46,7 @@ class Runs:
     def __init__(self, fitter: Fitter, near: AnyArray) -> None:
         self.fitter, self.near = fitter, near
         self._finer_tolerances = tolerances()[1:]
-        self._program: _WholeProgram | None = None
+        self._programs: dict[bool, _WholeProgram] = {}  # by whether a task has its own search
 
     @cached_property
     def quick(self) -> Fitter | None:
@@ -58,17 +60,18 @@ class Runs:
         return self.fitter.objective.workloads()
 
     def _in_one_program(self, task: Task, progress: Progress) -> Fitted:
-        if self._program is None:
-            self._program = _WholeProgram(self.quick or self.fitter, task)
-        fitted = self._program(task)
+        has_search = task.search is not None
+        if has_search not in self._programs:
+            self._programs[has_search] = _WholeProgram(self.quick or self.fitter, task)
+        fitted = self._programs[has_search](task)
         if np.asarray(fitted.is_resolved) or self.quick is None:
             return fitted
         if self._finer_tolerances:
             near = np.vstack([fitted.fit._details.linearisation.params, self.near])
             if finer := cut_short(self.fitter, near, self._finer_tolerances.pop(0)):
-                self._program = _WholeProgram(finer, task)
+                self._programs[has_search] = _WholeProgram(finer, task)
                 return self._in_one_program(task, progress)
-        return self.fitter.step_by_step(task.measured, progress)
+        return one_in_python(self.fitter, task, progress)
 
     def fit(self, task: Task, progress: Progress, is_again: bool) -> Fitted:
         """One data set or a batch. A whole program repays its compilation if one `is_again`."""

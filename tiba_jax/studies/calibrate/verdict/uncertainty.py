@@ -158,7 +158,7 @@ def uncertainty(
     # A column of mere rounding noise would look independent once it is normalised.
     norms = frozen(weighted.jacobian).column_norms()
     acts = (norms * typical > rounding_level() * likelihood.data_norm) | ~layout.is_plain
-    jacobian = weighted.jacobian.without(~acts)
+    jacobian = weighted.jacobian.without(~(acts & is_free))
     if isinstance(jacobian, FullJacobian):
         found = _of_a_matrix(layout, jacobian, rows)
     else:
@@ -180,6 +180,7 @@ def uncertainty(
         effective=found.leverage,
         freedom=freedom,
         variance=variance,
-        reach=found.reach,
+        # The errors reach a profile through its cost, and so by their whole norm.
+        reach=lambda errors: xp.where(is_free, found.reach(errors), xp.linalg.norm(errors)),
         influence=found.influence,
     )
