@@ -8,6 +8,7 @@ nav:
   - guide.md
   - equations.md
   - choosing.md
+  - intervals.md
   - inverse.md
   - api.md
   - reference.md

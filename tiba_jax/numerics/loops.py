@@ -112,6 +112,8 @@ def map_rows(function: Callable[[Any], Any], rows: Any, *operands: Any) -> Any:
 def map_in_equal_blocks(function: Callable[..., Any], rows: tuple, most: int) -> Any:
     """`vmap` of function(*row), on up to `most` rows at once. A remainder would compile again."""
     count = len(jax.tree.leaves(rows)[0])
+    if most == 1:
+        return jax.lax.map(lambda row: function(*row), rows)
     if count <= most:
         return jax.vmap(function)(*rows)
     blocks = math.ceil(count / most)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 
+from ...cpu.switch import is_tuned, platform_of
 from ...methods.base import Method
 from ...methods.choice import check_method
 from ...numerics.arrays import is_traced, is_under_jit, namespace, to_working
@@ -146,7 +148,8 @@ def calibrate(
         all_starts = namespace(rows).concatenate(rows)
         ends = as_bounds(layout, bounds, all_starts)
         measured = read_all(readers, points, values, sigmas)
-        objective = (JointObjective if layout.sets else Objective)(
+        joint = partial(JointObjective, is_on_a_cpu=is_tuned(platform_of(measured)))
+        objective = (joint if layout.sets else Objective)(
             layout=layout,
             derivatives=_derivatives(prepared, derivative),
             dtypes=tuple(one.dtype for one in measured),

@@ -17,6 +17,8 @@ from .switching import FLOOR, Switching, natural_modes
 # Of a segment. They crowd toward its ends, so that a dip beside one still lies between two points.
 _NEAR_AN_END = np.geomspace(1e-9, 1e-2, 8)
 _SHARES = np.concatenate([_NEAR_AN_END, np.linspace(0.02, 0.98, 49), 1 - _NEAR_AN_END[::-1]])
+# The check takes microseconds, so its compilation is all that counts.
+_RUN_ONCE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _ZOOMS = 9  # each by 25 times or more, down to 1e-13 of a segment
 _ON_A_BREAKPOINT = 64  # times eps of x: two formulas for one point differ by a few roundings
 
@@ -60,4 +62,4 @@ def are_declared(function: Switching, edges: AnyArray) -> bool | None:
     numbers = (np.ones(n.shape, n.dtype) if is_traced(n) else n for n in function.traced.numbers)
     known = replace(function, traced=replace(function.traced, numbers=tuple(numbers)), first=0)
     with jax.core.eval_context():
-        return not run_compiled(_switches_inside, {}, known, edges)
+        return not run_compiled(_switches_inside, _RUN_ONCE, known, edges)

@@ -1,5 +1,7 @@
 """The model of a joint fit, which is traced for one set and mapped over them all."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +18,9 @@ _SETS_AT_ONCE, _MARCHES_AT_ONCE = 2048, 128
 @record
 class JointObjective(Objective):
     """Each set carries the tangents of only the parameters that it sees."""
+
+    # There marches run twice as fast in turn as under `vmap`, and compile sooner.
+    is_on_a_cpu: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def is_arrow(self) -> bool:
@@ -47,7 +52,7 @@ class JointObjective(Objective):
 
         numbers = np.arange(self.layout.sets, dtype=np.int32)
         marches = any(load.takes_steps for load in self.workloads())
-        most = _MARCHES_AT_ONCE if marches else _SETS_AT_ONCE
+        most = _SETS_AT_ONCE if not marches else 1 if self.is_on_a_cpu else _MARCHES_AT_ONCE
         return map_in_equal_blocks(of_a_set, (own, numbers), most)
 
     def linearise(self, params: Array, estimate: bool = True) -> Point:
