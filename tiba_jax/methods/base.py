@@ -211,7 +211,7 @@ class Method(ABC):
 def only_for_marching(equation: Equation) -> str | None:
     """The refusal of any other method, if `equation` has what none of them takes."""
     has = {
-        "a Delay": equation.delays,
+        "a Delay": equation.delays or equation.varying_delays,
         "`from_history`": equation.looking_back,
         "`events`": equation.events,
     }

@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     TOO_MANY_EVENTS = 13
     SLIDING = 14
     KERNEL_JUMPS = 15
+    READS_AHEAD = 16
+    HISTORY_ENDS = 17
 
     @property
     def message(self) -> str:
@@ -119,7 +121,15 @@ _MESSAGES = {
     Status.SLIDING: (
         "The solution slides along a switch: the equation drives it back from both sides, as dry "
         "friction does at rest. Smooth the switch, as with tanh(v / small) for sign(v), or end the "
-        "solve there with an Event that has `stop`."
+        "solve there with an Event that has `stop`. If it is a Delay's point that is driven back "
+        "onto a jump in the past, the solution ends there."
+    ),
+    Status.READS_AHEAD: (
+        "A Delay's point passes x there, and would read the future. Keep its `lag` at least 0, as "
+        "with jnp.maximum, or its point `at` no later than x, or end `interval` before that."
+    ),
+    Status.HISTORY_ENDS: (
+        "A Delay's point goes back there beyond the first row of `history`. Extend that table."
     ),
 }
 
@@ -133,6 +143,8 @@ FINAL = (
     Status.JUMP_NOT_LOCATED,
     Status.SLIDING,
     Status.KERNEL_JUMPS,
+    Status.READS_AHEAD,
+    Status.HISTORY_ENDS,
 )
 NEWTON_FAILURES = (Status.NOT_CONVERGED, Status.BLOW_UP, Status.RHS_UNDEFINED)
 

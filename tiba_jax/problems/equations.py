@@ -20,7 +20,15 @@ from .functions.tables import check_covers
 from .integrals import Delay, Fredholm, Integral
 from .intervals import as_breakpoints, as_interval, as_list, with_jumps_of_tables
 from .kernels import as_kernel, check_sees_the_past, split
-from .lowering.normal import DelayTerm, Equation, EventTerm, Linear, Nonlinear, Term
+from .lowering.normal import (
+    DelayTerm,
+    Equation,
+    EventTerm,
+    Linear,
+    Nonlinear,
+    Term,
+    VaryingDelayTerm,
+)
 from .lowering.shapes import functions_of_x, survey
 from .lowering.shifted_tables import with_shifted_tables
 from .pytrees import Part, as_data, as_function
@@ -149,6 +157,8 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
     for name, data in functions_of_x(equation):
         check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
     for term, lag in equation.looking_back:
+        if isinstance(term, VaryingDelayTerm):  # whose points are checked as they are read
+            continue
         shortest = lag if isinstance(term, DelayTerm) else term.reach[0]
         earliest, latest = (
             start - lag,

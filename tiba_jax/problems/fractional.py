@@ -16,7 +16,7 @@ from .equations import Problem, as_integrals
 from .events import Event, Jump
 from .integrals import Delay, Integral
 from .kernels import SplitKernel
-from .lowering.normal import Equation, Fractional, Term
+from .lowering.normal import AnyTerm, Equation, Fractional, Term, VaryingDelayTerm
 from .pytrees import as_function
 
 
@@ -137,8 +137,12 @@ def _reciprocal_gamma(order: AnyArray) -> AnyArray:
     return np.vectorize(lambda value: 1 / math.gamma(value) if value > 0 else np.nan)(order)
 
 
-def _on_plain_values(term: Term) -> Term:
-    if term.integrand is None:
-        return term
-    name, function = term.integrand
-    return term._replace(integrand=Named(name, lambda t, y: function(t, y[0])))
+def _on_plain_values(term: AnyTerm) -> AnyTerm:
+    def on_plain(named: Named) -> Named:
+        return Named(named.name, lambda t, y: named.value(t, y[0]))
+
+    if isinstance(term, VaryingDelayTerm) and not term.is_lag:
+        return term._replace(point=on_plain(term.point))
+    if isinstance(term, Term) and term.integrand is not None:
+        return term._replace(integrand=on_plain(term.integrand))
+    return term

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..numerics.arrays import AnyArray, concrete, to_working
 from ..numerics.conversion import as_count, as_real, as_reals
@@ -21,7 +22,7 @@ from .kernels import (
     convolution_in,
     split,
 )
-from .lowering.normal import DelayTerm, Term
+from .lowering.normal import DelayTerm, Term, VaryingDelayTerm
 from .pytrees import Part, as_data, as_function
 
 
@@ -130,37 +131,65 @@ class Fredholm(Integral):
 class Delay(Part):
     """The term factor(x) y⁽ᵈᵉʳⁱᵛᵃᵗⁱᵛᵉ⁾(x − lag), for `integrals`.
 
-    `lag` is one number, at least 0, and may be traced. Before the start, y is the equation's
-    `history`. `factor` gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
+    Before the start, y is the equation's `history`.
+
+    Args:
+        lag: a number that is at least 0, and may be traced; or a function of x, such as a `Table`.
+        derivative: which one is read.
+        factor: it gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
+        at: in place of `lag`, at(x, y) gives the point at which y is read, which must not be past
+            x. Its `y` is as in the equation's `rhs`.
     """
 
-    _fields = ("lag", "factor")
+    _fields = ("lag", "factor", "at")
     _static = ("derivative",)
     integrand = of = None
     from_history = True
 
-    def __init__(self, lag: Any, *, derivative: int = 0, factor: Data = 1) -> None:
-        if callable(lag):
+    def __init__(
+        self,
+        lag: Data = None,
+        *,
+        derivative: int = 0,
+        factor: Data = 1,
+        at: Callable[..., ArrayLike] | None = None,
+    ) -> None:
+        if (lag is None) == (at is None):
             raise TypeError(
-                "`lag` must be a constant. Lags that vary with x or y are not covered. For a "
-                "spread of lags, use Volterra(Convolution(density, support=...))."
+                "A Delay takes either a `lag`, or a point `at`, as a function of (x, y)."
             )
-        self.lag = as_real(lag, "lag")
+        self.at = None if at is None else as_function(at, "at", "x, y")
+        self.lag = None if lag is None else _as_lag(lag)
         self.derivative = as_count(derivative, "derivative")
         self.factor = as_data(factor, "factor")
-        known = concrete(self.lag)
-        if known is not None and not 0 <= known < np.inf:
-            raise ValueError(
-                f"`lag` must be finite and at least 0, not {known}: a negative one would read the "
-                "future. For y(x - 1), write Delay(1)."
-            )
 
     def _on(self, interval: Any) -> "Delay":
         return self
 
-    def _lower(self, prefix: str, edges: AnyArray) -> DelayTerm:
+    def _lower(self, prefix: str, edges: AnyArray) -> DelayTerm | VaryingDelayTerm:
         factor = Named(f"{prefix}factor", self.factor)
-        return DelayTerm(to_working(self.lag), factor, self.derivative, history=None)
+        if self.at is None and not callable(self.lag):
+            return DelayTerm(to_working(self.lag), factor, self.derivative, history=None)
+        point = (
+            Named(f"{prefix}lag", self.lag) if self.at is None else Named(f"{prefix}at", self.at)
+        )
+        return VaryingDelayTerm(point, self.at is None, factor, self.derivative, history=None)
+
+
+def _as_lag(lag: Data) -> Data:
+    if callable(lag):
+        try:
+            return as_function(lag, "lag", "x")
+        except TypeError as error:
+            raise TypeError(f"{error} For one that depends on y, use Delay(at=...).") from None
+    lag = as_real(lag, "lag")
+    known = concrete(lag)
+    if known is not None and not 0 <= known < np.inf:
+        raise ValueError(
+            f"`lag` must be finite and at least 0, not {known}: a negative one would read the "
+            "future. For y(x - 1), write Delay(1)."
+        )
+    return lag
 
 
 class _OpenCaputo(Volterra):

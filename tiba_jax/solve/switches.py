@@ -32,7 +32,7 @@ from ..numerics.arrays import (
 from ..numerics.quadrature import strictly_inside
 from ..numerics.transforms.derivatives import leaves_at, moving, with_leaves
 from ..problems.functions.tables import Table
-from ..problems.lowering.normal import Equation, Linear, Nonlinear
+from ..problems.lowering.normal import Equation, Linear, Nonlinear, VaryingDelayTerm
 from ..problems.lowering.shapes import functions_of_x
 from ..problems.lowering.signature import Signature
 from ..tracing.analysis.jumps import find_jumps, may_jump, may_move_a_jump, nudged
@@ -86,6 +86,8 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
         if not is_located(named.name):
             add(named, start, end, 0)
     for term, lag in equation.looking_back:
+        if isinstance(term, VaryingDelayTerm) and is_located(term.history_name):
+            continue
         lag = namespace(lag, end).where(lag < np.inf, lag, _ENDLESS * (end - start))
         add(term.history, start - lag - epsilon() * (abs(start) + end - start), start, None)
     for term in equation.integrals:
@@ -99,6 +101,12 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
             fixed, varied = (strictly_inside(ends, start, end, steps) for steps in (1, 3))
             found.append(Suspect(None, False, 0, kernel, (varied, fixed[np.array([0, 0])])))
             found.append(Suspect(None, False, 1, kernel, (fixed[np.array([1, 1])], varied)))
+    for name, point in (t.point for t in equation.varying_delays if not t.is_lag):
+        if isinstance(law, Linear) and not is_located(name):  # where it does not read y
+            add(Named(name, lambda x, at=point: at(x, signature.example_y())), start, end, 0)
+        elif signature.may_jump and not is_located(name):
+            own = _if_it_may_jump(Named(name, point), edges, signature.example_y())
+            found.append(Suspect(0, False, 0, own, ()))
     if signature.may_jump and not isinstance(law, Linear):
         for index, term in enumerate(equation.terms):
             if term.integrand is not None and not (term.signal or is_located(term.integrand.name)):

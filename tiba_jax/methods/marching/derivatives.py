@@ -39,8 +39,10 @@ class Marched:
     count: Array
     tol: Array  # of the quadrature
 
-    def panel(self, index: Array, past_moves: bool) -> Panel:
-        return make_panel(self.equation, self.edges, index, 0, self.tol, past_moves)
+    def panel(self, index: Array, store: Result, past_moves: bool) -> Panel:
+        return make_panel(
+            self.equation, self.edges, index, 0, self.tol, store.blocks, 0, past_moves
+        )
 
 
 def _row(store: Result, index: Array) -> Result:
@@ -94,7 +96,8 @@ _moving_like.defjvp(lambda primals, tangents: (primals[0], jax.tree.map(jnp.add,
 def _past_moves(marched: Marched, places: Iterable[int]) -> bool:
     equation = with_leaves(marched, dict.fromkeys(places, Ellipsis)).equation
     own = [term.kernel for term in equation.integrals], [term.lag for term in equation.delays]
-    return any(leaf is Ellipsis for leaf in jax.tree.leaves((own, equation.anchors)))
+    moved = own, equation.points, equation.anchors
+    return any(leaf is Ellipsis for leaf in jax.tree.leaves(moved))
 
 
 def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[int]) -> tuple:
@@ -105,9 +108,8 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
     """
 
     def of_inputs(values: Tangents, given: Given) -> tuple[Result, Panel]:
-        panel = with_leaves(marched, values).panel(
-            index, past_moves := _past_moves(marched, places)
-        )
+        past_moves = _past_moves(marched, places)
+        panel = with_leaves(marched, values).panel(index, root, past_moves)
         if past_moves:
             given = given._replace(pasts=_moving_like(given.pasts, panel.pasts(root.blocks)[0]))
         return _equations(panel, highest, given), panel
@@ -130,7 +132,7 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
             highest=unpack(moved, highest)
         )
 
-    return panel, given, step
+    return panel.following(panel.levels(highest, _started(panel, given).start)), given, step
 
 
 def _forward(data: tuple[Marched, Result], tangents: Tangents, rhs: Result | None = None) -> Result:
@@ -180,7 +182,7 @@ def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Resul
 def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) -> Any:
     (turns, count), (marched, store) = state, shared
     index = jnp.minimum(turns, count - 1)
-    panel, own = marched.panel(index, True), _row(store, index)
+    panel, own = marched.panel(index, store, True), _row(store, index)
     found = _equations(panel, own.highest, _given(store, index, panel.pasts(store.blocks)[0], take))
     return (
         (turns + 1, count),

@@ -14,11 +14,13 @@ from ...tracing.analysis.kinks import Cause, causes_of_kinks
 from ...tracing.analysis.switching import Switching
 from ..status import Soundness
 from .breaks.anchors import find_anchors, with_jumps
+from .breaks.returning_kinks import Kinks, Regions, list_kinks, watched_below
 from .memory.delays import delayed
 from .memory.kernel import Kernel
 from .memory.local_weights import local_weights
 from .memory.past import Remembered, Summed
-from .memory.protocol import Memory
+from .memory.protocol import Memory, SoFar
+from .memory.varying_delays import DelayedPoint, OpenHistory, Wandering, locate, piece_of
 from .panel.grid import PanelGrid
 from .panel.nodes import Nodes
 from .prepare.cancellation import uncancelled
@@ -38,7 +40,7 @@ class MarchedIntegral:
     integrand: Any
     history: Any  # its `EarlierPart`, if it has one
 
-    def memory(self, grid: PanelGrid) -> Memory:
+    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
         kind = Summed if self.kernel.is_constant else Remembered
         return kind(self.kernel, grid, local_weights(self.kernel, grid))
 
@@ -53,8 +55,35 @@ class MarchedDelay:
     history: Any
     integrand = None
 
-    def memory(self, grid: PanelGrid) -> Memory:
+    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
         return delayed(self.lag, grid)
+
+
+@record
+class MarchedVaryingDelay:
+    """The one of `factors` times a level of y at a point that moves."""
+
+    level: int = static()
+    factors: tuple[Any, ...]
+    point: DelayedPoint
+    before: OpenHistory
+    integrand = history = None  # its memory reads the history itself
+
+    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
+        modes, kinks, blocks, offset = so_far
+        assert modes is not None and kinks is not None
+        piece = piece_of(kinks, modes[self.point.gauge], grid)
+        if self.point.reads_y:
+            return Wandering(self.point, grid, self.before, piece, modes, blocks, offset)
+        return locate(grid, self.before, piece, modes, self.point.lags(modes, grid.x, None))
+
+    def switching_at(self, x: Array, levels: Array) -> list[tuple]:
+        """As that of the equation. Past the start, the history is not read, and its gauges rest."""
+        calls = [(self.point.function, self.point.arguments(x, levels))]
+        if not isinstance(self.before.function, Switching):
+            return calls
+        read_at = jnp.minimum(x - self.point.lags(None, x, levels), self.before.latest)
+        return [*calls, (self.before.function, (read_at,))]
 
 
 @record
@@ -73,6 +102,7 @@ class MarchedEquation:
     shares_panels: bool = static()  # with the other members of a `vmap`, for a sweep
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
     jumps: AnyArray  # of tables, which it adds too if they could not be among the breakpoints
+    history_jumps: AnyArray  # of a table that varying delays read
     nodes: Nodes
     fine: Fine | None  # if a function reads a table
     growth: AnyArray  # the most, from one panel to the next, while they leave a singular start
@@ -94,6 +124,27 @@ class MarchedEquation:
     @property
     def delays(self) -> list[MarchedDelay]:
         return [term for term in self.terms if isinstance(term, MarchedDelay)]
+
+    @property
+    def varying_delays(self) -> list[MarchedVaryingDelay]:
+        return [term for term in self.terms if isinstance(term, MarchedVaryingDelay)]
+
+    @property
+    def points(self) -> list[DelayedPoint]:
+        """The distinct ones of the varying delays, in the order of their gauges."""
+        return list({term.point.gauge: term.point for term in self.varying_delays}.values())
+
+    def kinks_up_to(self, segment: AnyArray) -> Kinks | None:
+        """Those that a varying delay may pass on that segment, once a pass has begun."""
+        if not self.points:
+            return None
+        smoothness = self.held.smoothness
+        smoothness = jnp.where(smoothness < watched_below(len(self.points)), smoothness, jnp.inf)
+        return list_kinks(self.history_jumps, self.anchors, smoothness, segment)
+
+    def regions(self, segment: AnyArray) -> Regions:
+        """Those of the gauges on that segment."""
+        return Regions(self.events.kinds, self.kinks_up_to(segment), self.anchors[0])
 
     @property
     def size(self) -> int:
@@ -121,7 +172,8 @@ class MarchedEquation:
     @property
     def gauges_read_terms(self) -> bool:
         """Whether a switch may depend on `memory`."""
-        return bool(self.events and self.terms) and any(own for _, own in self.events.switches)
+        may_read = bool(self.events and self.terms) and self.signature.may_jump
+        return may_read and any(own for _, own in self.events.switches)
 
     def switching_at(self, x: Array, levels: Array, terms: list[Array]) -> list[tuple[Any, tuple]]:
         """Each function that has switches, in their order, with its arguments at the points `x`.
@@ -132,16 +184,20 @@ class MarchedEquation:
         calls: list[tuple] = [(function, (x,)) for function in self.data]
         for index, term in enumerate(self.terms):
             calls += [(factor, (x,)) for factor in term.factors]
+            calls += term.switching_at(x, levels) if isinstance(term, MarchedVaryingDelay) else []
             if isinstance(term.integrand, Switching):
                 earlier = [signature.as_memory(terms[:index])] if term.reads_memory else []
                 calls.append((term.integrand, (x, y, *earlier)))
         if isinstance(self.rhs, Switching):
             calls.append((self.rhs, (x, y, signature.as_memory(terms))))
-        return sorted((c for c in calls if isinstance(c[0], Switching)), key=lambda c: c[0].first)
+        by_first = {call[0].first: call for call in calls if isinstance(call[0], Switching)}
+        return [by_first[first] for first in sorted(by_first)]
 
     def gauges(self, modes: Array, x: Array, levels: Array, terms: list[Array]) -> Array:
         """(m, K), for the same arguments."""
         found = [own.gauges(modes, *given) for own, given in self.switching_at(x, levels, terms)]
+        for point in self.points:
+            found.append((x - self.anchors[0] - point.lags(modes, x, levels))[:, None])
         return jnp.concatenate(found + self.events.conditions(x, levels), axis=1)
 
     def kinks(self, x: Array, levels: Array, terms: list[Array]) -> list[Cause]:
@@ -163,7 +219,7 @@ class MarchedEquation:
 
         A kernel that starts late usually has a forcing that starts with it.
         """
-        return bool(self.echoes()) and not (self.order or self.is_fractional)
+        return bool(self.echoes() or self.points) and not (self.order or self.is_fractional)
 
     @property
     def may_be_first_kind(self) -> bool:
@@ -193,16 +249,26 @@ class MarchedEquation:
     def functions(self) -> list[Any]:
         """All that stand for the user's, with None or numbers where there is no function."""
         functions = [*self.data, self.rhs, *(term.history for term in self.terms)]
+        for delay in self.varying_delays:
+            functions += [delay.point.function, delay.before]
         for term in self.integrals:
             functions += [term.kernel.smooth, term.kernel.gamma, term.integrand]
         return functions + [factor for term in self.terms for factor in term.factors]
 
+    def _lowest_order(self) -> AnyArray:
+        return 1 + jnp.min(self.terms[-1].kernel.gamma) if self.is_fractional else self.order
+
+    def gains_of_points(self) -> Array:
+        """(K,): the derivatives that a kink gains when a gauge that is a point passes it."""
+        gains = jnp.full(len(self.events.kinds), jnp.inf, self.anchors.dtype)
+        for term in self.varying_delays:
+            gains = gains.at[term.point.gauge].min(self._lowest_order() - term.level)
+        return gains
+
     def echoes(self) -> list[tuple[Array, AnyArray]]:
         """Each lag or end of a support, with the derivatives that a kink gains in its echo."""
         windows = [term for term in self.integrals if term.kernel.support is not None]
-        order: AnyArray = self.order
-        if self.is_fractional and (windows or self.delays):
-            order = 1 + jnp.min(self.terms[-1].kernel.gamma)
+        order = self._lowest_order() if windows or self.delays else 0
         ends = [
             (end, order - term.level + 1) for term in windows for end in term.kernel.support.ends
         ]
@@ -212,7 +278,8 @@ class MarchedEquation:
         """This equation, with panel edges wherever a kink comes round again."""
         anchors = jnp.asarray(self.anchors)
         anchors = anchors if self.jumps is None else with_jumps(anchors, self.jumps)
-        if not (echoes := self.echoes()):
+        # Beside a varying delay they are added as they come, so that their smoothness is known.
+        if self.points or not (echoes := self.echoes()):
             return replace(self, anchors=anchors)
         shifts, gains = (to_working(jnp.array(part)) for part in zip(*echoes))
         return replace(self, anchors=find_anchors(anchors, shifts, gains, self.anchor_room))

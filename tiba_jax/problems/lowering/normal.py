@@ -71,6 +71,37 @@ class DelayTerm(NamedTuple):
         return (self.factor,)
 
 
+class VaryingDelayTerm(NamedTuple):
+    """factor(x) times a derivative of y at a point that moves."""
+
+    point: Named  # the lag as a function of x, or else the point as one of x and y
+    is_lag: bool
+    factor: Named
+    derivative: int
+    history: Any  # as in a `DelayTerm`
+
+    @property
+    def history_name(self) -> str:
+        """For the history as this term reads it."""
+        return f"{self.point.name}.history"
+
+    @property
+    def integrand(self) -> None:
+        """It has none, as it reads y itself."""
+
+    @property
+    def signal(self) -> None:
+        """Likewise."""
+
+    @property
+    def weights(self) -> tuple[Named, ...]:
+        """All that multiplies y."""
+        return (self.factor,)
+
+
+AnyTerm = Term | DelayTerm | VaryingDelayTerm
+
+
 class EventTerm(NamedTuple):
     """A rise in a derivative of y, `at` some points or where a `condition` passes zero."""
 
@@ -119,7 +150,7 @@ class Equation(NamedTuple):
     order: int
     shape: tuple[int, ...] | None  # of y(x) by the conditions, or None if they fit any
     conditions: Conditions | None
-    terms: list[Any]  # each a `Term` or a `DelayTerm`, in the order of `memory`
+    terms: list[Any]  # each a `Term` or a kind of delay, in the order of `memory`
     law: Linear | Nonlinear | Fractional
     events: tuple[EventTerm, ...] = ()
     known_ends: tuple[float, float] | None = None  # in double precision, unless they are traced
@@ -139,10 +170,16 @@ class Equation(NamedTuple):
         return [term for term in self.terms if isinstance(term, DelayTerm)]
 
     @property
+    def varying_delays(self) -> list[VaryingDelayTerm]:
+        """The terms that read y at a point that moves otherwise."""
+        return [term for term in self.terms if isinstance(term, VaryingDelayTerm)]
+
+    @property
     def looking_back(self) -> list[tuple[Any, AnyArray]]:
-        """Each term that reads the history, with its longest lag."""
+        """Each term that reads the history, with its longest lag, or infinity."""
         windows = [(term, term.reach[1]) for term in self.integrals if term.reach is not None]
-        return [(term, term.lag) for term in self.delays] + windows
+        varying = [(term, to_working(np.inf)) for term in self.varying_delays]
+        return [(term, term.lag) for term in self.delays] + windows + varying
 
     @property
     def signals(self) -> list[Named]:
@@ -183,10 +220,12 @@ def with_functions_changed(equation: Equation, change: Callable[[Data], Data]) -
     def named(one: Named | None) -> Any:
         return one and one._replace(value=change(one.value))
 
-    def of_term(term: Term | DelayTerm) -> Term | DelayTerm:
+    def of_term(term: AnyTerm) -> AnyTerm:
         term = term._replace(factor=named(term.factor), history=named(term.history))
         if isinstance(term, DelayTerm):
             return term
+        if isinstance(term, VaryingDelayTerm):
+            return term._replace(point=named(term.point))
         kernel = term.kernel._replace(
             gamma=change(term.kernel.gamma), smooth=change(term.kernel.smooth)
         )

@@ -19,7 +19,7 @@ from ...tracing.calls import (
 from ...tracing.sampling import ArrayFunction, Data, Named, sample_kernel
 from ..functions.tables import Limited, Table
 from .normal import Equation, Linear, Term, with_functions_changed
-from .signature import Signature, find_signature
+from .signature import Signature, check_point, find_signature, trace_points
 
 # Of the interval. A function may call a table on one branch only, so one point is not enough.
 _FRACTIONS = np.array([1e-3, 0.127, 0.309, 0.503, 0.691, 0.873, 0.997])
@@ -28,7 +28,7 @@ _TABLE_REMEDY = "For samples of a function, write Table(x, values)."
 
 
 def functions_of_x(equation: Equation) -> Iterator[Named]:
-    """The coefficients, the forcing, the factors, the exponents and the signals."""
+    """The coefficients, the forcing, the factors, the exponents, the signals and the lags."""
     if isinstance(equation.law, Linear):
         yield from (*equation.law.coefficients, equation.law.forcing)
     for term in equation.terms:
@@ -36,6 +36,7 @@ def functions_of_x(equation: Equation) -> Iterator[Named]:
     for term in equation.integrals:
         yield term.exponent
     yield from equation.signals
+    yield from (term.point for term in equation.varying_delays if term.is_lag)
 
 
 def _kernel_points(term: Term, edges: AnyArray, fractions: np.ndarray) -> tuple[AnyArray, ...]:
@@ -105,21 +106,24 @@ def _refuse_samples(equation: Equation, values: dict[str, Any], shape: tuple[int
 def _find_shapes(equation: Equation) -> Signature:
     """Check the shapes of all functions against each other. The type is that of the solution."""
     law, values = equation.law, _values(equation, _FRACTIONS)
+    for term in equation.varying_delays:
+        if term.is_lag:
+            check_point(term.point.name, values[term.point.name])
     shapes = {name: value.shape for name, value in values.items()}
     given: tuple[str, ...] = ("history", law.forcing.name if isinstance(law, Linear) else "guess")
     given += tuple(signal.name for signal in equation.signals)
     vectors = {name: shapes.pop(name) for name in given if name in shapes}
-    known = equation.shape
+    known, x = equation.shape, equation.edges[:1] + equation.length * to_working(_FRACTIONS)
     if isinstance(law, Linear):
         known = _common_shape(known, vectors, shapes)
         _refuse_samples(equation, values, known)
         count = len(equation.terms)
         signature = Signature(known, equation.order + 1, (known,) * count, real_dtype())
+        trace_points(equation, signature, x)
     else:
         if known is not None or any((vectors | shapes).values()):
             known = _common_shape(known, vectors, shapes)
         weights = [sum((shapes[n.name] for n in term.weights), ())[:1] for term in equation.terms]
-        x = equation.edges[:1] + equation.length * to_working(_FRACTIONS)
         signature = find_signature(equation, known, weights, x)
     conditions = equation.conditions
     arrays = [] if conditions is None else [conditions.matrix, conditions.values]

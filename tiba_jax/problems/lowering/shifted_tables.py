@@ -26,6 +26,7 @@ def _functions(equation: Equation) -> Iterator[tuple]:
     """Each function whose first argument is x or t, with examples of its others."""
     signature = equation.signature
     yield from ((named,) for named in functions_of_x(equation))
+    yield from ((t.point, signature.example_y()) for t in equation.varying_delays if not t.is_lag)
     if isinstance(equation.law, Nonlinear):
         yield Named("rhs", equation.law.rhs), signature.example_y(), signature.example_memory()
     for index, term in enumerate(equation.terms):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -63,13 +64,31 @@ def _pack(memory: list[AnyArray], xp: Any, axis: int = 0) -> Any:
     return xp.stack(memory, axis=axis) if same else tuple(memory)
 
 
+def check_point(name: str, value: jax.ShapeDtypeStruct) -> None:
+    """Raise ValueError unless a delay's function gives one real number."""
+    if value.shape or np.dtype(value.dtype).kind == "c":
+        raise ValueError(
+            f"`{name}` must give one real number, but gives {value.dtype} of shape {value.shape}. "
+            "Each lag needs a Delay of its own."
+        )
+
+
+def trace_points(equation: Equation, signature: Signature, x: AnyArray) -> list:
+    """The programs of the functions that give a delay's point from x and y, once checked."""
+    points = [term.point for term in equation.varying_delays if not term.is_lag]
+    programs = [make_program(value, name, x, signature.example_y()) for name, value in points]
+    for point, program in zip(points, programs):
+        check_point(point.name, program.value)
+    return programs
+
+
 def _try_signature(
     equation: Equation, signature: Signature, weights: list, x: AnyArray
 ) -> Signature:
     """`signature` with its memory shapes and type filled in."""
     shape, y, dtype = signature.shape, signature.example_y(), signature.dtype
     shapes: list[tuple[int, ...]] = []
-    own, programs = [], []
+    own, programs = [], trace_points(equation, signature, x)
     for term, weight in zip(equation.terms, weights):
         found = shape
         if term.integrand is not None:

@@ -21,7 +21,8 @@ from ..jaxprs import bind, called_jaxpr, is_literal
 from ..traces import Choice, Traced, arguments_of
 from .jumps import may_jump, rounds
 
-COMPARES, SIGN, FLOOR = range(3)  # the kinds of switch
+# The kinds of switch. The last is in no trace: its bounds are in a list that a solver keeps.
+COMPARES, SIGN, FLOOR, LISTED = range(4)
 _KINDS = dict.fromkeys(("gt", "ge", "lt", "le"), COMPARES) | {"sign": SIGN}
 _KINDS |= dict.fromkeys(("floor", "ceil", "round", "rem"), FLOOR)
 _HARMLESS = ("eq", "ne", "is_finite")  # which change at single points only

@@ -13,10 +13,11 @@ from ....numerics.arrays import matmul, real_dtype, rounding_level, to_working
 from ....numerics.cosines import clenshaw
 from ....numerics.transforms.members import any_member
 from ....tracing.analysis.kinks import Cause
-from ....tracing.analysis.switching import FLOOR, bounds_of, natural_modes
+from ....tracing.analysis.switching import LISTED
 from ..panel.grid import PanelGrid
 from ..prepare.roughness import SCAN_POINTS
 from .events import Events
+from .returning_kinks import Regions
 
 # Positions at which each series is read: crowded toward the left edge, where a gauge that has just
 # fired may turn back. Each is also moved to the nearest turning point, so that no dip is missed.
@@ -110,7 +111,13 @@ def _bisect(margin: Callable[[Array], Array], low: Array, high: Array, wanted: A
 
 
 def sight(
-    events: Events, grid: PanelGrid, gauges: Array, modes: Array, watch: Watch, tol: Array
+    events: Events,
+    regions: Regions,
+    grid: PanelGrid,
+    gauges: Array,
+    modes: Array,
+    watch: Watch,
+    tol: Array,
 ) -> Crossings:
     """From the `gauges` (p, K) at the nodes."""
     kinds, cosines = events.kinds, matmul(grid.nodes.to_cosines, gauges)
@@ -118,22 +125,27 @@ def sight(
     tail, spread = jnp.max(jnp.abs(cosines[-2:]), axis=0), jnp.ptp(gauges, axis=0)
     scale = jnp.fmax(watch.scale, size)
     rounding = rounding_level() * (size + spread / grid.width * jnp.abs(grid.x[-1]))
-    noise = rounding + events.reads_y * tol * scale
+    # A point that moves with x alone is placed to a share of the panel, however far it has come.
+    is_point = kinds == LISTED
+    allowed = tol * (
+        jnp.where(is_point & ~events.reads_y, spread, scale) if is_point.any() else scale
+    )
+    noise = rounding + (events.reads_y | is_point) * allowed
     # A gauge that only hovers must pass its bound by more than its noise.
     error = _TAIL_SAFETY * tail[None] * jnp.minimum(_STEEPEST * positions, 1) + rounding[None]
     least = jnp.where((spread > _CLEAR * noise)[None], error, noise[None])
 
     def margins(modes: Array, values: Array) -> Array:
-        low, high = bounds_of(kinds, modes)
+        low, high = regions.bounds(modes)
         return jnp.minimum(values - low[None], high[None] - values)
 
     # One that has just fired starts on its bound, wherever the error in its time has left it.
-    bound = jnp.where(kinds == FLOOR, jnp.round(values[0]), 0)
+    bound = regions.nearest_bound(values[0], modes)
     is_on_it = watch.is_fresh & (jnp.abs(values[0] - bound) <= _NEAR_A_BOUND * noise)
     offset = jnp.where(is_on_it, values[0] - bound, 0)
     values -= offset[None]
     where, first = _first_of(jnp.abs(margins(modes, values)) > least, positions, values)
-    modes = jnp.where(watch.is_known | (where > 1), modes, natural_modes(kinds, first))
+    modes = jnp.where(watch.is_known | (where > 1), modes, regions.natural(first))
 
     margin = margins(modes, values)
     past, beyond = _first_of(margin < -least, positions, values)
@@ -147,14 +159,14 @@ def sight(
     )
     has_jumped = (margin[0] < -_NEAR_A_BOUND * noise) & (grid.edge[1] == 0) & (past <= 1)
     roots = jnp.where(has_jumped, 0, roots)
-    after = natural_modes(kinds, beyond)
-    after = jnp.where((kinds == FLOOR) & ~has_jumped, jnp.clip(after, modes - 1, modes + 1), after)
+    after = regions.natural(beyond)
+    after = jnp.where(has_jumped, after, regions.next_toward(after, modes))
     places = jnp.stack([roots, jnp.zeros_like(roots)])
     rates, first_rates = jax.jvp(partial(_values, cosines), (places,), (jnp.ones_like(places),))[1]
     goes_through = is_on_it & (where <= 1) & (first * watch.approach > 0)
     sinks = goes_through & (jnp.abs(first_rates) < _AT_REST * jnp.abs(watch.approach) * grid.width)
 
-    is_rough = tail > jnp.maximum(_RESOLVED * jnp.min(margin, axis=0), tol * scale + rounding)
+    is_rough = tail > jnp.maximum(_RESOLVED * jnp.min(margin, axis=0), allowed + rounding)
     # The rounding of a gauge's larger values moves a root at which it is nearly level.
     is_level = spread > _LEVEL * jnp.abs(rates)
     is_rough |= (past <= 1) & ~has_jumped & ~events.reads_y & is_level

@@ -1,6 +1,7 @@
 """The jumps, events and switches of an equation, made ready for marching.
 
-The gauges of all switches come first, and then the condition of each `Event`.
+The gauges of all switches come first, then the points of any varying delays, which count as
+switches too, and then the condition of each `Event`.
 """
 
 import math
@@ -40,6 +41,7 @@ class Held:
     # (A, n, d): what the lower derivatives gain at its start. For a fractional equation, what y has
     # gained so far, as Taylor's coefficients at the start of the interval.
     impulses: Array
+    smoothness: Array | None = None  # (A,): that of its start, if a delay varies
 
 
 @record

@@ -16,12 +16,14 @@ from jax import Array
 from ....numerics.arrays import matmul, real_dtype, take, to_working
 from ....numerics.loops import choose
 from ....numerics.transforms.members import any_member
+from ....tracing.analysis.switching import LISTED
 from ...status import Status, last_that_holds
 from ..equation import MarchedEquation
 from ..panel.equations import Panel
 from ..panel.mesh import put_row
 from .crossings import Watch, first_watch, sight, up_to_a_kink
 from .events import Held, about_the_start
+from .passing_kinks import smoothness_of_crossing
 from .schedule import Anchors, Schedule, echoes_of, gap_at, insert, unpacked
 
 _SLIDES = 1e-4  # of the interval: a switch that flips back so soon, and never got clear, slides
@@ -78,7 +80,9 @@ def look(
         return Detection(None, no, jnp.ones_like(tol), no, no)
     modes, (low, high) = take(equation.held.modes, grid.segment), grid.mesh.segment(grid.edge[0])
     gauges = equation.gauges(modes, grid.x, levels.swapaxes(0, 1), terms)
-    seen = sight(equation.events, grid, gauges, modes, event_state.watch, tol)
+    seen = sight(
+        equation.events, equation.regions(grid.segment), grid, gauges, modes, event_state.watch, tol
+    )
     left, gap = (
         low + grid.edge[1] * (high - low),
         gap_at(equation.anchors[0], equation.anchors[-1], high),
@@ -122,6 +126,9 @@ def _at_a_crossing(
         & events.reads_y
         & (place - watch.last_fired < _SLIDES * equation.length)
     )
+    if equation.points:  # which may go on past a second kink
+        turns_back = seen.next_modes == take(schedule.held.modes, jnp.maximum(grid.segment - 1, 0))
+        is_sliding &= (events.kinds != LISTED) | turns_back
     status = last_that_holds(
         np.int32(Status.OK),
         (
@@ -143,7 +150,7 @@ def _at_a_crossing(
     row = Anchors(
         place=place,
         source=jnp.where(has_jumped, before.source, own_source),
-        smoothness=0 * place,
+        smoothness=smoothness_of_crossing(panel, seen, first, place, event_state.found),
         jump=0 * place - 1,
         gauge=jnp.where(has_jumped, -1, first).astype(place.dtype),
         rate=jnp.where(has_room, rates[first], jnp.nan),
@@ -155,7 +162,7 @@ def _at_a_crossing(
         rank, gauges = jnp.cumsum(parts).astype(place.dtype), to_working(np.arange(len(parts)))
         counts = jnp.zeros((len(parts), len(row.counts)), place.dtype)
         places, sources = place + rank * gap(place), own_source + rank
-        later = Anchors(places, sources, row.smoothness, row.jump, gauges, rates, rank, counts)
+        later = Anchors(places, sources, 0 * place, row.jump, gauges, rates, rank, counts)
         rows = jnp.concatenate([rows, later.packed()])
 
     last_fired = jnp.where(passes, place, watch.last_fired)

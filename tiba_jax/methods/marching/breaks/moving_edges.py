@@ -16,14 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import epsilon, from_real, real_dtype, record, take, to_real
+from ....numerics.arrays import AnyArray, epsilon, from_real, real_dtype, record, take, to_real
 from ....numerics.loops import only_if
 from ....numerics.transforms.derivatives import directional, implicit_root
+from ....tracing.analysis.switching import LISTED
 from ..derivatives import Marched, with_derivatives
 from ..equation import MarchedEquation
 from ..panel.equations import Result
-from .events import Held, about_the_start
-from .schedule import Schedule, sources, unpacked
+from .events import about_the_start
+from .returning_kinks import list_kinks
+from .schedule import Schedule, following, sources, unpacked
 
 _SETTLED = 0.8  # a power of eps, for the change in a sweep
 _NOISE = 0.5  # likewise, below which a change that has stopped falling is rounding
@@ -90,12 +92,25 @@ class Scheduled:
             impulses = jnp.cumsum(
                 expand(rises, anchors - anchors[0], equation.fractional_orders), 0
             )
-        equation = replace(equation, anchors=anchors, held=Held(self.schedule.held.modes, impulses))
+        held = replace(following(equation, self.schedule).held, impulses=impulses)
+        equation = replace(equation, anchors=anchors, held=held)
         return (
             equation,
             with_derivatives(replace(self.marched, equation=equation), self.store),
             rises,
         )
+
+    def _kinks_passed(self, anchors: Array, rows: Array) -> AnyArray:
+        """The bounds of the crossings in these `rows`: 0, but for a point's, which move."""
+        equation, own = self.marched.equation, unpacked(self.schedule.table)
+        if not equation.points:
+            return 0
+        which, modes = take(own.gauge, rows).astype(jnp.int32), self.schedule.held.modes
+        either = jnp.maximum(take(modes, rows - 1), take(modes, rows))
+        passed = jnp.take_along_axis(either, jnp.maximum(which, 0)[:, None], axis=1)[:, 0]
+        places = list_kinks(equation.history_jumps, anchors, own.smoothness, 0).place(passed)
+        is_point = (take(equation.events.kinds, which) == LISTED) & (rows < len(anchors))
+        return jnp.where(is_point, places - anchors[0], 0)
 
     def misses(self, unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         """Of the equations, up to constants. Their Jacobian has a diagonal of 1."""
@@ -124,6 +139,7 @@ class Scheduled:
         point = jax.tree.map(lambda part: take(part, firsts), (anchors, levels, terms))
         modes, is_used = take(self.schedule.held.modes, rows - 1), rows < len(moves)
         gauges = jax.vmap(gauge)(is_used, take(own.gauge, rows).astype(jnp.int32), modes, point)
+        gauges -= self._kinks_passed(anchors, rows)
         gauges = jnp.where(is_used, gauges, 0) / jnp.where(is_used, take(own.rate, rows), 1)
         return moves.at[rows].set(gauges + apart, mode="drop"), changes
 

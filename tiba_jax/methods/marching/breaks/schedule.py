@@ -20,11 +20,12 @@ from ..equation import MarchedEquation
 from ..panel.mesh import slack
 from .anchors import SMOOTH_ENOUGH
 from .events import Held
+from .returning_kinks import list_kinks
 
 _GAP = 3  # times the `slack`, between two anchors that must not be taken for one
 _STAGGER = 8  # gaps over which jumps are spread, so that the echo of one does not meet the next
 _MOVES_EXACTLY = 2.0  # derivatives: how a smoother kink moves changes no second derivative
-_SHARP = 3.0  # derivatives: the smoothness up to which echoes are kept when room runs short
+SHARP = 3.0  # derivatives: the smoothness up to which echoes are kept when room runs short
 
 
 class Anchors(NamedTuple):
@@ -91,7 +92,8 @@ def first_table(equation: MarchedEquation) -> Array:
             own, jnp.full(equation.schedule_room + 1 - len(own), otherwise, own.dtype)
         )
 
-    smoothness, jump = jnp.where(is_jump, 0, jnp.inf), jnp.where(is_jump, order - known, -1)
+    smoothness = jnp.where(is_jump | bool(equation.points), 0, jnp.inf)
+    jump = jnp.where(is_jump, order - known, -1)
     columns = column(places, end), column(order, known - 1), column(smoothness, jnp.inf)
     counts = jnp.zeros((equation.schedule_room + 1, shifts), real_dtype())
     zeros = column(0, 0)
@@ -108,6 +110,11 @@ def first_schedule(equation: MarchedEquation) -> Schedule:
     terms = [jnp.zeros((1, math.prod(shape)), signature.dtype) for shape in signature.memory_shapes]
     x = strictly_inside(equation.anchors[:1], equation.anchors[0], equation.anchors[-1], steps=3)
     found = [own.modes_at(*given) for own, given in equation.switching_at(x, levels, terms)]
+    if equation.points and equation.echoes():  # no panel arrives at the start
+        table = insert(table, *echoes_of(equation, table, jnp.int32(0)))[0]
+    for point in equation.points:
+        kinks = list_kinks(equation.history_jumps, table[:, 0], table[:, 2], 0)
+        found.append(kinks.piece_of((x - point.lags(None, x, levels))[0]).reshape(1, 1))
     first = jnp.concatenate([*found, jnp.zeros((1, len(events.watched)), real_dtype())], axis=1)
     modes = jnp.broadcast_to(jnp.nan_to_num(first), (len(table), first.shape[1]))
     impulses = jnp.zeros((len(table), events.levels, signature.components), signature.dtype)
@@ -118,7 +125,8 @@ def first_schedule(equation: MarchedEquation) -> Schedule:
 
 def following(equation: MarchedEquation, schedule: Schedule) -> MarchedEquation:
     """`equation` with the anchors of `schedule`, and what it holds on each segment."""
-    return replace(equation, anchors=schedule.table[:, 0], held=schedule.held)
+    held = replace(schedule.held, smoothness=schedule.table[:, 2] if equation.points else None)
+    return replace(equation, anchors=schedule.table[:, 0], held=held)
 
 
 def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[Array, Array]:
@@ -126,7 +134,7 @@ def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[A
     own, places = unpacked(take(table, anchor)), table[:, 0]
     shifts, gains = (to_working(jnp.array(part)) for part in zip(*equation.echoes()))
     smoothness = own.smoothness + jnp.fmax(gains, SMOOTH_ENOUGH / len(table))
-    limit = jnp.where(places[len(places) * 3 // 4] < places[-1], _SHARP, SMOOTH_ENOUGH)
+    limit = jnp.where(places[len(places) * 3 // 4] < places[-1], SHARP, SMOOTH_ENOUGH)
     place, least = own.place + shifts, gap_at(places[0], places[-1], places[-1])
     counts = own.counts[None] + to_working(np.eye(len(shifts)))
     none = -jnp.ones_like(place)

@@ -1,6 +1,6 @@
 """A delay: y at x − lag, from the history, from an earlier panel, or from the panel itself."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ class Delayed:
     panels: Array  # (p,): in which each row's x − lag lies, or −1 before the start
     position: Array  # (p,): within that panel
     local: LocalWeights
+
+    def following(self, levels: Array) -> Self:
+        return self
 
     def on_panel(self, weights: Array, values: Array) -> Array:
         return matmul(weights[..., 0], values)

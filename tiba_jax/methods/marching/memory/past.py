@@ -5,6 +5,7 @@ Index letters: c a cell, r a row, q a Gauss node, n a node, e an entry of the ke
 
 from collections.abc import Callable
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -160,6 +161,9 @@ class Remembered:
     kernel: Kernel
     grid: PanelGrid
     local: LocalWeights
+
+    def following(self, levels: Array) -> Self:
+        return self
 
     def on_panel(self, weights: Array, values: Array) -> Array:
         return self.kernel.apply(weights, values)

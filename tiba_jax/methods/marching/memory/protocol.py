@@ -1,11 +1,21 @@
 """What a panel asks of a term of the equation, whatever its kind."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from jax import Array
 
 from ....numerics.arrays import AnyArray
+from ..breaks.returning_kinks import Kinks
 from .local_weights import LocalWeights
+
+
+class SoFar(NamedTuple):
+    """What a term may need of the march up to a panel, to make its `Memory`."""
+
+    modes: Array | None  # (K,): those of the gauges on this segment, if there are events
+    kinks: Kinks | None  # if a delay varies
+    blocks: Array  # its own in the store
+    offset: AnyArray  # the slot at which they begin
 
 
 class Memory(Protocol):
@@ -18,6 +28,9 @@ class Memory(Protocol):
     @property
     def local(self) -> LocalWeights:
         """The weights on the panel's own nodes."""
+
+    def following(self, levels: Array) -> "Memory":
+        """This memory for those `levels` (n+1, p, d) at the nodes, which most do not depend on."""
 
     def on_panel(self, weights: Array, values: Array) -> Array:
         """The part from the `values` (p, b) on the panel, for rows of the local `weights`."""

@@ -15,7 +15,7 @@ from ....numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, ta
 from ....tracing.analysis.switching import Switching
 from ..equation import MarchedEquation
 from ..memory.joining import halves_to_join
-from ..memory.protocol import Memory
+from ..memory.protocol import Memory, SoFar
 from ..prepare.cancellation import Uncancelled
 from ..prepare.projection import Fine, Projected
 from .grid import PanelGrid
@@ -93,6 +93,10 @@ class Panel:
         terms = [t if t.history is None else replace(t, history=values(t.history)) for t in terms]
         data = tuple(map(values, self.equation.data))
         return replace(self, equation=replace(self.equation, data=data, terms=tuple(terms)))
+
+    def following(self, levels: Array) -> "Panel":
+        """This panel, with the memories that those `levels` (n+1, p, d) give."""
+        return replace(self, memories=[memory.following(levels) for memory in self.memories])
 
     def pasts(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[tuple, Array]:
         """The terms' parts on earlier panels, and the relative error of all quadrature here.
@@ -182,7 +186,7 @@ class Panel:
         `lead` is added to the highest derivative where it stands outside the integrals.
         """
         levels = self.levels(highest, given.start)
-        found = self._terms(levels, given)
+        found = self.following(levels)._terms(levels, given)
         levels = levels if lead is None else jnp.concatenate([levels[:-1], (highest + lead)[None]])
         return self._law(levels, found.terms), found
 
@@ -196,7 +200,8 @@ class Panel:
         gains = self.levels(profile[:, None], jnp.zeros((len(given.start), 1), profile.dtype))
         actual = self.levels(highest, given.start)
         levels = actual[:, rows] + gains[:, -1:] * change[None]
-        pairs = zip(self._terms(actual, given).terms, self._terms(levels, given, profile).terms)
+        panel = self.following(actual)
+        pairs = zip(panel._terms(actual, given).terms, panel._terms(levels, given, profile).terms)
         return self._law(levels, [a[rows] + m - jax.lax.stop_gradient(m) for a, m in pairs])
 
     def result(self, highest: Array, given: Given, found: AtNodes) -> Result:
@@ -218,11 +223,14 @@ def make_panel(
     index: Array,
     node_set: AnyArray,
     tol: Array,
+    blocks: tuple[Array, ...],
+    offset: AnyArray = 0,
     past_moves: bool = False,
 ) -> Panel:
     """Panel `index`, on the first or the second set of nodes, with quadrature to `tol`.
 
-    If its `past_moves`, the integrals will be differentiated.
+    `blocks` and `offset` are as in `Panel.pasts`. If its `past_moves`, the integrals will be
+    differentiated.
     """
     tables = equation.nodes, equation.fine, equation.stiff_limit
     nodes, fine, stiff_limit = jax.tree.map(
@@ -241,7 +249,9 @@ def make_panel(
     if equation.shares_panels:
         grid = replace(grid, sets_cells=equation.sets_cells)
 
-    memories = [term.memory(grid) for term in equation.terms]
+    modes = take(equation.held.modes, grid.segment) if equation.points else None
+    kinks, terms = equation.kinks_up_to(grid.segment), zip(equation.terms, blocks)
+    memories = [term.memory(grid, SoFar(modes, kinks, own, 2 * offset)) for term, own in terms]
     return Panel(equation, grid, fine, memories, stiff_limit)
 
 

@@ -122,11 +122,21 @@ def _cosine(points: Array) -> Array:
 
 
 def cosines_at(points: Array, count: int) -> Array:
-    """cos jθ (count, ...) at `points` of the panel, by doubling along the binary digits of j."""
-    cosine = _cosine(points)[None]
+    """cos jθ (count, ...) at `points` of the panel."""
+    return _by_doubling(_cosine(points), count)
+
+
+def continued_cosines(points: Array, count: int) -> Array:
+    """The same polynomials, also beyond the panel."""
+    return _by_doubling(stored(1 - 2 * points), count)
+
+
+def _by_doubling(first: Array, count: int) -> Array:
+    """From cos θ, along the binary digits of j."""
+    cosine = first[None]
     low, high = jnp.ones_like(cosine), cosine  # cos kθ and cos (k+1)θ
     for place in range((count - 1).bit_length())[::-1]:
-        is_odd = (np.arange(count) >> place & 1).astype(bool).reshape(-1, *[1] * points.ndim)
+        is_odd = (np.arange(count) >> place & 1).astype(bool).reshape(-1, *[1] * first.ndim)
         middle, doubled = 2 * low * high - cosine, 2 * jnp.where(is_odd, high, low) ** 2 - 1
         low, high = jnp.where(is_odd, middle, doubled), jnp.where(is_odd, doubled, middle)
     return low

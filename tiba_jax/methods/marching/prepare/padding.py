@@ -22,6 +22,8 @@ def _switching(equation: MarchedEquation) -> list[Switching]:
 
 def with_equal_events(equation: MarchedEquation, others: list[MarchedEquation]) -> Any:
     """`equation`, padded like the largest of the `others`. None if theirs are of other kinds."""
+    if any(one.points for one in others):
+        return None
     if len({one.events and (len(one.events.entries), len(_switching(one))) for one in others}) > 1:
         return None
     switches: tuple[tuple[int, bool], ...] = ()

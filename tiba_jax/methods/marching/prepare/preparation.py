@@ -10,21 +10,31 @@ import numpy as np
 from ....numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ....numerics.quadrature import strictly_inside
 from ....problems.functions.tables import Table
-from ....problems.lowering.normal import DelayTerm, Equation, Fractional, Linear, Nonlinear, Term
+from ....problems.lowering.normal import (
+    AnyTerm,
+    DelayTerm,
+    Equation,
+    Fractional,
+    Linear,
+    Nonlinear,
+    Term,
+    VaryingDelayTerm,
+)
 from ....tracing.analysis.declared import are_declared
-from ....tracing.analysis.switching import Switching, with_switches
+from ....tracing.analysis.switching import LISTED, Switching, with_switches
 from ....tracing.exceptions import RefusedType, RefusedValue
 from ....tracing.functions import Constant, OnHost, function_of_x, kernel_function
 from ....tracing.sampling import Named, sample
 from ..breaks.anchors import anchor_room
 from ..breaks.events import Events, prepare_events
-from ..equation import MarchedDelay, MarchedIntegral
+from ..equation import MarchedDelay, MarchedIntegral, MarchedVaryingDelay
 from ..memory.delays import History
 from ..memory.history import earlier_part
 from ..memory.kernel import Kernel, Support
 from ..panel.nodes import both_node_sets
 from ..system import MarchingSystem
 from .projection import both_fine_sets, panels_for, projected
+from .varying_delays import delayed_point, is_same_point, jumps_of_history, open_history
 
 MOST_PANELS = 2**20  # float32 still counts their slots exactly
 _FEWEST_PANELS, _USUAL_PANELS = 256, 4096  # by default: 4096 hold some thousand periods of y
@@ -33,6 +43,7 @@ _PANELS_FOR_A_STRETCH = (
 )
 _PANELS_FOR_A_SINGULAR_STRETCH = 32  # which grow eightfold from about 1e-20 of it
 USUAL_EVENTS = 512  # that there is room for, beside two for each switch
+_RETURNS = 8  # crossings that there is room for after each known kink, if a delay varies
 _ECHOES = 16  # that there is room for after each jump or event: one lag has twelve
 _STORED_NUMBERS = 2**19  # panels times components, by default: about 0.3 GB for each integral
 _LARGEST_MATRIX_KERNEL = 128  # its weights on one panel then take 32 MB
@@ -92,10 +103,17 @@ def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
     return Kernel(family, lagged, shape, knots, gamma, function, support), ()
 
 
-def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay:
+def _varying_delay(equation: Equation, term: VaryingDelayTerm) -> MarchedVaryingDelay:
+    point, factors = delayed_point(equation, term), (_of_x(equation, term.factor),)
+    return MarchedVaryingDelay(term.derivative, factors, point, open_history(equation, term, point))
+
+
+def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay | MarchedVaryingDelay:
     term, signature, integrand = equation.terms[index], equation.signature, None
     if isinstance(term, DelayTerm):
         return _delay(equation, term)
+    if isinstance(term, VaryingDelayTerm):
+        return _varying_delay(equation, term)
     width = signature.components
     if term.integrand is not None:
         integrand = _of_x(equation, term.integrand, *signature.integrand_states(term, index))
@@ -133,6 +151,10 @@ def _loose_jumps(equation: Equation) -> AnyArray:
 def _count_edges(equation: Equation) -> int:
     moving = len(equation.moving_jumps.places) if equation.moving_jumps else 0
     return len(equation.edges) + len(_fixed_loose_jumps(equation)) + moving
+
+
+def _count_doses(equation: Equation) -> int:
+    return sum(len(entry.at) for entry in equation.events if entry.at is not None)
 
 
 def default_capacity(equation: Equation) -> int:
@@ -177,7 +199,7 @@ class _Switches:
         self.located |= {named.name} if switching.is_complete else set()
         return switching
 
-    def in_term(self, marched: Any, term: Term | DelayTerm) -> Any:
+    def in_term(self, marched: Any, term: AnyTerm) -> Any:
         marched = replace(
             marched, factors=(*marched.factors[:-1], self(marched.factors[-1], term.factor))
         )
@@ -185,13 +207,46 @@ class _Switches:
             return marched
         return replace(marched, integrand=self(marched.integrand, term.integrand))
 
+    def _in_history(
+        self, marched: MarchedVaryingDelay, term: VaryingDelayTerm
+    ) -> MarchedVaryingDelay:
+        """Its gauges read y if the point does."""
+        function = with_switches(marched.before.function, len(self.found))
+        if isinstance(function, Switching):
+            self.found += tuple((kind, marched.point.reads_y) for kind, _ in function.switches)
+            self.located |= {term.history_name} if function.is_complete else set()
+        return replace(marched, before=replace(marched.before, function=function))
+
+    def in_points(self, marched: list, terms: list) -> tuple:
+        """The `marched` terms, with a gauge for each distinct point, after all other switches."""
+        indices = [index for index, term in enumerate(terms) if isinstance(term, VaryingDelayTerm)]
+        firsts = {
+            index: next(k for k in indices if is_same_point(marched[k].point, marched[index].point))
+            for index in indices
+        }
+        varying = {index: self._in_history(marched[index], terms[index]) for index in indices}
+        functions = {
+            k: self(marched[k].point.function, terms[k].point) for k in set(firsts.values())
+        }
+        points = {}
+        for first in sorted(functions):
+            points[first] = replace(
+                marched[first].point, function=functions[first], gauge=len(self.found)
+            )
+            self.found += ((LISTED, points[first].reads_y),)
+        for index, first in firsts.items():
+            varying[index] = replace(varying[index], point=points[first])
+            if terms[first].point.name in self.located:
+                self.located.add(terms[index].point.name)
+        return tuple(varying.get(index, term) for index, term in enumerate(marched))
+
 
 def _rooms(equation: Equation, events: Events | None, panels: int | None) -> dict[str, int]:
     """For the panels, the anchors that are known, and all anchors."""
     capacity, jumps = panels or default_capacity(equation), 0
     has_echoes = bool(equation.delays) or any(term.kernel.support for term in equation.integrals)
     if events is not None:
-        jumps = sum(len(entry.at) for entry in events.jumps)
+        jumps = _count_doses(equation)
         is_singular = any(term.kernel.family != "plain" for term in equation.integrals)
         each = _PANELS_FOR_A_SINGULAR_STRETCH if is_singular else _PANELS_FOR_A_STRETCH
         wanted = each * (jumps + len(events.switches) + max(events.room - USUAL_EVENTS, 0))
@@ -217,11 +272,12 @@ def prepare(
         rhs = _of_x(own, Named("rhs", law.rhs), signature.example_y(), signature.example_memory())
     initial, at_start, switches = *equation.start_state(), _Switches(equation.edges)
     data = tuple(switches(_of_x(equation, one), one) for one in named)
-    terms = tuple(
-        switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)
-    )
+    marched = [switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)]
     rhs = switches(rhs, Named("rhs", law.rhs)) if isinstance(law, Nonlinear) else rhs
-    room = room or USUAL_EVENTS + 2 * len(switches.found) + len(equation.edges) - 2
+    terms, history_jumps = switches.in_points(marched, equation.terms), jumps_of_history(equation)
+    kinks = len(history_jumps) + _count_edges(equation) - 2 + _count_doses(equation)
+    returning = _RETURNS * kinks if equation.varying_delays else 0
+    room = room or USUAL_EVENTS + 2 * len(switches.found) + len(equation.edges) - 2 + returning
     events = prepare_events(equation, switches.found, room)
     return MarchingSystem(
         **_rooms(equation, events, panels),
@@ -233,6 +289,7 @@ def prepare(
         may_cancel=_may_cancel(equation) and not isinstance(data[-1], Switching),
         anchors=equation.edges,
         jumps=_loose_jumps(equation),
+        history_jumps=history_jumps if equation.varying_delays else None,
         nodes=both_node_sets(size, equation.order, real_dtype()),
         fine=both_fine_sets(size, real_dtype()) if equation.tables else None,
         growth=to_working(max(grading, 2)),

@@ -13,7 +13,7 @@ from ....numerics.quadrature import gauss, strictly_inside
 from ....tracing.analysis.jumps import find_jumps, may_jump
 from ....tracing.functions import varies
 from ....tracing.tabulation import Tabulated
-from ..equation import MarchedDelay, MarchedEquation, MarchedIntegral
+from ..equation import MarchedEquation, MarchedIntegral, MarchedVaryingDelay
 from ..memory.cells import judge_cells
 from ..memory.delays import History
 from ..memory.kernel import Kernel, Support
@@ -22,6 +22,7 @@ from ..memory.support import find_margins
 from ..panel.nodes import FEWEST_GAUSS_NODES
 from .projection import Projected
 from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_fractions
+from .varying_delays import with_scanned_history
 
 # Shares of the lags between which a jump is sought. Nearer to 0, a singularity would dwarf it.
 _JUMP_SCAN = np.append(np.geomspace(1e-5, 1e-2, 32), np.linspace(0.011, 0.9999, 1024))
@@ -57,7 +58,9 @@ def scan_in_x(equation: MarchedEquation) -> list[Any]:
     scans = []
     for index, term in enumerate(equation.terms):
         calls += [(factor,) for factor in term.factors]
-        if isinstance(term, MarchedDelay):
+        if isinstance(term, MarchedVaryingDelay):
+            calls.append((term.point.function, *[y] * (not term.point.is_lag)))
+        if not isinstance(term, MarchedIntegral):
             continue
         calls += [(term.kernel.gamma,)] if callable(term.kernel.gamma) else []
         if term.integrand is not None:
@@ -134,6 +137,8 @@ def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquati
             term = replace(term, kernel=replace(term.kernel, **found))
         if isinstance(term, MarchedIntegral) and term.history is not None:
             term = replace(term, history=term.history.with_cuts())
+        if isinstance(term, MarchedVaryingDelay):
+            term = with_scanned_history(term, frozen)
         terms.append(term)
     return replace(equation, terms=tuple(terms))
 

@@ -95,6 +95,11 @@ def next_control(
     return accepted, StepControl(narrower, width, error, *control[3:5], control.rejections + 1)
 
 
+def aimed(rejected: StepControl, factor: Array) -> StepControl:
+    """After a panel whose error lay beyond that share of it, and so says nothing of the rest."""
+    return rejected._replace(width=factor * rejected.last_width, last_error=jnp.nan * factor)
+
+
 def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
     """A panel could step over the echo of a feature, if it looked back at much narrower ones."""
     sources = mesh.locate(index, jnp.zeros_like(shifts), shifts)[:, None]

@@ -13,13 +13,15 @@ from ....numerics.arrays import AnyArray, epsilon, matmul, real_dtype, take, to_
 from ....numerics.loops import choose
 from ...status import ROUGH, Status, last_that_holds
 from ..breaks.locating import Detection, act, look
+from ..breaks.passing_kinks import aim_at_a_kink
 from ..breaks.schedule import following
 from ..equation import MarchedEquation
+from ..memory.varying_delays import Located
 from ..panel.equations import Given, Panel, Result, halves_of, make_panel
 from ..panel.estimate import Tails, first_width_factor, measure
 from ..panel.mesh import Mesh, put_pair, put_row
 from ..panel.solver import SolvedPanel, sensitivities, solve_panel
-from .control import next_control, next_edge
+from .control import aimed, next_control, next_edge
 from .lockstep import Lockstep, after_a_panel
 from .state import Pass, Row, Track, as_rows
 
@@ -31,6 +33,8 @@ _NOISE_POWER = 4  # tuned: it makes the slow fall of noise with the width look l
 _LARGEST_ERROR = 1e30  # relative to what is allowed, so that float32 holds it
 _X_ROUNDINGS = 32  # by which the two passes may differ, as their nodes round differently
 _RISE, _RISING_PANELS = 1.001, 3  # a failure is a blow-up after so many panels that rose so much
+_POINT_SLACK = 25  # times the tolerance of a panel, which in the first round makes the user's
+_MOST_AIMS = 3  # rejections in a row, after which a panel is narrowed for its error alone
 _HUGE = 0.8  # a power of the largest number, from which any failure is a blow-up
 
 
@@ -141,7 +145,8 @@ def _offset(equation: MarchedEquation, mode: Mode) -> Array:
 def _try(equation: MarchedEquation, mode: Mode, track: Track, state: Pass, first: Row) -> _Trial:
     """Solve the next panel. In a check, `first` is what the first pass found on it."""
     index, offset, node_set = state.panel, _offset(equation, mode), mode.node_set.astype(jnp.int32)
-    panel = make_panel(equation, track.edges, index, node_set, quadrature_tolerance(mode.tol))
+    tol = quadrature_tolerance(mode.tol)
+    panel = make_panel(equation, track.edges, index, node_set, tol, track.blocks, offset)
     pasts, missed = panel.pasts(track.blocks, offset)
     halves = halves_of(track.blocks, index, panel.grid.read, offset)
     given = Given(panel.after_impulses(state.start), pasts, halves)
@@ -153,7 +158,21 @@ def _try(equation: MarchedEquation, mode: Mode, track: Track, state: Pass, first
     tails = measure(panel, levels, state.last_highest, slopes)
     narrowing = first_width_factor(panel, slopes, mode.tol)
     quadrature_error = jnp.maximum(missed, state.quadrature_error)
-    return _Trial(panel, given, solved, result, levels, tails, narrowing, quadrature_error)
+    trial = _Trial(panel, given, solved, result, levels, tails, narrowing, quadrature_error)
+    return _with_points_checked(trial, mode)
+
+
+def _with_points_checked(trial: _Trial, mode: Mode) -> _Trial:
+    """A panel is unusable if a varying delay reads y where that is not known."""
+    panel, solved, narrowing = trial.panel, trial.solved, trial.narrowing
+    for memory in panel.following(trial.levels).memories:
+        if isinstance(memory, Located):
+            fault = memory.fault(_POINT_SLACK * mode.tol * panel.equation.length)
+            is_faulty = solved.converged & (fault != Status.OK.value) & ~mode.checking
+            failure = jnp.where(is_faulty, fault, solved.failure)
+            solved = solved._replace(converged=solved.converged & ~is_faulty, failure=failure)
+            narrowing = jnp.minimum(narrowing, memory.narrowing())
+    return trial._replace(solved=solved, narrowing=narrowing)
 
 
 def _decide(trial: _Trial, mode: Mode, state: Pass, narrowest: Array) -> _Decision:
@@ -198,6 +217,12 @@ def _advance(trial: _Trial, decision: _Decision, state: Pass, first: Row, right:
     if_accepted, if_rejected = next_control(
         panel.grid, state.control, decision.error, growth, decision.narrowing, ends_segment
     )
+    if panel.equation.points and decision.look is not None:
+        aim = aim_at_a_kink(panel.equation.events, decision.look.seen)
+        may_aim = ~state.event_state.is_bound & (state.control.rejections < _MOST_AIMS)
+        if_rejected = choose(
+            may_aim & decision.usable & (aim < 1), aimed(if_rejected, aim), if_rejected
+        )
     difference = jnp.abs(y - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
     size_at, seen = jnp.max(jnp.abs(y), axis=1), jnp.maximum(state.sizes.seen, tails.sizes)
     rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > _RISE * size_at[0])
