@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 
 import tiba_jax as tiba
 
-from . import event_families, families
+from . import event_families, families, lag_families
 from .marching_families import KINDS, marching_family, marching_sweep
 from .response_families import LENGTH, response_family
 from .sweeps import on_shared_panels
@@ -141,16 +142,13 @@ def event_errors(kind, count, seed):
     return np.array(errors)
 
 
-def _events(seed):
-    print(
-        "\n| kind | ok, of 40 | worst error / tol | worst error in a gradient |\n|---|---|---|---|"
-    )
-    for name, kind in event_families.KINDS.items():
-        errors = event_errors(kind, 40, seed)
-        print(
-            f"| {name} | {len(errors)} | {errors[:, 0].max():.2g} | {errors[:, 1].max():.0e} |",
-            flush=True,
-        )
+def _with_gradients(kinds, count, seed):
+    print(f"\n| kind | ok, of {count} | worst error / tol | worst error in a gradient |")
+    print("|---|---|---|---|")
+    for name, kind in kinds.items():
+        errors = event_errors(kind, count, seed)
+        worst, in_a_gradient = errors.max(axis=0)
+        print(f"| {name} | {len(errors)} | {worst:.2g} | {in_a_gradient:.0e} |", flush=True)
 
 
 def by_adaptive(problem, x):
@@ -191,7 +189,9 @@ def _search(seed):
 
 def main():
     parts = {"dense": _dense, "diagonal": _near_diagonal, "marching": _marching, "search": _search}
-    parts |= {"shared": _shared, "responses": _responses, "events": _events}
+    parts |= {"shared": _shared, "responses": _responses}
+    parts["events"] = partial(_with_gradients, event_families.KINDS, 40)
+    parts["lags"] = partial(_with_gradients, lag_families.KINDS, 25)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

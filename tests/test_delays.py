@@ -198,7 +198,7 @@ def with_terms(*terms, **options):
     ("make", "message"),
     [
         (lambda: Delay(-1), r"read the future. For y\(x - 1\), write Delay\(1\)"),
-        (lambda: Delay(jnp.sin), "Lags that vary"),
+        (lambda: Delay(lambda x, y: y), r"use Delay\(at="),
         (lambda: Convolution(1, support=(2, 2)), r"empty.*use Delay\(lag\)"),
         (lambda: Volterra(Convolution(1, support=(-1, 2))), "Start it at 0"),
         (lambda: with_terms(Delay(1), boundary=tiba.dirichlet(0, 1)), "use `initial`"),

@@ -100,6 +100,24 @@ KINDS = dict(
         lambda k, a: a * (1 - k / 1.5) ** 2 / 2,
         "marching",
     ),
+    varying_lag=Kind(
+        lambda k, a: linear(
+            coefficients=[0, 1], integrals=[tiba.Delay(lambda x: (k + x) / 3)], boundary=initial(a)
+        ),
+        lambda k, a: a * (1 - k / 2) ** 2 / 3,
+        "marching",
+    ),
+    point_of_y=Kind(
+        lambda k, a: NonlinearIDE(
+            interval=(0, 1),
+            order=1,
+            rhs=lambda x, y, memory: memory[0],
+            integrals=[tiba.Delay(at=lambda x, y: y[0] / a - 1 - 0.7 * k)],
+            boundary=initial(a),
+        ),
+        lambda k, a: a * (0.7 * k + np.exp(1 - 0.7 * k)),
+        "marching",
+    ),
 )
 
 

@@ -77,7 +77,7 @@ def elsgolts(end=2, as_table=False):
         return jnp.where(x < -1, 4.5, -0.5)
 
     table = tiba.Table([-5, -1, 0], [4.5, -0.5, -0.5], kind="step")
-    delay = tiba.Delay(at=lambda x, y: x - 2 - y[0] ** 2, derivative=0)
+    delay = tiba.Delay(at=lambda x, y: x - 2 - y[0] ** 2)
     given = table if as_table else history
     return _first_order((0, end), lambda x, y, memory: 5 - memory[0], [delay], -0.5, given)
 
@@ -111,3 +111,73 @@ def waltman():
 
     delays = [tiba.Delay(at=lambda x, y: y[0][4]), tiba.Delay(at=lambda x, y: y[0][5])]
     return _first_order((0, 300), rhs, delays, [5e-6, 1e-15, 0, 0, 0, 0], breakpoints=[35, 197])
+
+
+def _b1():
+    delay = tiba.Delay(lambda x: x - jnp.exp(1 - 1 / x))
+    return _first_order((0.1, 10), lambda x, y, m: 1 - m[0], [delay], math.log(0.1), jnp.log)
+
+
+def _d1():
+    def rhs(x, y, memory):
+        return [y[0][1], -memory[0][1] * y[0][1] ** 2 * jnp.exp(1 - y[0][1])]
+
+    delay = tiba.Delay(at=lambda x, y: jnp.exp(1 - y[0][1]))
+    return _first_order((0.1, 5), rhs, [delay], [math.log(0.1), 10], lambda x: [jnp.log(x), 1 / x])
+
+
+def _f3():
+    def rhs(x, y, memory):
+        power = 2 * jnp.cos(2 * x) * memory[0] ** (2 * jnp.cos(x))
+        return power + jnp.log(memory[1]) - jnp.log(2 * jnp.cos(x)) - jnp.sin(x)
+
+    delays = [tiba.Delay(lambda x: x / 2), tiba.Delay(lambda x: x / 2, derivative=1)]
+    return _first_order((0, 0.7), rhs, delays, 1, lambda x: jnp.exp(jnp.sin(2 * x)))
+
+
+def _f4():
+    def point(x):
+        return x / 2 * (1 - jnp.cos(2 * np.pi * x))
+
+    def rhs(x, y, memory):
+        return jnp.exp(-y[0]) + 0.2 * (jnp.sin(memory[0]) - jnp.sin(1 / (3 + point(x))))
+
+    delay = tiba.Delay(at=lambda x, y: point(x), derivative=1)
+    return _first_order((0, 10), rhs, [delay], math.log(3), lambda x: jnp.log(x + 3))
+
+
+def _g1():
+    delay = tiba.Delay(at=lambda x, y: x - y[0] ** 2 / 4, derivative=1)
+    return _first_order((0, 1), lambda x, y, m: -m[0], [delay], 1, lambda x: 1 - x)
+
+
+def _h2():
+    def rhs(x, y, memory):
+        growth = jnp.cos(x) * (1 + memory[0]) + 0.3 * y[0] * memory[1]
+        rest = 0.7 * jnp.sin(x) * jnp.cos(x * jnp.sin(x) ** 2) - jnp.sin(x + x * jnp.sin(x) ** 2)
+        return growth + rest
+
+    delays = [tiba.Delay(at=lambda x, y: x * y[0] ** 2, derivative=k) for k in (0, 1)]
+    return _first_order((0, np.pi), rhs, delays, 0, jnp.sin)
+
+
+# Each with its solution.
+SOLVED = {
+    "the pantograph": (pantograph, np.vectorize(pantograph_series)),
+    "B1": (_b1, np.log),
+    "B2": (b2, b2_solution),
+    "D1": (_d1, lambda x: np.stack([np.log(x), 1 / x], axis=1)),
+    "F2": (f2, f2_solution),
+    "neutral, with a logarithm": (_f3, lambda x: np.exp(np.sin(2 * x))),
+    "neutral, touching both ends": (_f4, lambda x: np.log(x + 3)),
+    "G1": (_g1, lambda x: 1 + x),
+    "H1": (h1, lambda x: -np.log(np.cos(2 * x)) / 2),
+    "H2": (_h2, np.sin),
+}
+
+
+def mackey_glass_reading(at):
+    def rhs(x, y, memory):
+        return 0.2 * memory[0] / (1 + memory[0] ** 10) - 0.1 * y[0]
+
+    return _first_order((0, 300), rhs, [tiba.Delay(at=at)], 1.2)

@@ -287,7 +287,8 @@ def act(
         echoes, are_wanted = echoes_of(equation, schedule.table, grid.segment + 1)
         rows, wanted = [*rows, echoes], [*wanted, are_wanted & arrives]
     if rows:
-        table, is_full = insert(schedule.table, jnp.concatenate(rows), jnp.concatenate(wanted))
+        crossings = 0 if found.seen is None else len(rows[0])
+        table, is_full = insert(schedule.table, *map(jnp.concatenate, (rows, wanted)), crossings)
         schedule = schedule._replace(table=table)
         status = jnp.where(is_full, np.int32(Status.TOO_MANY_EVENTS), status)
 

@@ -15,6 +15,8 @@ from .schedule import SHARP, gap_at
 _LEAST_OVERSHOOT, _OVERSHOOT = 1e-5, 0.02
 _LEAST_AIM = 1e-3  # a crossing that is nearer to the left edge is known too roughly
 _VANISHED = 16  # gaps between anchors, for a lag
+# Of the interval: a lag whose kinks, if they get smoother, would only crowd on the first.
+_NEGLIGIBLE = 1e-6
 _SHARE_OF_ROOM = 1 / 4  # for crossings, after which only the sharp ones are watched in their turn
 
 
@@ -40,7 +42,8 @@ def smoothness_of_crossing(
     smoothness = take(kinks.smoothness, passed.astype(jnp.int32)) + gain
     # A point that jumps, or whose lag vanishes, passes it on an anchor that is there already.
     gap = gap_at(equation.anchors[0], equation.anchors[-1], place)
-    is_spent = seen.has_jumped[gauge] | (place - kinks.place(passed) <= _VANISHED * gap)
+    least_lag = _VANISHED * gap + jnp.where(gain > 0, _NEGLIGIBLE * equation.length, 0)
+    is_spent = seen.has_jumped[gauge] | (place - kinks.place(passed) <= least_lag)
     is_spent |= (found > _SHARE_OF_ROOM * equation.events.room) & (smoothness > SHARP)
     is_point = take(equation.events.kinds, gauge) == LISTED
     return jnp.where(is_point, jnp.where(is_spent, jnp.inf, smoothness), 0)

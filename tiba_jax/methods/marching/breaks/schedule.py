@@ -142,11 +142,11 @@ def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[A
     return rows, (smoothness <= limit) & (shifts > least) & (place < places[-1] - least)
 
 
-def insert(table: Array, rows: Array, wanted: Array) -> tuple[Array, Array]:
+def insert(table: Array, rows: Array, wanted: Array, crossings: int = 0) -> tuple[Array, Array]:
     """`table` with those `rows` that are `wanted`, and whether there was no room for one.
 
-    An echo that meets an anchor only passes its sharpness on to that. A smooth one also meets the
-    anchors that only the stagger of the jumps keeps from it.
+    So many `crossings` come first, and the rest are echoes. One that meets an anchor only passes
+    its sharpness on to that. A smooth one also meets those that only the stagger keeps from it.
     """
 
     def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -154,7 +154,7 @@ def insert(table: Array, rows: Array, wanted: Array) -> tuple[Array, Array]:
         pick, places = jnp.argmax(wanted), table[:, 0]
         row, index = take(rows, pick), np.arange(len(table))
         staggered = (_STAGGER + 1) * gap_at(places[0], places[-1], places[-1])
-        is_loose = (row[2] > _MOVES_EXACTLY) & (real_dtype() == np.float64)
+        is_loose = (row[2] > _MOVES_EXACTLY) & (pick >= crossings) & (real_dtype() == np.float64)
         reach = jnp.where(is_loose, staggered, slack(places[0], row[0]))
         meets = (jnp.abs(places - row[0]) <= reach) & wanted.any()
         table = table.at[:, 2].min(jnp.where(meets, row[2], jnp.inf))

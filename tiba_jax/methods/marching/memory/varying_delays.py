@@ -77,7 +77,7 @@ class OpenHistory:
     def error(self) -> AnyArray:
         return getattr(self.function, "error", 0)
 
-    def between(self, modes: Array, t: Array, low: Array, high: Array) -> Array:
+    def between(self, modes: Array | None, t: Array, low: AnyArray, high: Array) -> Array:
         """(m, d or 1). Outside that piece it goes on as a line."""
         function, fixed = _held(self.function, modes), jax.lax.stop_gradient(t)
         for _ in range(self.derivative):

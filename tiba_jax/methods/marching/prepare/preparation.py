@@ -34,7 +34,13 @@ from ..memory.kernel import Kernel, Support
 from ..panel.nodes import both_node_sets
 from ..system import MarchingSystem
 from .projection import both_fine_sets, panels_for, projected
-from .varying_delays import delayed_point, is_same_point, jumps_of_history, open_history
+from .varying_delays import (
+    delayed_point,
+    is_same_point,
+    jumps_of_history,
+    neutral_guess,
+    open_history,
+)
 
 MOST_PANELS = 2**20  # float32 still counts their slots exactly
 _FEWEST_PANELS, _USUAL_PANELS = 256, 4096  # by default: 4096 hold some thousand periods of y
@@ -129,7 +135,7 @@ def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay | Ma
 def _guess(equation: Equation) -> AnyArray:
     """y (d,) at the start of an integral equation, if anything is known of it."""
     law, edges = equation.law, equation.edges
-    if isinstance(law, Linear) or law.guess is None or equation.order:
+    if isinstance(law, Linear) or law.guess is None:
         return None
     first = strictly_inside(edges[:1] + (edges[1:2] - edges[:1]) * _NEAR_START, edges[0], edges[1])
     return sample(law.guess, "guess", first)[0].reshape(-1)
@@ -297,7 +303,7 @@ def prepare(
         at_start=at_start,
         data=data,
         rhs=rhs,
-        guess=_guess(equation),
+        guess=neutral_guess(terms, equation) if equation.order else _guess(equation),
         terms=terms,
         events=events,
         held=None,

@@ -99,3 +99,17 @@ def with_scanned_history(
     scan = history.function(start - reach + reach * scan_fractions())
     roughness = find_roughness([scan], start - reach, reach, abs(start) + reach)
     return replace(term, before=replace(term.before, roughness=roughness))
+
+
+def neutral_guess(terms: tuple, equation: Equation) -> Array | None:
+    """(d or 1,): the highest derivative where the history ends, if a varying delay reads that.
+
+    With a lag that vanishes at the start, the equation may allow several, or be undefined at 0.
+    """
+    for term in terms:
+        if isinstance(term, MarchedVaryingDelay) and term.level == equation.order:
+            history = jax.lax.stop_gradient(term.before)
+            if varies(history.function):
+                start = jnp.asarray(history.latest)
+                return jnp.nan_to_num(history.between(None, start[None], -np.inf, start)[0])
+    return None
