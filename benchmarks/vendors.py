@@ -26,7 +26,7 @@ from tiba_jax.studies.sweep.runner import Runner
 from tiba_jax.studies.sweep.steps import Plan
 
 from . import models, sweeps
-from .references import jobs, subjects
+from .references import jobs, subjects, varying_lags
 from .timing import print_table
 
 # NVIDIA's published figures for the card.
@@ -103,10 +103,10 @@ def _batched(function, members, devices, shape=()):
     return jax.jit(function).lower(given).compile(), members // len(devices)
 
 
-def _value(model, method):
+def _value(model, method, x=1.0):
     def value(k):
         solution = tiba.solve(model(k), method)
-        return jnp.sum(solution(1.0)), solution.status
+        return jnp.sum(solution(x)), solution.status
 
     return value
 
@@ -118,6 +118,10 @@ def _sweep(model, method, plan, members, devices):
     chunked = runner.compile(group, plan)
     chunked.prepare(memory.LARGEST_BLOCK * len(devices))
     return chunked.program.compiled, chunked.program.block
+
+
+def _pantograph(q):
+    return varying_lags.pantograph(q=q)
 
 
 def _well(p):
@@ -157,6 +161,13 @@ def programs():
     found["renewal sweep"] = partial(_sweep, sweeps.epidemic, tiba.Marching(), plan), chunks[:2]
     found["Mapped fit"] = partial(_fit, models.power_law, 0.0, np.linspace(1, 3, 41)), plain
     found["Sampled fit"] = partial(_fit, _well, np.ones(2), _DAYS), plain
+    for name, model in [("lag", _pantograph), ("point", varying_lags.paul)]:
+        value = _value(model, tiba.Marching(panels=_ROOM, events=32), 5.0)
+        found[f"varying {name} solve"] = partial(_batched, value), plain[:1]
+        found[f"varying {name} gradient"] = (
+            partial(_batched, jax.grad(value, has_aux=True)),
+            plain[:1],
+        )
     tissue, study = jobs.tissue(), subjects.study()
     found["tissue blocks"] = partial(_blocks, *tissue[:4]), plain[1:]
     joint = subjects.patient, study.initial(), study.x

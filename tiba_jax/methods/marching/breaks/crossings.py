@@ -1,5 +1,6 @@
 """Finding where a gauge first passes a bound on a solved panel, from its series there."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from .returning_kinks import Regions
 _SAMPLES = np.concatenate(
     [[0], np.geomspace(1e-11, 1e-3, 9), np.sin(np.linspace(0, np.pi / 2, 41)[1:]) ** 2]
 )
+_PARTS = 64  # of a bracket: they cost about as much as two, since launching a kernel dominates
 _TAIL_SAFETY = 10  # on the last coefficients, for the error of a series between its nodes
 _STEEPEST = 256  # the slope of that error at an edge, which is the square of the degree
 _CLEAR = 100  # times the noise in a gauge: a change that is surely no noise
@@ -99,15 +101,19 @@ def _first_of(flags: Array, positions: Array, values: Array) -> tuple[Array, Arr
     return jnp.min(flagged, axis=0), jnp.take_along_axis(values, row, axis=0)[0]
 
 
-def _bisect(margin: Callable[[Array], Array], low: Array, high: Array, wanted: Array) -> Array:
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, turns = state
-        middle = (low + high) / 2
-        is_past = margin(middle[None])[0] < 0
-        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high), turns - 1
+def _first_root(margin: Callable[[Array], Array], low: Array, high: Array, wanted: Array) -> Array:
+    """(K,): where each `margin` turns negative. A turn cuts its bracket into many parts at once."""
+    shares = to_working(np.arange(1, _PARTS) / _PARTS)[:, None]
 
-    turns = jnp.where(any_member(wanted), np.int32(np.finfo(real_dtype()).nmant), 0)
-    return jax.lax.while_loop(lambda state: state[2] > 0, halve, (low, high, turns))[1]
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, turns = state
+        inner = low[None] + (high - low)[None] * shares
+        high = jnp.min(jnp.where(margin(inner) < 0, inner, high[None]), axis=0)
+        return jnp.max(jnp.where(inner < high[None], inner, low[None]), axis=0), high, turns - 1
+
+    needed = math.ceil(np.finfo(real_dtype()).nmant / math.log2(_PARTS))
+    turns = jnp.where(any_member(wanted), np.int32(needed), 0)
+    return jax.lax.while_loop(lambda state: state[2] > 0, narrow, (low, high, turns))[1]
 
 
 def sight(
@@ -151,7 +157,7 @@ def sight(
     past, beyond = _first_of(margin < -least, positions, values)
     before = positions < past[None]
     low = jnp.max(jnp.where(before & (margin >= 0), positions, 0), axis=0)
-    roots = _bisect(
+    roots = _first_root(
         lambda at: margins(modes, _values(cosines, at) - offset[None]),
         low,
         jnp.minimum(past, 1),
@@ -202,7 +208,7 @@ def up_to_a_kink(grid: PanelGrid, causes: list[Cause], seen: Crossings, tol: Arr
     past, _ = _first_of(signed < -noise[None], positions, values)
     bends = (where <= 1) & (past <= 1) & jnp.concatenate(matters)
     low = jnp.max(jnp.where((positions < past[None]) & (signed > 0), positions, 0), axis=0)
-    roots = _bisect(
+    roots = _first_root(
         lambda at: _values(cosines, at) * jnp.sign(first)[None],
         low,
         jnp.minimum(past, 1),

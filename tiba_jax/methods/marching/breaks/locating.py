@@ -288,7 +288,9 @@ def act(
         rows, wanted = [*rows, echoes], [*wanted, are_wanted & arrives]
     if rows:
         crossings = 0 if found.seen is None else len(rows[0])
-        table, is_full = insert(schedule.table, *map(jnp.concatenate, (rows, wanted)), crossings)
+        table, is_full = insert(
+            schedule.table, jnp.concatenate(rows), jnp.concatenate(wanted), crossings
+        )
         schedule = schedule._replace(table=table)
         status = jnp.where(is_full, np.int32(Status.TOO_MANY_EVENTS), status)
 

@@ -40,7 +40,7 @@ class Kinks:
         is_later = (self.smoothness < jnp.inf) & (self._numbers > piece)
         return jnp.min(jnp.where(is_later, self._numbers, len(self.places)))
 
-    def _last_of(self, flags: Array) -> Array:
+    def _last_of(self, flags: AnyArray) -> Array:
         return jnp.max(jnp.where(flags & (self.smoothness < jnp.inf), self._numbers, 0))
 
     def before(self, piece: Array) -> Array:

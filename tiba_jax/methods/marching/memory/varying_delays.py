@@ -106,7 +106,8 @@ def piece_of(kinks: Kinks, mode: Array, grid: PanelGrid) -> Piece:
     is_before &= (np.arange(len(segments)) <= grid.index)[None]
     counts, is_history = jnp.sum(is_before, axis=1, dtype=jnp.int32), mode < kinks.first_anchor
     first, last = jnp.where(is_history, -1, counts - np.arange(2, dtype=np.int32))
-    return Piece(*jax.lax.stop_gradient(kinks.place(ends)), first, last)
+    low, high = jax.lax.stop_gradient(kinks.place(ends))
+    return Piece(low, high, first, last)
 
 
 @record

@@ -1,5 +1,6 @@
 """Making the delays whose points move ready for marching."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array
 from ....numerics.arrays import AnyArray, is_traced, to_working
 from ....problems.functions.tables import Limited, Table
 from ....problems.lowering.normal import Equation, Linear, VaryingDelayTerm
+from ....tracing.analysis.dependence import varying_leaves
 from ....tracing.calls import trace_everywhere, unless_it_needs_points
 from ....tracing.exceptions import RefusedType, RefusedValue
-from ....tracing.functions import Vmapped, function_of_x, varies
+from ....tracing.functions import function_of_x, varies
 from ..equation import MarchedEquation, MarchedVaryingDelay
 from ..memory.varying_delays import DelayedPoint, OpenHistory
 from .roughness import SCAN_POINTS, find_roughness, scan_fractions
@@ -21,13 +23,17 @@ _BEYOND_THE_SCAN = 1.01  # times the longest reach that a scan of a lag finds
 _LEAST_REACH = 1e-3  # of the interval, for a history that is hardly read
 
 
+def _depends_on_y(function: Callable[..., Array], y: np.ndarray) -> bool:
+    return bool(varying_leaves(function, to_working(np.ones(1)), y[None])[0])
+
+
 def delayed_point(equation: Equation, term: VaryingDelayTerm) -> DelayedPoint:
     """It has no gauge yet."""
     name, signature = term.point.name, equation.signature
     states = () if term.is_lag else (signature.example_y(),)
     tables = equation.tables.get(name, ())
     function = function_of_x(term.point, equation.edges, *states, tables=tables)
-    reads_y = not term.is_lag and (not isinstance(function, Vmapped) or function.traced.reads(1))
+    reads_y = not term.is_lag and _depends_on_y(function, *states)
     if reads_y and isinstance(equation.law, Linear):
         raise RefusedValue(
             f"`{name}` reads y, which makes the equation nonlinear, so a LinearIDE cannot take it. "
@@ -78,8 +84,8 @@ def jumps_of_history(equation: Equation) -> np.ndarray:
 
 def is_same_point(first: DelayedPoint, second: DelayedPoint) -> bool:
     """Whether the two are sure to agree, also in their derivatives."""
-    (numbers, form), (others, other_form) = map(jax.tree.flatten, (first, second))
-    return form == other_form and all(
+    numbers, others = map(jax.tree.leaves, (first, second))
+    return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1 and all(
         one is other or (not is_traced((one, other)) and np.array_equal(one, other))
         for one, other in zip(numbers, others)
     )

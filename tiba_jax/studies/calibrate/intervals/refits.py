@@ -81,7 +81,7 @@ class Refits:
         if not found or (rung is self._rungs[-1] and not self._add_a_rung(found, progress)):
             return outcome
         lacking = np.hstack([one.lacking.reshape(*outcome.rung.shape, -1) for one in found])
-        return outcome._replace(rung=number + lacking.any(axis=-1))
+        return outcome._replace(rung=outcome.rung + lacking.any(axis=-1))
 
     def __call__(self, task: Task, rungs: np.ndarray, progress: Progress) -> Refitted:
         """Those of a batch, each from its entry of `rungs` on."""
