@@ -76,7 +76,7 @@ def test_reading_ahead_or_beyond_the_history_stops_the_solve():
     with pytest.raises(tiba.SolveError, match=r"x = 2\.0000.*read the future") as stop:
         tiba.solve(falling(Delay(lambda x: 1 - x / 2), history=history), tol=1e-8)
     assert stop.value.status is Status.READS_AHEAD
-    with pytest.raises(tiba.SolveError, match=r"x = 1\.0000.*Extend that table"):
+    with pytest.raises(tiba.SolveError, match=r"x = 1\.(0000\d*\.)? .*Extend that table"):
         tiba.solve(falling(Delay(lambda x: 1 + 2 * x), history=history), tol=1e-8)
 
 

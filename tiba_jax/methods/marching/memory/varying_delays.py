@@ -89,7 +89,7 @@ class OpenHistory:
         return values + jnp.where(jnp.isfinite(slopes), slopes, 0) * (fixed - inside)[:, None]
 
 
-class Piece(NamedTuple):
+class PieceOfPast(NamedTuple):
     """That of the past in which a point stays."""
 
     low: Array
@@ -98,7 +98,7 @@ class Piece(NamedTuple):
     last: Array
 
 
-def piece_of(kinks: Kinks, mode: Array, grid: PanelGrid) -> Piece:
+def piece_of(kinks: Kinks, mode: Array, grid: PanelGrid) -> PieceOfPast:
     """The one that begins at the kink `mode`."""
     ends = jnp.stack([mode, kinks.after(mode)])
     segments = jax.lax.stop_gradient(grid.mesh.edges[:, 0])
@@ -107,7 +107,7 @@ def piece_of(kinks: Kinks, mode: Array, grid: PanelGrid) -> Piece:
     counts, is_history = jnp.sum(is_before, axis=1, dtype=jnp.int32), mode < kinks.first_anchor
     first, last = jnp.where(is_history, -1, counts - np.arange(2, dtype=np.int32))
     low, high = jax.lax.stop_gradient(kinks.place(ends))
-    return Piece(low, high, first, last)
+    return PieceOfPast(low, high, first, last)
 
 
 @record
@@ -168,7 +168,7 @@ class Located:
 
 @jax.jit  # so that the derivatives reuse its trace
 def locate(
-    grid: PanelGrid, history: OpenHistory, piece: Piece, modes: Array, lags: Array
+    grid: PanelGrid, history: OpenHistory, piece: PieceOfPast, modes: Array, lags: Array
 ) -> Located:
     """Find where each row looks back to."""
     mesh = grid.mesh
@@ -201,7 +201,7 @@ class Wandering:
     point: DelayedPoint
     grid: PanelGrid
     history: OpenHistory
-    piece: Piece
+    piece: PieceOfPast
     modes: Array
     blocks: Array
     offset: AnyArray
