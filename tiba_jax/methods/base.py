@@ -127,6 +127,10 @@ class System(ABC):
         """For how many steps it sets memory aside, if it chooses them as it goes. Else 0."""
         return 0
 
+    def rooms_to_try(self) -> tuple[int, ...]:
+        """Less room, to be tried first where the outcome can be seen, since its own takes much."""
+        return ()
+
     def may_share_steps(self, varies: Any) -> bool:
         """Whether a block of members can take the same steps.
 
@@ -166,6 +170,7 @@ class Method(ABC):
 
     # Whether it forms one matrix on a grid that the user chooses, and never refines it.
     is_dense: ClassVar[bool] = False
+    takes_sparse_matrices: ClassVar[bool] = False  # else it is given dense ones
     takes_breakpoints: ClassVar[bool] = True  # so that a needless one costs little
 
     @abstractmethod
@@ -187,6 +192,10 @@ class Method(ABC):
     def explains_better(self, new: Outcome, trials: Trials) -> bool:
         """Whether its `new` outcome says more than the best so far, which has a lower estimate."""
         return False
+
+    def with_room(self, room: int) -> "Method":
+        """With room for so many steps, if it chooses them as it goes."""
+        return self
 
     def cheaper(self, tol: float, estimates: np.ndarray | None) -> tuple["Method", float] | None:
         """A method to try on a sample of a large sweep, with its cost relative to this one.

@@ -30,6 +30,7 @@ from .uniform.method import Uniform
 
 _PLAINLY_UNRESOLVED = 0.38  # a power of eps, for a kernel's last coefficients: 1e-6 in float64
 _QUICK_UNKNOWNS = MAX_UNKNOWNS / 4  # a dense solve of more takes longer than compiling another
+_LARGEST_DENSE_SYSTEM = 42  # components, which by default make those unknowns
 _NODES_FOR_A_TERM = 2  # of a function's series, for its product with y
 _SMALLEST_SIZE = 8  # below which a panel says nothing of its error
 
@@ -45,12 +46,15 @@ def default_method(equation: Equation, must_be_dense: bool = False) -> Method:
     """That of `solve`. It depends on the structure alone, so `jit` does not change it."""
     if must_be_dense:
         return Mapped()
+    if equation.is_initial_value and equation.has_sparse_matrices:
+        return Marching()
     if suits_an_even_grid(equation):
         return Sampled()
     kernels = [term.kernel for term in equation.integrals]
     has_own_scales = (
         isinstance(equation.law, Fractional)
         or equation.tables
+        or equation.signature.components > _LARGEST_DENSE_SYSTEM
         or any(k.lagged or callable(k.gamma) or np.ndim(k.gamma) for k in kernels)
     )
     if only_for_marching(equation):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import AnyArray, concrete, is_traced
+from .sparse import is_foreign_sparse
 from .transforms.meshes import as_one_array
 
 _PLAIN_TYPES = frozenset({bool, int, float, complex, np.float64})
@@ -86,6 +87,11 @@ def as_array(value: Any, name: str, is_column: bool = False) -> AnyArray:
 
     Integers past 64 bits stay objects. Dates and durations are refused: their ticks have no unit.
     """
+    if is_foreign_sparse(value):
+        raise TypeError(
+            f"`{name}` cannot be a sparse matrix. Only a constant coefficient or `factor` can: "
+            "write the rest as a scalar kernel or function beside it."
+        )
     try:
         value = _unmasked(value)
         if is_traced(value):

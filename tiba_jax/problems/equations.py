@@ -159,7 +159,7 @@ def lower(problem: Any, name: str = "`problem`") -> Equation:
     for term, lag in equation.looking_back:
         if isinstance(term, VaryingDelayTerm):  # whose points are checked as they are read
             continue
-        shortest = lag if isinstance(term, DelayTerm) else term.reach[0]
+        shortest = term.lag.min() if isinstance(term, DelayTerm) else term.reach[0]
         earliest, latest = (
             start - lag,
             namespace(start, end, shortest).minimum(start, end - shortest),

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..numerics.arrays import AnyArray, concrete, to_working
-from ..numerics.conversion import as_count, as_real, as_reals
+from ..numerics.conversion import as_count, as_numbers, as_reals
 from ..tracing.calls import calling
 from ..tracing.sampling import Data, Named
 from .functions.signals import as_signal
@@ -22,6 +22,7 @@ from .kernels import (
     convolution_in,
     split,
 )
+from .links import as_links, checked_lags, flat_factor
 from .lowering.normal import DelayTerm, Term, VaryingDelayTerm
 from .pytrees import Part, as_data, as_function
 
@@ -135,13 +136,16 @@ class Delay(Part):
 
     Args:
         lag: a number that is at least 0, and may be traced; or a function of x, such as a `Table`.
+            With `component`, an array of such numbers.
         derivative: which one is read.
         factor: it gives a scalar, or for a system a (d,) diagonal or a (d, d) matrix.
         at: in place of `lag`, at(x, y) gives the point at which y is read, which must not be past
             x. Its `y` is as in the equation's `rhs`.
+        component: indices into y, which broadcast with `lag`. The term then has their shape, and
+            its entry k is component[k] of y at x − lag[k]. `factor` is a scalar, or has that shape.
     """
 
-    _fields = ("lag", "factor", "at")
+    _fields = ("lag", "factor", "at", "component")
     _static = ("derivative",)
     integrand = of = None
     from_history = True
@@ -153,13 +157,17 @@ class Delay(Part):
         derivative: int = 0,
         factor: Data = 1,
         at: Callable[..., ArrayLike] | None = None,
+        component: ArrayLike | None = None,
     ) -> None:
         if (lag is None) == (at is None):
             raise TypeError(
                 "A Delay takes either a `lag`, or a point `at`, as a function of (x, y)."
             )
         self.at = None if at is None else as_function(at, "at", "x, y")
-        self.lag = None if lag is None else _as_lag(lag)
+        if component is None:
+            self.lag, self.component = None if lag is None else _as_lag(lag), None
+        else:
+            self.lag, self.component = as_links(lag, component)
         self.derivative = as_count(derivative, "derivative")
         self.factor = as_data(factor, "factor")
 
@@ -168,6 +176,9 @@ class Delay(Part):
 
     def _lower(self, prefix: str, edges: AnyArray) -> DelayTerm | VaryingDelayTerm:
         factor = Named(f"{prefix}factor", self.factor)
+        if self.component is not None:
+            factor = flat_factor(factor, np.shape(self.component))
+            return DelayTerm(to_working(self.lag), factor, self.derivative, None, self.component)
         if self.at is None and not callable(self.lag):
             return DelayTerm(to_working(self.lag), factor, self.derivative, history=None)
         point = (
@@ -182,14 +193,14 @@ def _as_lag(lag: Data) -> Data:
             return as_function(lag, "lag", "x")
         except TypeError as error:
             raise TypeError(f"{error} For one that depends on y, use Delay(at=...).") from None
-    lag = as_real(lag, "lag")
-    known = concrete(lag)
-    if known is not None and not 0 <= known < np.inf:
+    lag = as_numbers(lag, "lag")
+    if np.ndim(lag):
         raise ValueError(
-            f"`lag` must be finite and at least 0, not {known}: a negative one would read the "
-            "future. For y(x - 1), write Delay(1)."
+            f"`lag` must be one number, but has shape {np.shape(lag)}. For a lag on each link of a "
+            "network, say which `component` each reads. To solve for many values, use `sweep` or "
+            "`jax.vmap`."
         )
-    return lag
+    return checked_lags(lag)
 
 
 class _OpenCaputo(Volterra):

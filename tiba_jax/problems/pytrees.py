@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics.arrays import is_traced
 from ..numerics.conversion import as_numbers
+from ..numerics.sparse import SparseMatrix, as_sparse, is_foreign_sparse
 from ..tracing.calls import Function
 from ..tracing.sampling import Data
 
@@ -109,4 +110,8 @@ def as_data(value: Any, name: str, arguments: str = "x") -> Data:
     """A coefficient as a function of `arguments`, or as numbers."""
     if isinstance(value, Part) and not callable(value):
         raise TypeError(f"`{name}` must be a number or a function, not a {type(value).__name__}.")
+    if is_foreign_sparse(value):
+        return as_sparse(value, name)
+    if isinstance(value, SparseMatrix):
+        return value
     return as_function(value, name, arguments) if callable(value) else as_numbers(value, name)

@@ -1,6 +1,7 @@
 """An equation made ready for one method, and its solution."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -10,6 +11,7 @@ from ..cpu.switch import is_tuned, platform_of
 from ..cpu.threads import one_blas_thread, wants_one_blas_thread
 from ..methods.base import Found, Method, System
 from ..methods.choice import check_method, default_method
+from ..methods.status import Status
 from ..methods.trials import Traits
 from ..numerics.arrays import (
     AnyArray,
@@ -22,13 +24,21 @@ from ..numerics.arrays import (
 )
 from ..numerics.precision import needing_its_precision
 from ..numerics.transforms.meshes import on_any_mesh
-from ..problems.lowering.normal import Equation, Fractional, Linear, away_from_underflow
+from ..problems.lowering.normal import (
+    Equation,
+    Fractional,
+    Linear,
+    away_from_underflow,
+    with_dense_matrices,
+)
 from ..problems.lowering.signature import Signature
 from ..tracing.exceptions import RefusedValue
 from ..tracing.programs import run_compiled, run_quickly_at_first
 from .reporting import Attempt, default_tolerance
 from .solution import Solution
 from .switches import Suspect, find_suspects, guarded
+
+_SPARE_ROOM = 4  # times the steps of a solve: a thousandth of its tolerance takes twice as many
 
 
 def solve_system(system: System, tol: AnyArray, estimate: bool = True) -> Found:
@@ -82,11 +92,27 @@ class Discrete:
         parts = found.estimate, status, found.series, found.errors, scale
         return Solution(self.method, self.order, self.signature.shape, *parts)
 
+    def solve_sparingly(self, tol: AnyArray) -> Solution:
+        """As `solve`, but on concrete values with no more room for steps than proves needed.
+
+        Its method then has room to spare, for problems that are like this one.
+        """
+        is_concrete = not (is_traced((self, tol)) or is_under_jit())
+        for room in self.system.rooms_to_try() if is_concrete else ():
+            solution = replace(self, system=self.system.with_room(room, False)).solve(tol)
+            needed = _SPARE_ROOM * int(solution._series.steps_by_stretch(1)[0])
+            # Tighter steps that would have met `tol` may not have fitted.
+            if solution.ok or (needed <= room and solution.status != Status.OUT_OF_PANELS):
+                roomy = min(1 << max(needed - 1, room - 1).bit_length(), self.system.room)
+                return replace(solution, method=self.method.with_room(roomy))
+        return self.solve(tol)
+
 
 def discretise(equation: Equation, method: Method | None, may_rescale: bool = True) -> Discrete:
     """Call the functions of `equation`. Nothing after this does."""
     check_method(method)
     method, law, signature = method or default_method(equation), equation.law, equation.signature
+    equation = equation if method.takes_sparse_matrices else with_dense_matrices(equation)
     if refusal := method.refusal(equation):
         raise RefusedValue(f"`method` {type(method).__name__} cannot take {refusal}")
     equation, unit = away_from_underflow(equation) if may_rescale else (equation, None)
@@ -112,5 +138,5 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
 def attempt(equation: Equation, method: Method | None, tol: AnyArray) -> Attempt:
     """Solve, leaving any failure in the status."""
     discrete = discretise(equation, method)
-    solution, limit = discrete.solve(tol), discrete.tolerance(tol)
+    solution, limit = discrete.solve_sparingly(tol), discrete.tolerance(tol)
     return Attempt(solution, discrete.system, discrete.traits, equation, limit)

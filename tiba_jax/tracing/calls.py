@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import traceback
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -43,6 +44,11 @@ def calling(name: str) -> Iterator[None]:
         yield
 
 
+def _arose_in_scipy_sparse(error: Exception) -> bool:
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    return any(frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame in frames)
+
+
 @contextlib.contextmanager
 def _naming(name: str) -> Iterator[None]:
     """The same without the watch, which makes every call of a Python function slower."""
@@ -53,6 +59,11 @@ def _naming(name: str) -> Iterator[None]:
     except SwallowedError as error:
         raise NeedsConcretePoint(f"`{name}` cannot be traced. {error}") from error.__cause__
     except TRACER_ERRORS as error:
+        if _arose_in_scipy_sparse(error):
+            raise RefusedType(
+                f"`{name}` applies one of SciPy's sparse matrices to a traced value. Convert it "
+                "first, with jax.experimental.sparse.BCOO.from_scipy_sparse."
+            ) from error
         raise NeedsConcretePoint(
             f"`{name}` applies NumPy, SciPy, `math` or a Python `if` to a traced value. Write it "
             "with jax.numpy (jnp.where for `if`), or keep what it depends on, the interval "

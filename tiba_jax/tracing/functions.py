@@ -4,6 +4,7 @@ Each takes flat arrays of points, and states with an entry for each point. A fun
 trace is traced. Any other is tabulated, or if it truly has two coordinates, called on the host.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from ..numerics.arrays import (
 )
 from ..numerics.knots import Knots
 from ..numerics.quadrature import strictly_inside
+from ..numerics.sparse import SparseMatrix
 from .calls import Function, UserFunction, calling, trace_everywhere, unless_it_needs_points
 from .exceptions import RefusedType
 from .sampling import Named, call_concretely, plain_values, sample_kernel
@@ -46,10 +48,10 @@ _SAME_VALUE = 1e-12  # relative: NumPy sums an array in another order than singl
 class Constant:
     """Numbers, with one leading axis of length 1 in place of the points."""
 
-    value: AnyArray
+    value: AnyArray | SparseMatrix  # which has none
 
-    def __call__(self, *_: Array) -> Array:
-        return jnp.asarray(self.value)[None]
+    def __call__(self, *_: Array) -> Array | SparseMatrix:
+        return self.value if isinstance(self.value, SparseMatrix) else jnp.asarray(self.value)[None]
 
 
 @record
@@ -157,6 +159,8 @@ def function_of_x(
     named: Named, edges: AnyArray, *states: Any, tables: tuple[Knots, ...] = ()
 ) -> Any:
     """function(x, *states) between the first and the last of `edges`. It reads `tables`."""
+    if isinstance(named.value, SparseMatrix):
+        return Constant(replace(named.value, values=to_working(named.value.values)))
     if not callable(named.value):
         return Constant(to_working(named.value))
     return _traced_or_none(named, edges, 1, *states) or tabulate(

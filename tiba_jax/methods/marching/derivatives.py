@@ -20,8 +20,7 @@ from ...numerics.transforms.derivatives import directional, implicit_root, leave
 from ...numerics.transforms.linear_maps import LinearMap, apply_map
 from ...numerics.transforms.members import any_member
 from .equation import MarchedEquation
-from .panel.blended import pack, unpack
-from .panel.equations import Given, Panel, Result, halves_of, make_panel
+from .panel.equations import Given, Panel, Result, halves_of, make_panel, pack, unpack
 from .panel.mesh import put_pair, put_row
 from .panel.solver import linear_solver
 
@@ -120,7 +119,8 @@ def _linear_step(marched: Marched, root: Result, index: Array, places: Iterable[
     by_highest = jax.linearize(
         lambda vector: _equations(panel, unpack(vector, highest), given), pack(highest)
     )[1]
-    solver = linear_solver(panel, _started(panel, given), highest, epsilon() ** _ACCURACY)
+    accuracy = epsilon() ** _ACCURACY
+    solver = linear_solver(panel, _started(panel, given), highest, accuracy, is_transposed=True)
     factors = solver.factorise(lambda vector: pack(by_highest(vector).highest), pack(highest))[0]
 
     def step(tangents: Tangents, change: Given, rhs: Result | None) -> Result:

@@ -1,13 +1,14 @@
 """An initial-value problem with its functions made ready for marching."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, record, static, to_working
+from ...numerics.arrays import AnyArray, record, static, take, to_working
 from ...problems.kernels import is_admissible
 from ...problems.lowering.signature import Signature
 from ...tracing.analysis.kinks import Cause, causes_of_kinks
@@ -15,8 +16,11 @@ from ...tracing.analysis.switching import Switching
 from ..status import Soundness
 from .breaks.anchors import find_anchors, with_jumps
 from .breaks.returning_kinks import Kinks, Regions, list_kinks, watched_below
+from .large.band import Band
+from .large.modes import Modes
 from .memory.delays import delayed
 from .memory.kernel import Kernel
+from .memory.links import linked
 from .memory.local_weights import local_weights
 from .memory.past import Remembered, Summed
 from .memory.protocol import Memory, SoFar
@@ -28,8 +32,23 @@ from .prepare.projection import Fine, Projected
 from .prepare.roughness import scan_fractions
 
 
+class Echoes(NamedTuple):
+    """The K lags and ends of supports, at which a kink comes round again."""
+
+    shifts: Array
+    gains: Array  # the derivatives by which it is smoother there
+
+
+class MarchedTerm:
+    """What most terms have in common."""
+
+    def picked(self, values: Array) -> Array:
+        """The columns of a level (m, d) that it reads."""
+        return values
+
+
 @record
-class MarchedIntegral:
+class MarchedIntegral(MarchedTerm):
     """Each of `factors` in turn times ∫ kernel · (a level of y, or `integrand`)."""
 
     level: int = static()
@@ -46,7 +65,7 @@ class MarchedIntegral:
 
 
 @record
-class MarchedDelay:
+class MarchedDelay(MarchedTerm):
     """The one of `factors` times a level of y at x − lag."""
 
     level: int = static()
@@ -60,7 +79,20 @@ class MarchedDelay:
 
 
 @record
-class MarchedVaryingDelay:
+class MarchedLinks(MarchedDelay):
+    """The same for K lags, each of which reads one component."""
+
+    component: AnyArray
+
+    def picked(self, values: Array) -> Array:
+        return take(values.T, self.component).T
+
+    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
+        return linked(self.lag, self.component, grid)
+
+
+@record
+class MarchedVaryingDelay(MarchedTerm):
     """The one of `factors` times a level of y at a point that moves."""
 
     level: int = static()
@@ -100,6 +132,7 @@ class MarchedEquation:
     is_fractional: bool = static()  # so that y starts at `guess`, and never jumps
     may_cancel: bool = static()  # if it may be of the first kind, with a formula as its forcing
     shares_panels: bool = static()  # with the other members of a `vmap`, for a sweep
+    is_band_given: bool = static()  # by the user
     anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
     jumps: AnyArray  # of tables, which it adds too if they could not be among the breakpoints
     history_jumps: AnyArray  # of a table that varying delays read
@@ -116,6 +149,8 @@ class MarchedEquation:
     held: Any  # with those, the `Held` on each segment, once a pass has begun
     stiff_limit: AnyArray  # (2, p, p, d or 1), if its panels are solved with no factorisation
     sets_cells: AnyArray  # if it shares its panels, whether it has a say in them
+    band: Band | None  # if it is too large for a dense panel
+    modes: Modes | None  # for both sets of nodes, if that band is narrow
 
     @property
     def integrals(self) -> list[MarchedIntegral]:
@@ -219,7 +254,7 @@ class MarchedEquation:
 
         A kernel that starts late usually has a forcing that starts with it.
         """
-        return bool(self.echoes() or self.points) and not (self.order or self.is_fractional)
+        return bool(self.count_echoes() or self.points) and not (self.order or self.is_fractional)
 
     @property
     def may_be_first_kind(self) -> bool:
@@ -236,7 +271,11 @@ class MarchedEquation:
     def soundness(self) -> Soundness:
         valid = jnp.all(jnp.isfinite(self.anchors)) & jnp.all(self.anchors[1:] > self.anchors[:-1])
         for delay in self.delays:
-            valid &= (delay.lag >= 0) & (delay.lag < jnp.inf)
+            valid &= jnp.all((delay.lag >= 0) & (delay.lag < jnp.inf))
+            if isinstance(delay, MarchedLinks):
+                valid &= jnp.all(
+                    (delay.component >= 0) & (delay.component < self.signature.components)
+                )
         for kernel in (term.kernel for term in self.integrals):
             valid &= jnp.all(is_admissible(kernel.family, kernel.exponents(self.scan_points())))
             if kernel.support is not None:
@@ -265,24 +304,31 @@ class MarchedEquation:
             gains = gains.at[term.point.gauge].min(self._lowest_order() - term.level)
         return gains
 
-    def echoes(self) -> list[tuple[Array, AnyArray]]:
-        """Each lag or end of a support, with the derivatives that a kink gains in its echo."""
-        windows = [term for term in self.integrals if term.kernel.support is not None]
-        order = self._lowest_order() if windows or self.delays else 0
-        ends = [
-            (end, order - term.level + 1) for term in windows for end in term.kernel.support.ends
-        ]
-        return [(term.lag, order - term.level) for term in self.delays] + ends
+    @property
+    def _windows(self) -> list[MarchedIntegral]:
+        return [term for term in self.integrals if term.kernel.support is not None]
 
-    def with_anchors(self) -> Self:
-        """This equation, with panel edges wherever a kink comes round again."""
+    def count_echoes(self) -> int:
+        return sum(np.size(term.lag) for term in self.delays) + 2 * len(self._windows)
+
+    def echoes(self) -> Echoes:
+        """If `count_echoes` finds any."""
+        order = self._lowest_order()
+        sources = [(jnp.ravel(term.lag), order - term.level) for term in self.delays]
+        sources += [(term.kernel.support.ends, order - term.level + 1) for term in self._windows]
+        return Echoes(
+            shifts=to_working(jnp.concatenate([shifts for shifts, _ in sources])),
+            gains=to_working(jnp.concatenate([jnp.full(len(own), gain) for own, gain in sources])),
+        )
+
+    def with_anchors(self, tol: Array) -> Self:
+        """This equation, with panel edges wherever a kink that matters comes round again."""
         anchors = jnp.asarray(self.anchors)
         anchors = anchors if self.jumps is None else with_jumps(anchors, self.jumps)
         # Beside a varying delay they are added as they come, so that their smoothness is known.
-        if self.points or not (echoes := self.echoes()):
+        if self.points or not self.count_echoes():
             return replace(self, anchors=anchors)
-        shifts, gains = (to_working(jnp.array(part)) for part in zip(*echoes))
-        return replace(self, anchors=find_anchors(anchors, shifts, gains, self.anchor_room))
+        return replace(self, anchors=find_anchors(anchors, *self.echoes(), self.anchor_room, tol))
 
     def with_exact_start(self) -> Self:
         """This equation, with a forcing that keeps its digits near the start."""

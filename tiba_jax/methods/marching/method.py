@@ -11,13 +11,20 @@ from ..base import Method, System
 from ..settings import as_grading
 from ..status import ROUGH, Status, has_values
 from ..trials import Outcome, Steps, Trials
-from .prepare.preparation import MOST_PANELS, USUAL_EVENTS, prepare
+from .prepare.preparation import prepare
+from .prepare.room import MOST_PANELS, USUAL_EVENTS
 from .steps.control import USUAL_GRADING
 
 _LARGEST_SIZE = 48  # past it the integration matrices lose digits
 _MORE_ROOM = 16  # the search gives twice this many times the panels to a march that came so far
 _NEVER_BEGUN = (Status.INVALID, Status.KERNEL_JUMPS)
 _WANT_ROOM = (Status.OUT_OF_PANELS, Status.TOO_MANY_EVENTS)
+_MAY_LACK_A_BAND = (
+    Status.OUT_OF_PANELS,
+    Status.NOT_CONVERGED,
+    Status.RHS_UNDEFINED,
+    Status.NON_FINITE,
+)
 _ALGEBRAIC = (
     " An algebraic unknown, in a system whose others have derivatives, cannot jump: eliminate it, "
     "or give its data a short ramp."
@@ -59,17 +66,23 @@ class Marching(Method):
     Attributes:
         size: the number of nodes on a panel, from 6 to 48.
         panels: the most panels that it may use. Memory is set aside for all of them. None is
-            4096, fewer for systems of over 128 components, and more for a long `Table`.
+            4096, fewer for systems of over 128 components, and more for a long `Table`. Outside
+            `jit`, a large system then tries with less room first.
         grading: from 1 to 32, how many times wider than the last a panel may be while the steps
             leave a singular start. They may always double. None is 8.
         events: the most crossings that it may find, of all events and switches together. None is
             512, and more for many switches.
+        bandwidth: how many diagonals on each side Newton's matrix keeps, in a large system and in
+            the order of its components. None finds them, in the best order. A wrong one costs
+            time, and no accuracy.
     """
 
     size: int = 16
     panels: int | None = None
     grading: float | None = None
     events: int | None = dataclasses.field(default=None, repr=False)
+    bandwidth: int | None = dataclasses.field(default=None, repr=False)
+    takes_sparse_matrices = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", as_count(self.size, "size", least=6))
@@ -83,6 +96,8 @@ class Marching(Method):
             if self.panels > MOST_PANELS:
                 raise ValueError(f"`panels` must be at most {MOST_PANELS}, not {self.panels}.")
         as_grading(self.grading)
+        if self.bandwidth is not None:
+            object.__setattr__(self, "bandwidth", as_count(self.bandwidth, "bandwidth"))
         if self.events is not None:
             object.__setattr__(self, "events", as_count(self.events, "events", least=1))
             if self.events > MOST_PANELS:
@@ -100,13 +115,19 @@ class Marching(Method):
 
     def discretise(self, equation: Equation) -> tuple["Marching", System]:
         grading = self.grading or USUAL_GRADING
-        system = prepare(equation, self.size, self.panels, grading, self.events)
-        return Marching(self.size, system.capacity, grading, self.events), system
+        system = prepare(equation, self.size, self.panels, grading, self.events, self.bandwidth)
+        return dataclasses.replace(self, panels=system.capacity, grading=grading), system
+
+    def with_room(self, room: int) -> "Marching":
+        return dataclasses.replace(self, panels=room)
 
     def advice(self, status: Status, reached: float | None) -> str:
         has_stopped = reached is not None and not has_values(status) and status not in _NEVER_BEGUN
         place = f"Marching got as far as x = {reached:.8g}. " if has_stopped else ""
-        return place + _MESSAGES.get(status, status.message)
+        advice = place + _MESSAGES.get(status, status.message)
+        if self.bandwidth is not None and status in _MAY_LACK_A_BAND:
+            advice += " A `bandwidth` that leaves out a stiff coupling does this too: try without."
+        return advice
 
     def refine(self, trials: Trials) -> Steps:
         """It chooses its own steps, but may need more room for them. Gives the outcome."""

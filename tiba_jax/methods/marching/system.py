@@ -28,9 +28,14 @@ from .equation import MarchedEquation
 from .panel.equations import Result
 from .panel.mesh import Mesh
 from .panel.node_by_node import find_stiff_limit
-from .panel.solver import LARGEST_DENSE
 from .prepare.padding import with_equal_events
-from .prepare.scanning import has_undeclared_jump, kernel_depth, scan_in_x, with_scanned_kernels
+from .prepare.scanning import (
+    has_undeclared_jump,
+    kernel_depth,
+    scan_in_x,
+    scan_stride,
+    with_scanned_kernels,
+)
 from .series import MarchedSeries
 from .steps.lockstep import sets_cells
 from .steps.rounds import first_tolerance, march_in_rounds
@@ -38,6 +43,8 @@ from .steps.state import as_rows
 from .steps.stepping import quadrature_tolerance
 
 _TOO_TIGHT_FOR_A_JUMP = 1e-5  # in a kernel: below this tolerance, a box kernel takes minutes
+LARGEST_DENSE = 384  # real unknowns on a panel, past which GMRES beats an LU
+_LARGEST_ON_ONE_THREAD = 2**21  # unknowns times the side of a block: up to there a second one loses
 _SMALL_STEP = LARGEST_DENSE // 4  # unknowns, up to which vectorised loops do not repay compiling
 
 
@@ -83,9 +90,10 @@ class MarchingSystem(MarchedEquation, System):
     """An equation that is solved panel by panel."""
 
     located: frozenset[str] = static()  # the functions that have no jump but at their switches
+    lesser_rooms: tuple[int, ...] = static()
 
     @property
-    def _unknowns(self) -> int:
+    def unknowns(self) -> int:
         """The real ones, on a panel."""
         return self.size * self.signature.components * (1 + (self.signature.dtype.kind == "c"))
 
@@ -94,7 +102,7 @@ class MarchingSystem(MarchedEquation, System):
         second kind. A small linear one is solved sooner at once.
         """
         if self.rhs is None:
-            suits = not self.may_be_first_kind and self._unknowns > LARGEST_IN_FULL
+            suits = not self.may_be_first_kind and self.unknowns > LARGEST_IN_FULL
         elif self.order:
             suits = self.signature.depth <= self.order
         else:
@@ -102,28 +110,32 @@ class MarchingSystem(MarchedEquation, System):
         return self.shares_panels and suits
 
     def workload(self) -> Workload:
-        unknowns, is_tiny = self.size * self.signature.components, self._unknowns <= LARGEST_IN_FULL
+        unknowns, is_tiny = self.size * self.signature.components, self.unknowns <= LARGEST_IN_FULL
+        side = self.unknowns if self.band is None else self.band.block
         return Workload(
             is_small=unknowns <= _SMALL_STEP,
             takes_steps=True,
-            has_small_steps=unknowns <= LARGEST_DENSE,
+            has_small_steps=self.band is None or self.unknowns * side <= _LARGEST_ON_ONE_THREAD,
             suits_elimination=is_tiny or self._iterates(),
             suits_lanes=self.shares_panels,
-            matrix_size=self._unknowns // (1 if self._unknowns <= LARGEST_DENSE else self.size),
+            matrix_size=side,
         )
 
     @property
     def room(self) -> int:
         return self.capacity
 
+    def rooms_to_try(self) -> tuple[int, ...]:
+        return self.lesser_rooms
+
     def may_share_steps(self, varies: Any) -> bool:
         windows = [term.kernel for term in varies.integrals if term.kernel.support is not None]
         places = varies.anchors, varies.jumps, [term.lag for term in varies.delays], windows
         is_alike = self.events is None and not any(jax.tree.leaves(places))
-        return is_alike and self._unknowns <= LARGEST_DENSE
+        return is_alike and self.band is None
 
     def with_room(self, room: int, shares_steps: bool) -> System:
-        return replace(self, capacity=room, shares_panels=shares_steps)
+        return replace(self, capacity=room, shares_panels=shares_steps, lesser_rooms=())
 
     def locates_switches_of(self, name: str) -> bool:
         return name in self.located
@@ -131,19 +143,21 @@ class MarchingSystem(MarchedEquation, System):
     def evened(self, others: list[Any]) -> System | None:
         rooms = ("capacity", "anchor_room", "schedule_room")
         evened: Any = replace(self, **{key: max(vars(one)[key] for one in others) for key in rooms})
+        evened = replace(evened, lesser_rooms=())
         return evened if self.events is None else with_equal_events(evened, others)
 
     def explain_non_finite(self) -> str | None:
-        x = self.scan_points()
+        x = self.scan_points()[:: scan_stride(self)]
         samples = [(name, function(x)) for name, function in zip(self.names, self.data)]
         samples += [("history", term.history(x)) for term in self.delays]
+        samples = [(name, getattr(own, "values", own)) for name, own in samples]  # if sparse
         return first_non_finite([("boundary", self.initial), *samples])
 
     def solve(self, tol: AnyArray, estimate: bool) -> Found:
         """It always estimates its error, since that chooses its steps."""
         soundness, tol = jax.lax.stop_gradient(self).soundness(), jax.lax.stop_gradient(tol)
         first_tol = quadrature_tolerance(first_tolerance(tol))
-        equation = with_scanned_kernels(self, first_tol).with_anchors()
+        equation = with_scanned_kernels(self, first_tol).with_anchors(tol)
         limits, equation = scan_in_x(jax.lax.stop_gradient(equation)), equation.with_exact_start()
         if self._iterates():
             equation = replace(equation, stiff_limit=find_stiff_limit(equation))

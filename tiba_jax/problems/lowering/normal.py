@@ -8,6 +8,7 @@ import numpy as np
 
 from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
 from ...numerics.knots import Knots
+from ...numerics.sparse import SparseMatrix
 from ...tracing.sampling import Data, Named
 from ..boundary import Conditions
 from ..kernels import SplitKernel
@@ -56,6 +57,7 @@ class DelayTerm(NamedTuple):
     factor: Named
     derivative: int
     history: Any  # the `Named` y before the start, once the equation has given it
+    component: AnyArray = None  # of y, that each of an array of lags reads
 
     @property
     def integrand(self) -> None:
@@ -179,7 +181,7 @@ class Equation(NamedTuple):
         """Each term that reads the history, with its longest lag, or infinity."""
         windows = [(term, term.reach[1]) for term in self.integrals if term.reach is not None]
         varying = [(term, to_working(np.inf)) for term in self.varying_delays]
-        return [(term, term.lag) for term in self.delays] + windows + varying
+        return [(term, term.lag.max()) for term in self.delays] + windows + varying
 
     @property
     def signals(self) -> list[Named]:
@@ -192,6 +194,13 @@ class Equation(NamedTuple):
         others = {"history", *(term.kernel_name for term in self.integrals)}
         found = [k.jumps for name, own in self.tables.items() if name not in others for k in own]
         return np.unique(np.concatenate([np.empty(0), *found]))
+
+    @property
+    def has_sparse_matrices(self) -> bool:
+        """Among its coefficients and factors."""
+        named = [term.factor for term in self.terms]
+        named += self.law.coefficients if isinstance(self.law, Linear) else []
+        return any(isinstance(one.value, SparseMatrix) for one in named)
 
     @property
     def length(self) -> AnyArray:
@@ -246,6 +255,15 @@ def with_functions_changed(equation: Equation, change: Callable[[Data], Data]) -
     )
     return equation._replace(
         terms=list(map(of_term, equation.terms)), law=law, events=tuple(events)
+    )
+
+
+def with_dense_matrices(equation: Equation) -> Equation:
+    """`equation`, with arrays in place of its sparse matrices."""
+    if not equation.has_sparse_matrices:
+        return equation
+    return with_functions_changed(
+        equation, lambda data: data.dense() if isinstance(data, SparseMatrix) else data
     )
 
 

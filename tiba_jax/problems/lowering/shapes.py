@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics.arrays import AnyArray, is_under_jit, namespace, real_dtype, to_working
+from ...numerics.arrays import AnyArray, concrete, is_under_jit, namespace, real_dtype, to_working
+from ...numerics.sparse import SparseMatrix
 from ...tracing.calls import (
     UserFunction,
     calling,
@@ -18,7 +19,7 @@ from ...tracing.calls import (
 )
 from ...tracing.sampling import ArrayFunction, Data, Named, sample_kernel
 from ..functions.tables import Limited, Table
-from .normal import Equation, Linear, Term, with_functions_changed
+from .normal import DelayTerm, Equation, Linear, Term, with_functions_changed
 from .signature import Signature, check_point, find_signature, trace_points
 
 # Of the interval. A function may call a table on one branch only, so one point is not enough.
@@ -64,6 +65,8 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
 
 def _value_at_one_point(named: Named, points: tuple[AnyArray, ...]) -> jax.ShapeDtypeStruct:
     name, data = named
+    if isinstance(data, SparseMatrix):
+        return jax.ShapeDtypeStruct(data.shape, jax.dtypes.canonicalize_dtype(data.values.dtype))
     if isinstance(data, Table):
         with calling(name):
             note_table(data.knots_and_jumps())
@@ -103,6 +106,29 @@ def _refuse_samples(equation: Equation, values: dict[str, Any], shape: tuple[int
         )
 
 
+def _check_links(
+    term: DelayTerm, factor: tuple[int, ...], shape: tuple[int, ...], is_linear: bool
+) -> None:
+    """For a y of that `shape`, and a `factor` of that shape once it is flat."""
+    name, count = term.factor.name.removesuffix(".factor"), int(np.prod(shape))
+    known = concrete(term.component)
+    if known is not None and not (-count <= known.min() <= known.max() < count):
+        wrong = known.max() if known.max() >= count else known.min()
+        raise ValueError(f"`{name}.component` holds {wrong}, but y has {count} component(s).")
+    if is_linear and term.lag.shape != shape:
+        raise ValueError(
+            f"`{name}` has shape {term.lag.shape}, and cannot be added to an equation of shape "
+            f"{shape}. Give one Delay for each link into a component, or use NonlinearIDE, whose "
+            "`rhs` can sum the links."
+        )
+    allowed = {(), (term.lag.size,), *([shape * 2] if term.lag.shape == shape else [])}
+    if factor not in allowed:
+        raise ValueError(
+            f"`{name}.factor` has shape {factor}, but must be a scalar or have the shape of the "
+            f"lags, {term.lag.shape}."
+        )
+
+
 def _find_shapes(equation: Equation) -> Signature:
     """Check the shapes of all functions against each other. The type is that of the solution."""
     law, values = equation.law, _values(equation, _FRACTIONS)
@@ -113,6 +139,8 @@ def _find_shapes(equation: Equation) -> Signature:
     given: tuple[str, ...] = ("history", law.forcing.name if isinstance(law, Linear) else "guess")
     given += tuple(signal.name for signal in equation.signals)
     vectors = {name: shapes.pop(name) for name in given if name in shapes}
+    links = [term for term in equation.delays if term.component is not None]
+    of_links = {term.factor.name: shapes.pop(term.factor.name) for term in links}
     known, x = equation.shape, equation.edges[:1] + equation.length * to_working(_FRACTIONS)
     if isinstance(law, Linear):
         known = _common_shape(known, vectors, shapes)
@@ -123,8 +151,13 @@ def _find_shapes(equation: Equation) -> Signature:
     else:
         if known is not None or any((vectors | shapes).values()):
             known = _common_shape(known, vectors, shapes)
-        weights = [sum((shapes[n.name] for n in term.weights), ())[:1] for term in equation.terms]
+        weights = [
+            sum((shapes.get(named.name, ()) for named in term.weights), ())[:1]
+            for term in equation.terms
+        ]
         signature = find_signature(equation, known, weights, x)
+    for term in links:
+        _check_links(term, of_links[term.factor.name], signature.shape, isinstance(law, Linear))
     conditions = equation.conditions
     arrays = [] if conditions is None else [conditions.matrix, conditions.values]
     types = (

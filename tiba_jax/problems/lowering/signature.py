@@ -11,7 +11,7 @@ from ...numerics.arrays import AnyArray, real_dtype
 from ...tracing.analysis.jumps import may_jump
 from ...tracing.calls import make_program
 from ...tracing.exceptions import OutOfRange
-from .normal import Equation, Fractional, Linear, Nonlinear, Term
+from .normal import DelayTerm, Equation, Fractional, Linear, Nonlinear, Term
 
 _LARGEST_GUESSED_SYSTEM = 16
 
@@ -90,7 +90,8 @@ def _try_signature(
     shapes: list[tuple[int, ...]] = []
     own, programs = [], trace_points(equation, signature, x)
     for term, weight in zip(equation.terms, weights):
-        found = shape
+        is_linked = isinstance(term, DelayTerm) and term.component is not None
+        found = term.lag.shape if is_linked else shape
         if term.integrand is not None:
             name, function = term.integrand
             so_far = signature._replace(memory_shapes=tuple(shapes))

@@ -1,9 +1,8 @@
 """How many members fit in a device's memory."""
 
-import contextlib
 from typing import Any
 
-import jax
+from ...numerics.capacity import reported_memory
 
 LARGEST_BLOCK = 8192  # members, by which published runs of diffrax have filled a GPU
 _SHARE = 0.4  # of the free memory for one chunk, since two are in flight
@@ -13,10 +12,7 @@ UNREPORTED_MEMORY = 2**29  # bytes, for a device that does not say: a CPU whose 
 
 def _budget(device: Any) -> float:
     """Bytes for one chunk."""
-    report = None
-    with contextlib.suppress(jax.errors.JaxRuntimeError):  # a device that is only described
-        report = device.memory_stats()
-    report = report or {}
+    report = reported_memory(device)
     return _SHARE * (report.get("bytes_limit", UNREPORTED_MEMORY) - report.get("bytes_in_use", 0))
 
 

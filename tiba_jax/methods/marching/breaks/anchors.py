@@ -4,6 +4,7 @@ A lag, or an end of a kernel's support, echoes each kink that much later and som
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import matmul, to_working
+from ....numerics.arrays import matmul
 from ....numerics.loops import while_loop
 from ..panel.mesh import slack
 
 SMOOTH_ENOUGH = 12.0  # derivatives, past which the nodes of a panel hardly feel a kink
 _USUAL_ROOM = 256  # anchors: three unrelated lags need about that many
+_ALWAYS_FOLLOWED = 64  # echoes of one kink, which cost less than the steps that would find them
 _RETREAT = 0.7  # of the smoothness, if there is no room: it halves the echoes of two lags
 
 
@@ -32,68 +34,106 @@ class _List(NamedTuple):
     """A row has the smoothness, the number of an edge, and how often each shift is added to it."""
 
     rows: Array
+    places: Array  # of the rows
     length: Array
     echoed: Array  # for each shift, how many rows it has echoed
     edge: Array  # the next to be listed
     is_full: Array
 
 
-def _places(rows: Array, edges: Array, shifts: Array) -> Array:
-    return edges[rows[:, 1].astype(jnp.int32)] + matmul(rows[:, 2:], shifts)
+class _Sources(NamedTuple):
+    """What echoes are made of."""
+
+    edges: Array
+    shifts: Array
+    gains: Array
+
+    def places(self, rows: Array) -> Array:
+        return self.edges[rows[..., 1].astype(jnp.int32)] + matmul(rows[..., 2:], self.shifts)
 
 
-def _merge(edges: Array, shifts: Array, gains: Array, room: int, limit: Array) -> _List:
-    """All echoes up to the smoothness `limit`, in order, for as long as there is room."""
-    count = len(shifts)
-    steps = jnp.concatenate([gains[:, None], to_working(np.eye(count, count + 1, 1))], axis=1)
+def _with_next(sources: _Sources, limit: Array, most: Array, listed: _List) -> _List:
+    """With the earliest edge or echo that is left, if it is no smoother than `limit` and fits."""
+    (edges, shifts, gains), (rows, places, length, echoed, edge, is_full) = sources, listed
+    columns, room = np.arange(len(shifts) + 2), len(rows)
+    ahead = jnp.where(echoed < length, places[echoed] + shifts, jnp.inf)
+    pick = jnp.argmin(ahead).astype(jnp.int32)
+    is_edge = edges[edge] <= ahead[pick]
+    step = jnp.where(columns == 0, gains[pick], columns == pick + 2)
+    row = jnp.where(is_edge, jnp.where(columns == 1, edge, 0), rows[echoed[pick]] + step)
+    place = sources.places(row)
 
-    def turn(listed: _List) -> _List:
-        rows, length, echoed, edge, is_full = listed
-        own = jnp.zeros_like(rows[:1]).at[0, 1].set(edge.astype(rows.dtype))
-        options = jnp.concatenate([own, rows[echoed] + steps, rows[length - 1][None]])
-        places = _places(options, edges, shifts)
-        pick = jnp.argmin(jnp.where(jnp.append(True, echoed < length), places[:-1], jnp.inf))
-        row, last, is_edge = options[pick], options[-1], pick == 0
-        meets = places[pick] - places[-1] <= slack(edges[0], places[pick])
-        # Of two that meet, the sharper one decides how the anchor moves with the lags.
-        replaces = meets & (row[0] < last[0])
-        is_new = jnp.where(is_edge, ~replaces, ~meets & (row[0] <= limit))
-        fits = is_edge | (length + len(edges) - edge < room)
-        place = jnp.where(replaces, length - 1, jnp.where(is_new & fits, length, room))
-        return _List(
-            rows.at[place].set(row, mode="drop"),
-            length + (is_new & fits),
-            echoed + (np.arange(1, count + 1) == pick),
-            edge + is_edge,
-            is_full | (is_new & ~fits),
-        )
-
-    rows, one = jnp.zeros((room, count + 2), edges.dtype), jnp.int32(1)
-    first = _List(rows, one, jnp.zeros(count, jnp.int32), one, jnp.asarray(False))
-    return while_loop(lambda listed: listed.edge < len(edges), turn, first)
+    meets = place - places[length - 1] <= slack(edges[0], place)
+    # Of two that meet, the sharper one decides how the anchor moves with the lags.
+    replaces = meets & (row[0] < rows[length - 1, 0])
+    is_new = jnp.where(is_edge, ~replaces, ~meets & (row[0] <= limit))
+    fits = is_edge | (length + len(edges) - edge < most)
+    index = jnp.where(replaces, length - 1, jnp.where(is_new & fits, length, room))
+    # Every shift passes over a row that is too smooth to echo, unless that may yet be replaced.
+    is_done = (echoed < length - 1) & (rows[echoed, 0] + gains > limit)
+    is_done |= (np.arange(len(shifts)) == pick) & ~is_edge
+    return _List(
+        rows=rows.at[index].set(row, mode="drop"),
+        places=places.at[index].set(place, mode="drop"),
+        length=length + (is_new & fits),
+        echoed=echoed + is_done,
+        edge=edge + is_edge,
+        is_full=is_full | (is_new & ~fits),
+    )
 
 
-def find_anchors(edges: Array, shifts: Array, gains: Array, room: int) -> Array:
+def _merge(sources: _Sources, room: int, limit: Array, most: Array, is_last: Array) -> _List:
+    """All echoes up to the smoothness `limit`, in order, as long as they are fewer than `most`."""
+    edges, one = sources.edges, jnp.int32(1)
+    first = _List(
+        rows=jnp.zeros((room, len(sources.shifts) + 2), edges.dtype),
+        places=jnp.full(room, edges[0]),
+        length=one,
+        echoed=jnp.zeros(len(sources.shifts), jnp.int32),
+        edge=one,
+        is_full=jnp.asarray(False),
+    )
+    return while_loop(
+        lambda listed: (listed.edge < len(edges)) & (is_last | ~listed.is_full),
+        partial(_with_next, sources, limit, most),
+        first,
+    )
+
+
+def _worth_following(smoothness: Array, tol: Array) -> Array:
+    """How many echoes of a kink. Past that, steps that just ignore them are fewer.
+
+    A panel's error at such a kink falls as its width to the power of 1 more than the smoothness.
+    """
+    return jnp.maximum(tol ** (-1 / (smoothness + 1)), _ALWAYS_FOLLOWED)
+
+
+def find_anchors(edges: Array, shifts: Array, gains: Array, room: int, tol: Array) -> Array:
     """(room,), in order and padded with the end. Each moves with the `edges` and the `shifts`.
 
-    An echo by one of the shifts is smoother by its entry of `gains`. If there are too many, the
-    smoothest are left to the control of the steps.
+    An echo by one of the shifts is smoother by its entry of `gains`. If there are more than fit, or
+    than matter at `tol`, the smoothest are left to the control of the steps.
     """
     acts = (shifts > slack(edges[0], edges[0])) & (shifts < edges[-1] - edges[0])
     shifts = jnp.where(acts, shifts, jax.lax.stop_gradient(2 * (edges[-1] - edges[0])))
+    is_neutral = jnp.any(gains <= 0)
     gains = jnp.fmax(gains, SMOOTH_ENOUGH / room)
-    frozen = jax.lax.stop_gradient((jnp.nan_to_num(edges), jnp.nan_to_num(shifts), gains))
-    least = jnp.max(frozen[2])
+    frozen = jax.lax.stop_gradient(_Sources(jnp.nan_to_num(edges), jnp.nan_to_num(shifts), gains))
+    least = jnp.max(frozen.gains)
 
     def attempt(state: tuple[Array, _List, Array]) -> tuple[Array, _List, Array]:
-        listed = _merge(*frozen, room, jnp.maximum(state[0], least))
-        return _RETREAT * state[0], listed, listed.is_full & (state[0] > least)
+        limit = jnp.maximum(state[0], least)
+        is_last = state[0] <= least
+        worth = len(edges) + (len(edges) - 1) * _worth_following(limit, tol)
+        most = jnp.where(is_last | is_neutral, room, jnp.fmin(worth, room))
+        listed = _merge(frozen, room, limit, most, is_last)
+        return _RETREAT * state[0], listed, listed.is_full & ~is_last
 
-    like = jax.eval_shape(lambda: _merge(*frozen, room, least))
+    like = jax.eval_shape(lambda: _merge(frozen, room, least, least, is_neutral))
     empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), like)
     first = (jnp.asarray(SMOOTH_ENOUGH, edges.dtype), empty, jnp.asarray(True))
     listed = while_loop(lambda state: state[2], attempt, first)[1]
-    places = _places(listed.rows, edges, shifts)
+    places = _Sources(edges, shifts, gains).places(listed.rows)
     return jnp.where(np.arange(room) < listed.length - 1, places, edges[-1])
 
 

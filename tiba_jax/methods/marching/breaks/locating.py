@@ -283,7 +283,7 @@ def act(
         last = jnp.where(is_parted, event_state.before, last)
         event_state = event_state._replace(before=jnp.where(arrives, last, event_state.before))
     schedule = _past_an_anchor(panel, last, arrives, schedule, is_bound)
-    if equation.echoes():
+    if equation.count_echoes():
         echoes, are_wanted = echoes_of(equation, schedule.table, grid.segment + 1)
         rows, wanted = [*rows, echoes], [*wanted, are_wanted & arrives]
     if rows:

@@ -46,8 +46,9 @@ class Scheduled:
         known = sources(equation)
         changes = jnp.pad(known - jax.lax.stop_gradient(known), (0, len(moves) - len(known)))
         places = own.place + take(jnp.append(changes, moves), own.source.astype(jnp.int32))
-        for counts, (shift, _) in zip(own.counts.T, equation.echoes()):
-            places += counts * (shift - jax.lax.stop_gradient(shift))
+        if equation.count_echoes():
+            shifts = equation.echoes().shifts
+            places += jnp.sum(own.counts * (shifts - jax.lax.stop_gradient(shifts))[None], axis=1)
         return places
 
     def _before_anchors(self, store: Result) -> tuple[Array, list[Array]]:

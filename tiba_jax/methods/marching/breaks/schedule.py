@@ -71,7 +71,7 @@ def sources(equation: MarchedEquation) -> Array:
 
 def first_table(equation: MarchedEquation) -> Array:
     """The known anchors, and the points of the jumps that lie in the interval."""
-    places, known, shifts = sources(equation), len(equation.anchors), len(equation.echoes())
+    places, known, shifts = sources(equation), len(equation.anchors), equation.count_echoes()
     (start, end), index = (places[0], places[known - 1]), np.arange(len(places))
     is_jump: AnyArray = index >= known
     acts = (places >= start) & (places < end - (_STAGGER + 2) * gap_at(start, end, end) * is_jump)
@@ -110,7 +110,7 @@ def first_schedule(equation: MarchedEquation) -> Schedule:
     terms = [jnp.zeros((1, math.prod(shape)), signature.dtype) for shape in signature.memory_shapes]
     x = strictly_inside(equation.anchors[:1], equation.anchors[0], equation.anchors[-1], steps=3)
     found = [own.modes_at(*given) for own, given in equation.switching_at(x, levels, terms)]
-    if equation.points and equation.echoes():  # no panel arrives at the start
+    if equation.points and equation.count_echoes():  # no panel arrives at the start
         table = insert(table, *echoes_of(equation, table, jnp.int32(0)))[0]
     for point in equation.points:
         kinks = list_kinks(equation.history_jumps, table[:, 0], table[:, 2], 0)
@@ -132,7 +132,7 @@ def following(equation: MarchedEquation, schedule: Schedule) -> MarchedEquation:
 def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[Array, Array]:
     """The rows (shifts, ...) that echo that anchor, and which of them are wanted."""
     own, places = unpacked(take(table, anchor)), table[:, 0]
-    shifts, gains = (to_working(jnp.array(part)) for part in zip(*equation.echoes()))
+    shifts, gains = equation.echoes()
     smoothness = own.smoothness + jnp.fmax(gains, SMOOTH_ENOUGH / len(table))
     limit = jnp.where(places[len(places) * 3 // 4] < places[-1], SHARP, SMOOTH_ENOUGH)
     place, least = own.place + shifts, gap_at(places[0], places[-1], places[-1])

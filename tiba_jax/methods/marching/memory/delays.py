@@ -29,10 +29,14 @@ class History:
         return getattr(self.function, "error", 0)
 
     def __call__(self, x: Array) -> Array:
-        function, t = self.function, x - self.lag
+        return self.at(x - self.lag, self.lag)
+
+    def at(self, t: Array, reach: AnyArray) -> Array:
+        """At the points `t` (m,), which lie at most `reach` before the start."""
+        function = self.function
         for _ in range(self.derivative):
             function = slope_of(function)
-        inside = strictly_inside(t, self.start - 2 * self.lag - 1, self.start)
+        inside = strictly_inside(t, self.start - 2 * reach - 1, self.start)
         # Not t plus a correction, which would round a point just before the start onto it.
         return function(jax.lax.stop_gradient(inside) + (t - jax.lax.stop_gradient(t)))
 
@@ -77,13 +81,18 @@ class Delayed:
         return jnp.zeros_like(own)
 
 
+def look_back(grid: PanelGrid, reach: Array, lag: AnyArray) -> tuple[Array, Array]:
+    """For points at `reach` (m,) on this panel, less `lag`: their panels, and where in those."""
+    mesh, panels = grid.mesh, grid.mesh.locate(grid.index, reach, lag)
+    left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
+    position = mesh.behind(grid.edge, reach, lag, left)[0] / mesh.distance(left, right)
+    return panels, jnp.where(panels < 0, 0, position)
+
+
 @jax.jit  # so that the derivatives reuse its trace
 def delayed(lag: AnyArray, grid: PanelGrid) -> Delayed:
     """Find where each row looks back to."""
-    mesh, panels = grid.mesh, grid.mesh.locate(grid.index, grid.reach, lag)
-    left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
-    position = mesh.behind(grid.edge, grid.reach, lag, left)[0] / mesh.distance(left, right)
-    position = jnp.where(panels < 0, 0, position)
+    panels, position = look_back(grid, grid.reach, lag)
     weights = jnp.where(
         (panels == grid.index)[:, None], basis_at(grid.nodes.to_cosines, position), 0
     )

@@ -11,15 +11,41 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
-from ....numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, take, times
+from ....numerics.arrays import (
+    AnyArray,
+    einsum,
+    from_real,
+    matmul,
+    real_dtype,
+    record,
+    take,
+    to_real,
+)
+from ....numerics.sparse import SparseMatrix, times_rows
 from ....tracing.analysis.switching import Switching
 from ..equation import MarchedEquation
+from ..large.modes import Modes
 from ..memory.joining import halves_to_join
 from ..memory.protocol import Memory, SoFar
 from ..prepare.cancellation import Uncancelled
 from ..prepare.projection import Fine, Projected
 from .grid import PanelGrid
 from .mesh import Mesh
+
+# Multiplication by 1 and by i, on a real and an imaginary part.
+_COMPLEX_UNITS = np.array([[[1, 0], [0, 1]], [[0, -1], [1, 0]]], np.int8)
+_ALL = slice(None)
+Rows = slice | np.ndarray  # of the nodes
+
+
+def pack(values: Array) -> Array:
+    """Rows of d values as a flat real vector."""
+    return jax.vmap(to_real)(values).reshape(-1)
+
+
+def unpack(vector: Array, like: Array) -> Array:
+    """The inverse of `pack`, for rows `like` these."""
+    return jax.vmap(from_real)(vector.reshape(len(like), -1), like)
 
 
 class Given(NamedTuple):
@@ -49,6 +75,19 @@ class AtNodes(NamedTuple):
     terms: list[Array]  # (p, d or 1)
 
 
+class _Lumping(NamedTuple):
+    """How a few `rows` stand for the whole panel."""
+
+    rows: Rows
+    weights: Callable[[Array], Array]  # (r, r, E), from a term's last row of weights (p, E)
+    terms: list[Array]  # (p, d or 1): the values that they keep
+
+
+def _at(rows: Rows, values: Array | SparseMatrix) -> Array | SparseMatrix:
+    """A constant has one row for all."""
+    return values if isinstance(values, SparseMatrix) or len(values) == 1 else values[rows]
+
+
 @record
 class _Values:
     """Stands for a function of x, at the nodes of one panel."""
@@ -68,18 +107,19 @@ class Panel:
     fine: Fine | None
     memories: list[Memory]  # one for each term
     stiff_limit: AnyArray  # that of the equation, for these nodes
+    modes: Modes | None  # likewise
     nudge: AnyArray = None  # times what the nodes leave out of the tables, which is added to them
 
-    def _call(self, function: Any, *states: Any) -> Array:
-        """At the nodes for which `states` are given: all, or the last."""
-        grid, count = self.grid, len(states[0] if states else self.grid.x)
+    def _call(self, function: Any, *states: Any, rows: Rows = _ALL) -> Array:
+        """At those `rows`, for which the `states` are given."""
+        grid, x = self.grid, self.grid.x[rows]
         if isinstance(function, Switching):
             modes = take(self.equation.held.modes, grid.segment)
-            return function.held(modes, grid.x[-count:], *states)
+            return function.held(modes, x, *states)
         if isinstance(function, Uncancelled):
             return function(grid.x, grid.mesh.distance(0 * grid.edge, grid.edge) + grid.reach)
-        if self.fine is None or not isinstance(function, Projected) or count == 1:
-            return function(grid.x[-count:], *states)
+        if self.fine is None or not isinstance(function, Projected) or len(x) < len(grid.x):
+            return function(x, *states)
         x = grid.mesh.points(grid.edge, grid.width * self.fine.position, steps=3)
         return function.project(self.fine, x, states, self.nudge)
 
@@ -144,38 +184,38 @@ class Panel:
         lower += powers[:0:-1, None, None] * einsum("lpn,nd->lpd", nodes.integrals, highest)
         return jnp.concatenate([lower, highest[None]])
 
-    def _terms(self, levels: Array, given: Given, profile: AnyArray = None) -> AtNodes:
-        """At the nodes where `levels` is given."""
-        signature = self.equation.signature
-        rows = slice(-levels.shape[1], None)
+    def _terms(self, levels: Array, given: Given, lumping: _Lumping | None = None) -> AtNodes:
+        """At all nodes, or at the rows of a `lumping`."""
+        signature, rows = self.equation.signature, lumping.rows if lumping else _ALL
         found = AtNodes([], [])
         for term, memory, past in zip(self.equation.terms, self.memories, given.pasts):
-            values, weights = levels[term.level], memory.local.weights[rows]
+            values, weights = levels[term.level], memory.local.weights
             if term.integrand is not None:
                 earlier = [signature.as_memory(found.terms)] if term.reads_memory else []
-                values = self._call(term.integrand, signature.as_y(levels.swapaxes(0, 1)), *earlier)
+                y = signature.as_y(levels.swapaxes(0, 1))
+                values = self._call(term.integrand, y, *earlier, rows=rows)
                 values = values.reshape(levels.shape[1], -1).astype(levels.dtype)
-            if profile is not None:
-                gain = einsum("ne,n->e", weights[-1], profile)
-                weights = gain[None, None] * np.eye(len(values), dtype=profile.dtype)[..., None]
+            weights = lumping.weights(weights[-1]) if lumping else weights
             total = past[rows] + memory.on_panel(weights, values)
             if term.history is not None:
-                total += memory.from_history(self._call(term.history))[rows]
+                total += _at(rows, memory.from_history(self._call(term.history)))
             for factor in term.factors:
-                total = times(self._call(factor)[rows], total, 1)
+                total = times_rows(_at(rows, self._call(factor)), total)
+            if lumping:
+                total = lumping.terms[len(found.terms)][rows] + total - jax.lax.stop_gradient(total)
             found.integrands.append(None if term.integrand is None else values)
             found.terms.append(total)
         return found
 
-    def _law(self, levels: Array, terms: list[Array]) -> Array:
-        equation, rows = self.equation, slice(-levels.shape[1], None)
+    def _law(self, levels: Array, terms: list[Array], rows: Rows = _ALL) -> Array:
+        equation = self.equation
         if equation.rhs is None:
-            *coefficients, forcing = (self._call(function)[rows] for function in equation.data)
-            local = sum(times(c, level, 1) for c, level in zip(coefficients, levels))
+            *coefficients, forcing = (_at(rows, self._call(own)) for own in equation.data)
+            local = sum(times_rows(c, level) for c, level in zip(coefficients, levels))
             return sum(terms, local) - equation.sign * forcing.reshape(len(forcing), -1)
         y = equation.signature.as_y(levels.swapaxes(0, 1))
-        memory = equation.signature.as_memory(terms)
-        residual = levels[-1] - self._call(equation.rhs, y, memory).reshape(levels[-1].shape)
+        rate = self._call(equation.rhs, y, equation.signature.as_memory(terms), rows=rows)
+        residual = levels[-1] - rate.reshape(levels[-1].shape)
         if equation.is_fractional and equation.events is not None:
             return residual - self.jumps_so_far(self.grid.x[rows])
         return residual
@@ -197,12 +237,42 @@ class Panel:
         weight of its least eigenvalue. So only the slope in `change` has meaning.
         """
         profile, rows = self.grid.nodes.rising, slice(-len(change), None)
-        gains = self.levels(profile[:, None], jnp.zeros((len(given.start), 1), profile.dtype))
+        identity = np.eye(len(change), dtype=profile.dtype)[..., None]
+
+        def weights(last: Array) -> Array:
+            return einsum("ne,n->e", last, profile)[None, None] * identity
+
+        changes = self._gains(profile[:, None])[:, None] * change[None]
+        return self._with_changes(highest, given, changes, rows, weights)
+
+    def on_a_mode(self, highest: Array, given: Given, change: Array, profile: Array) -> Array:
+        """As `lumped`, for `change` (d,) times a complex `profile` (p, 2) over the nodes.
+
+        The two rows (2, d) are a real and an imaginary part. Both stand at the middle node, where
+        a Jacobian that varies is nearest to its mean.
+        """
+        rows = np.full(2, len(profile) // 2)
+
+        def weights(last: Array) -> Array:
+            gains = einsum("ne,nk->ke", last, profile)
+            return jnp.sum(_COMPLEX_UNITS[..., None] * gains[:, None, None], axis=0)
+
+        changes = self._gains(profile)[..., None] * change[None, None]
+        return self._with_changes(highest, given, changes, rows, weights)
+
+    def _gains(self, profiles: Array) -> Array:
+        """(n+1, k): each level at the last node, for `profiles` (p, k) of the unknowns."""
+        start = jnp.zeros((self.equation.order, profiles.shape[1]), profiles.dtype)
+        return self.levels(profiles, start)[:, -1]
+
+    def _with_changes(
+        self, highest: Array, given: Given, changes: Array, rows: Rows, weights: Callable
+    ) -> Array:
+        """The equation at those `rows`, with `changes` (n+1, r, d) to its levels there."""
         actual = self.levels(highest, given.start)
-        levels = actual[:, rows] + gains[:, -1:] * change[None]
-        panel = self.following(actual)
-        pairs = zip(panel._terms(actual, given).terms, panel._terms(levels, given, profile).terms)
-        return self._law(levels, [a[rows] + m - jax.lax.stop_gradient(m) for a, m in pairs])
+        panel, levels = self.following(actual), actual[:, rows] + changes
+        lumping = _Lumping(rows, weights, panel._terms(actual, given).terms)
+        return self._law(levels, panel._terms(levels, given, lumping).terms, rows)
 
     def result(self, highest: Array, given: Given, found: AtNodes) -> Result:
         """What the panel leaves, if `highest` solves it and gives what was `found`."""
@@ -232,8 +302,8 @@ def make_panel(
     `blocks` and `offset` are as in `Panel.pasts`. If its `past_moves`, the integrals will be
     differentiated.
     """
-    tables = equation.nodes, equation.fine, equation.stiff_limit
-    nodes, fine, stiff_limit = jax.tree.map(
+    tables = equation.nodes, equation.fine, equation.stiff_limit, equation.modes
+    nodes, fine, stiff_limit, own_modes = jax.tree.map(
         lambda both: jax.lax.dynamic_index_in_dim(
             both, node_set, 0, False, allow_negative_indices=False
         ),
@@ -252,7 +322,7 @@ def make_panel(
     modes = take(equation.held.modes, grid.segment) if equation.points else None
     kinks, terms = equation.kinks_up_to(grid.segment), zip(equation.terms, blocks)
     memories = [term.memory(grid, SoFar(modes, kinks, own, 2 * offset)) for term, own in terms]
-    return Panel(equation, grid, fine, memories, stiff_limit)
+    return Panel(equation, grid, fine, memories, stiff_limit, own_modes)
 
 
 def halves_of(

@@ -20,6 +20,7 @@ from ....numerics.arrays import AnyArray, epsilon, matmul, record, take, to_work
 from ....numerics.quadrature import strictly_inside
 
 _FAN = 17  # of the search for a panel, which then takes three rounds by default
+_FEW_POINTS = 48  # to search for: beyond, comparisons cost more than rounds, and it bisects
 
 
 @record
@@ -97,14 +98,15 @@ class Mesh:
         """
         mesh = jax.lax.stop_gradient(self)
         offsets, lag = jax.lax.stop_gradient(jnp.broadcast_arrays(offsets, lag))
+        fan = _FAN if len(offsets) <= _FEW_POINTS else 2
 
         def narrow(count: Array, stride: AnyArray) -> tuple[Array, None]:
-            others = count[:, None] + (np.arange(1, _FAN, dtype=np.int32) * stride - 1)[None]
+            others = count[:, None] + (np.arange(1, fan, dtype=np.int32) * stride - 1)[None]
             given = (mesh.edge(index), offsets[:, None], lag[:, None], mesh.edge(others))
             passed = (others <= index) & (mesh.behind(*given)[1] > 0)
             return count + jnp.sum(passed, axis=1, dtype=jnp.int32) * stride, None
 
-        strides = _FAN ** np.arange(math.ceil(math.log(self.capacity + 1, _FAN)), dtype=np.int32)
+        strides = fan ** np.arange(math.ceil(math.log(self.capacity + 1, fan)), dtype=np.int32)
         return jax.lax.scan(narrow, jnp.zeros(len(offsets), jnp.int32), strides[::-1])[0] - 1
 
 

@@ -1,7 +1,7 @@
 """Solving a shared panel with no factorisation, by Brugnano's blended iteration.
 
 It needs a d × d matrix at each node, and products with p × p weights that the block shares. See
-blended.py for the idea. A member on which it does not converge is rejected like any other.
+large/preconditioners.py. A member on which it does not converge is rejected like any other.
 """
 
 from collections.abc import Callable

@@ -16,23 +16,23 @@ from ....numerics.arrays import AnyArray, epsilon, real_dtype, to_working, unequ
 from ....numerics.newton import LEAST_DAMPING, LinearSolver, dense_solver, newton
 from ...status import Status
 from ..equation import MarchedEquation
-from .blended import blended_solver, pack, unpack
-from .equations import AtNodes, Given, Panel
+from ..large.solver import iterative_solver
+from .equations import AtNodes, Given, Panel, pack, unpack
 from .node_by_node import blend, iterate
 
-LARGEST_DENSE = 384  # real unknowns on a panel, past which GMRES beats an LU
-_NEWTON_ACCURACY = 0.45  # a power of eps, for GMRES: two Newton steps then reach rounding
+_NEWTON_ACCURACY = 0.4  # a power of eps, for GMRES: two Newton steps then reach rounding
 _NEWTON_SHARE = 1 / 30  # of a panel's tolerance, so that it does not show in the last coefficients
 _LEAST_DAMPING, _MOST_STEPS = 0.2, 16  # beyond these, a narrower panel is the cheaper cure
 ROUNDINGS = 8  # that a value gathers on its way through a panel, in units of eps
 
 
-def linear_solver(panel: Panel, given: Given, like: Array, accuracy: float) -> LinearSolver:
-    """For unknowns `like` these (p, d). It is linear, and can be transposed."""
-    vector = jax.eval_shape(pack, like)
-    if vector.size > LARGEST_DENSE:
-        return blended_solver(panel, given, like, accuracy)
-    return dense_solver(factorise_in_a_loop, vector)
+def linear_solver(
+    panel: Panel, given: Given, like: Array, accuracy: float, is_transposed: bool = False
+) -> LinearSolver:
+    """For unknowns `like` these (p, d). One that iterates meets the relative `accuracy`."""
+    if panel.equation.band is not None:
+        return iterative_solver(panel, given, like, accuracy, is_transposed)
+    return dense_solver(factorise_in_a_loop, jax.eval_shape(pack, like))
 
 
 class SolvedPanel(NamedTuple):
@@ -73,7 +73,7 @@ def solve_panel(
         values, found = panel.residual(unpack(vector, guess), given)
         return pack(values), found if equation.signature.may_jump else found._replace(terms=[])
 
-    if equation.rhs is None and len(start) <= LARGEST_DENSE:
+    if equation.rhs is None and equation.band is None:
         values, apply, found = jax.linearize(residual, jnp.zeros_like(start), has_aux=True)
         factors = solver.factorise(apply, start)[0]
         vector = -solver.solve(factors, values)

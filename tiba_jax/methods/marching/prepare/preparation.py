@@ -1,14 +1,17 @@
 """Making the functions of an equation ready for marching, and finding their shapes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ....numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
 from ....numerics.quadrature import strictly_inside
+from ....numerics.sparse import SparseMatrix
 from ....problems.functions.tables import Table
 from ....problems.lowering.normal import (
     AnyTerm,
@@ -25,15 +28,25 @@ from ....tracing.analysis.switching import LISTED, Switching, with_switches
 from ....tracing.exceptions import RefusedType, RefusedValue
 from ....tracing.functions import Constant, OnHost, function_of_x, kernel_function
 from ....tracing.sampling import Named, sample
-from ..breaks.anchors import anchor_room
-from ..breaks.events import Events, prepare_events
-from ..equation import MarchedDelay, MarchedIntegral, MarchedVaryingDelay
+from ..breaks.events import prepare_events
+from ..equation import MarchedDelay, MarchedIntegral, MarchedLinks, MarchedVaryingDelay
+from ..large.structure import with_structure
 from ..memory.delays import History
 from ..memory.history import earlier_part
 from ..memory.kernel import Kernel, Support
+from ..memory.links import LinkedHistory
 from ..panel.nodes import both_node_sets
-from ..system import MarchingSystem
-from .projection import both_fine_sets, panels_for, projected
+from ..system import LARGEST_DENSE, MarchingSystem
+from .projection import both_fine_sets, projected
+from .room import (
+    USUAL_EVENTS,
+    count_doses,
+    count_edges,
+    find_rooms,
+    fitting_capacity,
+    fixed_loose_jumps,
+    lesser_rooms,
+)
 from .varying_delays import (
     delayed_point,
     is_same_point,
@@ -42,19 +55,9 @@ from .varying_delays import (
     open_history,
 )
 
-MOST_PANELS = 2**20  # float32 still counts their slots exactly
-_FEWEST_PANELS, _USUAL_PANELS = 256, 4096  # by default: 4096 hold some thousand periods of y
-_PANELS_FOR_A_STRETCH = (
-    4  # of room, past the first few breakpoints: a smooth stretch takes one or two
-)
-_PANELS_FOR_A_SINGULAR_STRETCH = 32  # which grow eightfold from about 1e-20 of it
-USUAL_EVENTS = 512  # that there is room for, beside two for each switch
 _RETURNS = 8  # crossings that there is room for after each known kink, if a delay varies
-_ECHOES = 16  # that there is room for after each jump or event: one lag has twelve
-_STORED_NUMBERS = 2**19  # panels times components, by default: about 0.3 GB for each integral
 _LARGEST_MATRIX_KERNEL = 128  # its weights on one panel then take 32 MB
 _NEAR_START = 1e-3  # of the interval: where a function is read that is wanted at the start
-_LEAST_ORDER = 1 / 8  # that room for echoes allows for, since a fractional order may be traced
 
 
 def _of_x(equation: Equation, named: Named, *states: Any) -> Any:
@@ -65,17 +68,29 @@ def _of_x(equation: Equation, named: Named, *states: Any) -> Any:
     return projected(function, tables, isinstance(named.value, Table), edges[-1] - edges[0])
 
 
+def _history(equation: Equation, term: DelayTerm) -> tuple[Callable[..., Array], AnyArray]:
+    """As a function of t, and how far back from the start it is read."""
+    start, end = equation.edges[0], equation.edges[-1]
+    xp, tables = namespace(start, term.lag), equation.tables.get("history", ())
+    reach = xp.where(term.lag > 0, term.lag, _NEAR_START * (end - start))
+    ends = xp.stack([start - reach.max(), xp.minimum(start, end - reach.min())])
+    return function_of_x(term.history, ends, tables=tables), reach
+
+
 def _delay(equation: Equation, term: DelayTerm) -> MarchedDelay:
-    (start, end), lag = equation.edges[:: len(equation.edges) - 1], term.lag
-    xp, tables = namespace(start, lag), equation.tables.get("history", ())
-    reach = xp.where(lag > 0, lag, _NEAR_START * (end - start))
-    ends = xp.stack([start - reach, xp.minimum(start, end - reach)])
-    history: Any = History(
-        term.derivative, function_of_x(term.history, ends, tables=tables), lag, start
-    )
-    if tables:
+    (function, reach), lag = _history(equation, term), term.lag
+    history: Any = History(term.derivative, function, lag, equation.edges[0])
+    if tables := equation.tables.get("history", ()):
         history = projected(history, tables, isinstance(term.history.value, Table), reach, lag)
     return MarchedDelay(term.derivative, (_of_x(equation, term.factor),), lag, history)
+
+
+def _links(equation: Equation, term: DelayTerm) -> MarchedLinks:
+    lags, component = term.lag.reshape(-1), term.component.reshape(-1)
+    component = component + (component < 0) * np.int32(equation.signature.components)
+    function = _history(equation, term)[0]
+    history = LinkedHistory(term.derivative, function, lags, equation.edges[0], component)
+    return MarchedLinks(term.derivative, (_of_x(equation, term.factor),), lags, history, component)
 
 
 def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
@@ -117,7 +132,7 @@ def _varying_delay(equation: Equation, term: VaryingDelayTerm) -> MarchedVarying
 def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay | MarchedVaryingDelay:
     term, signature, integrand = equation.terms[index], equation.signature, None
     if isinstance(term, DelayTerm):
-        return _delay(equation, term)
+        return _delay(equation, term) if term.component is None else _links(equation, term)
     if isinstance(term, VaryingDelayTerm):
         return _varying_delay(equation, term)
     width = signature.components
@@ -141,51 +156,20 @@ def _guess(equation: Equation) -> AnyArray:
     return sample(law.guess, "guess", first)[0].reshape(-1)
 
 
-def _fixed_loose_jumps(equation: Equation) -> np.ndarray:
-    """Those of tables, if they are not among the breakpoints, which are traced."""
-    return to_working(equation.jumps if is_traced(equation.edges) else [])
-
-
 def _loose_jumps(equation: Equation) -> AnyArray:
-    """Those, and the jumps that move, in order. None if there are none."""
-    fixed, moving = _fixed_loose_jumps(equation), equation.moving_jumps
+    """The jumps of tables that are no breakpoints, in order. None if there are none."""
+    fixed, moving = fixed_loose_jumps(equation), equation.moving_jumps
     if moving is None:
         return fixed if len(fixed) else None
     return jnp.sort(jnp.append(fixed, moving.places))
-
-
-def _count_edges(equation: Equation) -> int:
-    moving = len(equation.moving_jumps.places) if equation.moving_jumps else 0
-    return len(equation.edges) + len(_fixed_loose_jumps(equation)) + moving
-
-
-def _count_doses(equation: Equation) -> int:
-    return sum(len(entry.at) for entry in equation.events if entry.at is not None)
-
-
-def default_capacity(equation: Equation) -> int:
-    """How many panels to make room for."""
-    kernels, components = {t.kernel_name for t in equation.integrals}, equation.signature.components
-    own = [tables for name, tables in equation.tables.items() if name not in kernels]
-    noisy = [panels_for(knots, equation.edges, equation.order > 0) for one in own for knots in one]
-    usual = int(np.clip(_STORED_NUMBERS // components, _FEWEST_PANELS, _USUAL_PANELS))
-    usual += _PANELS_FOR_A_STRETCH * max(_count_edges(equation) - _FEWEST_PANELS // 4, 0)
-    return min(usual + min(max(noisy, default=0), MOST_PANELS // (4 * components)), MOST_PANELS)
-
-
-def _anchor_room(equation: Equation, edges: int, capacity: int) -> int:
-    windows = [term for term in equation.integrals if term.kernel.support is not None]
-    gains = [equation.order - term.derivative for term in equation.delays]
-    gains += 2 * [equation.order - term.derivative + 1 for term in windows]
-    least = min(gains, default=1) + isinstance(equation.law, Fractional) * _LEAST_ORDER
-    return anchor_room(edges, len(gains), least, capacity)
 
 
 def _may_cancel(equation: Equation) -> bool:
     law = equation.law
     if equation.order or not isinstance(law, Linear) or law.forcing.name in equation.tables:
         return False
-    lead = None if callable(law.coefficients[0].value) else concrete(law.coefficients[0].value)
+    lead = law.coefficients[0].value
+    lead = None if callable(lead) or isinstance(lead, SparseMatrix) else concrete(lead)
     return callable(law.forcing.value) and (lead is None or not lead.all())
 
 
@@ -247,27 +231,23 @@ class _Switches:
         return tuple(varying.get(index, term) for index, term in enumerate(marched))
 
 
-def _rooms(equation: Equation, events: Events | None, panels: int | None) -> dict[str, int]:
-    """For the panels, the anchors that are known, and all anchors."""
-    capacity, jumps = panels or default_capacity(equation), 0
-    has_echoes = bool(equation.delays) or any(term.kernel.support for term in equation.integrals)
-    if events is not None:
-        jumps = _count_doses(equation)
-        is_singular = any(term.kernel.family != "plain" for term in equation.integrals)
-        each = _PANELS_FOR_A_SINGULAR_STRETCH if is_singular else _PANELS_FOR_A_STRETCH
-        wanted = each * (jumps + len(events.switches) + max(events.room - USUAL_EVENTS, 0))
-        wanted += _ECHOES * jumps * has_echoes
-        capacity = panels or min(capacity + wanted // _FEWEST_PANELS * _FEWEST_PANELS, MOST_PANELS)
-    known = _anchor_room(equation, _count_edges(equation), capacity)
-    if events is None:
-        return dict(capacity=capacity, anchor_room=known, schedule_room=0)
-    added = jumps + events.room * (1 + bool(events.most_parted))
-    room = known + 2 + (max(added, min(_ECHOES * added, capacity)) if has_echoes else added)
-    return dict(capacity=capacity, anchor_room=known, schedule_room=room)
+def _within_memory(
+    system: MarchingSystem, equation: Equation, panels: int | None
+) -> MarchingSystem:
+    band, size = system.band, system.size
+    entries = 0 if band is None else band.size * band.block
+    capacity = fitting_capacity(equation, size, system.capacity, panels is not None, entries)
+    rooms = () if panels else lesser_rooms(equation, size, capacity)
+    return replace(system, capacity=capacity, lesser_rooms=rooms)
 
 
 def prepare(
-    equation: Equation, size: int, panels: int | None, grading: float, room: int | None
+    equation: Equation,
+    size: int,
+    panels: int | None,
+    grading: float,
+    room: int | None,
+    bandwidth: int | None,
 ) -> MarchingSystem:
     """Trace or tabulate the functions of `equation`. There is `room` for so many crossings."""
     law, signature, rhs = equation.law, equation.signature, None
@@ -281,12 +261,12 @@ def prepare(
     marched = [switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)]
     rhs = switches(rhs, Named("rhs", law.rhs)) if isinstance(law, Nonlinear) else rhs
     terms, history_jumps = switches.in_points(marched, equation.terms), jumps_of_history(equation)
-    kinks = len(history_jumps) + _count_edges(equation) - 2 + _count_doses(equation)
+    kinks = len(history_jumps) + count_edges(equation) - 2 + count_doses(equation)
     returning = _RETURNS * kinks if equation.varying_delays else 0
     room = room or USUAL_EVENTS + 2 * len(switches.found) + len(equation.edges) - 2 + returning
     events = prepare_events(equation, switches.found, room)
-    return MarchingSystem(
-        **_rooms(equation, events, panels),
+    system = MarchingSystem(
+        **find_rooms(equation, events, panels)._asdict(),
         order=equation.order,
         signature=signature,
         sign=law.sign if isinstance(law, Linear) else 1.0,
@@ -311,4 +291,12 @@ def prepare(
         stiff_limit=None,
         sets_cells=None,
         located=frozenset(switches.located),
+        band=None,
+        modes=None,
+        is_band_given=False,
+        lesser_rooms=(),
     )
+    if system.unknowns > LARGEST_DENSE:
+        fitting_capacity(equation, size, system.capacity, panels is not None, band_entries=0)
+        system = with_structure(system, bandwidth)
+    return _within_memory(system, equation, panels)

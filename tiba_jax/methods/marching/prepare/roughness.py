@@ -5,6 +5,7 @@ kept narrow enough for their nodes to be as dense as that grid.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,17 @@ class Roughness:
         )
 
 
+@record
+class Echoed:
+    """A `roughness` that is met sooner by each of these `leads`."""
+
+    roughness: Roughness
+    leads: Array
+
+    def widest(self, start: Array) -> Array:
+        return jnp.min(self.roughness.widest(start + self.leads))
+
+
 def _differences(columns: Array, stride: int) -> Array:
     count = columns.shape[1] - stride * _DIFFERENCES
     terms = (
@@ -101,11 +113,32 @@ def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) 
     return Roughness(origin, length, jax.lax.cummin(jnp.stack(found, axis=1), reverse=True), widths)
 
 
+def _finite_entries(scan: Array) -> Array:
+    entries = scan.reshape(len(scan), -1)
+    return jnp.where(jnp.isfinite(entries), entries, 0)
+
+
+def _mixed(entries: Array, sizes: Array) -> Array:
+    weights = unequal_weights(entries.shape[1])[None]
+    mixed = jnp.mean(entries / jnp.where(sizes > 0, sizes, 1)[None] * weights, axis=1)
+    return mixed.real + GOLDEN * mixed.imag
+
+
 def _signature(scan: Array) -> Array:
     """(points,): one function of order 1 that is rough where any entry of `scan` is."""
-    entries = scan.reshape(len(scan), -1)
-    entries = jnp.where(jnp.isfinite(entries), entries, 0)
-    sizes = jnp.max(jnp.abs(entries), axis=0, keepdims=True)
-    weights = unequal_weights(entries.shape[1])[None, :]
-    mixed = jnp.mean(entries / jnp.where(sizes > 0, sizes, 1) * weights, axis=1)
-    return mixed.real + GOLDEN * mixed.imag
+    entries = _finite_entries(scan)
+    return _mixed(entries, jnp.max(jnp.abs(entries), axis=0))
+
+
+def signature_in_parts(function: Callable[[Array], Array], parts: Array) -> Array:
+    """That of a function with many values, at the points (parts, m) in turn."""
+
+    def entries(points: Array) -> Array:
+        return _finite_entries(function(points))
+
+    def widened(sizes: Array, points: Array) -> tuple[Array, None]:
+        return jnp.maximum(sizes, jnp.max(jnp.abs(entries(points)), axis=0)), None
+
+    zeros = jnp.zeros(jax.eval_shape(entries, parts[0]).shape[1], real_dtype())
+    sizes = jax.lax.scan(widened, zeros, parts)[0]
+    return jax.lax.map(lambda points: _mixed(entries(points), sizes), parts).reshape(-1)

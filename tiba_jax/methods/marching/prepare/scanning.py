@@ -1,5 +1,6 @@
 """Scanning all the functions of an equation for narrow features."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,28 +14,57 @@ from ....numerics.quadrature import gauss, strictly_inside
 from ....tracing.analysis.jumps import find_jumps, may_jump
 from ....tracing.functions import varies
 from ....tracing.tabulation import Tabulated
-from ..equation import MarchedEquation, MarchedIntegral, MarchedVaryingDelay
+from ..equation import MarchedDelay, MarchedEquation, MarchedIntegral, MarchedVaryingDelay
 from ..memory.cells import judge_cells
 from ..memory.delays import History
 from ..memory.kernel import Kernel, Support
+from ..memory.links import LinkedHistory
 from ..memory.local_weights import shrinking_scales
 from ..memory.support import find_margins
 from ..panel.nodes import FEWEST_GAUSS_NODES
 from .projection import Projected
-from .roughness import SCAN_POINTS, find_roughness, find_table_roughness, scan_fractions
+from .roughness import (
+    SCAN_POINTS,
+    Echoed,
+    Roughness,
+    find_roughness,
+    find_table_roughness,
+    scan_fractions,
+    signature_in_parts,
+)
 from .varying_delays import with_scanned_history
 
 # Shares of the lags between which a jump is sought. Nearer to 0, a singularity would dwarf it.
 _JUMP_SCAN = np.append(np.geomspace(1e-5, 1e-2, 32), np.linspace(0.011, 0.9999, 1024))
 _MOST_HALVINGS = 40  # of the interval, down to a kernel that is 1e12 times faster
+_VALUES_AT_ONCE, _FEWEST_POINTS = 2**18, 8  # of a large system's scan, which then stay in the cache
 _PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
 
 
 def _generic(example: np.ndarray, base: AnyArray = 0.0) -> Array:
-    """At every scan point, a state near `base` at which no term is likely to vanish."""
+    """A state near `base` at which no term is likely to vanish."""
     offsets = (unequal_weights(example.size).reshape(example.shape) - 0.1) / 3  # from 0.3 to 0.63
-    state = jnp.where(base != 0, base * (0.5 + offsets), offsets).astype(example.dtype)
-    return jnp.broadcast_to(state, (SCAN_POINTS, *example.shape))
+    return jnp.where(base != 0, base * (0.5 + offsets), offsets).astype(example.dtype)
+
+
+def scan_stride(equation: MarchedEquation) -> int:
+    """Into how many parts a scan is cut, so that its values take little memory."""
+    values = SCAN_POINTS * equation.signature.components
+    return min(1 << (values // _VALUES_AT_ONCE).bit_length(), SCAN_POINTS // _FEWEST_POINTS)
+
+
+def _scan(equation: MarchedEquation, function: Callable, x: Array, *states: Array) -> Array:
+    """(points, ...): function(x, *states), or as much of it as shows where it is rough."""
+
+    def at(points: Array) -> Array:
+        def repeated(state: Array) -> Array:
+            return jnp.broadcast_to(state, (len(points), *state.shape))
+
+        return function(points, *jax.tree.map(repeated, states))
+
+    if (parts := scan_stride(equation)) == 1 or equation.band is None:
+        return at(x)
+    return signature_in_parts(at, x.reshape(parts, -1))
 
 
 def _inner_ends(equation: MarchedEquation) -> Array:
@@ -67,16 +97,27 @@ def scan_in_x(equation: MarchedEquation) -> list[Any]:
             calls.append((term.integrand, y, *([memory(index)] if term.reads_memory else [])))
         if term.kernel.smooth is not None and not term.kernel.lagged:
             scans.append(term.kernel.smooth_at(x, x, (_inner_ends(equation)[0] + x) / 2))
-    scans += [function(x, *states) for function, *states in calls if _needs_scan(function)]
+    scans += [
+        _scan(equation, function, x, *states)
+        for function, *states in calls
+        if _needs_scan(function)
+    ]
     start, length = equation.anchors[0], equation.length
     largest = jnp.max(jnp.abs(equation.anchors))
     limits: list[Any] = [find_roughness(scans, start, length, largest)]
-    for term in equation.delays:
-        if _needs_scan(term.history):
-            reach = jnp.where(term.lag > 0, jnp.minimum(term.lag, length), length)
-            scan = term.history(start + reach * scan_fractions())
-            limits.append(find_roughness([scan], start, reach, jnp.abs(start) + term.lag))
+    limits += [_scan_history(equation, t) for t in equation.delays if _needs_scan(t.history)]
     return limits + [f for f in equation.functions() if isinstance(f, Projected)]
+
+
+def _scan_history(equation: MarchedEquation, term: MarchedDelay) -> Roughness | Echoed:
+    start, length, longest = equation.anchors[0], equation.length, jnp.max(term.lag)
+    history, spread = term.history, longest - jnp.min(term.lag)
+    if isinstance(history, LinkedHistory):  # as the longest lag reads it
+        history = History(history.derivative, history.function, longest, history.start)
+    reach = jnp.where(longest > 0, jnp.minimum(longest, length + spread), length)
+    scan = _scan(equation, history, start + reach * scan_fractions())
+    roughness = find_roughness([scan], start, reach, jnp.abs(start) + longest)
+    return Echoed(roughness, longest - term.lag) if np.ndim(term.lag) else roughness
 
 
 def _needs_scan(function: Any) -> bool:

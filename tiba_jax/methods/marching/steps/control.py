@@ -123,13 +123,13 @@ def next_edge(
     lockstep: Any,
 ) -> tuple[Array, Array]:
     """The edge about `width` after number `index`, and whether no narrower panel can be had."""
-    edge, shifts = mesh.edge(index), [shift for shift, _ in equation.echoes()]
+    edge = mesh.edge(index)
     (low, high), left = mesh.segment(edge[0]), 1 - edge[1]
     widths = [limit.widest(low + edge[1] * (high - low)) for limit in limits]
     widest = jnp.min(jnp.stack(widths))
     widest = widest if lockstep is None else lockstep.least(widest)
-    if shifts:
-        widest = jnp.minimum(widest, _widest_echo(mesh, index, jnp.stack(shifts)))
+    if equation.count_echoes():
+        widest = jnp.minimum(widest, _widest_echo(mesh, index, equation.echoes().shifts))
     least = jnp.maximum(
         _NARROWEST * epsilon() * edge[1],
         _NARROWEST_IN_X * smallest_safe() / jnp.minimum(high - low, 1),
