@@ -14,6 +14,7 @@ from ..numerics.transforms.primitives import compile_as, new_identity
 from .switch import is_tuned, on_a_cpu
 
 _GROUP = 4  # rows, which for two components fill the 128 lanes of a TPU
+_WIDE = 128  # entries on the last axis, from which a plain gather is the fastest, and pads little
 
 _stored = new_identity("tiba_stored")
 compile_as(_stored, lambda values: values / (1 + 0 * values), "cpu")
@@ -57,5 +58,7 @@ def read_rows(array: Array, rows: Array) -> Array:
 
     XLA would split a gather from so large an array over threads, at ten times the cost.
     """
+    if array.shape[-1] >= _WIDE:
+        return take(array, rows)
     like = jax.ShapeDtypeStruct((len(rows), *array.shape[1:]), array.dtype)
     return on_a_cpu(_by_slices, _by_groups, array, rows, like=like)

@@ -17,6 +17,7 @@ AnyArray = Any
 
 GOLDEN = 0.618  # the fraction whose multiples come least near to a whole number
 ALMOST_ZERO = 1e-30  # a divisor in place of 0, whose reciprocal float32 still holds
+_MANY_COLUMNS = 16  # from which a product takes longer than launching a second
 ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
 
 # The default is TF32 on recent GPUs and bfloat16 on TPUs.
@@ -97,6 +98,13 @@ def times(coefficient: AnyArray, values: jax.Array, axes: int) -> jax.Array:
     if coefficient.ndim == axes + 2:
         return jnp.sum(coefficient * values[..., None, :], axis=-1)
     return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
+
+
+def weighted_sums(weights: jax.Array, values: jax.Array) -> jax.Array:
+    """`weights` (m, n) times `values` (n, b). XLA would first make real weights complex."""
+    if jnp.iscomplexobj(weights) or not jnp.iscomplexobj(values) or values.shape[1] < _MANY_COLUMNS:
+        return einsum("rn,nb->rb", weights, values)
+    return jax.lax.complex(matmul(weights, values.real), matmul(weights, values.imag))
 
 
 def as_matrix(coefficient: AnyArray, axes: int, size: int) -> AnyArray:

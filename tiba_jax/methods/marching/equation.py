@@ -187,6 +187,11 @@ class MarchedEquation:
         return self.nodes.position.shape[-1]
 
     @property
+    def unknowns(self) -> int:
+        """The real ones, on a panel."""
+        return self.size * self.signature.components * (1 + (self.signature.dtype.kind == "c"))
+
+    @property
     def length(self) -> AnyArray:
         return self.anchors[-1] - self.anchors[0]
 

@@ -25,6 +25,7 @@ from .breaks.moving_edges import Scheduled, with_moving_edges
 from .breaks.schedule import Schedule, unpacked
 from .derivatives import Marched, with_derivatives
 from .equation import MarchedEquation
+from .large.structure import LARGEST_DENSE
 from .panel.equations import Result
 from .panel.mesh import Mesh
 from .panel.node_by_node import find_stiff_limit
@@ -43,9 +44,8 @@ from .steps.state import as_rows
 from .steps.stepping import quadrature_tolerance
 
 _TOO_TIGHT_FOR_A_JUMP = 1e-5  # in a kernel: below this tolerance, a box kernel takes minutes
-LARGEST_DENSE = 384  # real unknowns on a panel, past which GMRES beats an LU
 _LARGEST_ON_ONE_THREAD = 2**21  # unknowns times the side of a block: up to there a second one loses
-_SMALL_STEP = LARGEST_DENSE // 4  # unknowns, up to which vectorised loops do not repay compiling
+_SMALL_STEP = 96  # unknowns, up to which vectorised loops do not repay compiling
 
 
 def _event_times(events: Events, schedule: Schedule, anchors: Array) -> tuple[Array, ...]:
@@ -92,11 +92,6 @@ class MarchingSystem(MarchedEquation, System):
     located: frozenset[str] = static()  # the functions that have no jump but at their switches
     lesser_rooms: tuple[int, ...] = static()
 
-    @property
-    def unknowns(self) -> int:
-        """The real ones, on a panel."""
-        return self.size * self.signature.components * (1 + (self.signature.dtype.kind == "c"))
-
     def _iterates(self) -> bool:
         """Whether shared panels need no factorisation: the equation has one root, and is of the
         second kind. A small linear one is solved sooner at once.
@@ -132,10 +127,11 @@ class MarchingSystem(MarchedEquation, System):
         windows = [term.kernel for term in varies.integrals if term.kernel.support is not None]
         places = varies.anchors, varies.jumps, [term.lag for term in varies.delays], windows
         is_alike = self.events is None and not any(jax.tree.leaves(places))
-        return is_alike and self.band is None
+        return is_alike and self.unknowns <= LARGEST_DENSE
 
     def with_room(self, room: int, shares_steps: bool) -> System:
-        return replace(self, capacity=room, shares_panels=shares_steps, lesser_rooms=())
+        system = replace(self, band=None, modes=None) if shares_steps else self
+        return replace(system, capacity=room, shares_panels=shares_steps, lesser_rooms=())
 
     def locates_switches_of(self, name: str) -> bool:
         return name in self.located

@@ -20,7 +20,7 @@ from .calibration import Calibration
 from .descent.noise import Noise, as_noise
 from .fit import Fit, solutions_of
 from .fitter import Fitter
-from .fitting import Fitting, trace_model
+from .fitting import Fitting, trace_model, with_less_room
 from .intervals.refits import Refits
 from .many.runs import Runs
 from .many.tasks import Task
@@ -136,6 +136,8 @@ def calibrate(
 
     with Progress("calibrate", progress) as shown:
         user, traced = by_position_or_label(begin, initial, axes=1)
+        methods = with_less_room(user, traced, limit) if may_search and method is None else {}
+        traced = trace_model(user, method, methods, may_search) if methods else traced
         prepared = traced.shapes
         points, values, sigmas = (
             for_each(prepared.structure, given, name, shareable=name != "y")
@@ -170,7 +172,7 @@ def calibrate(
             starts=all_starts,
             held=user.initial.held(layout.sets),
         )
-        fitting = Fitting(Runs(fitter, all_starts), Refining(user, method), may_search)
+        fitting = Fitting(Runs(fitter, all_starts), Refining(user, method, methods), may_search)
         with explaining_custom_vjp():
             fit = fitting.first_fit(Task(measured), shown)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...methods.base import Method
 from ...methods.choice import first_method, first_method_for_series
-from ...numerics.arrays import is_traced, to_working
+from ...numerics.arrays import AnyArray, is_traced, to_working
 from ...problems.lowering.normal import Equation
 from ...solve.progress import Progress
 from ...tracing.traces import Traced
@@ -22,6 +22,9 @@ from .refining import Refining, Shortfall, shortfalls, without_the_hopeless
 from .verdict.ending import Fitted
 
 MOST_REFINEMENTS = 3
+_WASTED_ROOM = (
+    16  # times the least to try, from which clearing it outlasts compiling a solve
+)
 
 
 def trace_model(
@@ -36,6 +39,22 @@ def trace_model(
         return first_method_for_series(equation, terms, may_search)
 
     return user.traced(choose)
+
+
+def with_less_room(user: UserModel, traced: Traced, tol: AnyArray) -> dict[int, Method]:
+    """For each large experiment, its method with the room that a solve at the start suggests."""
+    systems = [problem.system for problem in traced.shapes.problems]
+    roomy = [
+        index
+        for index, system in enumerate(systems)
+        if _WASTED_ROOM * min(system.rooms_to_try(), default=system.room + 1) <= system.room
+    ]
+    if not roomy or is_traced(traced) or user.initial.is_joint:
+        return {}
+    layout = user.initial.layout
+    leaves = list(layout.parts(layout.flatten(user.initial.values)))
+    problems = traced(leaves, np.int32(0)).problems
+    return {index: problems[index].solve_sparingly(tol).method for index in roomy}
 
 
 def _with_own_arrays(fitter: Fitter) -> Fitter:

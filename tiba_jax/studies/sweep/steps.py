@@ -65,9 +65,11 @@ def may_share(group: Group) -> bool:
 
 
 def wants_a_plan(group: Group, is_on_a_core: bool) -> bool:
-    """On a CPU, less room alone would not repay a second program."""
-    count = len(group.members)
-    if not group.traced.shapes.problem.system.room or count < min(_FEWEST_SHARING, _FEWEST_MEMBERS):
+    """On a CPU, less room alone would not repay a second program, unless the system is large."""
+    count, system = len(group.members), group.traced.shapes.problem.system
+    if system.rooms_to_try():
+        return True
+    if not system.room or count < min(_FEWEST_SHARING, _FEWEST_MEMBERS):
         return False
     return may_share(group) or (count >= _FEWEST_MEMBERS and not is_on_a_core)
 
@@ -97,6 +99,14 @@ def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list[Any]]) -
         for result, new in zip(results, found):
             result[members] = new
         return members[~np.isin(results[2][members], (Status.OK, Status.INVALID))]
+
+    rooms = group.traced.shapes.problem.system.rooms_to_try()
+    if rooms and (count < _FEWEST_SHARING or not may_share(group)):
+        for room in (*rooms, 0):
+            order = solve(order, Plan(room), " again with more room" * bool(results))
+            if not len(order):
+                break
+        return results
 
     plan: Plan | None = Plan(min(_SMALL_SWEEP_ROOM, most), shares=True, block=_FEWEST_SHARING)
     if count >= _FEWEST_MEMBERS:

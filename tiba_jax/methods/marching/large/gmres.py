@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ....numerics.arrays import epsilon, matmul, norm_or_one, take
+from ....numerics.arrays import epsilon, matmul, take
 from ..panel.mesh import put_row
 
 # A power of eps: the most that one cycle gains, since the preconditioner itself rounds. Its modes
@@ -95,14 +95,20 @@ def _correction(cycle: _Cycle) -> Array:
     is_used = np.arange(steps) < cycle.count - 1
     triangle = jnp.where(is_used[None], cycle.triangle[:-1, 1:], jnp.eye(steps, dtype=np.int8))
     wanted = jnp.where(is_used, cycle.first_norm * cycle.rotation[:-1, 0], 0)
-    return matmul(jnp.append(solve_triangular(triangle, wanted), 0), cycle.basis)
+    weights = solve_triangular(triangle, wanted)
+
+    def with_vector(index: Array, total: Array) -> Array:
+        return total + take(weights, index) * take(cycle.basis, index)
+
+    return jax.lax.fori_loop(0, cycle.count - 1, with_vector, jnp.zeros_like(cycle.basis[0]))
 
 
 def gmres(
     apply: Operator, precondition: Operator, rhs: Array, accuracy: float, budget: Budget
 ) -> Array:
     """x with apply(x) = `rhs` (N,). It is NaN if the relative `accuracy` is missed."""
-    scale = norm_or_one(rhs)  # so that no square underflows
+    largest = jnp.max(jnp.abs(rhs))
+    scale = jnp.where(largest == 0, 1, largest)  # so that no square underflows
     rhs = rhs / scale
     most_gain, rows = max(epsilon() ** _GAIN_OF_A_CYCLE, accuracy), budget.steps + 1
 
@@ -134,6 +140,11 @@ def gmres(
     def may_improve(restart: _Restart) -> Array:
         return ~restart.is_met & (restart.cycles < budget.cycles) & jnp.isfinite(restart.goal)
 
-    first = _Restart(jnp.int32(0), jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.array(False))
+    first = _Restart(
+        cycles=jnp.int32(0),
+        solution=jnp.zeros_like(rhs),
+        goal=jnp.zeros((), rhs.dtype),
+        is_met=largest == 0,
+    )
     last = jax.lax.while_loop(may_improve, run_cycle, first)
     return jnp.where(last.is_met, scale * last.solution, jnp.nan)

@@ -17,7 +17,9 @@ from .band import Band, band_in_order
 from .modes import Modes, both_sets_of_modes
 from .pattern import GROUPS, find_pattern, narrowest_order
 
-_WIDEST_BY_MODES = 12  # side of a block, past which nine complex matrices cost more than they save
+LARGEST_DENSE = 384  # real unknowns on a panel, past which even the blended iteration beats an LU
+_FEWEST_BY_MODES = 160  # from which modes take under half of an LU's time
+_WIDEST_BY_MODES = 32  # side of a block, past which nine complex matrices cost more than they save
 _UNKNOWN_ORDER = 0.6  # for the modes of an order that is traced: any up to 1 then takes few steps
 _PLACES = np.array([0.13, 0.52, 0.91])  # in the interval, at which the Jacobian is probed
 _SIZES = np.array([1.0, -1.0, 3.0])  # of y there, so that most branches of a `where` are taken
@@ -82,7 +84,7 @@ def _found_band(equation: MarchedEquation) -> tuple[np.ndarray, int]:
     """An order of the components, and the width in it."""
     rng, count = np.random.default_rng(0), equation.signature.components
     shape, dtype = (len(_PLACES), count), equation.signature.dtype
-    pattern, known = None, _with_stand_ins(equation, rng)
+    pattern, known = None, _with_stand_ins(equation, rng) if count > _WIDEST_BY_MODES else None
     if known is not None:
         y = (_SIZES[:, None] * rng.uniform(0.1, 1, shape)).astype(dtype)
         weights = rng.uniform(1, 2, shape).astype(dtype)
@@ -115,7 +117,11 @@ def _modes(equation: MarchedEquation) -> Modes | None:
 
 
 def with_structure(equation: _Equation, bandwidth: int | None) -> _Equation:
-    """`equation` with its `band`, and with its `modes` where they pay."""
+    """`equation` with its `band` unless a dense panel serves better, and `modes` where they pay."""
+    if equation.unknowns <= _FEWEST_BY_MODES:
+        return equation
     band = _band(equation, bandwidth)
     modes = _modes(equation) if band.block <= _WIDEST_BY_MODES else None
+    if equation.unknowns <= LARGEST_DENSE and (modes is None or equation.may_be_first_kind):
+        return equation
     return replace(equation, band=band, modes=modes, is_band_given=bandwidth is not None)

@@ -9,7 +9,16 @@ from jax import Array
 
 from ....cpu.fusion import stored
 from ....numerics import quadrature
-from ....numerics.arrays import GOLDEN, AnyArray, einsum, epsilon, real_dtype, record, static
+from ....numerics.arrays import (
+    GOLDEN,
+    AnyArray,
+    einsum,
+    epsilon,
+    real_dtype,
+    record,
+    static,
+    weighted_sums,
+)
 from ....numerics.quadrature import Family
 from .cells import Verdict
 
@@ -155,5 +164,5 @@ class Kernel:
             matrices = weights.reshape(*weights.shape[:2], *self.value_shape)
             return einsum("rnab,nb->ra", matrices, jnp.broadcast_to(values, matrices.shape[1::2]))
         if weights.shape[2] == 1:
-            return einsum("rn,nb->rb", weights[:, :, 0], values)
+            return weighted_sums(weights[:, :, 0], values)
         return einsum("rnb,nb->rb", weights, jnp.broadcast_to(values, weights.shape[1:]))

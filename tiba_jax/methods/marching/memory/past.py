@@ -14,7 +14,15 @@ from jax import Array
 
 from ....cpu.fusion import stored
 from ....numerics import quadrature
-from ....numerics.arrays import AnyArray, einsum, real_dtype, record, take, to_working
+from ....numerics.arrays import (
+    AnyArray,
+    einsum,
+    real_dtype,
+    record,
+    take,
+    to_working,
+    weighted_sums,
+)
 from ....numerics.loops import while_loop
 from ....numerics.transforms.members import any_member
 from ..panel.grid import PanelGrid, is_narrow
@@ -91,7 +99,13 @@ def _children(cells: Array) -> Array:
 def _integrate(
     kernel: Kernel, product: Array, accepted: Array, basis: Array, blocks: Array
 ) -> Array:
-    values = einsum("cqn,cnb->cqb", basis, jnp.where(accepted[:, None, None], blocks, 0))
+    blocks = jnp.where(accepted[:, None, None], blocks, 0)
+    if product.shape[-1] == 1 and blocks.shape[-1] > len(product):  # the cheaper order for many
+        weights = einsum("rcq,cqn->rcn", product.reshape(len(product), *basis.shape[:2]), basis)
+        return weighted_sums(
+            weights.reshape(len(product), -1), blocks.reshape(-1, blocks.shape[-1])
+        )
+    values = einsum("cqn,cnb->cqb", basis, blocks)
     return kernel.apply(product, values.reshape(-1, values.shape[-1]))
 
 

@@ -36,7 +36,7 @@ from ..memory.history import earlier_part
 from ..memory.kernel import Kernel, Support
 from ..memory.links import LinkedHistory
 from ..panel.nodes import both_node_sets
-from ..system import LARGEST_DENSE, MarchingSystem
+from ..system import MarchingSystem
 from .projection import both_fine_sets, projected
 from .room import (
     USUAL_EVENTS,
@@ -237,7 +237,7 @@ def _within_memory(
     band, size = system.band, system.size
     entries = 0 if band is None else band.size * band.block
     capacity = fitting_capacity(equation, size, system.capacity, panels is not None, entries)
-    rooms = () if panels else lesser_rooms(equation, size, capacity)
+    rooms = () if panels else lesser_rooms(equation, size, capacity, system.anchor_room)
     return replace(system, capacity=capacity, lesser_rooms=rooms)
 
 
@@ -296,7 +296,7 @@ def prepare(
         is_band_given=False,
         lesser_rooms=(),
     )
-    if system.unknowns > LARGEST_DENSE:
-        fitting_capacity(equation, size, system.capacity, panels is not None, band_entries=0)
-        system = with_structure(system, bandwidth)
+    # Before the search for a band, which itself needs some memory.
+    fitting_capacity(equation, size, system.capacity, panels is not None, band_entries=0)
+    system = with_structure(system, bandwidth)
     return _within_memory(system, equation, panels)

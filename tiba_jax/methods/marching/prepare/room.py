@@ -23,7 +23,7 @@ _ECHOES = 16  # that there is room for after each jump or event: one lag has twe
 _STORED_NUMBERS = 2**19  # panels times components, by default: about 0.3 GB for each integral
 _LEAST_ORDER = 1 / 8  # that room for echoes allows for, since a fractional order may be traced
 
-_FIRST_PANELS = 40  # of a first try: diffusion with memory takes about 25
+_FIRST_PANELS = 48  # of a first try: diffusion with memory takes 30 to 40
 _FIRST_BYTES = 2**24  # which take about as long to clear as a few panels take to solve
 _MORE_PANELS = 8  # from one try to the next, each of which compiles
 _WORKING_PANELS = 16  # the arrays of one step, measured in stored panels
@@ -129,11 +129,10 @@ def fitting_capacity(
     )
 
 
-def lesser_rooms(equation: Equation, size: int, capacity: int) -> tuple[int, ...]:
+def lesser_rooms(equation: Equation, size: int, capacity: int, anchors: int) -> tuple[int, ...]:
     """To try in turn before the default `capacity`, if that takes much memory."""
-    stretches = count_edges(equation) + count_doses(equation)
-    stretches += sum(np.size(term.lag) for term in equation.delays)
-    room = max(_FIRST_BYTES // panel_bytes(equation, size), _FIRST_PANELS, 3 * stretches)
+    stretches = anchors + count_doses(equation)
+    room = max(_FIRST_BYTES // panel_bytes(equation, size), _FIRST_PANELS, 2 * stretches)
     rooms = []
     while 4 * room <= capacity or (not rooms and room == _FIRST_PANELS < capacity):
         rooms.append(room)

@@ -109,7 +109,9 @@ def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
     # Nodes crowd toward an anchor, as the panels after its source did.
     ratios = jnp.where(edges[:, :-1, 1] == 0, _ECHOED**2, _ECHOED)
     widths = jnp.maximum(ahead[:, :-1], ratios * mesh.distance(edges[:, :-1], edges[:, 1:]))
-    widths = jnp.where(ahead[:, 1:] > 0, widths, jnp.inf)
+    # A panel from one anchor to the next is narrow for no feature of its own.
+    is_whole = (edges[:, :-1, 1] == 0) & (edges[:, 1:, 1] == 0)
+    widths = jnp.where((ahead[:, 1:] > 0) & ~is_whole, widths, jnp.inf)
     widths = jnp.concatenate([widths, ahead[:, -1:]], axis=1)
     return jnp.min(jnp.where((sources >= 0) & (sources < index), widths, jnp.inf))
 
