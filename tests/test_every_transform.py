@@ -100,6 +100,15 @@ KINDS = dict(
         lambda k, a: a * (1 - k / 1.5) ** 2 / 2,
         "marching",
     ),
+    links=Kind(
+        lambda k, a: linear(
+            coefficients=[0, 1],
+            integrals=[tiba.Delay(k * jnp.array([1 / 1.5, 2]), component=[1, 1])],
+            boundary=initial([a, a]),
+        ),
+        lambda k, a: a * (1 - k / 1.5) ** 2 / 2,
+        "marching",
+    ),
     varying_lag=Kind(
         lambda k, a: linear(
             coefficients=[0, 1], integrals=[tiba.Delay(lambda x: (k + x) / 3)], boundary=initial(a)

@@ -89,8 +89,8 @@ def as_array(value: Any, name: str, is_column: bool = False) -> AnyArray:
     """
     if is_foreign_sparse(value):
         raise TypeError(
-            f"`{name}` cannot be a sparse matrix. Only a constant coefficient or `factor` can: "
-            "write the rest as a scalar kernel or function beside it."
+            f"`{name}` cannot be a sparse matrix. Only a constant coefficient, kernel or `factor` "
+            "can: write what varies as a scalar beside it."
         )
     try:
         value = _unmasked(value)

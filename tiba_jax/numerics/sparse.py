@@ -1,6 +1,7 @@
 """Sparse matrices as coefficients."""
 
 import sys
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,10 @@ import numpy as np
 from jax import Array
 
 from .arrays import AnyArray, namespace, record, static, take, times, to_working
+
+if TYPE_CHECKING:
+    from jax.experimental.sparse import JAXSparse
+    from scipy.sparse import sparray
 
 
 @record
@@ -47,11 +52,13 @@ def is_foreign_sparse(value: object) -> bool:
     return is_of_scipy or (experimental is not None and isinstance(value, experimental.JAXSparse))
 
 
-def as_sparse(matrix: object, name: str) -> SparseMatrix:
+def as_sparse(matrix: "sparray | JAXSparse", name: str) -> SparseMatrix:
     """From one that `is_foreign_sparse`."""
-    shape = getattr(matrix, "shape", ())
-    if len(shape) != 2:
-        raise ValueError(f"`{name}` is sparse, so it must be a matrix, not of shape {shape}.")
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"`{name}` is sparse, so it must be a matrix, not of shape {matrix.shape}."
+        )
+    shape = (int(matrix.shape[0]), int(matrix.shape[1]))
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
         values = entries.data.astype(np.result_type(entries.data, float))

@@ -197,8 +197,8 @@ class Equation(NamedTuple):
 
     @property
     def has_sparse_matrices(self) -> bool:
-        """Among its coefficients and factors."""
-        named = [term.factor for term in self.terms]
+        """Among its coefficients, factors and kernels."""
+        named = [weight for term in self.terms for weight in term.weights]
         named += self.law.coefficients if isinstance(self.law, Linear) else []
         return any(isinstance(one.value, SparseMatrix) for one in named)
 

@@ -156,8 +156,8 @@ def _find_shapes(equation: Equation) -> Signature:
             for term in equation.terms
         ]
         signature = find_signature(equation, known, weights, x)
-    for term in links:
-        _check_links(term, of_links[term.factor.name], signature.shape, isinstance(law, Linear))
+    for linked in links:
+        _check_links(linked, of_links[linked.factor.name], signature.shape, isinstance(law, Linear))
     conditions = equation.conditions
     arrays = [] if conditions is None else [conditions.matrix, conditions.values]
     types = (

@@ -22,9 +22,7 @@ from .refining import Refining, Shortfall, shortfalls, without_the_hopeless
 from .verdict.ending import Fitted
 
 MOST_REFINEMENTS = 3
-_WASTED_ROOM = (
-    16  # times the least to try, from which clearing it outlasts compiling a solve
-)
+_WASTED_ROOM = 16  # times the least to try, from which clearing it outlasts compiling a solve
 
 
 def trace_model(

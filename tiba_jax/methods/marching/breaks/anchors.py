@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....cpu.fusion import stored
 from ....numerics.arrays import matmul
 from ....numerics.loops import while_loop
 from ..panel.mesh import slack
@@ -31,10 +32,11 @@ def anchor_room(edges: int, shifts: int, least_gain: float, capacity: int) -> in
 
 
 class _List(NamedTuple):
-    """A row has the smoothness, the number of an edge, and how often each shift is added to it."""
+    """A row has the number of an edge, and how often each shift is added to it."""
 
     rows: Array
-    places: Array  # of the rows
+    places: Array
+    smoothness: Array
     length: Array
     echoed: Array  # for each shift, how many rows it has echoed
     edge: Array  # the next to be listed
@@ -49,32 +51,35 @@ class _Sources(NamedTuple):
     gains: Array
 
     def places(self, rows: Array) -> Array:
-        return self.edges[rows[..., 1].astype(jnp.int32)] + matmul(rows[..., 2:], self.shifts)
+        return self.edges[rows[..., 0].astype(jnp.int32)] + matmul(rows[..., 1:], self.shifts)
 
 
 def _with_next(sources: _Sources, limit: Array, most: Array, listed: _List) -> _List:
     """With the earliest edge or echo that is left, if it is no smoother than `limit` and fits."""
-    (edges, shifts, gains), (rows, places, length, echoed, edge, is_full) = sources, listed
-    columns, room = np.arange(len(shifts) + 2), len(rows)
+    edges, shifts, gains = sources
+    rows, places, smoothness, length, echoed, edge, is_full = listed
+    columns, room = np.arange(len(shifts) + 1), len(rows)
     ahead = jnp.where(echoed < length, places[echoed] + shifts, jnp.inf)
     pick = jnp.argmin(ahead).astype(jnp.int32)
     is_edge = edges[edge] <= ahead[pick]
-    step = jnp.where(columns == 0, gains[pick], columns == pick + 2)
-    row = jnp.where(is_edge, jnp.where(columns == 1, edge, 0), rows[echoed[pick]] + step)
+    echo = rows[echoed[pick]] + (columns == pick + 1)
+    row = stored(jnp.where(is_edge, jnp.where(columns == 0, edge, 0), echo))  # or XLA copies `rows`
     place = sources.places(row)
+    own_smoothness = jnp.where(is_edge, 0, smoothness[echoed[pick]] + gains[pick])
 
     meets = place - places[length - 1] <= slack(edges[0], place)
     # Of two that meet, the sharper one decides how the anchor moves with the lags.
-    replaces = meets & (row[0] < rows[length - 1, 0])
-    is_new = jnp.where(is_edge, ~replaces, ~meets & (row[0] <= limit))
+    replaces = meets & (own_smoothness < smoothness[length - 1])
+    is_new = jnp.where(is_edge, ~replaces, ~meets & (own_smoothness <= limit))
     fits = is_edge | (length + len(edges) - edge < most)
     index = jnp.where(replaces, length - 1, jnp.where(is_new & fits, length, room))
     # Every shift passes over a row that is too smooth to echo, unless that may yet be replaced.
-    is_done = (echoed < length - 1) & (rows[echoed, 0] + gains > limit)
+    is_done = (echoed < length - 1) & (smoothness[echoed] + gains > limit)
     is_done |= (np.arange(len(shifts)) == pick) & ~is_edge
     return _List(
         rows=rows.at[index].set(row, mode="drop"),
         places=places.at[index].set(place, mode="drop"),
+        smoothness=smoothness.at[index].set(own_smoothness, mode="drop"),
         length=length + (is_new & fits),
         echoed=echoed + is_done,
         edge=edge + is_edge,
@@ -86,8 +91,9 @@ def _merge(sources: _Sources, room: int, limit: Array, most: Array, is_last: Arr
     """All echoes up to the smoothness `limit`, in order, as long as they are fewer than `most`."""
     edges, one = sources.edges, jnp.int32(1)
     first = _List(
-        rows=jnp.zeros((room, len(sources.shifts) + 2), edges.dtype),
+        rows=jnp.zeros((room, len(sources.shifts) + 1), edges.dtype),
         places=jnp.full(room, edges[0]),
+        smoothness=jnp.zeros(room, edges.dtype),
         length=one,
         echoed=jnp.zeros(len(sources.shifts), jnp.int32),
         edge=one,

@@ -107,7 +107,8 @@ class Blended(NamedTuple):
         return factors, jnp.isnan(matrices.diagonal)
 
     def inverse(self, factors: Factors) -> Operator:
-        highest = unpack(factors.at, self.like)
+        highest, stiff_inverse = unpack(factors.at, self.like), factors.stiff_inverse
+        assert stiff_inverse is not None
 
         def with_lead(vector: Array) -> Array:
             return pack(self.panel.residual(highest, self.given, unpack(vector, self.like))[0])
@@ -120,7 +121,7 @@ class Blended(NamedTuple):
         lead = _slopes(with_lead, jnp.zeros_like(factors.at))
 
         def solve(rows: Array) -> Array:
-            if_stiff = matmul(factors.stiff_inverse, rows)
+            if_stiff = matmul(stiff_inverse, rows)
             blend = lead(divided(rows - if_stiff).reshape(-1))
             return divided(if_stiff + blend.reshape(rows.shape))
 

@@ -111,8 +111,9 @@ def _modes(equation: MarchedEquation) -> Modes | None:
     order, last = 1.0, equation.terms[-1] if equation.terms and not equation.order else None
     if isinstance(last, MarchedIntegral) and last.kernel.family == "power":
         gamma = None if callable(last.kernel.gamma) else concrete(last.kernel.gamma)
-        is_known = gamma is not None and np.all(gamma > -1)
-        order = 1 + float(np.mean(gamma)) if is_known else _UNKNOWN_ORDER
+        order = _UNKNOWN_ORDER
+        if gamma is not None and np.all(gamma > -1):
+            order = 1 + float(np.mean(gamma))
     return both_sets_of_modes(equation.size, order, real_dtype())
 
 

@@ -83,8 +83,8 @@ class _Lumping(NamedTuple):
     terms: list[Array]  # (p, d or 1): the values that they keep
 
 
-def _at(rows: Rows, values: Array | SparseMatrix) -> Array | SparseMatrix:
-    """A constant has one row for all."""
+def _at(rows: Rows, values: Array) -> Array:
+    """A constant has one row for all, and a sparse matrix in its place has none."""
     return values if isinstance(values, SparseMatrix) or len(values) == 1 else values[rows]
 
 

@@ -26,7 +26,7 @@ from ....problems.lowering.normal import (
 from ....tracing.analysis.declared import are_declared
 from ....tracing.analysis.switching import LISTED, Switching, with_switches
 from ....tracing.exceptions import RefusedType, RefusedValue
-from ....tracing.functions import Constant, OnHost, function_of_x, kernel_function
+from ....tracing.functions import OnHost, function_of_x, kernel_function
 from ....tracing.sampling import Named, sample
 from ..breaks.events import prepare_events
 from ..equation import MarchedDelay, MarchedIntegral, MarchedLinks, MarchedVaryingDelay
@@ -102,7 +102,8 @@ def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
         support = Support(xp.stack([ends[0], xp.minimum(ends[1], 2 * (ends[0] + equation.length))]))
     if not callable(smooth):
         one = support and function_of_x(Named(term.kernel_name, lambda _: 1.0), edges)
-        return Kernel(family, True, (), 0, gamma, one, support), (Constant(to_working(smooth)),)
+        constant = function_of_x(term.smooth, edges)
+        return Kernel(family, True, (), 0, gamma, one, support), (constant,)
     shape = equation.signature.shape_of(term.kernel_name)
     if len(shape) == 2 and shape[0] > _LARGEST_MATRIX_KERNEL:
         raise RefusedValue(

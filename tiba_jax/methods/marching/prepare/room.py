@@ -133,7 +133,7 @@ def lesser_rooms(equation: Equation, size: int, capacity: int, anchors: int) -> 
     """To try in turn before the default `capacity`, if that takes much memory."""
     stretches = anchors + count_doses(equation)
     room = max(_FIRST_BYTES // panel_bytes(equation, size), _FIRST_PANELS, 2 * stretches)
-    rooms = []
+    rooms: list[int] = []
     while 4 * room <= capacity or (not rooms and room == _FIRST_PANELS < capacity):
         rooms.append(room)
         room *= _MORE_PANELS
