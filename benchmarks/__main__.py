@@ -19,6 +19,7 @@ from . import (
     fractional,
     intervals,
     jobs,
+    large,
     many,
     marching,
     memory,
@@ -55,7 +56,9 @@ def main():
         "fractional": lambda: fractional.against_peers(
             arguments.figure.with_name("fractional.png")
         ),
-        "components": fractional.components,
+        "large": large.report,
+        "network": large.beside_jitcdde,
+        "tolerance": large.by_tolerance,
         "tables": tables.report,
         "delays": against_jitcdde.report,
         "events": events.report,

@@ -117,14 +117,3 @@ def against_peers(path):
     figure.savefig(path, dpi=110)
     header = ["solver", "error", "time", "ratio to the last row"]
     print_table("The fractional Brusselator to x = 100", header, rows)
-
-
-def components():
-    def run(count):
-        problem = catalogue.subdiffusion(count).problem
-        return jax.jit(lambda: tiba.solve(problem)(1.0))
-
-    counts = (40, 400)
-    times = best_times(*map(run, counts), rounds=2)
-    rows = [[count, show(t), f"{t / times[0]:.1f}"] for count, t in zip(counts, times)]
-    print_table("Subdiffusion", ["components", "time", "ratio to the first row"], rows)

@@ -10,7 +10,7 @@ import numpy as np
 import tiba_jax as tiba
 
 from . import models, sweeps
-from .references import catalogue, records
+from .references import catalogue, large, records
 from .timing import once, print_table, show
 
 
@@ -29,6 +29,11 @@ def _marched(model, low, high):
     assert tiba.sweep(model, np.linspace(low, high, 10**5), at=30.0, tol=sweeps.TOL).ok.all()
 
 
+def _solved(known):
+    y, exact = tiba.solve(known.problem, progress=False), known[1](np.array([1e-9, 1]))
+    assert y.ok and np.abs(y(1.0) - exact[1]).max() < 1e-8 * exact.max()
+
+
 JOBS = {
     "a million members at size 32": lambda: tiba.sweep(
         models.tempered, models.five_parameters(10**6), at=2.0, method=tiba.Mapped(32), tol=1e-5
@@ -43,7 +48,9 @@ JOBS = {
     ),
     "100,000 marched epidemics": lambda: _marched(sweeps.epidemic, 1.2, 2.5),
     "100,000 fractional Brusselators": lambda: _marched(sweeps.brusselator, 2.9, 3.1),
-    "subdiffusion with 999 components": lambda: tiba.solve(catalogue.subdiffusion(999).problem),
+    "subdiffusion on 100,000 points": lambda: _solved(catalogue.subdiffusion(10**5)),
+    "subdiffusion on 100 × 100 points": lambda: _solved(large.subdiffusion_on_a_square(100)),
+    "a fit of rough Heston, with 100 frequencies": lambda: large.RoughHeston().by_us(),
     "100 dampers on a buoy, for an hour": lambda: _dampers(100),
     "1,000 dampers": lambda: _dampers(1000),
 }

@@ -78,9 +78,12 @@ def _marching(seed):
     cases = marching_family(500, seed)
     print(f"\nMarching: {len(cases)} problems\n")
     print("| tol | ok | worst error / tol among them |\n|---|---|---|")
-    tol = TOLERANCES[2]  # the default. Unlike a dense method, it works to meet the one it is given
-    row = figures(*measure(cases, tiba.Marching()), tol)
-    print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} |")
+    for tol in (
+        1e-2,
+        *TOLERANCES[:3],
+    ):  # unlike a dense method, it works to meet each
+        row = figures(*measure(cases, tiba.Marching(), tol), tol)
+        print(f"| {tol:.2g} | {row.passed} | {row.worst:.2g} |", flush=True)
 
 
 def shared_errors(kind, count, seed):

@@ -26,7 +26,7 @@ from tiba_jax.studies.sweep.runner import Runner
 from tiba_jax.studies.sweep.steps import Plan
 
 from . import models, sweeps
-from .references import jobs, subjects, varying_lags
+from .references import jobs, large, subjects, varying_lags
 from .timing import print_table
 
 # NVIDIA's published figures for the card.
@@ -124,6 +124,14 @@ def _pantograph(q):
     return varying_lags.pantograph(q=q)
 
 
+def _subdiffusion(rate, count=1000):
+    def rhs(t, u):
+        return rate * count**2 * jnp.diff(jnp.pad(u, 1), 2)
+
+    start = tiba.initial(large.lowest_mode(count)[0])
+    return tiba.FractionalDE(interval=(0, 1), order=0.5, rhs=rhs, boundary=start)
+
+
 def _well(p):
     kernel = tiba.Convolution(lambda lag: p[0] * jnp.exp(-lag / p[1]))
     rain = tiba.Table(_DAYS, np.cos(_DAYS) ** 2, kind="step")
@@ -168,6 +176,11 @@ def programs():
             partial(_batched, jax.grad(value, has_aux=True)),
             plain[:1],
         )
+    value = _value(_subdiffusion, tiba.Marching(panels=64))
+    found["banded solve"] = partial(_batched, value), [(1, 1)]
+    found["banded gradient"] = partial(_batched, jax.grad(value, has_aux=True)), [(1, 1)]
+    value = _value(large.ring().problem, tiba.Marching(panels=_ROOM))
+    found["links gradient"] = partial(_batched, jax.grad(value, has_aux=True)), [(1, 1)]
     tissue, study = jobs.tissue(), subjects.study()
     found["tissue blocks"] = partial(_blocks, *tissue[:4]), plain[1:]
     joint = subjects.patient, study.initial(), study.x

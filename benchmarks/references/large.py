@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, solve_ivp
 from scipy.optimize import least_squares
 from scipy.special import erfcx
 
@@ -113,7 +113,32 @@ class Network(NamedTuple):
         )
 
     def by_scipy(self, tol, coupling=0.4):
-        """y at the end, by DOP853 in stretches of the shortest lag, with their dense output."""
+        """y at the end, by DOP853. Its past is an array of polynomials, read for all links."""
+        room, powers = 50_000, np.arange(8)
+        starts, widths = np.full(room, np.inf), np.ones(room)
+        series = np.zeros((room, len(self.start), len(powers)))
+        starts[0], series[0, :, 0], count = -self.lags.max(), self.start, 1
+        nodes = np.cos(np.pi * (powers + 0.5) / len(powers))
+        to_series = np.linalg.inv(nodes[:, None] ** powers).T
+
+        def rhs(x, y):
+            t = x - self.lags
+            step = starts[:count].searchsorted(t, "right") - 1
+            position = 2 * (t - starts[step]) / widths[step] - 1
+            basis = np.vander(position.ravel(), len(powers), increasing=True)
+            read = np.einsum("km,km->k", series[step.ravel(), self.sources.ravel()], basis)
+            return 1 + coupling * np.sin(read.reshape(t.shape) - y[:, None]).sum(axis=1)
+
+        solver = DOP853(rhs, 0, self.start, self.end, self.lags.min(), rtol=tol, atol=tol)
+        while solver.status == "running":
+            solver.step()
+            starts[count], widths[count] = solver.t_old, solver.step_size
+            values = solver.dense_output()(solver.t_old + solver.step_size * (nodes + 1) / 2)
+            series[count], count = values @ to_series, count + 1
+        return solver.y
+
+    def by_scipy_in_a_loop(self, tol, coupling=0.4):
+        """The same by `solve_ivp`, in stretches of the shortest lag, with a call for each link."""
         starts, pieces, shortest = [], [], self.lags.min()
         links = list(zip(self.lags.ravel().tolist(), self.sources.ravel().tolist()))
 
@@ -189,10 +214,10 @@ class RoughHeston:
     def observe(self, h, _x, p):
         return self._prices(jnp, h.integral(), self.time_weights @ self.rate(h(self.times), p))
 
-    def by_us(self):
+    def by_us(self, tol=None):
         x = np.ones(len(self.strikes))
         options = dict(observe=self.observe, sigma=self.noise, bounds=self.bounds, progress=False)
-        return tiba.calibrate(self.model, self.start, x, self.quotes, **options)
+        return tiba.calibrate(self.model, self.start, x, self.quotes, tol=tol, **options)
 
     def by_product_rule(self, p, steps):
         """The fractional Adams method, with one correction."""

@@ -1,7 +1,7 @@
 """Sparse matrices as coefficients."""
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from .arrays import AnyArray, namespace, record, static, take, times, to_working
 
 if TYPE_CHECKING:
-    from jax.experimental.sparse import JAXSparse
+    from jax.experimental.sparse import BCOO, JAXSparse
     from scipy.sparse import sparray
 
 
@@ -60,11 +60,11 @@ def as_sparse(matrix: "sparray | JAXSparse", name: str) -> SparseMatrix:
         )
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
     if hasattr(matrix, "tocoo"):
-        entries = matrix.tocoo()
-        values = entries.data.astype(np.result_type(entries.data, float))
-        rows, columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
+        listed = matrix.tocoo()
+        values = listed.data.astype(np.result_type(listed.data, float))
+        rows, columns = listed.row.astype(np.int32), listed.col.astype(np.int32)
         return SparseMatrix(shape, rows, columns, values)
-    entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    entries = cast("BCOO", matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
     if getattr(entries, "n_sparse", None) != 2:
         raise TypeError(f"`{name}` must be SciPy's, or a BCOO with no batched or dense axis.")
     indices = namespace(entries.indices).asarray(entries.indices)
