@@ -170,7 +170,7 @@ def _beside_diffrax(title, calls, rounds):
     print_table(title, ["first call", "time", "ratio to diffrax"], rows)
 
 
-def report_marching(rounds=5):
+def report_marching(rounds=3):
     _beside_diffrax("First calls of Marching", PLAIN | INSIDE_JIT, rounds)
 
 

@@ -21,6 +21,7 @@ def sine(condition):
         lambda a: jnp.abs(a),
         pytest.param(lambda a: jnp.maximum(a, -a), marks=pytest.mark.slow),
         pytest.param(lambda a: jnp.sqrt(a**2), marks=pytest.mark.slow),
+        pytest.param(lambda a: jnp.hypot(a, 0), marks=pytest.mark.slow),
         pytest.param(lambda a: jnp.where(a > 0, a, -a), marks=pytest.mark.slow),
         pytest.param(lambda a: jnp.max(jnp.stack([a, -a])), marks=pytest.mark.slow),
         pytest.param(lambda a: jax.nn.relu(a) + jax.nn.relu(-a), marks=pytest.mark.slow),
@@ -33,6 +34,18 @@ def test_a_kink_in_a_condition(distance, band):
     first = np.append(rising, np.pi - rising[::-1])
     expected = np.concatenate([first, first + 2 * np.pi, [np.nan]])
     np.testing.assert_allclose(solution.events[0][:9], expected, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "condition",
+    [lambda a: jnp.clip(a, -0.02, 0.02) ** 2 - 1e-4, lambda a: jnp.exp(-100 * abs(a)) - np.exp(-1)],
+)
+def test_a_kink_in_a_condition_that_is_level_elsewhere(condition):
+    solution = tiba.solve(sine(lambda x, y: condition(y[0] - 0.8)))
+    times = solution.events[0]
+    assert solution.ok and np.isnan(times[8])
+    np.testing.assert_allclose(np.abs(np.sin(times[:8]) - 0.8), 0.01, atol=1e-7)
 
 
 def pulsed(is_on, **options):

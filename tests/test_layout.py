@@ -68,6 +68,17 @@ def test_nothing_outside_methods_names_a_method(folder):
     assert not names & METHODS
 
 
+@pytest.mark.parametrize("folder", sorted(set(LAYERS) - {"tracing", "cpu"}))
+def test_only_two_folders_look_inside_a_jaxpr(folder):
+    read = {node.attr for node in nodes(folder) if isinstance(node, ast.Attribute)}
+    assert not read & {"eqns", "invars", "outvars", "primitive"}
+
+
+def test_no_folder_is_crowded():
+    folders = [name.rpartition(".")[0] for name in FILES]
+    assert max(map(folders.count, folders)) <= 14
+
+
 def test_no_two_classes_share_a_name():
     names = [node.name.strip("_") for node in nodes("") if isinstance(node, ast.ClassDef)]
     assert not [name for name in names if names.count(name) > 1]

@@ -75,6 +75,19 @@ class Traced:
         """The result, with a shape and a type in place of each array."""
         return self.result.unflatten(variable.aval for variable in self.operations.jaxpr.outvars)
 
+    def holds_its_own_numbers(self) -> bool:
+        """And not, as in a group of points, some for each."""
+        pairs = zip(self.numbers, self.operations.jaxpr.invars)
+        return all(number is not None and number.shape == own.aval.shape for number, own in pairs)
+
+    def gives_a_truth_value(self) -> bool:
+        """Whether its last step only turns True or False into a number."""
+        steps = self.operations.jaxpr.eqns
+        if len(steps) < 2 or steps[-1].primitive.name != "convert_element_type":
+            return False
+        made = steps[-2].outvars[0]
+        return steps[-1].invars[0] is made and made.aval.dtype == bool
+
     def reads(self, index: int) -> bool:
         """Whether any operation reads that leaf of the arguments."""
         jaxpr = self.operations.jaxpr

@@ -17,7 +17,7 @@ from ..status import Soundness
 from .breaks.anchors import find_anchors, with_jumps
 from .breaks.returning_kinks import Kinks, Regions, list_kinks, watched_below
 from .large.band import Band
-from .large.modes import Modes
+from .large.modes import PanelModes
 from .memory.delays import delayed
 from .memory.kernel import Kernel
 from .memory.links import linked
@@ -150,7 +150,7 @@ class MarchedEquation:
     stiff_limit: AnyArray  # (2, p, p, d or 1), if its panels are solved with no factorisation
     sets_cells: AnyArray  # if it shares its panels, whether it has a say in them
     band: Band | None  # if it is too large for a dense panel
-    modes: Modes | None  # for both sets of nodes, if that band is narrow
+    modes: PanelModes | None  # for both sets of nodes, if that band is narrow
 
     @property
     def integrals(self) -> list[MarchedIntegral]:

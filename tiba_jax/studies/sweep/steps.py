@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...methods.status import Status
-from ...tracing.analysis.dependence import varying_outputs
+from ...tracing.analysis.dependence import varying_of
 from .members import Group
 
 STRETCHES = 64  # of the interval, in which a pilot counts its steps
@@ -59,8 +59,7 @@ def _power_of_two(least: int) -> int:
 def may_share(group: Group) -> bool:
     """Whether nothing that places the steps differs between the members."""
     traced = group.traced
-    own = [False] * len(traced.numbers) + [True] * len(group.rows) + [False] * len(group.scalars)
-    varies = traced.result.unflatten(varying_outputs(traced.operations.jaxpr, own))
+    varies = varying_of(traced, [True] * len(group.rows) + [False] * len(group.scalars))
     return traced.shapes.problem.system.may_share_steps(varies.problem.system)
 
 

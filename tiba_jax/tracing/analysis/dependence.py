@@ -7,6 +7,7 @@ import jax
 
 from ...numerics.transforms.members import OVER_MEMBERS
 from ..jaxprs import called_jaxpr, is_literal
+from ..traces import Traced
 
 
 def _either(*rows: Sequence[bool]) -> list[bool]:
@@ -50,6 +51,12 @@ def varying_outputs(closed: Any, inputs: Sequence[bool]) -> list[bool]:
         results = zip(step.outvars, varying_results(step, flags(step.invars)))
         varying.update(variable for variable, differs in results if differs)
     return flags(jaxpr.outvars)
+
+
+def varying_of(traced: Traced, arguments: Sequence[bool]) -> Any:
+    """The result of `traced` with a flag for each array, given one for each argument's leaf."""
+    inputs = [False] * len(traced.numbers) + list(arguments)
+    return traced.result.unflatten(varying_outputs(traced.operations.jaxpr, inputs))
 
 
 def varying_leaves(function: Callable, shared: Any, own: Any) -> tuple[list[int], Any]:

@@ -1,7 +1,7 @@
 """The kinks in a gauge, which can hide a dip between two nodes from any polynomial through them.
 
-Each comes from a smooth number, its cause: abs(a) bends where a passes zero, and sqrt(a) may where
-a turns round.
+Each comes from a smooth number, its cause: abs(a) bends where a passes zero, and sqrt(a) or a
+distance may where it turns round.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from .jumps import is_smooth_call, rounds
 _OF_TWO = ("max", "min")
 _COMPARISONS = ("gt", "ge", "lt", "le")
 _REDUCTIONS = ("reduce_max", "reduce_min")
-_BENDING = ("abs", "clamp", "sqrt", *_OF_TWO, *_REDUCTIONS)
+_BENDING = ("abs", "clamp", "hypot", "sqrt", *_OF_TWO, *_REDUCTIONS)
 _MOST_COMPARED = 12  # entries of a reduction, whose every pair is a cause
 _X, _STATE = "x", "state"  # what a value may depend on, beside the numbers of causes
 
@@ -38,6 +38,8 @@ def _causes(name: str, inputs: list) -> tuple[list[Array], bool]:
     """Those of one step, and whether they act at a turn."""
     if name == "sqrt" or (name == "abs" and jnp.iscomplexobj(inputs[0])):
         return [jnp.abs(inputs[0]) ** 2 if name == "abs" else inputs[0].real], True
+    if name == "hypot":
+        return [jnp.abs(inputs[0]) ** 2 + jnp.abs(inputs[1]) ** 2], True
     if not all(jnp.issubdtype(jnp.result_type(one), jnp.floating) for one in inputs):
         return [], False
     if name in ("abs", "sign"):
@@ -62,7 +64,7 @@ class _Walk:
         self.compared: frozenset = frozenset()
 
     def _note(self, step: Any, inputs: list, sources: frozenset) -> frozenset:
-        name = step.primitive.name
+        name = step.params.get("name") if is_smooth_call(step) else step.primitive.name
         if not sources & {_X, _STATE}:
             return sources
         if rounds(step):

@@ -35,6 +35,7 @@ _NARROWING = (0.1, 0.5)  # the range of the factor on a panel that does not reso
 
 _LEVEL = 30  # the spread of a gauge on a panel, over its rate at a root: a line has 1
 _LATEST_CUT = 0.8  # of a panel, at a kink: one that is nearly as wide might be stretched back
+_FEW_KINKS = 16  # causes, which all end a panel: more, as in a guard on a field, only near a bound
 _AT_REST = 1e-5  # of the rate at which a gauge met its bound, which is about how well that is known
 
 
@@ -191,6 +192,7 @@ def up_to_a_kink(grid: PanelGrid, causes: list[Cause], seen: Crossings, tol: Arr
     chebyshev, size = np.polynomial.chebyshev, len(grid.x)
     to_slopes = to_working(np.pad(chebyshev.chebder(np.eye(size)), ((0, 1), (0, 0))))
     series, noises, matters = [], [], []
+    are_many = sum(cause.values.shape[1] for cause in causes) > _FEW_KINKS
     for values, at_a_turn, reads_state in causes:
         cosines = matmul(grid.nodes.to_cosines, values)
         largest = jnp.max(jnp.abs(values), axis=0)
@@ -199,7 +201,7 @@ def up_to_a_kink(grid: PanelGrid, causes: list[Cause], seen: Crossings, tol: Arr
         )
         series.append(matmul(to_slopes, cosines) if at_a_turn else cosines)
         noises.append((rounding + reads_state * tol * largest) * (_STEEPEST if at_a_turn else 1))
-        matters.append(jnp.full(len(largest), seen.is_near if reads_state else True))
+        matters.append(jnp.full(len(largest), seen.is_near if reads_state and are_many else True))
     cosines, noise = jnp.concatenate(series, axis=1), _NEAR_A_BOUND * jnp.concatenate(noises)
     positions, values = _samples(cosines)
 

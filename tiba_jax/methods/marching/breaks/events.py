@@ -181,19 +181,12 @@ def _entry(equation: Equation, term: EventTerm) -> MarchedEvent:
             )
     if term.condition is not None:
         condition = _traced(term.condition, y, ((),), False)
-        if any(step.outvars[0].aval.dtype == bool for step in _makers(condition)):
+        if condition.gives_a_truth_value():
             raise TypeError(
                 f"`{term.condition.name}` gives True or False. It must be a number that passes "
                 "zero: write y - c for y > c."
             )
     return MarchedEvent(term.derivative, term.direction, term.stops, term.at, condition, by)
-
-
-def _makers(traced: Traced) -> list[Any]:
-    """The step before the last, if the last only turns its result into a float."""
-    steps = traced.operations.jaxpr.eqns
-    is_cast = len(steps) > 1 and steps[-1].primitive.name == "convert_element_type"
-    return [steps[-2]] if is_cast and steps[-1].invars[0] is steps[-2].outvars[0] else []
 
 
 def prepare_events(equation: Equation, switches: tuple, room: int) -> Events | None:

@@ -19,7 +19,7 @@ _MOST_ROUNDING = 1e-7  # eps times the condition of the eigenvectors: in float64
 
 
 @record
-class Modes:
+class PanelModes:
     """S eigenvectors on p nodes, one of each conjugate pair, as real and imaginary parts."""
 
     profiles: AnyArray  # (S, p, 2), which are 1 at the last node
@@ -47,12 +47,12 @@ def _eigenvectors(position: np.ndarray, order: float) -> tuple[np.ndarray, np.nd
     return counted.T[is_kept], np.linalg.inv(right)[is_kept], float(np.linalg.cond(vectors))
 
 
-def _as_modes(right: np.ndarray, left: np.ndarray, count: int) -> Modes:
+def _as_modes(right: np.ndarray, left: np.ndarray, count: int) -> PanelModes:
     """Padded to `count` with copies that weigh nothing."""
     padding = [(0, count - len(right)), (0, 0)]
     profiles = np.pad(right / right[:, -1:], padding, "edge")
     right, left = np.pad(right, padding), np.pad(left, padding)
-    return Modes(
+    return PanelModes(
         profiles=np.stack([profiles.real, profiles.imag], axis=-1),
         analysis=np.stack([left.real, left.imag]),
         synthesis=np.stack([right.real.T, -right.imag.T], axis=1),
@@ -60,11 +60,13 @@ def _as_modes(right: np.ndarray, left: np.ndarray, count: int) -> Modes:
 
 
 @functools.lru_cache(maxsize=16)
-def both_sets_of_modes(size: int, order: float, dtype: np.dtype) -> Modes | None:
+def both_sets_of_modes(size: int, order: float, dtype: np.dtype) -> PanelModes | None:
     """With a leading axis for the two sets of nodes. None if rounding would spoil them."""
     found = [_eigenvectors(position, order) for position in node_sets(size)]
     if max(condition for *_, condition in found) * np.finfo(dtype).eps > _MOST_ROUNDING:
         return None
     count = max(math.ceil((size + 1) / 2), *(len(right) for right, *_ in found))
     sets = [vars(_as_modes(right, left, count)) for right, left, _ in found]
-    return Modes(**{name: np.stack([one[name] for one in sets]).astype(dtype) for name in sets[0]})
+    return PanelModes(
+        **{name: np.stack([one[name] for one in sets]).astype(dtype) for name in sets[0]}
+    )

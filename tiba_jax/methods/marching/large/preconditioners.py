@@ -15,7 +15,7 @@ from ....numerics.arrays import einsum, from_real, matmul, real_dtype, to_real
 from ..panel.equations import Given, Panel, pack, unpack
 from .band import Band
 from .gmres import Operator
-from .modes import Modes
+from .modes import PanelModes
 from .reduction import Reduced, reduce, solve_reduced
 
 
@@ -48,7 +48,7 @@ class ByModes(NamedTuple):
     given: Given
     like: Array  # the unknowns
     band: Band
-    modes: Modes
+    modes: PanelModes
 
     def factorise(self, apply: Operator, at: Array) -> tuple[Factors, Array]:
         highest = unpack(at, self.like)

@@ -14,7 +14,7 @@ from ....numerics.sparse import times_rows
 from ....tracing.programs import run_compiled
 from ..equation import MarchedEquation, MarchedIntegral
 from .band import Band, band_in_order
-from .modes import Modes, both_sets_of_modes
+from .modes import PanelModes, both_sets_of_modes
 from .pattern import GROUPS, find_pattern, narrowest_order
 
 LARGEST_DENSE = 384  # real unknowns on a panel, past which even the blended iteration beats an LU
@@ -106,7 +106,7 @@ def _band(equation: MarchedEquation, bandwidth: int | None) -> Band:
     return band_in_order(2 * count, 2 * width + 1, side_by_side)
 
 
-def _modes(equation: MarchedEquation) -> Modes | None:
+def _modes(equation: MarchedEquation) -> PanelModes | None:
     """Those of the integral that dominates on a stiff panel: a singular power, or a plain one."""
     order, last = 1.0, equation.terms[-1] if equation.terms and not equation.order else None
     if isinstance(last, MarchedIntegral) and last.kernel.family == "power":

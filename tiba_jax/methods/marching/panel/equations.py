@@ -24,7 +24,7 @@ from ....numerics.arrays import (
 from ....numerics.sparse import SparseMatrix, times_rows
 from ....tracing.analysis.switching import Switching
 from ..equation import MarchedEquation
-from ..large.modes import Modes
+from ..large.modes import PanelModes
 from ..memory.joining import halves_to_join
 from ..memory.protocol import Memory, SoFar
 from ..prepare.cancellation import Uncancelled
@@ -107,7 +107,7 @@ class Panel:
     fine: Fine | None
     memories: list[Memory]  # one for each term
     stiff_limit: AnyArray  # that of the equation, for these nodes
-    modes: Modes | None  # likewise
+    modes: PanelModes | None  # likewise
     nudge: AnyArray = None  # times what the nodes leave out of the tables, which is added to them
 
     def _call(self, function: Any, *states: Any, rows: Rows = _ALL) -> Array:

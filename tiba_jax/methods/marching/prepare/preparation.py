@@ -266,8 +266,11 @@ def prepare(
     returning = _RETURNS * kinks if equation.varying_delays else 0
     room = room or USUAL_EVENTS + 2 * len(switches.found) + len(equation.edges) - 2 + returning
     events = prepare_events(equation, switches.found, room)
+    rooms = find_rooms(equation, events, panels)
     system = MarchingSystem(
-        **find_rooms(equation, events, panels)._asdict(),
+        capacity=rooms.capacity,
+        anchor_room=rooms.anchor_room,
+        schedule_room=rooms.schedule_room,
         order=equation.order,
         signature=signature,
         sign=law.sign if isinstance(law, Linear) else 1.0,

@@ -43,10 +43,7 @@ def with_equal_breakpoints(equations: list[Equation], methods: list[Method]) -> 
 
 def _can_switch(node: Any) -> bool:
     """Whether it is a trace that holds its own numbers, and not some for each point."""
-    if not isinstance(node, Traced):
-        return False
-    pairs = zip(node.numbers, node.operations.jaxpr.invars)
-    return all(number is not None and number.shape == own.aval.shape for number, own in pairs)
+    return isinstance(node, Traced) and node.holds_its_own_numbers()
 
 
 def _form(task: Any, may_pad: bool) -> Hashable:
