@@ -17,6 +17,7 @@ KEPT_PROGRAMS = 32
 # A quick program compiles in 40% of the time, and runs half as fast. So the fast one is paid for
 # once the quick one has run five times as long as its own first call took.
 _REPAID = 5
+_SMALL_ARRAY = 4096  # entries, whose copy in each of twenty calls costs one `device_put`
 
 
 def drop_unknown_option(options: dict[str, Any], error: Exception) -> None:
@@ -94,6 +95,11 @@ def _on_leaves(function: Callable[..., Any], structure: Any) -> Callable[..., An
     )
 
 
+def on_the_device(tree: Any) -> Any:
+    """With its large arrays sent there once. Small ones are cheaper to copy in each call."""
+    return jax.tree.map(lambda a: jax.device_put(a) if np.size(a) > _SMALL_ARRAY else a, tree)
+
+
 def for_many_calls(
     function: Callable[..., Any], options: dict[str, Any], fixed: Any, like: Any
 ) -> Callable[[Any], Any]:
@@ -103,4 +109,4 @@ def for_many_calls(
     """
     leaves, structure = jax.tree.flatten(fixed)
     own = _jitted(_on_leaves(function, structure), tuple(options.items()), _inputs((leaves, like)))
-    return functools.partial(own, jax.device_put(leaves))
+    return functools.partial(own, on_the_device(leaves))

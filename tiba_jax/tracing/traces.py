@@ -4,6 +4,7 @@ A trace is split into its operations, which are structure, and its numbers, whic
 new lambda or a new number reuses compiled code, and a changed closure is never missed.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from ..numerics.arrays import AnyArray, record, static
-from ..numerics.transforms.meshes import on_any_mesh
+from ..numerics.transforms.meshes import on_any_mesh, without_a_mesh
 from .jaxprs import all_steps
 from .plain_types import split_from_mesh
 from .program_keys import program_key
@@ -96,12 +97,39 @@ class Traced:
         return any(atom is variable for atom in used)
 
 
+def _is_on_the_host(leaf: object) -> bool:
+    return (type(leaf) is np.ndarray or isinstance(leaf, np.generic)) and leaf.dtype.kind in "biufc"
+
+
+@functools.lru_cache(maxsize=1024)
+def _plain_type(shape: tuple[int, ...], dtype: np.dtype) -> jax.core.ShapedArray:
+    with without_a_mesh():
+        return jax.core.ShapedArray(shape, dtype)
+
+
 def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
-    """Trace `function` now, on arguments with these shapes and types."""
-    # JAX would answer a function object that it has seen before from its cache.
-    closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    jaxpr, constants = split_from_mesh(closed)
-    return _hoisted(jaxpr, constants, jaxpr.eqns, jaxpr.outvars, jax.tree.structure(result))
+    """Trace `function` now, on arguments with these shapes and types.
+
+    NumPy's arrays in its result bypass JAX, which takes longer over them than a small solve does.
+    """
+    leaves: list = []
+    result = jax.tree.structure(None)
+
+    # A new function each time, or JAX would answer from its cache.
+    def traced_leaves(*given: Any) -> list:
+        nonlocal leaves, result
+        leaves, result = jax.tree.flatten(function(*given))
+        return [leaf for leaf in leaves if not _is_on_the_host(leaf)]
+
+    jaxpr, constants = split_from_mesh(jax.make_jaxpr(traced_leaves)(*arguments))
+    variables = {}
+    for leaf in {id(leaf): leaf for leaf in leaves if _is_on_the_host(leaf)}.values():
+        value = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        variables[id(leaf)] = core.Var(_plain_type(value.shape, value.dtype))
+        constants[variables[id(leaf)]] = value
+    computed = iter(jaxpr.outvars)
+    outputs = [variables.get(id(leaf)) or next(computed) for leaf in leaves]
+    return _hoisted(jaxpr, constants, jaxpr.eqns, outputs, result)
 
 
 def trace_apart(function: Callable[..., list], *arguments: Any) -> list[Traced]:

@@ -70,7 +70,7 @@ class ChunkProgram(NamedTuple):
         padded[: stop - start] = np.arange(start, stop)
         blocks = [row[padded].reshape(self.blocks, self.width, *row.shape[1:]) for row in rows]
         used = np.int32(math.ceil((stop - start) / self.width))
-        return jax.device_put((blocks, used), self.shardings[:2])
+        return blocks, used
 
 
 class Chunked:
@@ -196,7 +196,9 @@ class Chunked:
         at_once = program.width * self.threads
         rounds = math.ceil((count - first) / (program.blocks * at_once))
         size = program.width * math.ceil((count - first) / (rounds * at_once))  # all end together
-        shared = jax.device_put(shared, program.shardings[2])
+        is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(shared))
+        if is_placed or rounds > 1:  # else it is cheaper for the one call of each thread to take it
+            shared = jax.device_put(shared, program.shardings[2])
 
         def run(start: int) -> int:
             stop = min(start + size, count)
