@@ -3,7 +3,6 @@
 import argparse
 import sys
 import time
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from scipy.special import wofz
 import tiba_jax as tiba
 
 from .check import check
+from .numerics.arrays import UserCallable
 
 # y(2) and its derivative in γ at γ = −0.5, from the power series summed to 50 digits.
 _VALUE, _SLOPE = -0.01787294185334635, 0.09469202288354069
@@ -88,7 +88,7 @@ def _record() -> None:
     level = np.convolve(rain.values, -600 * np.diff(np.exp(-day / 150), prepend=1))[: len(day)]
     level += 0.02 * rng.normal(size=len(day))
 
-    def well(kernel: Any) -> tiba.Response:
+    def well(kernel: UserCallable) -> tiba.Response:
         return tiba.Response(interval=(0, day[-1]), kernel=tiba.Convolution(kernel), signal=rain)
 
     fit = tiba.calibrate(lambda p: well(lambda u: p[0] * jnp.exp(-u / p[1])), [1, 50], day, level)

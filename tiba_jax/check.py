@@ -6,14 +6,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 import tiba_jax as tiba
 
 from .known import KNOWN, RANGE, Known
+from .numerics.arrays import Numeric, Tree
 
 _DOUBLE_TOL, _SINGLE_TOL = 1e-7, 3e-4  # what every method meets with room to spare
 _SLOPE_FACTOR = 10  # times the tolerance, for a derivative or a fitted parameter
@@ -37,22 +39,22 @@ class CheckedJob(NamedTuple):
         return self.error <= self.allowed and self.status == "OK"
 
 
-def _timed(job: Callable[[], Any]) -> tuple[Any, float]:
+def _timed(job: Callable[[], Tree]) -> tuple[Tree, float]:
     """Its result, and how often it runs in a second once it is compiled."""
     jax.block_until_ready(job())
     start = time.perf_counter()
     return jax.block_until_ready(job()), 1 / (time.perf_counter() - start)
 
 
-def _error(found: Any, exact: Any) -> float:
+def _error(found: Numeric, exact: Numeric | float) -> float:
     return float(np.max(np.abs(np.asarray(found) - exact)) / np.max(np.abs(exact)))
 
 
-def _worst(statuses: Any) -> str:
+def _worst(statuses: Numeric) -> str:
     return tiba.Status(int(np.max(statuses))).name
 
 
-def _solved(known: Known, tol: float, x: Any, k: Any) -> tuple[Any, Any]:
+def _solved(known: Known, tol: float, x: Numeric | float, k: Numeric) -> tuple[Array, Array]:
     solution = tiba.solve(known.model(k), known.method, tol=tol)
     return solution(x), solution.status
 
@@ -73,7 +75,7 @@ def _gradient(known: Known, tol: float) -> CheckedJob:
 
 def _sweep(known: Known, tol: float) -> CheckedJob:
     k, x = np.linspace(*RANGE, _MEMBERS), np.linspace(0, known.end, 3)
-    options: Any = dict(at=x, method=known.method, tol=tol, progress=False)
+    options: dict = dict(at=x, method=known.method, tol=tol, progress=False)
     result, rate = _timed(partial(tiba.sweep, known.model, k, **options))
     error = _error(result.values, known.exact(k[:, None], x[None]))
     return CheckedJob(error, tol, _worst(result.status), rate * _MEMBERS)
@@ -81,7 +83,7 @@ def _sweep(known: Known, tol: float) -> CheckedJob:
 
 def _fit(known: Known, tol: float) -> CheckedJob:
     x = np.linspace(0, known.end, _FIT_POINTS)
-    options: Any = dict(method=known.method, tol=tol, progress=False)
+    options: dict = dict(method=known.method, tol=tol, progress=False)
     job = partial(tiba.calibrate, known.model, RANGE[0], x, known.exact(1.0, x), **options)
     fit, rate = _timed(job)
     status = "OK" if fit.ok else str(tiba.FitStatus(int(fit.status)).name)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import AnyArray, is_traced, namespace
+from ..numerics.arrays import Numeric, PyTree, is_traced, namespace
 from ..numerics.factorisation import (
     LARGE,
     Factors,
@@ -60,7 +59,7 @@ def factorise_in_a_loop(matrix: Array) -> Factors | HalfInverse:
     return half_invert(matrix) if len(matrix) < LARGE else factorise_by_lapack(matrix)
 
 
-def solve_with_rows(matrix: Array, rhs: Array, rows: Array) -> tuple[Array, Array]:
+def solve_with_rows(matrix: Array, rhs: Array, rows: Numeric) -> tuple[Array, Array]:
     """matrix⁻¹ rhs, and outside differentiation rows matrix⁻¹, for rows (k, N)."""
     if among_many.value:
         return _solve_one_of_many(matrix, rhs, rows)
@@ -77,7 +76,7 @@ _solve_one_of_many = jax.custom_batching.custom_vmap(_solve_by_lapack)
 
 
 @_solve_one_of_many.def_vmap
-def _solve_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+def _solve_batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
     matrices, rhs, rows = arrays
     if not batched[0] or batched[2]:
         axes = tuple(0 if has else None for has in batched)
@@ -87,7 +86,7 @@ def _solve_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, A
     return tuple(jnp.moveaxis(part, -1, 0) for part in found), (True, True)
 
 
-def in_lanes_when_large(function: Callable, matrix_bytes: Callable[[Any, Any], int]) -> Callable:
+def in_lanes_when_large(function: Callable, matrix_bytes: Callable[..., int]) -> Callable:
     """function(task), which a large `vmap` that is not differentiated lays out in lanes.
 
     matrix_bytes(task, varies) is the size of one member's matrix, or 0 if all share one.
@@ -95,11 +94,11 @@ def in_lanes_when_large(function: Callable, matrix_bytes: Callable[[Any, Any], i
     batchable = jax.custom_batching.custom_vmap(function)
 
     @batchable.def_vmap
-    def in_batch(size: int, batched: list[Any], task: Any) -> tuple[Any, Any]:
+    def in_batch(size: int, batched: list[PyTree], task: PyTree) -> tuple:
         (varies,) = batched
         plain = jax.vmap(function, (jax.tree.map(lambda has: 0 if has else None, varies),))
 
-        def in_lanes(task: Any) -> Any:
+        def in_lanes(task: PyTree) -> PyTree:
             # One loop over the blocks would undo a sharding of the batch among devices.
             if jax.device_count("cpu") > 1 or not (own := matrix_bytes(task, varies)):
                 return plain(task)
@@ -122,7 +121,7 @@ def in_lanes_when_large(function: Callable, matrix_bytes: Callable[[Any, Any], i
     )
 
 
-def thin_svd(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def thin_svd(matrix: Numeric) -> tuple[Numeric, Numeric, Numeric]:
     """In NumPy, or in JAX outside differentiation.
 
     A batch of them would wait on XLA's threads, for ever if each thread runs such a program.

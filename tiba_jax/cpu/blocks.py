@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 
+from ..numerics.arrays import Tree
 from .lanes import LANES, block_of_lanes
 from .switch import among_many, on_each_core
 
@@ -22,7 +22,7 @@ _CHEAP_BLOCKS = 32  # of fits in a call, which then takes ten times Python's sha
 _ALONE_IN_A_CALL = 4  # so that they share the cost of clearing its memory
 
 
-def map_in_blocks(function: Callable[..., Array], *rows: Any, entries: int) -> Array:
+def map_in_blocks(function: Callable[..., Tree], *rows: Any, entries: int) -> Tree:
     """`vmap` of `function`, in blocks if one row's `entries` times the row count is large."""
     if len(rows[0]) <= max(1, _BLOCK_ENTRIES // entries):
         return jax.vmap(function)(*rows)

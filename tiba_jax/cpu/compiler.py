@@ -1,9 +1,10 @@
 """Options that make XLA compile sooner on a CPU. Only the outermost `jit` can take them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
+from ..numerics.arrays import CompilerOptions
 from .switch import among_many, is_tuned
 
 
@@ -18,11 +19,11 @@ class Workload(NamedTuple):
     matrix_size: int = 0  # of the largest that it factorises
 
 
-def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) -> dict[str, Any]:
+def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) -> CompilerOptions:
     """Those that suit a program for `platform` with these workloads."""
     if not is_tuned(platform):
         return {}
-    options: dict[str, Any] = {}
+    options: CompilerOptions = {}
     marched = [one for one in loads if one.takes_steps]
     is_small = all(one.is_small for one in loads)
     # The older emitters save a third of the time, but elimination needs the newer ones.
@@ -43,7 +44,7 @@ def compiler_options(platform: str, *loads: Workload, is_batch: bool = False) ->
     return on_one_thread(options) if among_many.value else options
 
 
-def on_one_thread(options: dict[str, Any]) -> dict[str, Any]:
+def on_one_thread(options: CompilerOptions) -> CompilerOptions:
     """Those `options`, for a program that is to keep to the thread which calls it."""
     passes = filter(None, [options.get("xla_disable_hlo_passes"), "cpu-parallel-task-assigner"])
     return options | {
@@ -52,7 +53,7 @@ def on_one_thread(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def quick_options(platform: str, load: Workload) -> dict[str, Any] | None:
+def quick_options(platform: str, load: Workload) -> CompilerOptions | None:
     """Those for a first answer, if compiling takes most of the wait for it. Else None."""
     if not (is_tuned(platform) and load.takes_steps and load.is_small):
         return None

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.lax import dynamic_index_in_dim, dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
-from ..numerics.arrays import epsilon, unequal_weights
+from ..numerics.arrays import Tree, epsilon, unequal_weights
 from .fusion import stored
 from .lanes import extreme, sum_of_products
 
@@ -42,7 +42,7 @@ def _eliminate(table: Array) -> Array:
     pairs = np.arange(size, dtype=np.int32) // 2
 
     # The next pivot rows and columns are carried, so that XLA updates the table in place.
-    def step(state: Any, pair: Any) -> tuple[Any, None]:
+    def step(state: tuple, pair: Any) -> tuple[tuple, None]:
         table, rows, columns = state
         kept, start = stored((pairs != pair).astype(table.real.dtype)), 2 * pair + 2
         table *= (kept[:, None] * kept[None])[..., None]
@@ -80,7 +80,7 @@ def _misfit(matrices: Array, inverses: Array) -> Array:
     return _largest(probe - _times(inverses, _times(matrices, probe)))
 
 
-def _redone(poor: Array, results: Any, redo: Callable[..., Any], axis: int, *inputs: Array) -> Any:
+def _redone(poor: Array, results: Tree, redo: Callable, axis: int, *inputs: Array) -> Tree:
     """`results`, with redo(*inputs) for each `poor` member along `axis`."""
 
     def take(part: Array, member: Array) -> Array:
@@ -88,7 +88,7 @@ def _redone(poor: Array, results: Any, redo: Callable[..., Any], axis: int, *inp
             return part.reshape(-1)[np.arange(len(part)) * len(poor) + member]
         return dynamic_index_in_dim(part, member, axis, keepdims=False)
 
-    def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def step(state: tuple) -> tuple:
         poor, results = state
         member = jnp.argmax(poor)
         own = redo(*(take(part, member) for part in inputs))

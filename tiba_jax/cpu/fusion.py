@@ -2,13 +2,14 @@
 
 import math
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import real_dtype, take
+from ..numerics.arrays import Numeric, real_dtype, take
 from ..numerics.loops import MOST_JOINED
 from ..numerics.transforms.primitives import compile_as, new_identity
 from .switch import is_tuned, on_a_cpu
@@ -20,13 +21,13 @@ _stored = new_identity("tiba_stored")
 compile_as(_stored, lambda values: values / (1 + 0 * values), "cpu")
 
 
-def stored(values: jax.Array) -> jax.Array:
+def stored(values: Numeric) -> jax.Array:
     """Finite `values`, computed once however often a larger array reads them.
 
     XLA on a CPU would redo cheap operations for every entry of that array, and some versions
     ignore `optimization_barrier`. None repeats a division.
     """
-    return _stored.bind(values) if is_tuned() else values
+    return _stored.bind(values) if is_tuned() else cast(Array, values)
 
 
 @jax.custom_batching.custom_vmap
@@ -53,7 +54,7 @@ def _by_groups(array: Array, rows: Array) -> Array:
     return jnp.sum(jnp.where(is_wanted, groups, 0), axis=1).reshape(len(rows), *array.shape[1:])
 
 
-def read_rows(array: Array, rows: Array) -> Array:
+def read_rows(array: Array, rows: Numeric) -> Array:
     """A few `rows` of a large array of three axes, outside differentiation.
 
     XLA would split a gather from so large an array over threads, at ten times the cost.

@@ -7,17 +7,18 @@ on short inner loops, and on transposes around every product with a shared table
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
-from ..numerics.arrays import matmul
+from ..numerics.arrays import PyTree, Tree, matmul
 from ..numerics.transforms.members import OVER_MEMBERS
 from ..tracing.analysis.dependence import in_a_loop, varying_results
-from ..tracing.jaxprs import bind, called_jaxpr, is_literal
+from ..tracing.jaxprs import Atom, Step, bind, called_jaxpr, is_literal, type_of
 
 # XLA vectorises a reduction along the lanes only if its terms are written out, one by one.
 _MOST_TERMS = 14
@@ -39,7 +40,7 @@ _EXTREMES = {
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: Array
     varies: bool  # if so, its last axis is the batch
 
 
@@ -99,10 +100,10 @@ def _widened(value: _Value, shape: tuple[int, ...]) -> Array:
     return _spread(value, shape, axes)
 
 
-def _product(step: Any, first: _Value, second: _Value) -> Array:
+def _product(step: Step, first: _Value, second: _Value) -> Array:
     summed, paired = step.params["dimension_numbers"]
     free = [
-        [axis for axis in range(atom.aval.ndim) if axis not in (*summed[side], *paired[side])]
+        [axis for axis in range(type_of(atom).ndim) if axis not in (*summed[side], *paired[side])]
         for side, atom in enumerate(step.invars)
     ]
     pairs, left, right = len(paired[0]), *map(len, free)
@@ -117,14 +118,14 @@ def _product(step: Any, first: _Value, second: _Value) -> Array:
     def factor(side: int, array: Array, blank_at: int, blanks: int) -> Array:
         array = _gathered(array, summed[side], (*paired[side], *free[side]))
         array = jnp.expand_dims(array, range(blank_at, blank_at + blanks))
-        return array.astype(step.outvars[0].aval.dtype)
+        return array.astype(type_of(step.outvars[0]).dtype)
 
     return sum_of_products(
         factor(0, first.array, pairs + left, right), factor(1, second.array, pairs, left)
     )
 
 
-def _reduced(step: Any, array: Array) -> Array:
+def _reduced(step: Step, array: Array) -> Array:
     axes, name = step.params["axes"], step.primitive.name
     terms = _gathered(array, axes, [axis for axis in range(array.ndim - 1) if axis not in axes])
     if name != "reduce_sum":
@@ -137,9 +138,9 @@ def _reduced(step: Any, array: Array) -> Array:
     return matmul(ones, flat)[:, 0].reshape(*terms.shape[:-2], -1)
 
 
-def _picked(step: Any, array: Array, indices: Array) -> Array:
+def _picked(step: Step, array: Array, indices: Array) -> Array:
     """A gather at shared indices, which takes whole rows of lanes."""
-    numbers, rank = step.params["dimension_numbers"], step.outvars[0].aval.ndim
+    numbers, rank = step.params["dimension_numbers"], type_of(step.outvars[0]).ndim
     numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
     sizes = (*step.params["slice_sizes"], array.shape[-1])
     return bind(step, array, indices, dimension_numbers=numbers, slice_sizes=sizes)[0]
@@ -157,7 +158,7 @@ def _joined(parts: list[Array], axis: int) -> Array:
     return functools.reduce(jnp.add, map(padded, parts, ends, ends[1:]))
 
 
-def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
+def _batched_step(step: Step, inputs: list[_Value], size: int) -> list[Array]:
     """The outputs of a step that has a varying input."""
     name, params, array = step.primitive.name, step.params, inputs[0].array
     shape = (*getattr(step.outvars[0].aval, "shape", ()), size) if step.outvars else ()
@@ -174,7 +175,7 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
             starts = [start.array for start in inputs[1:]]
             return bind(step, array, *starts, 0 * starts[0], slice_sizes=shape)
         if name == "dynamic_update_slice" and not any(start.varies for start in inputs[2:]):
-            starts, update = [start.array for start in inputs[2:]], step.invars[1].aval.shape
+            starts, update = [start.array for start in inputs[2:]], type_of(step.invars[1]).shape
             arrays = _widened(inputs[0], shape), _widened(inputs[1], (*update, size))
             return bind(step, *arrays, *starts, 0 * starts[0])
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -185,7 +186,7 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
         if name == "transpose":
             return [array.transpose(*params["permutation"], array.ndim - 1)]
         if name == "concatenate" and jnp.issubdtype(array.dtype, jnp.inexact):
-            shapes = ((*atom.aval.shape, size) for atom in step.invars)
+            shapes = ((*type_of(atom).shape, size) for atom in step.invars)
             return [_joined(list(map(_widened, inputs, shapes)), params["dimension"])]
     axes = tuple(-1 if value.varies else None for value in inputs)
     mapped = jax.vmap(lambda *arrays: bind(step, *arrays), axes, -1)
@@ -193,7 +194,11 @@ def _batched_step(step: Any, inputs: list[_Value], size: int) -> list[Array]:
 
 
 def _call(
-    closed: Any, size: int, inputs: list[Any], varies: list[bool], wanted: list[bool]
+    closed: core.Jaxpr | core.ClosedJaxpr,
+    size: int,
+    inputs: list[Array],
+    varies: list[bool],
+    wanted: list[bool],
 ) -> list:
     """The outputs of a jaxpr as arrays, with the batch on those that are `wanted` to have it."""
     outputs = _evaluate(closed, list(map(_Value, inputs, varies)), size)
@@ -207,7 +212,7 @@ def _as_arrays(values: list[_Value], wanted: list[bool], size: int) -> list[Arra
     ]
 
 
-def _in_step(step: Any, inputs: list[_Value], size: int) -> list[_Value] | None:
+def _in_step(step: Step, inputs: list[_Value], size: int) -> list[_Value] | None:
     """The outputs of a step whose members all take one path through it. None for any other."""
     name, params = step.primitive.name, step.params
     arrays, varies = [value.array for value in inputs], [value.varies for value in inputs]
@@ -237,13 +242,15 @@ def _in_step(step: Any, inputs: list[_Value], size: int) -> list[_Value] | None:
     return list(map(_Value, last, wanted))
 
 
-def _evaluate(closed: Any, inputs: list[_Value], size: int) -> list[_Value]:
+def _evaluate(
+    closed: core.Jaxpr | core.ClosedJaxpr, inputs: list[_Value], size: int
+) -> list[_Value]:
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.invars, inputs))
     constants = (_Value(constant, False) for constant in getattr(closed, "consts", ()))
     values.update(zip(jaxpr.constvars, constants))
 
-    def read(atom: Any) -> _Value:
+    def read(atom: Atom) -> _Value:
         return _Value(atom.val, False) if is_literal(atom) else values[atom]
 
     for step in jaxpr.eqns:
@@ -260,7 +267,7 @@ def _evaluate(closed: Any, inputs: list[_Value], size: int) -> list[_Value]:
     return list(map(read, jaxpr.outvars))
 
 
-def in_lanes(function: Callable[..., Any], rows: list[Array], shared: Any, size: int) -> Any:
+def in_lanes(function: Callable[..., Tree], rows: list[Array], shared: PyTree, size: int) -> Tree:
     """function(rows, shared) for `size` members, which lead `rows` and the results.
 
     It drops the rules for derivatives, so it must not be differentiated.
@@ -279,18 +286,18 @@ def block_of_lanes(member_bytes: int) -> int:
 
 
 def in_blocks_of_lanes(
-    function: Callable[[Any], Any], data: Any, varies: Any, size: int, block: int
-) -> Any:
+    function: Callable[..., Tree], data: PyTree, varies: PyTree, size: int, block: int
+) -> Tree:
     """`vmap` of function(data), over the first axis of each leaf that `varies`."""
     leaves, structure = jax.tree.flatten(data)
     places = [index for index, has in enumerate(jax.tree.leaves(varies)) if has]
 
-    def of_rows(rows: list[Array], _: None) -> Any:
+    def of_rows(rows: list[Array], _: None) -> Tree:
         own = dict(zip(places, rows))
         merged = (own.get(index, leaf) for index, leaf in enumerate(leaves))
         return function(jax.tree.unflatten(structure, merged))
 
-    def solve_block(index: Array, results: Any) -> Any:
+    def solve_block(index: Array, results: Tree) -> Tree:
         start = jnp.minimum(index * block, size - block)  # the last block overlaps the one before
         parts = (jax.lax.dynamic_slice_in_dim(table, start, block) for table in tables)
         rows = [part.reshape(block, *own.shape) for part, own in zip(parts, one)]

@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from ..numerics.arrays import is_traced, is_under_jit
+from ..numerics.arrays import PyTree, is_traced, is_under_jit
 from ..numerics.transforms.primitives import compile_as, new_primitive, shape_of
 
 # As contexts of JAX's, these two are part of the key of every `jit` inside.
@@ -27,7 +28,7 @@ def is_tuned(platform: str = "cpu") -> bool:
     return os.environ.get("TIBA_JAX_TUNE_CPU") != "0" and platform == "cpu"
 
 
-def platform_of(arguments: Any) -> str:
+def platform_of(arguments: PyTree) -> str:
     """Where a `jit` of these would run, or "traced" if it is to be part of another program."""
     if is_traced(arguments) or is_under_jit():
         return "traced"
@@ -43,7 +44,7 @@ def _run_tuned(*arrays: Array, tuned: Callable, plain: Callable, results: tuple)
     return tuned(*arrays)
 
 
-def _batch(arrays: list, axes: list, *, tuned: Callable, plain: Callable, results: tuple) -> Any:
+def _batch(arrays: list, axes: list, *, tuned: Callable, plain: Callable, results: tuple) -> tuple:
     size = next(array.shape[axis] for array, axis in zip(arrays, axes) if axis is not None)
     tuned, plain = (jax.vmap(function, tuple(axes)) for function in (tuned, plain))
     results = tuple(jax.ShapeDtypeStruct((size, *one.shape), one.dtype) for one in results)
@@ -54,14 +55,14 @@ _either = new_primitive("tiba_on_a_cpu", _run_plain, None, None, _batch)
 compile_as(_either, _run_tuned, "cpu")
 
 
-def on_a_cpu(tuned: Callable, plain: Callable, *arguments: Any, like: Any) -> Any:
+def on_a_cpu(tuned: Callable, plain: Callable, *arguments: PyTree, like: PyTree) -> Any:
     """tuned(*arguments) in a program for a CPU, and else plain(*arguments), shaped `like` that.
 
     Only the one that is needed is traced. Neither may close over a tracer, or be differentiated.
     """
     if not is_tuned():
         return plain(*arguments)
-    structure: Any
+    structure: PyTreeDef
     arrays, structure = jax.tree.flatten(arguments)
 
     def flat(function: Callable) -> Callable:

@@ -10,15 +10,14 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 import threadpoolctl
 
-from ..numerics.arrays import real_dtype
+from ..numerics.arrays import Tree, real_dtype
 from .compiler import Workload
 from .switch import is_tuned
 
@@ -31,7 +30,7 @@ _limit = contextlib.ExitStack()
 _holders = 0  # sweeps on several threads may end in any order
 
 
-def _setter(library: threadpoolctl.LibController) -> Callable[[int], Any]:
+def _setter(library: threadpoolctl.LibController) -> Callable[[int], object]:
     """For OpenBLAS, threadpoolctl ignores every thread but the first that has set a limit."""
     for prefix, suffix in itertools.product(("", "scipy_"), ("", "64_", "_64")):
         name = f"{prefix}openblas_set_num_threads{suffix}"
@@ -41,7 +40,7 @@ def _setter(library: threadpoolctl.LibController) -> Callable[[int], Any]:
 
 
 @functools.cache
-def _libraries() -> list[tuple[Callable[[], int], Callable[[int], Any]]]:
+def _libraries() -> list[tuple[Callable[[], int], Callable[[int], object]]]:
     """For each BLAS, how to get and to set its number of threads."""
     importlib.import_module("scipy.linalg")  # whose LAPACK is the one that JAX calls
     found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
@@ -99,14 +98,14 @@ def return_freed_memory() -> None:
 
 
 def in_threads(
-    function: Callable[[Any], Any], tasks: Any, threads: int
-) -> Generator[Any, None, None]:
+    function: Callable[..., Tree], tasks: Sequence, threads: int
+) -> Generator[Tree, None, None]:
     """`map`, with a few tasks in flight at a time, and one BLAS thread for each."""
-    pending: collections.deque[Future[Any]] = collections.deque()
+    pending: collections.deque[Future[Tree]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
     is_x64, device = real_dtype() == np.float64, jax.default_device.value
 
-    def as_in_this_thread(task: Any) -> Any:
+    def as_in_this_thread(task: object) -> Tree:
         with jax.enable_x64(is_x64), jax.default_device(device):  # which a new one does not inherit
             return function(task)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..cpu.compiler import Workload
-from ..numerics.arrays import AnyArray, concrete, epsilon, smallest_safe, to_working
+from ..numerics.arrays import Numeric, concrete, epsilon, smallest_safe, to_working
 from ..problems.lowering.normal import Equation
 from .status import Errors, Status
 from .trials import Outcome, Steps, Trials
@@ -24,14 +24,14 @@ class Series(ABC):
 
     @property
     @abstractmethod
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         """(..., S+1): the ends, and the points between them at which the series may break."""
 
-    def reached(self) -> Array:
+    def reached(self) -> Numeric:
         """The x up to which the equation was solved."""
         return self.anchors[..., -1]
 
-    def last_point(self) -> Array:
+    def last_point(self) -> Numeric:
         """The end of the interval, unless an event has stopped the solve before it."""
         return self.anchors[..., -1]
 
@@ -50,7 +50,7 @@ class Series(ABC):
             x + jax.lax.stop_gradient(jnp.where(x + step < self.anchors[-1], step, 0)), derivative
         )
 
-    def size(self, derivative: int) -> Array:
+    def size(self, derivative: int) -> Numeric:
         """About the largest value of that derivative."""
         start, end = self.anchors[0], self.last_point()
         x = start + (end - start) * to_working((np.arange(_SIZE_POINTS) + 0.5) / _SIZE_POINTS)
@@ -75,7 +75,7 @@ class States(NamedTuple):
     x: Array  # (N,)
     levels: Array  # (N, n+1, d): y and its derivatives
     terms: list[Array]  # (N, d or 1)
-    count: AnyArray  # type: ignore[assignment]
+    count: Numeric | float  # type: ignore[assignment]
 
 
 class Found(NamedTuple):
@@ -85,7 +85,9 @@ class Found(NamedTuple):
     status: Array
     series: Series
     errors: Errors | None = None  # by source and by panel, if the search can use them
-    states: Any = None  # the `States`, if the signature says that a function of y may jump
+    states: States | None = (
+        None  # the `States`, if the signature says that a function of y may jump
+    )
 
 
 class Shortcut(Protocol):
@@ -94,7 +96,7 @@ class Shortcut(Protocol):
     def __call__(self, system: "System") -> "System":
         """One whose series has only those values, and whose estimate covers the shortcut."""
 
-    def basis(self) -> AnyArray | None:
+    def basis(self) -> Numeric | None:
         """(n, m): columns that span the values of all such systems, if there are some."""
 
     def coordinates(self, system: "System") -> Array:
@@ -107,7 +109,7 @@ class System(ABC):
     has_shortcuts: ClassVar[bool] = False
 
     @abstractmethod
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         """This is compiled. Without `estimate`, it may leave the errors out."""
 
     def assemble(self) -> tuple[Array, Array]:
@@ -131,7 +133,7 @@ class System(ABC):
         """Less room, to be tried first where the outcome can be seen, since its own takes much."""
         return ()
 
-    def may_share_steps(self, varies: Any) -> bool:
+    def may_share_steps(self, varies: Self) -> bool:
         """Whether a block of members can take the same steps.
 
         `varies` is this system, with each leaf replaced by whether it differs between them.
@@ -153,7 +155,7 @@ class System(ABC):
         """
         return None
 
-    def evened(self, others: list[Any]) -> "System | None":
+    def evened(self, others: list[Self]) -> "System | None":
         """With as much room as any of the `others`, which are of its class and include it.
 
         Only if its arrays may also be padded to their lengths with the last row, and else None.
@@ -209,7 +211,7 @@ class Method(ABC):
         """Settings that may be traced, and so differ between the members of one batch."""
         return ()
 
-    def with_free_numbers(self, equation: Equation, numbers: Any) -> tuple["Method", Equation]:
+    def with_free_numbers(self, equation: Equation, numbers: Numeric) -> tuple["Method", Equation]:
         """What to discretise, for `numbers` in place of its own `free_numbers`."""
         return self, equation
 
@@ -227,7 +229,7 @@ def only_for_marching(equation: Equation) -> str | None:
     return next((f"{what}. Use Marching." for what, holds in has.items() if holds), None)
 
 
-def first_non_finite(samples: Iterable[tuple[str, AnyArray]], remedy: str = "") -> str | None:
+def first_non_finite(samples: Iterable[tuple[str, Numeric]], remedy: str = "") -> str | None:
     """A message about the first of the named `samples` that is known not to be finite."""
     for name, values in samples:
         known = concrete(values)

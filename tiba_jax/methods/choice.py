@@ -3,7 +3,6 @@
 import operator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ _NODES_FOR_A_TERM = 2  # of a function's series, for its product with y
 _SMALLEST_SIZE = 8  # below which a panel says nothing of its error
 
 
-def check_method(method: Any) -> None:
+def check_method(method: object) -> None:
     """Raise TypeError unless `method` is None or a method."""
     if method is not None and not isinstance(method, Method):
         names = ", ".join(f"{kind.__name__}(...)" for kind in (Mapped, Marching, Sampled, Uniform))
@@ -75,7 +74,8 @@ def _has_undeclared_switch(equation: Equation) -> bool:
     for (name, data), *states in calls:
         if callable(data):
             attempt = partial(trace_everywhere, data, name, 1, *states)
-            found = with_switches(Vmapped(unless_it_needs_points(attempt, edges)))
+            traced = unless_it_needs_points(attempt, edges)
+            found = traced and with_switches(Vmapped(traced))
             if not isinstance(found, Switching):
                 continue
             is_declared = are_declared(found, edges)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ..cpu.batches import in_lanes_when_large, solve_with_rows
 from ..cpu.compiler import Workload
 from ..cpu.fusion import stored
 from ..cpu.switch import among_many
-from ..numerics.arrays import AnyArray, epsilon, matmul, real_dtype
+from ..numerics.arrays import Numeric, PyTree, epsilon, matmul, real_dtype
 from ..numerics.transforms.derivatives import same_traces
 from .base import Found, Series, System
 from .status import Errors, Soundness, Status, input_failures, judge
@@ -60,7 +60,7 @@ class LinearSystem(System):
     """One dense linear system, which implements `assemble` and these."""
 
     @abstractmethod
-    def probes(self) -> AnyArray:
+    def probes(self) -> Numeric:
         """Rows (probes, N) that give y at a few points from the unknowns."""
 
     @abstractmethod
@@ -72,14 +72,14 @@ class LinearSystem(System):
     @abstractmethod
     def series(self, unknowns: Array) -> Series: ...
 
-    def matrix_data(self) -> Any:
+    def matrix_data(self) -> PyTree:
         """A pytree with every leaf that the matrix depends on."""
         return self
 
     def workload(self) -> Workload:
         return Workload(is_small(self), suits_lanes=True)
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         answer_for = _answer_in_lanes if self.workload().suits_elimination else _answer
         with same_traces():
             answer = answer_for((self, tol if estimate else None))
@@ -95,7 +95,7 @@ class _Answer(NamedTuple):
 
 
 @jax.jit
-def _answer(task: tuple[LinearSystem, AnyArray | None]) -> _Answer:
+def _answer(task: tuple[LinearSystem, Numeric | None]) -> _Answer:
     system, tol = task
     matrix, rhs = system.assemble()
     dtype = jnp.result_type(matrix, rhs)
@@ -115,7 +115,7 @@ def _answer(task: tuple[LinearSystem, AnyArray | None]) -> _Answer:
     return _Answer(unknowns, estimate, status, errors)
 
 
-def _matrix_bytes(task: Any, varies: Any) -> int:
+def _matrix_bytes(task: tuple, varies: tuple) -> int:
     if not any(jax.tree.leaves(varies[0].matrix_data())):
         return 0
     axes = jax.tree.map(lambda has: 0 if has else None, varies[0])

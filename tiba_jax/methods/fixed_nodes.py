@@ -2,12 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from ..numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
+from ..numerics.arrays import (
+    Numeric,
+    Tree,
+    concrete,
+    is_traced,
+    modulus,
+    namespace,
+    real_dtype,
+    to_working,
+)
 from ..numerics.knots import Knots
 from ..numerics.quadrature import composite_points, gauss, strictly_inside
 from ..problems.lowering.normal import Equation, Term
@@ -19,7 +27,7 @@ _CHECKED_REACHES = (0.17, 0.41, 0.73, 1.0)  # of the interval
 _FEWEST_PARTS = 1024  # of the dense rule, which then holds twelve digits of a smooth kernel
 
 
-def knots_in(tables: tuple[Knots, ...], edges: AnyArray) -> int:
+def knots_in(tables: tuple[Knots, ...], edges: Numeric) -> int:
     """How many even steps between `edges` follow all of `tables`."""
     known = concrete(edges)
     if known is None:
@@ -29,19 +37,19 @@ def knots_in(tables: tuple[Knots, ...], edges: AnyArray) -> int:
 
 
 @jax.custom_jvp
-def _held(ends: Any) -> Any:
+def _held(ends: Tree) -> Tree:
     return ends
 
 
 @_held.defjvp
-def _held_jvp(_primals: Any, _tangents: Any) -> Any:
+def _held_jvp(_primals: tuple, _tangents: tuple) -> tuple:
     raise RefusedType(
         "Only Marching has derivatives in the ends of a `support`. Keep them out of grad, or for a "
         "condition at the right end, fit the missing initial value with `calibrate`."
     )
 
 
-def sample_lags(term: Term, lags: AnyArray, sample: Callable = sample_kernel) -> KernelValues:
+def sample_lags(term: Term, lags: Numeric, sample: Callable = sample_kernel) -> KernelValues:
     """The smooth factor of a convolution, and zero outside its support."""
     smooth, support = term.kernel.smooth, term.kernel.support
     if support is None:
@@ -56,7 +64,7 @@ def sample_lags(term: Term, lags: AnyArray, sample: Callable = sample_kernel) ->
     return KernelValues(namespace(values, inside).where(inside, values, 0), pointwise)
 
 
-def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> AnyArray:
+def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> Numeric:
     """The share of a table or a support that Gauss's rule misses, with `nodes` on each panel."""
     tables, support = equation.tables.get(term.kernel_name), term.kernel.support
     if not (tables or support):
@@ -65,7 +73,7 @@ def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> 
     shares = np.outer([1, -1] if term.whole_interval else [1], _CHECKED_REACHES).reshape(-1, 1)
     xp, reach = namespace(length, support), length * to_working(shares)
 
-    def values(lags: AnyArray) -> AnyArray:
+    def values(lags: Numeric) -> Numeric:
         if term.kernel.lagged:
             found = sample_lags(term, lags).values
         else:
@@ -77,7 +85,7 @@ def unseen_mass(equation: Equation, term: Term, nodes: int, panels: int = 1) -> 
     first, last = (xp.clip(end, low, high) for end in support or (-np.inf, np.inf))
     parts = max(_FEWEST_PARTS, knots_in(tables, equation.edges) if tables else 0)
     dense = values(first + (last - first) * to_working(composite_points(parts))[None])
-    exact, mass = ((last - first) * part.mean(axis=1) for part in (dense, abs(dense)))
+    exact, mass = ((last - first) * part.mean(axis=1) for part in (dense, modulus(dense)))
     points, to_legendre = gauss(nodes)
     fractions = to_working((np.arange(panels)[:, None] + points).reshape(1, -1) / panels)
     weights = to_working(np.tile(to_legendre[0], panels) / panels)[None, :, None]

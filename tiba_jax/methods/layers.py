@@ -1,6 +1,7 @@
 """Probing for layers in a kernel that are too thin for any Gauss rule."""
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..cpu.fusion import stored
-from ..numerics.arrays import AnyArray, matmul, to_working
+from ..numerics.arrays import Numeric, matmul, to_working
 from ..numerics.quadrature import Family, gauss, lagrange
 
 # Distances from u = 1 and from u = 0 at which to look for layers too thin for any Gauss rule.
@@ -25,7 +26,7 @@ def layer_probes(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([gauss(count)[0], probes]), misfit
 
 
-def layer_shares(family: Family, gamma: AnyArray, count: int) -> AnyArray:
+def layer_shares(family: Family, gamma: Numeric, count: int) -> Numeric:
     """(probes,): the kernel's mass for which each probe answers, in units of the end weight."""
     # A probe answers for 20 times its distance, and the end weight is 2.6 times the first node.
     near, far = (20 * d / (2.6 * gauss(count)[0][0]) for d in (_NEAR_PROBES, _FAR_PROBES))
@@ -41,7 +42,7 @@ def layer_shares(family: Family, gamma: AnyArray, count: int) -> AnyArray:
     return jnp.concatenate([cells.at[0].add(-trend).at[-1].add(trend), far])
 
 
-def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArray) -> Array:
+def with_layers(weights: Array, values: Array, misfit: Numeric, shares: Numeric) -> Array:
     """Σ weights · values over the last axis, plus what the probes show that the nodes missed.
 
     `weights` has one entry for each Gauss node, and `values` one more for each probe.
@@ -49,7 +50,7 @@ def with_layers(weights: Array, values: Array, misfit: AnyArray, shares: AnyArra
     near, spare = len(_NEAR_PROBES), (None,) * (weights.ndim - 1)
     margins = [(0, 0, 0)] * len(spare) + [(0, PROBE_COUNT, 0)]
     # As a product of matrices, this short sum fails a check in the TPU's compiler.
-    far: AnyArray = sum(shares[probe] * misfit[probe] for probe in range(near, PROBE_COUNT))
+    far = cast(Array, sum(shares[probe] * misfit[probe] for probe in range(near, PROBE_COUNT)))
     whole = (
         jax.lax.pad(weights, np.zeros((), weights.dtype), margins)
         + weights[..., -1:] * matmul(shares[:near], misfit[:near])[spare]

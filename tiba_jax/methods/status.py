@@ -1,12 +1,13 @@
 """How a solve ended, and what to do about it."""
 
 import enum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..numerics.arrays import AnyArray, epsilon
+from ..numerics.arrays import Numeric, epsilon
 
 NOISE_SPREAD = 20  # rounding also shows in the other errors, at up to this times its own bound
 ROUGH = 1e-3  # the relative error from which a grid has not found the shape of y
@@ -160,8 +161,8 @@ class Errors(NamedTuple):
 class Soundness(NamedTuple):
     """The checks on the input that have to wait for traced values."""
 
-    valid: AnyArray  # the interval and the exponents are admissible
-    pointwise: AnyArray  # kernels that were called on arrays agree with single points
+    valid: Numeric  # the interval and the exponents are admissible
+    pointwise: ArrayLike  # kernels that were called on arrays agree with single points
 
 
 def input_failures(soundness: Soundness) -> list[tuple[Array, Status]]:
@@ -172,20 +173,20 @@ def input_failures(soundness: Soundness) -> list[tuple[Array, Status]]:
     ]
 
 
-def has_values(status: AnyArray) -> AnyArray:
+def has_values(status: Numeric | Status) -> ArrayLike:
     """Whether a solve with this status returns numbers."""
     return (status <= Status.ILL_CONDITIONED.value) | (status == Status.JUMP_NOT_LOCATED.value)
 
 
-def last_that_holds(default: AnyArray, *cases: tuple[AnyArray, AnyArray]) -> Array:
+def last_that_holds(default: ArrayLike, *cases: tuple[ArrayLike, ArrayLike]) -> Array:
     """The status of the last case whose condition holds."""
     for condition, status in cases:
         default = jnp.where(condition, jnp.int32(status), default)
-    return default
+    return cast(Array, default)
 
 
 def judge(
-    errors: Errors | None, tol: AnyArray, *failures: tuple[Array, AnyArray]
+    errors: Errors | None, tol: Numeric | float | None, *failures: tuple
 ) -> tuple[Array, Array]:
     """The estimate and the status. `failures` pairs conditions with statuses; the last one wins."""
     if errors is None:
@@ -196,7 +197,7 @@ def judge(
     status = last_that_holds(
         status,
         (NOISE_SPREAD * rounding > solution + kernel, Status.ILL_CONDITIONED),
-        (estimate <= tol, Status.OK),
+        (estimate <= cast(Array, tol), Status.OK),
         # Discretisation moves an eigenvalue too, so in a system this bad its errors also count.
         ((estimate > NO_DIGITS) & (rounding > epsilon() ** 0.4), Status.SINGULAR),
         *failures,

@@ -4,16 +4,24 @@ import dataclasses
 import functools
 import importlib
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from types import ModuleType
+from typing import Any, ParamSpec, Protocol, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing
 from jax import Array
+from jax.typing import ArrayLike
 
 # A NumPy array while it is concrete, so that it stays so under `jit`; else a JAX array.
-AnyArray = Any
+Numeric = Array | np.ndarray
+PyTree = object  # a nest of arrays, which only JAX's functions on trees look into
+Tree = TypeVar("Tree")  # one whose type a function keeps
+NumbersLike = Array | numpy.typing.ArrayLike  # as users hold them: also lists and pandas objects
+UserCallable = Callable[..., NumbersLike]  # a function as a user writes it, for one point
+CompilerOptions = dict[str, Any]  # whose values XLA reads by their names
 
 GOLDEN = 0.618  # the fraction whose multiples come least near to a whole number
 ALMOST_ZERO = 1e-30  # a divisor in place of 0, whose reciprocal float32 still holds
@@ -30,6 +38,13 @@ _core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") el
 _Class = TypeVar("_Class", bound=type)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+
+class PointFunction(Protocol):
+    """A function that is ready for flat arrays of points, and states at them, inside `jit`."""
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """The values, with a leading axis for the points."""
 
 
 def real_dtype() -> np.dtype:
@@ -52,7 +67,7 @@ def smallest_safe() -> float:
     return 1e3 * float(np.finfo(real_dtype()).tiny)  # the least weight is about 1e-3
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf of `tree` is a tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -69,18 +84,18 @@ def is_transformed() -> bool:
     return bool(_core.get_opaque_trace_state() != at_top_level)
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: PyTree) -> np.ndarray | None:
     """`value` as a NumPy array, or None while it is traced."""
     return None if is_traced(value) else np.asarray(value)
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: PyTree) -> ModuleType:
     """`jax.numpy` if a value is traced, else `numpy`."""
     return jnp if is_traced(values) else np
 
 
-def to_working(value: Any) -> AnyArray:
-    """`value` in the working precision, real or complex as it is."""
+def to_working(value: Any) -> Any:
+    """`value` in the working precision: a JAX array if it is traced, and else NumPy's."""
     dtype = real_dtype()
     if np.iscomplexobj(value):
         dtype = np.result_type(dtype, np.complex64)
@@ -90,14 +105,16 @@ def to_working(value: Any) -> AnyArray:
         return np.asarray(value, dtype)
 
 
-def times(coefficient: AnyArray, values: jax.Array, axes: int) -> jax.Array:
+def times(coefficient: Numeric, values: Array, axes: int) -> jax.Array:
     """A scalar, diagonal or matrix `coefficient` times `values` (…, d); `axes` lead both."""
     if coefficient.ndim == axes + 2 and coefficient.size == coefficient.shape[-1] ** 2:
         matrix = coefficient.reshape(coefficient.shape[-2:])  # one for all points, perhaps large
         return matmul(jnp.broadcast_to(values, (*values.shape[:-1], len(matrix))), matrix.T)
     if coefficient.ndim == axes + 2:
         return jnp.sum(coefficient * values[..., None, :], axis=-1)
-    return (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
+    return cast(
+        Array, (coefficient[..., None] if coefficient.ndim == axes else coefficient) * values
+    )
 
 
 def weighted_sums(weights: jax.Array, values: jax.Array) -> jax.Array:
@@ -107,7 +124,7 @@ def weighted_sums(weights: jax.Array, values: jax.Array) -> jax.Array:
     return jax.lax.complex(matmul(weights, values.real), matmul(weights, values.imag))
 
 
-def as_matrix(coefficient: AnyArray, axes: int, size: int) -> AnyArray:
+def as_matrix(coefficient: Numeric, axes: int, size: int) -> Numeric:
     """A scalar, diagonal or matrix `coefficient`, after `axes` leading axes, as a matrix."""
     if coefficient.ndim == axes + 2:
         return coefficient
@@ -120,9 +137,9 @@ def unequal_weights(count: int) -> np.ndarray:
     return to_working(1 + np.arange(count) * GOLDEN % 1)
 
 
-def to_real(values: jax.Array) -> jax.Array:
+def to_real(values: Numeric) -> jax.Array:
     """A flat real vector, for functions that need not be holomorphic."""
-    flat = values.reshape(-1)
+    flat = cast(Array, values).reshape(-1)
     return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
 
 
@@ -151,7 +168,7 @@ def norm_or_one(values: Array) -> Array:
     return jnp.where(norm == 0, 1, norm)
 
 
-def take(array: AnyArray, index: AnyArray) -> Array:
+def take(array: Numeric, index: ArrayLike) -> Array:
     """array[index], with the index clipped to its range."""
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
@@ -164,7 +181,7 @@ def count_below(ordered: Array, points: Array) -> Array:
     return matmul(is_below, np.ones(len(ordered), is_below.dtype)).astype(jnp.int32)
 
 
-def standard_error(slopes: Array, covariance: Array) -> Array:
+def standard_error(slopes: Array, covariance: Numeric) -> Array:
     """(n,) from the `slopes` (P, n) in parameters whose variances may be infinite."""
     is_open = jnp.isinf(jnp.diag(covariance))
     finite = jnp.where(jnp.isinf(covariance), 0, covariance)
@@ -172,22 +189,27 @@ def standard_error(slopes: Array, covariance: Array) -> Array:
     return jnp.where(jnp.any(is_open[:, None] & (slopes != 0), axis=0), jnp.inf, error)
 
 
-def special(*values: Any) -> Any:
+def special(*values: PyTree) -> ModuleType:
     """`jax.scipy.special` if a value is traced, else SciPy's, which is slow to import."""
     return importlib.import_module("jax.scipy.special" if is_traced(values) else "scipy.special")
 
 
-def at_least(values: AnyArray, least: AnyArray) -> AnyArray:
+def modulus(values: Numeric | float) -> Any:
+    """`abs`, of which mypy knows nothing for an array that may be of either kind."""
+    return abs(values)
+
+
+def at_least(values: Numeric, least: Numeric | float) -> Numeric:
     """The larger, whose derivative at a tie is that of `least` and not the mean of the two."""
     return jnp.where(values > least, values, least)
 
 
-def at_most(values: AnyArray, most: AnyArray) -> AnyArray:
+def at_most(values: Numeric, most: Numeric | float) -> Numeric:
     """Likewise the smaller, with the derivative of `values` at a tie."""
     return jnp.where(values > most, most, values)
 
 
-def frozen(value: Any) -> Any:
+def frozen(value: Tree) -> Tree:
     """`value` without derivatives. NumPy's arrays stay so."""
     return jax.lax.stop_gradient(value) if is_traced(value) else value
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import AnyArray, concrete, is_traced
+from .arrays import Numeric, concrete, is_traced
 from .sparse import is_foreign_sparse
 from .transforms.meshes import as_one_array
 
@@ -31,7 +31,7 @@ _COMPLEX_TEXT = re.compile(rf"\s*\(?[+-]?{_REAL_TEXT}[+-]{_REAL_TEXT}j\)?\s*")
 _IMAGINARY_TEXT = re.compile(rf"\s*[+-]?{_REAL_TEXT}j\s*")
 
 
-def _unmasked(value: Any) -> Any:
+def _unmasked(value: object) -> object:
     """`value` with NaN under its masks, which NumPy would drop, also inside lists."""
     if np.ma.isMaskedArray(value):
         has_gaps = value.dtype.kind in "biufcOSU" and np.ma.is_masked(value)
@@ -42,7 +42,7 @@ def _unmasked(value: Any) -> Any:
     return value
 
 
-def _refusal(name: str, cell: Any, place: tuple[int, ...]) -> TypeError:
+def _refusal(name: str, cell: object, place: tuple[int, ...]) -> TypeError:
     cell, remedy = str(cell) if isinstance(cell, str) else cell, _OTHER_REMEDY
     if isinstance(cell, _TIME_TYPES):
         remedy = _TIME_REMEDY
@@ -82,7 +82,7 @@ def _from_cells(cells: np.ndarray, name: str, is_column: bool) -> np.ndarray:
     return values if values.imag.any() else values.real
 
 
-def as_array(value: Any, name: str, is_column: bool = False) -> AnyArray:
+def as_array(value: object, name: str, is_column: bool = False) -> Any:
     """`value` as an array of its own type, with NaN for what is masked or missing.
 
     Integers past 64 bits stay objects. Dates and durations are refused: their ticks have no unit.
@@ -104,7 +104,7 @@ def as_array(value: Any, name: str, is_column: bool = False) -> AnyArray:
     return _from_cells(array, name, is_column) if array.dtype.kind in "OMm" else array
 
 
-def as_numbers(value: Any, name: str) -> AnyArray:
+def as_numbers(value: object, name: str) -> Any:
     """`value` as a floating-point scalar or array."""
     array = as_array(value, name)
     if array.dtype == object or not jnp.issubdtype(array.dtype, jnp.inexact):
@@ -112,7 +112,7 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     return array.item() if isinstance(array, np.ndarray) and array.ndim == 0 else array
 
 
-def as_column(values: Any, name: str, may_be_infinite: bool = False) -> AnyArray:
+def as_column(values: object, name: str, may_be_infinite: bool = False) -> Any:
     """Measured `values` as a new array in double precision, with NaN for whatever marks a gap."""
     array = as_array(values, name, is_column=True)
     if is_traced(array):
@@ -140,12 +140,12 @@ def warn_of_reordered_labels(columns: dict[str, Any]) -> None:
                 return
 
 
-def as_flat_column(values: AnyArray) -> AnyArray:
+def as_flat_column(values: Numeric) -> Numeric:
     """(n,) from the (n, 1) of a DataFrame with one column. Other shapes stay."""
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def as_points(x: Any, name: str) -> AnyArray:
+def as_points(x: object, name: str) -> Any:
     """Real points of any shape."""
     points = as_numbers(x, name)
     if np.iscomplexobj(points):
@@ -153,7 +153,7 @@ def as_points(x: Any, name: str) -> AnyArray:
     return points
 
 
-def as_real(value: Any, name: str) -> AnyArray:
+def as_real(value: object, name: str) -> Any:
     """`value` as one real number."""
     number = as_numbers(value, name)
     if np.ndim(number) != 0:
@@ -166,7 +166,7 @@ def as_real(value: Any, name: str) -> AnyArray:
     return number
 
 
-def as_reals(value: Any, name: str) -> AnyArray:
+def as_reals(value: object, name: str) -> Any:
     """`value` as one real number, or one for each component."""
     numbers = as_numbers(value, name)
     if np.ndim(numbers) > 1 or not np.size(numbers):
@@ -179,7 +179,7 @@ def as_reals(value: Any, name: str) -> AnyArray:
     return numbers
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: object, name: str, least: int = 0) -> int:
     """`value` as a Python integer of at least `least`."""
     known = concrete(value)
     if known is None:

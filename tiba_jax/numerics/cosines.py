@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import einsum
+from .arrays import Numeric, einsum
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -21,7 +20,7 @@ def _cosines(count: int, sigma: Array) -> Array:
 
 
 @_cosines.defjvp
-def _cosines_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cosines_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (sigma,), (d_sigma,) = primals, tangents
     values = _cosines(count, sigma)
     differentiate = np.polynomial.chebyshev.chebder(np.eye(count), scl=-2).astype(sigma.dtype)
@@ -29,13 +28,13 @@ def _cosines_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     return values, slopes * d_sigma[:, None]
 
 
-def cosine_sum(coefficients: Array, sigma: Array) -> Array:
+def cosine_sum(coefficients: Array, sigma: Numeric) -> Array:
     """Σⱼ coefficients[point or 1, j, d] cos jθ at σ (points,), as a polynomial in σ."""
     return einsum("xm,xmd->xd", _cosines(coefficients.shape[1], sigma), coefficients)
 
 
 def clenshaw(
-    rows: Array, cosine: Array, pick: Callable[[Array], Array] = lambda row: row
+    rows: Numeric, cosine: Array, pick: Callable[[Array], Array] = lambda row: row
 ) -> tuple[Array, Array]:
     """Σ aⱼ cos jθ, and Σ aⱼ sin jθ over sin θ, with aⱼ = pick(rows[j]) and `cosine` = cos θ.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax.linalg import triangular_solve
 
-from .arrays import matmul
+from .arrays import Numeric, matmul
 
 LARGE = 64  # from this size, scaling and a step of refinement cost little beside the LU
 
@@ -35,7 +35,7 @@ class TransposedLU(NamedTuple):
         index = jnp.arange(len(rhs), dtype=self.permutation.dtype)
         return self.scale * column[index.at[self.permutation].set(index, unique_indices=True)]
 
-    def solve_rows(self, rows: Array) -> Array:
+    def solve_rows(self, rows: Numeric) -> Array:
         """rows A⁻¹, for rows (k, N)."""
         columns = (self.scale[:, None] * rows.T).astype(self.lu.dtype)[self.permutation]
         return self._triangle(self._triangle(columns, lower=True), lower=False).T
@@ -60,7 +60,7 @@ class Inverse(NamedTuple):
         """About A⁻¹ rhs, for a vector."""
         return matmul(self.inverse, rhs)
 
-    def solve_rows(self, rows: Array) -> Array:
+    def solve_rows(self, rows: Numeric) -> Array:
         """About rows A⁻¹, for rows (k, N)."""
         return matmul(rows.astype(self.inverse.dtype), self.inverse)
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .arrays import AnyArray, epsilon, namespace
+from .arrays import Numeric, epsilon, namespace
 
 CLUSTERED = 64  # the mean spacing over the least, from which an even grid costs more than marching
 CLEARLY_FINER = 1.5  # the ratio of two steps, below which one grid serves for both
@@ -71,7 +71,7 @@ class Knots:
         """Of an even grid that follows the table, without paying for its densest cluster."""
         return max(self.spacing, self.mean_spacing / math.sqrt(CLUSTERED))
 
-    def step_over(self, length: AnyArray) -> AnyArray:
+    def step_over(self, length: Numeric | float) -> Numeric:
         """A step that follows the table over `length`, inside a function that may stretch it."""
         count = length / self.step
         is_likely = (len(self) / CLEARLY_FINER < count) & (count < _MOST_REPEATS * len(self))

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from .arrays import is_traced, real_dtype, take
+from .arrays import Numeric, PyTree, Tree, is_traced, real_dtype, take
 
 # XLA fuses a concatenation of up to 8 arrays, of under 128 bytes in all.
 MOST_JOINED, _MOST_JOINED_ENTRIES = 8, 15
@@ -18,7 +19,7 @@ SHARED = "shared"  # marks a part of a loop's state that all members of a block 
 Shared = Annotated[Array, SHARED]
 
 
-def choose(condition: Array, first: Any, second: Any) -> Any:
+def choose(condition: Numeric | float, first: Tree, second: Tree) -> Tree:
     """`jnp.where` on pytrees."""
     if isinstance(condition, bool | np.bool_):
         return first if condition else second
@@ -37,7 +38,7 @@ def _groups(leaves: list[Array]) -> list[list[int]]:
     return [group for group in groups if len(group) > 1]
 
 
-def _are_shared(state: Any, is_marked: bool = False) -> list[bool]:
+def _are_shared(state: PyTree, is_marked: bool = False) -> list[bool]:
     """For each leaf, whether it lies in a named tuple's field that is annotated with `SHARED`."""
     if is_marked or not isinstance(state, tuple):
         return [is_marked] * len(jax.tree.leaves(state))
@@ -47,18 +48,18 @@ def _are_shared(state: Any, is_marked: bool = False) -> list[bool]:
 
 
 def while_loop(
-    going: Callable[[Any], Array],
-    step: Callable[[Any], Any],
-    state: Any,
+    going: Callable[[Tree], Array],
+    step: Callable[[Tree], Tree],
+    state: Tree,
     in_a_block: bool = False,
-) -> Any:
+) -> Tree:
     """`jax.lax.while_loop`, with the small parts of the state carried in a few vectors.
 
     Each array of a state is otherwise a kernel of its own, to compile and to launch. Integers in
     it must be exact in the working precision. `in_a_block`, only the `SHARED` parts are joined,
     since a vector that held a member's own number too would differ between the members.
     """
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, state))
     groups = _groups(leaves)
     if in_a_block:
@@ -66,12 +67,12 @@ def while_loop(
         groups = [shared] if shared else []
     loose = sorted(set(range(len(leaves))) - set(sum(groups, [])))
 
-    def pack(state: Any) -> list[Array]:
+    def pack(state: Tree) -> list[Array]:
         own = structure.flatten_up_to(state)
         flat = ([jnp.ravel(own[place]).astype(real_dtype()) for place in group] for group in groups)
         return [*map(jnp.concatenate, flat), *(own[place] for place in loose)]
 
-    def unpack(packed: list[Array]) -> Any:
+    def unpack(packed: list[Array]) -> Tree:
         own = dict(zip(loose, packed[len(groups) :]))
         for group, vector in zip(groups, packed):
             ends = np.cumsum([0, *(leaves[place].size for place in group)])
@@ -86,30 +87,30 @@ def while_loop(
     )
 
 
-def only_if(chosen: Array, tree: Any) -> Any:
+def only_if(chosen: Array, tree: Tree) -> Tree:
     """`tree`, for a branch that passes no NaN to a gradient unless it is `chosen`."""
 
-    def guarded(leaf: Any) -> Any:
+    def guarded(leaf: Array) -> Array:
         is_inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         return jnp.where(chosen, leaf, jax.lax.stop_gradient(leaf)) if is_inexact else leaf
 
     return jax.tree.map(guarded, tree)
 
 
-def map_rows(function: Callable[[Any], Any], rows: Any, *operands: Any) -> Any:
+def map_rows(function: Callable[..., Tree], rows: PyTree, *operands: PyTree) -> Tree:
     """`function` of each row of the arrays in `rows`, stacked. In NumPy if nothing is traced.
 
     `operands` are what else it reads.
     """
     if is_traced((rows, operands)):
         return jax.lax.map(function, rows)
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(rows)
     results = [function(structure.unflatten(row)) for row in zip(*leaves)]
     return jax.tree.map(lambda *column: np.stack(column), *results)
 
 
-def map_in_equal_blocks(function: Callable[..., Any], rows: tuple, most: int) -> Any:
+def map_in_equal_blocks(function: Callable[..., Tree], rows: tuple, most: int) -> Tree:
     """`vmap` of function(*row), on up to `most` rows at once. A remainder would compile again."""
     count = len(jax.tree.leaves(rows)[0])
     if most == 1:

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arrays import Numeric
+
 NARROW = 8  # columns: the program grows with their square
 # Jacobi's method converges quadratically. By columns, the sweeps after which matrices with
 # conditions up to 1e16 were orthogonal to rounding, and one more.
 _SWEEPS = {2: 2, 4: 6, 6: 8, 8: 10}
 
 
-def narrow_triangle(matrix: Array, negligible: float = 0) -> Array:
+def narrow_triangle(matrix: Numeric, negligible: float = 0) -> Array:
     """(p, p): the R of matrix (m, p) = QR, by the modified method of Gram and Schmidt.
 
     A column of which the earlier ones leave a `negligible` norm gets a row of zeros.

@@ -6,6 +6,7 @@ are scaled. optimistix's Newton would not do, as it takes full steps only.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import AnyArray, epsilon, matmul
+from .arrays import Numeric, PyTree, epsilon, matmul
 from .loops import choose, while_loop
 from .transforms.members import any_member
 
@@ -25,15 +26,15 @@ _KEEPS_FACTORS = 0.02  # the contraction of a full step, below which old factors
 class LinearSolver(NamedTuple):
     """factorise(apply, at) gives the factors of the Jacobian `apply`, and whether it holds NaN."""
 
-    factorise: Callable[[Callable, Array], tuple[Any, Array]]
-    solve: Callable[[Any, Array], Array]
-    like: Any  # the shapes of the factors
+    factorise: Callable[[Callable, Array], tuple[PyTree, Array]]
+    solve: Callable[..., Array]
+    like: PyTree  # the shapes of the factors
 
 
-def dense_solver(factorise: Callable[[Array], Any], like: Array) -> LinearSolver:
+def dense_solver(factorise: Callable[[Array], PyTree], like: Array) -> LinearSolver:
     """For unknowns `like` these, where factorise(matrix) has the method `solve`."""
 
-    def of_jacobian(apply: Callable, at: Array) -> tuple[Any, Array]:
+    def of_jacobian(apply: Callable, at: Array) -> tuple[PyTree, Array]:
         transposed = jax.vmap(apply)(np.eye(len(at), dtype=at.dtype))
         return factorise(transposed.T), jnp.isnan(matmul(transposed, np.ones(at.shape, at.dtype)))
 
@@ -54,7 +55,7 @@ class Iterate(NamedTuple):
     steps: Array
     unknowns: Array
     step: Array
-    factors: Any
+    factors: PyTree
     extras: Any
 
 
@@ -63,15 +64,15 @@ def _at_rounding(error: Array, unknowns: Array) -> Array:
 
 
 def newton(
-    residual: Callable[[Array], tuple[Array, Any]],
+    residual: Callable[[Array], tuple[Array, PyTree]],
     start: Array,
     solver: LinearSolver,
-    least_damping: AnyArray,
+    least_damping: Numeric,
     most_steps: int,
     is_close: Callable[[Array, Array], Array] = _at_rounding,
-    extras: Any = None,
-    substitutes_first: AnyArray = False,
-    is_wanted: AnyArray = True,
+    extras: PyTree = None,
+    substitutes_first: Numeric | float = False,
+    is_wanted: Numeric | float = True,
 ) -> Iterate:
     """Solve residual(unknowns)[0] = 0 until is_close(error, unknowns), or to rounding level.
 
@@ -91,7 +92,7 @@ def newton(
         point = jnp.where(tries, state.unknowns + state.damping * state.step, state.unknowns)
         values, apply, found = jax.linearize(residual, point, has_aux=True)
 
-        def renewed() -> tuple[Any, Array]:
+        def renewed() -> tuple[PyTree, Array]:
             factors, has_nan = solver.factorise(apply, point)
             return choose(factorises, factors, state.factors), factorises & jnp.any(has_nan)
 
@@ -137,8 +138,19 @@ def newton(
         )
 
     no, zero = jnp.asarray(False), jnp.zeros((), start.dtype)
-    steps = -jnp.asarray(substitutes_first, jnp.int32)
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), (solver.like, extras))
-    ended = jnp.logical_not(is_wanted)
-    first = Iterate(zero, zero, no, no, ended, no, no, steps, start, jnp.zeros_like(start), *blank)
+    blank = partial(jax.tree.map, lambda like: jnp.zeros(like.shape, like.dtype))
+    first = Iterate(
+        damping=zero,
+        length=zero,
+        is_fresh=no,
+        converged=no,
+        has_ended=jnp.logical_not(is_wanted),
+        is_evaluated=no,
+        met_nan=no,
+        steps=-jnp.asarray(substitutes_first, jnp.int32),
+        unknowns=start,
+        step=jnp.zeros_like(start),
+        factors=blank(solver.like),
+        extras=blank(extras),
+    )
     return while_loop(lambda state: any_member(~state.is_evaluated), turn, first)

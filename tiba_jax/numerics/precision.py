@@ -4,8 +4,6 @@ A TPU imitates float64 by pairs of float32, with fewer digits and the range of f
 LU or FFT for them. Our estimates of rounding would not hold there even where a program compiles.
 """
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 from jax.interpreters import mlir
@@ -16,7 +14,7 @@ from .transforms.primitives import new_identity
 _in_float64 = new_identity("tiba_in_float64")
 
 
-def _refuse(context: Any, values: Any) -> list[Any]:
+def _refuse(context: mlir.LoweringRuleContext, values: object) -> list:
     if len(context.module_context.platforms) > 1:  # an export, which may never meet a TPU
         return [values]
     raise ValueError(

@@ -5,7 +5,7 @@ Fixed nodes make every weight a smooth function of γ, and let a batch share its
 
 import functools
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from .arrays import AnyArray, einsum, epsilon, namespace, real_dtype, to_working
+from .arrays import Numeric, einsum, epsilon, modulus, namespace, real_dtype, to_working
 
 Family = Literal["plain", "power", "log", "caputo"]  # of the singular factor in a kernel
 
@@ -55,7 +55,7 @@ def _running_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     return _running_product(factors), change
 
 
-def power_weights(gamma: AnyArray, to_legendre: AnyArray) -> Array:
+def power_weights(gamma: Numeric, to_legendre: Numeric) -> Array:
     """Weights gamma.shape + (count,) for (1+γ) ∫ (1−u)^γ f du, from the Legendre moments."""
     degree = np.arange(len(to_legendre), dtype=to_legendre.dtype)[(None,) * np.ndim(gamma)]
     gamma = jnp.asarray(gamma)[..., None]
@@ -63,7 +63,7 @@ def power_weights(gamma: AnyArray, to_legendre: AnyArray) -> Array:
     return einsum("...m,mq->...q", _running_product(ratios), to_legendre)
 
 
-def for_family(family: Family, gamma: AnyArray, scaled: Callable[[AnyArray], Array]) -> Array:
+def for_family(family: Family, gamma: Numeric, scaled: Callable[..., Array]) -> Array:
     """Weights for a singular family, given those for (1+γ) |x−t|^γ as a function of γ."""
     if family == "caputo":
         return scaled(gamma) * jnp.exp(-jax.lax.lgamma(2 + gamma))
@@ -96,16 +96,22 @@ def refined(count: int, ratio: int) -> tuple[np.ndarray, np.ndarray]:
     return distance, weight[:, None] * lagrange(count, np.append(1 - distance, 1))
 
 
-def strictly_inside(points: AnyArray, low: AnyArray, high: AnyArray, steps: int = 1) -> AnyArray:
+def strictly_inside(
+    points: Numeric, low: Numeric | float, high: Numeric | float, steps: int = 1
+) -> Any:
     """`points`, kept `steps` floating-point numbers off the ends, where formulas often read 0/0."""
     xp, tiny = namespace(points, low, high), float(np.finfo(real_dtype()).tiny)
-    low = low + steps * (epsilon() * abs(low) + tiny)
-    high = high - steps * (epsilon() * abs(high) + tiny)
+    low = low + steps * (epsilon() * modulus(low) + tiny)
+    high = high - steps * (epsilon() * modulus(high) + tiny)
     return xp.where(points < low, low, xp.where(points > high, high, points))
 
 
 def integral_from(
-    function: Callable[[Array], Array], anchors: Array, x: Array, count: int, grading: AnyArray = 1
+    function: Callable[[Array], Array],
+    anchors: Numeric,
+    x: Numeric,
+    count: int,
+    grading: Numeric | float = 1,
 ) -> Array:
     """∫ function (n, d) from `anchors` to `x` (n,), with nodes that crowd toward the anchors."""
     nodes, to_legendre = map(to_working, gauss(count))
@@ -120,7 +126,7 @@ def composite_points(parts: int) -> np.ndarray:
     return ((np.arange(parts)[:, None] + gauss(2)[0]) / parts).reshape(-1)
 
 
-def legendres(position: AnyArray, count: int) -> AnyArray:
+def legendres(position: Numeric, count: int) -> Numeric:
     """position.shape + (count,): Legendre's polynomials on [0, 1]."""
     xp, u = namespace(position), 2 * position - 1
     values = [xp.ones_like(u), u]

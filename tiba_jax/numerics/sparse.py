@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import AnyArray, namespace, record, static, take, times, to_working
+from .arrays import Numeric, namespace, record, static, take, times, to_working
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO, JAXSparse
@@ -20,9 +20,9 @@ class SparseMatrix:
     """Entries at any places, which add up where they repeat."""
 
     shape: tuple[int, int] = static()
-    rows: AnyArray  # (entries,), as are the others
-    columns: AnyArray
-    values: AnyArray
+    rows: Numeric  # (entries,), as are the others
+    columns: Numeric
+    values: Numeric
     ndim = 2
 
     def __repr__(self) -> str:
@@ -34,7 +34,7 @@ class SparseMatrix:
         products = self.values[:, None] * take(by_component, self.columns)
         return jax.ops.segment_sum(products, self.rows, self.shape[0]).T
 
-    def dense(self) -> AnyArray:
+    def dense(self) -> Numeric:
         """For a method whose own matrix is dense."""
         zeros = np.zeros(self.shape, self.values.dtype)
         if namespace(self) is jnp:
@@ -71,7 +71,7 @@ def as_sparse(matrix: "sparray | JAXSparse", name: str) -> SparseMatrix:
     return SparseMatrix(shape, indices[:, 0], indices[:, 1], to_working(entries.data))
 
 
-def times_rows(coefficient: AnyArray | SparseMatrix, values: Array) -> Array:
+def times_rows(coefficient: Numeric | SparseMatrix, values: Array) -> Array:
     """A sparse matrix, or a coefficient (m or 1, ...) at each point, times `values` (m, d or 1)."""
     if isinstance(coefficient, SparseMatrix):
         return coefficient.times(values)

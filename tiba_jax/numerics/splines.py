@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import AnyArray, is_traced, namespace, to_working
+from .arrays import Numeric, is_traced, namespace, to_working
 from .transforms.meshes import on_any_mesh
 
 
-def _solve_tridiagonal(bands: np.ndarray, rhs: AnyArray) -> AnyArray:
+def _solve_tridiagonal(bands: np.ndarray, rhs: Numeric) -> Numeric:
     """`bands` (3, n) has each row's entries before, on and after the diagonal."""
     if is_traced(rhs):
         before, on, after = bands.astype(rhs.dtype)
@@ -23,11 +23,11 @@ def _solve_tridiagonal(bands: np.ndarray, rhs: AnyArray) -> AnyArray:
     return solve_banded((1, 1), banded, rhs, check_finite=False)
 
 
-def spline_slopes(x: np.ndarray, values: AnyArray) -> AnyArray:
+def spline_slopes(x: np.ndarray, values: Numeric) -> Numeric:
     """The slopes at `x` (n,) of the not-a-knot cubic spline through `values` (n, ...)."""
     xp, gaps, rows = namespace(values), np.diff(x), values.reshape(len(x), -1)
 
-    def weight(numbers: AnyArray) -> AnyArray:
+    def weight(numbers: Numeric) -> Numeric:
         return np.reshape(numbers, (-1, 1)).astype(rows.real.dtype)
 
     chords = (rows[1:] - rows[:-1]) / weight(gaps)
@@ -48,13 +48,13 @@ def spline_slopes(x: np.ndarray, values: AnyArray) -> AnyArray:
 
 
 def on_pieces(
-    values: AnyArray,
-    slopes: AnyArray,
-    piece: AnyArray,
-    offset: AnyArray,
-    width: AnyArray,
+    values: Numeric,
+    slopes: Numeric,
+    piece: Numeric,
+    offset: Numeric,
+    width: Numeric,
     derivative: int = 0,
-) -> AnyArray:
+) -> Numeric:
     """The function at `offset` (m,) within each `piece`. It is linear if `slopes` is None."""
     offset, width = (part.reshape(-1, *(1,) * (values.ndim - 1)) for part in (offset, width))
     first = values[piece]
@@ -71,18 +71,18 @@ def on_pieces(
     return total
 
 
-def _on_steps(values: AnyArray, row: AnyArray, derivative: int) -> AnyArray:
+def _on_steps(values: Numeric, row: Numeric, derivative: int) -> Numeric:
     return 0 * values[row] if derivative else values[row]
 
 
 def at_concrete_points(
     x: np.ndarray,
-    values: AnyArray,
-    slopes: AnyArray,
+    values: Numeric,
+    slopes: Numeric,
     points: np.ndarray,
     kind: str,
     derivative: int,
-) -> AnyArray:
+) -> Numeric:
     """The function at `points` (m,), with its end pieces continued."""
     row = np.maximum(np.searchsorted(x, points, side="right") - 1, 0)
     if kind == "step":
@@ -99,15 +99,15 @@ TABLE_LOOKUP = "at_traced_points"  # the name by which a trace shows that functi
 
 @partial(jax.jit, static_argnames=("is_even", "kind", "derivative"))
 def at_traced_points(
-    x: AnyArray,
-    values: AnyArray,
-    slopes: AnyArray,
-    reach: AnyArray,
-    points: AnyArray,
+    x: Numeric,
+    values: Numeric,
+    slopes: Numeric,
+    reach: Numeric,
+    points: Numeric,
     is_even: bool,
     kind: str,
     derivative: int,
-) -> AnyArray:
+) -> Numeric:
     """The function at `points` (m,), and NaN outside `reach` (2,)."""
     inside = (points >= reach[0]) & (points <= reach[1])
     points, last = jnp.where(inside, points, x[0]), len(x) - 1
@@ -127,13 +127,13 @@ def at_traced_points(
 
 
 @partial(jax.jit, static_argnums=0)
-def without_jumps(function: Callable[..., AnyArray], *arguments: AnyArray) -> AnyArray:
+def without_jumps(function: Callable[..., Numeric], *arguments: Numeric) -> Numeric:
     """function(*arguments), marked in a trace as continuous, whatever it compares."""
     return function(*arguments)
 
 
 @functools.cache
-def continuous_lookup(is_even: bool, kind: str, derivative: int) -> Callable[..., AnyArray]:
+def continuous_lookup(is_even: bool, kind: str, derivative: int) -> Callable[..., Numeric]:
     """`at_traced_points` for a table that is known to have no jump."""
     lookup = partial(at_traced_points, is_even=is_even, kind=kind, derivative=derivative)
     return partial(without_jumps, lookup)

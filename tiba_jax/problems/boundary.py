@@ -1,10 +1,10 @@
 """Two-point boundary conditions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import AnyArray, concrete, matmul, namespace, to_working
+from ..numerics.arrays import NumbersLike, Numeric, concrete, matmul, namespace, to_working
 from ..numerics.conversion import as_array, as_count, as_numbers
 from .pytrees import Part
 
@@ -19,7 +19,7 @@ class Boundary(Part):
 
     _fields = ("matrix", "values")
 
-    def __init__(self, matrix: Any, values: Any) -> None:
+    def __init__(self, matrix: NumbersLike, values: NumbersLike) -> None:
         self.matrix = as_numbers(matrix, "boundary matrix")
         self.values = as_numbers(values, "boundary values")
         shape = np.shape(self.matrix)
@@ -95,11 +95,11 @@ class Conditions(NamedTuple):
 
     order: int
     shape: tuple[int, ...] | None  # of y, or None if they fit any
-    matrix: AnyArray
-    values: AnyArray
+    matrix: Numeric
+    values: Numeric
     at_start: bool | None  # whether they are initial conditions; None while that is traced
 
-    def initial_values(self, count: int) -> AnyArray:
+    def initial_values(self, count: int) -> Numeric:
         """y, y', … at the start, shape (n, d), from conditions that involve no other point."""
         rows, xp = len(self.matrix), namespace(self.matrix, self.values)
         values = xp.broadcast_to(self.values.reshape(self.order, -1), (self.order, count))
@@ -107,7 +107,7 @@ class Conditions(NamedTuple):
         product = np.matmul if xp is np else matmul
         return product(inverse, values.reshape(rows, -1)).reshape(self.order, count)
 
-    def expand(self, count: int) -> tuple[AnyArray, AnyArray]:
+    def expand(self, count: int) -> tuple[Numeric, Numeric]:
         """The matrix (n, d, 2, n, d) and the values (n, d), for d = `count`."""
         order, matrix, values = self.order, self.matrix, self.values
         if len(matrix) != order * count:
@@ -128,7 +128,7 @@ def as_conditions(boundary: Boundary, order: int) -> Conditions:
     return Conditions(order, shape, matrix, values, at_start)
 
 
-def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:
+def _select(columns: list[int], values: tuple[NumbersLike, ...]) -> Boundary:
     arrays = [as_numbers(value, "boundary values") for value in values]
     shapes = {np.shape(array) for array in arrays} - {()}
     if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
@@ -142,17 +142,17 @@ def _select(columns: list[int], values: tuple[Any, ...]) -> Boundary:
     return kind(np.eye(2 * len(columns))[columns], as_array(rows, "boundary values"))
 
 
-def dirichlet(a: Any, b: Any) -> Boundary:
+def dirichlet(a: NumbersLike, b: NumbersLike) -> Boundary:
     """y(s) = a and y(e) = b, for order 2. Each value has shape () or, for a system, (d,)."""
     return _select([0, 2], (a, b))
 
 
-def neumann(a: Any, b: Any) -> Boundary:
+def neumann(a: NumbersLike, b: NumbersLike) -> Boundary:
     """y'(s) = a and y'(e) = b, for order 2. Each value has shape () or, for a system, (d,)."""
     return _select([1, 3], (a, b))
 
 
-def initial(*values: Any) -> Boundary:
+def initial(*values: NumbersLike) -> Boundary:
     """y(s), y'(s), …, as many as the order. Each value has shape () or, for a system, (d,)."""
     if not values:
         raise ValueError("`initial` needs y(s), y'(s), ... For order 0, leave `boundary` out.")

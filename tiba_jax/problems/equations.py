@@ -1,13 +1,15 @@
 """Equations of a whole order."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..numerics.arrays import (
-    AnyArray,
+    NumbersLike,
+    Numeric,
+    UserCallable,
     is_traced,
     namespace,
     to_working,
@@ -21,6 +23,7 @@ from .integrals import Delay, Fredholm, Integral
 from .intervals import as_breakpoints, as_interval, as_list, with_jumps_of_tables
 from .kernels import as_kernel, check_sees_the_past, split
 from .lowering.normal import (
+    AnyTerm,
     DelayTerm,
     Equation,
     EventTerm,
@@ -40,10 +43,10 @@ class Problem(Part):
     order: Any
     integrals: tuple[Integral | Delay, ...] = ()
     boundary: Boundary | None
-    history: Data = None
+    history: Data | None = None
     events: tuple[Jump | Event, ...] = ()
 
-    def _set_interval(self, interval: Any, breakpoints: Any) -> None:
+    def _set_interval(self, interval: NumbersLike, breakpoints: NumbersLike) -> None:
         self.interval = as_interval(interval)
         self.breakpoints = as_breakpoints(breakpoints, self.interval)
 
@@ -61,7 +64,7 @@ class Problem(Part):
         if boundary is not None:
             as_conditions(boundary, self.order)
 
-    def _set_history(self, history: Data) -> None:
+    def _set_history(self, history: Data | None) -> None:
         """Once the terms and the boundary are set."""
         self.history = None if history is None else as_data(history, "history")
         if not any(term.from_history for term in self.integrals):
@@ -96,7 +99,7 @@ class Problem(Part):
                 "a condition at the right end, fit the missing initial value with `calibrate`."
             )
 
-    def _set_events(self, events: Any) -> None:
+    def _set_events(self, events: object) -> None:
         """Likewise."""
         self.events = as_events(() if events is None else events, self._count(), self.interval)
         if self.events:
@@ -117,15 +120,15 @@ class Problem(Part):
         shape = conditions.shape or ()
         return Named("history", conditions.initial_values(int(np.prod(shape)))[0].reshape(shape))
 
-    def _ends(self) -> AnyArray:
+    def _ends(self) -> Numeric:
         """Unlike the edges, they are known beside traced breakpoints, and keep all their digits."""
         return namespace(self.interval).stack(self.interval)
 
-    def _edges(self) -> AnyArray:
+    def _edges(self) -> Numeric:
         points = [self.interval[0], *self.breakpoints, self.interval[1]]
         return namespace(points).stack([to_working(point) for point in points])
 
-    def _terms(self) -> list[Any]:
+    def _terms(self) -> list[AnyTerm]:
         listed, ends = enumerate(self.integrals), self._ends()
         terms = [term._lower(f"integrals[{index}].", ends) for index, term in listed]
         return [
@@ -143,7 +146,7 @@ class Problem(Part):
         return Equation(self._edges(), self.order, shape, conditions, *parts)
 
 
-def lower(problem: Any, name: str = "`problem`") -> Equation:
+def lower(problem: object, name: str = "`problem`") -> Equation:
     """The normal form of `problem`. Raises TypeError unless it is an equation."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -184,14 +187,14 @@ class VIDE(Problem):
     def __init__(
         self,
         *,
-        interval: Any,
+        interval: NumbersLike,
         boundary: Boundary,
         p: Data = 0,
         q: Data = 0,
         r: Data = 0,
         mu: Data = 1,
-        kernel: Any = None,
-        breakpoints: Any = (),
+        kernel: Data | Part | None = None,
+        breakpoints: NumbersLike = (),
     ) -> None:
         self.p, self.q = as_data(p, "p"), as_data(q, "q")
         self.r, self.mu = as_data(r, "r"), as_data(mu, "mu")
@@ -200,7 +203,7 @@ class VIDE(Problem):
         self._set_interval(interval, breakpoints)
         self._set_boundary(boundary)
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[AnyTerm]:
         if self.kernel is None:
             return []
         return [
@@ -242,13 +245,13 @@ class LinearIDE(Problem):
     def __init__(
         self,
         *,
-        interval: Any,
+        interval: NumbersLike,
         coefficients: Sequence[Data],
         integrals: Sequence[Integral | Delay] = (),
         forcing: Data = 0,
         boundary: Boundary | None = None,
-        history: Data = None,
-        breakpoints: Any = (),
+        history: Data | None = None,
+        breakpoints: NumbersLike = (),
         events: Sequence[Jump | Event] = (),
     ) -> None:
         listed = as_list(coefficients)
@@ -304,14 +307,14 @@ class NonlinearIDE(Problem):
     def __init__(
         self,
         *,
-        interval: Any,
+        interval: NumbersLike,
         order: int,
-        rhs: Callable[[Any, Any, Any], Any],
+        rhs: UserCallable,
         integrals: Sequence[Integral | Delay] = (),
         boundary: Boundary | None = None,
-        guess: Data = None,
-        history: Data = None,
-        breakpoints: Any = (),
+        guess: Data | None = None,
+        history: Data | None = None,
+        breakpoints: NumbersLike = (),
         events: Sequence[Jump | Event] = (),
     ) -> None:
         self.order = as_count(order, "order")
@@ -328,7 +331,7 @@ class NonlinearIDE(Problem):
 
 
 def as_integrals(
-    integrals: Any, order: int, remedy: str, interval: Any
+    integrals: object, order: int, remedy: str, interval: tuple[Numeric, Numeric]
 ) -> tuple[Integral | Delay, ...]:
     """The terms of an equation that has derivatives up to `order`."""
     terms = [integrals] if isinstance(integrals, Integral | Delay) else as_list(integrals)

@@ -1,18 +1,15 @@
 """Doses and events: points at which y jumps, or the solve ends."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from ..numerics.arrays import concrete, is_traced, namespace, to_working
+from ..numerics.arrays import NumbersLike, UserCallable, concrete, is_traced, namespace, to_working
 from ..numerics.conversion import as_count, as_numbers, as_points
 from ..tracing.sampling import Data, Named
 from .lowering.normal import EventTerm
 from .pytrees import Part, as_function
 
 
-def _as_rise(by: Any) -> Data:
+def _as_rise(by: Data | None) -> Data:
     return as_function(by, "by", "x, y") if callable(by) else as_numbers(by, "by")
 
 
@@ -27,7 +24,7 @@ class Jump(Part):
     _fields = ("at", "by")
     _static = ("derivative",)
 
-    def __init__(self, at: Any, by: Data, *, derivative: int = 0) -> None:
+    def __init__(self, at: NumbersLike, by: Data, *, derivative: int = 0) -> None:
         points = as_points(at, "at")
         if np.ndim(points) > 1:
             raise ValueError(f"`at` must be a number or a list, but has shape {np.shape(points)}.")
@@ -53,9 +50,9 @@ class Event(Part):
 
     def __init__(
         self,
-        condition: Callable[[Any, Any], Any],
+        condition: UserCallable,
         *,
-        by: Data = None,
+        by: Data | None = None,
         derivative: int = 0,
         direction: int = 0,
         stop: bool = False,
@@ -73,7 +70,7 @@ class Event(Part):
         return EventTerm(by, self.derivative, None, condition, self.direction, self.stop)
 
 
-def as_events(events: Any, conditions: int, interval: Any) -> tuple[Jump | Event, ...]:
+def as_events(events: object, conditions: int, interval: NumbersLike) -> tuple[Jump | Event, ...]:
     """The events of an equation that has that many initial `conditions` on each component."""
     listed = [events] if isinstance(events, Jump | Event) else events
     if not isinstance(listed, list | tuple) or not all(isinstance(e, Jump | Event) for e in listed):

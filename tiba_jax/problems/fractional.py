@@ -1,14 +1,22 @@
 """Fractional differential equations, and their form as integral equations."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..numerics.arrays import AnyArray, concrete, is_traced, namespace, to_working
+from ..numerics.arrays import (
+    NumbersLike,
+    Numeric,
+    UserCallable,
+    concrete,
+    is_traced,
+    namespace,
+    to_working,
+)
 from ..numerics.conversion import as_numbers, as_reals
 from ..tracing.sampling import Data, Named
 from .boundary import Boundary, as_conditions
@@ -44,13 +52,13 @@ class FractionalDE(Problem):
     def __init__(
         self,
         *,
-        interval: Any,
-        order: Any,
-        rhs: Callable[..., Any],
+        interval: NumbersLike,
+        order: NumbersLike,
+        rhs: UserCallable,
         boundary: Boundary,
         integrals: Sequence[Integral | Delay] = (),
-        history: Data = None,
-        breakpoints: Any = (),
+        history: Data | None = None,
+        breakpoints: NumbersLike = (),
         events: Sequence[Jump | Event] = (),
     ) -> None:
         self.order = as_reals(order, "order")
@@ -74,7 +82,7 @@ class FractionalDE(Problem):
         assert self.boundary is not None
         return len(self.boundary.matrix)
 
-    def _initial_values(self) -> AnyArray:
+    def _initial_values(self) -> Numeric:
         """y, y', … at the start, with shape (m,) or (m, d)."""
         boundary = self.boundary
         if not isinstance(boundary, Boundary):
@@ -101,14 +109,14 @@ class FractionalDE(Problem):
         if known is not None and np.ptp(known) == 0:
             order = known.reshape(-1)[0]
 
-        def taylor_plus_integral(x: AnyArray, _y: Any, memory: Any) -> AnyArray:
+        def taylor_plus_integral(x: Numeric, _y: Array, memory: Array) -> Numeric:
             total = memory[-1] + initial[0]
             for power in range(1, len(initial)):
                 term = initial[power] * (x - edges[0]) ** power / math.factorial(power)
                 total += jnp.where(order > power, term, 0)
             return total
 
-        def rate(t: AnyArray, y: Any, memory: Any) -> AnyArray:
+        def rate(t: Numeric, y: Array, memory: Array) -> Numeric:
             given = (t, y[0], memory) if self.integrals else (t, y[0])
             value = as_numbers(self.rhs(*given), "rhs(...)")
             if np.shape(value) != shape:
@@ -131,7 +139,7 @@ class FractionalDE(Problem):
         return Equation(edges, 0, shape, None, terms, law, self._events())
 
 
-def _reciprocal_gamma(order: AnyArray) -> AnyArray:
+def _reciprocal_gamma(order: Numeric) -> Numeric:
     if is_traced(order):
         return jnp.exp(-jax.lax.lgamma(order))
     return np.vectorize(lambda value: 1 / math.gamma(value) if value > 0 else np.nan)(order)

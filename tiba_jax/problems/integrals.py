@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..numerics.arrays import AnyArray, concrete, to_working
+from ..numerics.arrays import Numeric, UserCallable, concrete, to_working
 from ..numerics.conversion import as_count, as_numbers, as_reals
 from ..tracing.calls import calling
 from ..tracing.sampling import Data, Named
@@ -35,12 +35,12 @@ class Integral(Part):
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: Data | Part,
         *,
         derivative: int = 0,
         factor: Data = 1,
-        integrand: Callable[[Any, Any], Any] | None = None,
-        of: Data = None,
+        integrand: UserCallable | None = None,
+        of: Data | None = None,
         from_history: bool | None = None,
     ) -> None:
         self.kernel = as_kernel(kernel)
@@ -81,11 +81,11 @@ class Integral(Part):
         """Whether it reads y past x."""
         return False
 
-    def _on(self, interval: Any) -> "Integral":
+    def _on(self, interval: tuple[Numeric, Numeric]) -> "Integral":
         """This term in an equation on `interval`."""
         return self
 
-    def _lower(self, prefix: str, edges: AnyArray) -> Term:
+    def _lower(self, prefix: str, edges: Numeric) -> Term:
         term = Term(
             kernel_name=f"{prefix}kernel",
             kernel=split(self.kernel, edges[-1] - edges[0], self._looks_ahead()),
@@ -152,7 +152,7 @@ class Delay(Part):
 
     def __init__(
         self,
-        lag: Data = None,
+        lag: Data | None = None,
         *,
         derivative: int = 0,
         factor: Data = 1,
@@ -171,10 +171,10 @@ class Delay(Part):
         self.derivative = as_count(derivative, "derivative")
         self.factor = as_data(factor, "factor")
 
-    def _on(self, interval: Any) -> "Delay":
+    def _on(self, interval: tuple[Numeric, Numeric]) -> "Delay":
         return self
 
-    def _lower(self, prefix: str, edges: AnyArray) -> DelayTerm | VaryingDelayTerm:
+    def _lower(self, prefix: str, edges: Numeric) -> DelayTerm | VaryingDelayTerm:
         factor = Named(f"{prefix}factor", self.factor)
         if self.component is not None:
             factor = flat_factor(factor, np.shape(self.component))
@@ -206,7 +206,7 @@ def _as_lag(lag: Data) -> Data:
 class _OpenCaputo(Volterra):
     """A Caputo derivative of variable order, until an equation says where to find its ceiling."""
 
-    def _on(self, interval: Any) -> Volterra:
+    def _on(self, interval: tuple[Numeric, Numeric]) -> Volterra:
         alpha, middle = self.kernel.gamma, concrete(sum(interval) / 2)
         if middle is None:
             return caputo(alpha, factor=self.factor, derivative=_ceiling(None, None), of=self.of)
@@ -244,7 +244,7 @@ def _ceiling(known: np.ndarray | None, derivative: int | None) -> int:
 
 
 def caputo(
-    alpha: Any, *, factor: Data = 1, derivative: int | None = None, of: Data = None
+    alpha: Any, *, factor: Data = 1, derivative: int | None = None, of: Data | None = None
 ) -> Volterra:
     """factor(x) times the Caputo derivative of order `alpha` > 0, as a `Volterra` term.
 

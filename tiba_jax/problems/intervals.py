@@ -6,7 +6,8 @@ import numpy as np
 
 from ..numerics.arrays import (
     ENABLE_X64,
-    AnyArray,
+    NumbersLike,
+    Numeric,
     concrete,
     epsilon,
     is_traced,
@@ -20,7 +21,7 @@ from .lowering.normal import Equation
 _FEWEST_NUMBERS = 8  # in a stretch: points keep three away from each end
 
 
-def as_list(values: Any) -> list[Any] | None:
+def as_list(values: Any) -> list | None:
     """None unless `values` can be listed."""
     try:
         return list(values)
@@ -28,7 +29,7 @@ def as_list(values: Any) -> list[Any] | None:
         return None
 
 
-def as_interval(interval: Any) -> tuple[AnyArray, AnyArray]:
+def as_interval(interval: NumbersLike) -> tuple[Numeric, Numeric]:
     """The two ends, once they are checked."""
     ends = as_list(interval)
     if ends is None or len(ends) != 2:
@@ -56,7 +57,9 @@ def _has_room(start: float, end: float) -> bool:
     return float(reach) < float(limits.max) and width > _FEWEST_NUMBERS * float(limits.eps * reach)
 
 
-def as_breakpoints(breakpoints: Any, interval: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, ...]:
+def as_breakpoints(
+    breakpoints: NumbersLike, interval: tuple[Numeric, Numeric]
+) -> tuple[Numeric, ...]:
     """Those that are given, and if they are known, in order and each once."""
     listed = as_list(() if breakpoints is None else breakpoints)
     points = [as_real(p, "breakpoints") for p in ([breakpoints] if listed is None else listed)]

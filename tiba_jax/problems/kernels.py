@@ -1,10 +1,10 @@
 """Kernels: a known singular factor times a smooth function."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..numerics.arrays import AnyArray, concrete, namespace, to_working
+from ..numerics.arrays import NumbersLike, Numeric, UserCallable, concrete, namespace, to_working
 from ..numerics.conversion import as_real, as_reals
 from ..numerics.quadrature import Family
 from ..tracing.sampling import Data
@@ -28,11 +28,11 @@ class Convolution(Part):
     # These are known even where the ends are traced, as leaves of an argument of `jit`.
     _static = ("is_whole", "may_look_ahead")
 
-    def __init__(self, function: Data, *, support: Any = None) -> None:
+    def __init__(self, function: Data, *, support: NumbersLike | None = None) -> None:
         self.function = table = as_data(function, "function", "lag")
         self.is_whole = support is None
         self.support = _as_support((0, np.inf) if support is None else support)
-        first: AnyArray = -np.inf if self.is_whole else concrete(self.support[0])
+        first: Numeric | float | None = -np.inf if self.is_whole else concrete(self.support[0])
         if isinstance(table, Limited) and first == -np.inf:
             first = min(table.knots.start, 0)
         self.may_look_ahead = first is None or bool(first < 0)
@@ -44,11 +44,11 @@ class Convolution(Part):
         whole = f"Convolution(function={describe(self.function)})"
         return whole if self.is_whole else f"{whole[:-1]}, support={describe(self.support)})"
 
-    def _support_within(self, length: AnyArray, both_signs: bool) -> tuple | None:
+    def _support_within(self, length: Numeric | float, both_signs: bool) -> tuple | None:
         """The support, or None if it is known to hold every lag that such an interval has."""
         (low, high), table, least = self.support, self.function, -length if both_signs else 0
         if self.is_whole:
-            low, high = -np.inf if both_signs else 0.0, np.inf
+            low, high = cast(tuple, (-np.inf if both_signs else 0.0, np.inf))
         if isinstance(table, Limited) and not concrete(table.knots.reach[1] >= length):
             high = namespace(high).minimum(high, table.knots.end)
         if (
@@ -65,13 +65,13 @@ class Convolution(Part):
         return to_working(low), to_working(high)
 
 
-def convolution_in(kernel: Any) -> Convolution | None:
+def convolution_in(kernel: object) -> Convolution | None:
     """`kernel` itself or its smooth factor, if that is a `Convolution`."""
     smooth = kernel.smooth if isinstance(kernel, PowerKernel | LogKernel) else kernel
     return smooth if isinstance(smooth, Convolution) else None
 
 
-def check_sees_the_past(kernel: Any) -> None:
+def check_sees_the_past(kernel: object) -> None:
     """Raise ValueError if a kernel of Volterra's kind is given lags that it never has."""
     found = convolution_in(kernel)
     if found is None:
@@ -85,7 +85,7 @@ def check_sees_the_past(kernel: Any) -> None:
     check_covers(found.function, "function", found.support[0], found.support[0], "Use Fredholm.")
 
 
-def _as_support(support: Any) -> tuple[AnyArray, AnyArray]:
+def _as_support(support: Any) -> tuple[Numeric, Numeric]:
     try:
         low, high = support
     except (TypeError, ValueError) as error:
@@ -102,13 +102,13 @@ def _as_support(support: Any) -> tuple[AnyArray, AnyArray]:
     return low, high
 
 
-def _as_smooth(smooth: Data) -> Data:
+def _as_smooth(smooth: Data | None) -> Data | None:
     if smooth is None or isinstance(smooth, Convolution):
         return smooth
     return as_data(smooth, "smooth", "x, t")
 
 
-def as_exponent(value: Any, name: str) -> Data:
+def as_exponent(value: Data, name: str) -> Data:
     """An exponent or an order as numbers, or as a function of x."""
     return as_function(value, name, "x") if callable(value) else as_reals(value, name)
 
@@ -124,7 +124,7 @@ class PowerKernel(Part):
 
     _fields = ("gamma", "smooth")
 
-    def __init__(self, gamma: Any, smooth: Data = None) -> None:
+    def __init__(self, gamma: Data, smooth: Data | None = None) -> None:
         self.gamma = as_exponent(gamma, "gamma")
         self.smooth = _as_smooth(smooth)
         known = None if callable(gamma) else concrete(self.gamma)
@@ -140,7 +140,7 @@ class LogKernel(Part):
 
     _fields = ("smooth",)
 
-    def __init__(self, smooth: Data = None) -> None:
+    def __init__(self, smooth: Data | None = None) -> None:
         self.smooth = _as_smooth(smooth)
 
 
@@ -161,14 +161,14 @@ class SplitKernel(NamedTuple):
     """Any kernel as its singular family, that family's exponent, and its smooth factor."""
 
     family: Family
-    gamma: Data
-    smooth: Data
+    gamma: Any
+    smooth: Any
     lagged: bool  # whether `smooth` is that of a `Convolution`
     # The first and the last lag at which it acts, or None for all.
-    support: Any = None
+    support: tuple[Numeric, Numeric] | None = None
 
 
-def as_kernel(kernel: Any) -> Any:
+def as_kernel(kernel: Data | Part) -> Any:
     """`kernel` as one of the classes above, a function of (x, t), or numbers."""
     if isinstance(kernel, PowerKernel | LogKernel | CaputoKernel | Convolution):
         return kernel
@@ -177,14 +177,15 @@ def as_kernel(kernel: Any) -> Any:
     return as_data(kernel, "kernel", "x, t")
 
 
-def split(kernel: Any, length: AnyArray, both_signs: bool = False) -> SplitKernel:
+def split(kernel: Any, length: Numeric, both_signs: bool = False) -> SplitKernel:
     """Take `kernel` apart, for lags up to `length` that are positive or of `both_signs`."""
     family: Family = "plain"
     gamma, smooth = getattr(kernel, "gamma", 0.0) if isinstance(kernel, Part) else 0.0, kernel
     if isinstance(kernel, CaputoKernel):
         family, smooth = "caputo", 1.0
         if kernel.shift is not None:
-            gamma = lambda x: kernel.shift - as_reals(kernel.gamma(x), "alpha(x)")  # noqa: E731
+            alpha, shift = cast(UserCallable, kernel.gamma), kernel.shift
+            gamma = lambda x: shift - as_reals(alpha(x), "alpha(x)")  # noqa: E731
     elif isinstance(kernel, PowerKernel | LogKernel):
         family = "log" if isinstance(kernel, LogKernel) else "power"
         smooth = 1.0 if kernel.smooth is None else kernel.smooth
@@ -194,7 +195,7 @@ def split(kernel: Any, length: AnyArray, both_signs: bool = False) -> SplitKerne
     return SplitKernel(family, gamma, smooth, False)
 
 
-def is_admissible(family: Family, gamma: AnyArray) -> AnyArray:
+def is_admissible(family: Family, gamma: Numeric) -> Numeric:
     """Whether a traced exponent is one that the constructors would have accepted."""
     if family == "caputo":
         return (gamma >= -1) & (gamma < 0)

@@ -3,12 +3,12 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..numerics.arrays import AnyArray, concrete, namespace
+from ..numerics.arrays import Numeric, concrete, namespace
 from ..numerics.conversion import as_array, as_numbers, as_points
 from ..tracing.sampling import Data, Named
 
 
-def checked_lags(lags: AnyArray) -> AnyArray:
+def checked_lags(lags: Numeric) -> Numeric:
     """Real `lags` of any shape, once none is seen to read the future."""
     known = concrete(as_points(lags, "lag"))
     if known is not None and not (is_valid := (known >= 0) & (known < np.inf)).all():
@@ -19,7 +19,7 @@ def checked_lags(lags: AnyArray) -> AnyArray:
     return lags
 
 
-def as_links(lag: Data, component: ArrayLike) -> tuple[AnyArray, AnyArray]:
+def as_links(lag: Data | None, component: ArrayLike) -> tuple[Numeric, Numeric]:
     """The two as arrays of one shape."""
     if lag is None or callable(lag):
         raise TypeError(
@@ -46,7 +46,7 @@ def flat_factor(factor: Named, shape: tuple[int, ...]) -> Named:
     """With one axis for all the links, which have that `shape`."""
     name, data = factor
 
-    def flattened(values: AnyArray) -> AnyArray:
+    def flattened(values: Numeric) -> Numeric:
         if np.shape(values) not in ((), shape):
             raise ValueError(
                 f"`{name}` has shape {np.shape(values)}, but must be a scalar or have the shape of "

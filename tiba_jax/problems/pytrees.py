@@ -1,12 +1,13 @@
 """What all parts of a problem share: being a pytree, and taking input as people write it."""
 
 import inspect
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Self
 
 import jax
 import numpy as np
 
-from ..numerics.arrays import is_traced
+from ..numerics.arrays import UserCallable, is_traced
 from ..numerics.conversion import as_numbers
 from ..numerics.sparse import SparseMatrix, as_sparse, is_foreign_sparse
 from ..tracing.calls import Function
@@ -22,12 +23,12 @@ class Part:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[tuple[object, object]], tuple]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields]
         return children, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
+    def _unflatten(cls, structure: tuple, children: Iterable) -> Self:
         # JAX also builds trees from placeholders, so the checks of `__init__` must not run.
         part = object.__new__(cls)
         vars(part).update(zip(cls._fields + cls._static, (*children, *structure)))
@@ -39,11 +40,11 @@ class Part:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _is_empty(value: Any) -> bool:
+def _is_empty(value: object) -> bool:
     return value is None or (isinstance(value, tuple) and not value)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """`value` in few characters, for a repr."""
     if isinstance(value, tuple):
         return f"({', '.join(map(describe, value))})"
@@ -58,7 +59,7 @@ def describe(value: Any) -> str:
     return repr(value)
 
 
-def _needs_one_argument(function: Any) -> bool:
+def _needs_one_argument(function: Callable) -> bool:
     """Whether `function` asks for one argument, and a second would fill an optional one."""
     for follow in (False, True):
         try:
@@ -77,7 +78,7 @@ def _needs_one_argument(function: Any) -> bool:
     return False
 
 
-def as_function(function: Any, name: str, arguments: str) -> Any:
+def as_function(function: object, name: str, arguments: str) -> UserCallable:
     """`function` as a pytree, once it is seen to take `arguments`, such as "x, t"."""
     if not callable(function):
         raise TypeError(f"`{name}` must be a function of ({arguments}), not {function!r:.80}.")
@@ -106,7 +107,7 @@ def as_function(function: Any, name: str, arguments: str) -> Any:
     return Function(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def as_data(value: Any, name: str, arguments: str = "x") -> Data:
+def as_data(value: object, name: str, arguments: str = "x") -> Data:
     """A coefficient as a function of `arguments`, or as numbers."""
     if isinstance(value, Part) and not callable(value):
         raise TypeError(f"`{name}` must be a number or a function, not a {type(value).__name__}.")

@@ -1,13 +1,12 @@
 """A signal that is passed through a kernel."""
 
-from typing import Any
-
+from ..numerics.arrays import NumbersLike
 from ..tracing.sampling import Data, Named
 from .equations import Problem
 from .functions.signals import as_signal
 from .kernels import as_kernel, check_sees_the_past, split
-from .lowering.normal import Linear, Term
-from .pytrees import as_data
+from .lowering.normal import AnyTerm, Linear, Term
+from .pytrees import Part, as_data
 
 
 class Response(Problem):
@@ -23,14 +22,20 @@ class Response(Problem):
     boundary = None
 
     def __init__(
-        self, *, interval: Any, kernel: Any, signal: Data, offset: Data = 0, breakpoints: Any = ()
+        self,
+        *,
+        interval: NumbersLike,
+        kernel: Data | Part,
+        signal: Data,
+        offset: Data = 0,
+        breakpoints: NumbersLike = (),
     ) -> None:
         self.kernel = as_kernel(kernel)
         check_sees_the_past(self.kernel)
         self.signal, self.offset = as_data(signal, "signal"), as_data(offset, "offset")
         self._set_interval(interval, breakpoints)
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[AnyTerm]:
         ends = self._ends()
         term = Term("kernel", split(self.kernel, ends[1] - ends[0]), Named("the sign", -1.0))
         return [term.acting_on(as_signal(self.signal, "signal", 0, ends))]

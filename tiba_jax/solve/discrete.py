@@ -14,7 +14,7 @@ from ..methods.choice import check_method, default_method
 from ..methods.status import Status
 from ..methods.trials import Traits
 from ..numerics.arrays import (
-    AnyArray,
+    Numeric,
     is_traced,
     is_transformed,
     is_under_jit,
@@ -41,17 +41,17 @@ from .switches import Suspect, find_suspects, guarded
 _SPARE_ROOM = 4  # times the steps of a solve: a thousandth of its tolerance takes twice as many
 
 
-def solve_system(system: System, tol: AnyArray, estimate: bool = True) -> Found:
+def solve_system(system: System, tol: Numeric, estimate: bool = True) -> Found:
     """The function that is compiled."""
     found = system.solve(tol, estimate=estimate)
     return found._replace(status=needing_its_precision(found.status))
 
 
-def _solve_without_estimate(system: System, tol: AnyArray) -> Found:
+def _solve_without_estimate(system: System, tol: Numeric) -> Found:
     return solve_system(system, tol, estimate=False)
 
 
-def _run(solve: Callable[[System, AnyArray], Found], system: System, tol: AnyArray) -> Found:
+def _run(solve: Callable[[System, Numeric], Found], system: System, tol: Numeric) -> Found:
     """Compile and call `solve`, as suits the platform."""
     platform, load = platform_of((system, tol)), system.workload()
     options = compiler_options(platform, load)
@@ -74,14 +74,14 @@ class Discrete:
     has_tables: bool = static()
     traits: Traits = static()
     system: System
-    unit: AnyArray  # of y in the system, or None for 1
+    unit: Numeric | None  # of y in the system, or None for 1
     suspects: list[Suspect]  # of jumping
 
-    def tolerance(self, tol: AnyArray) -> AnyArray:
+    def tolerance(self, tol: Numeric | float | None) -> Numeric:
         """`tol`, or for None its default."""
         return to_working(default_tolerance(self.has_tables) if tol is None else tol)
 
-    def solve(self, tol: AnyArray, estimate: bool = True) -> Solution:
+    def solve(self, tol: Numeric | float | None, estimate: bool = True) -> Solution:
         """Solve, leaving any failure in the status. A method may skip the `estimate`."""
         run = solve_system if estimate else _solve_without_estimate
         found = _run(run, self.system, self.tolerance(tol))
@@ -92,7 +92,7 @@ class Discrete:
         parts = found.estimate, status, found.series, found.errors, scale
         return Solution(self.method, self.order, self.signature.shape, *parts)
 
-    def solve_sparingly(self, tol: AnyArray) -> Solution:
+    def solve_sparingly(self, tol: Numeric | float | None) -> Solution:
         """As `solve`, but on concrete values with no more room for steps than proves needed.
 
         Its method then has room to spare, for problems that are like this one.
@@ -135,7 +135,7 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
     return Discrete(method, order, signature, bool(equation.tables), traits, system, unit, suspects)
 
 
-def attempt(equation: Equation, method: Method | None, tol: AnyArray) -> Attempt:
+def attempt(equation: Equation, method: Method | None, tol: Numeric | float | None) -> Attempt:
     """Solve, leaving any failure in the status."""
     discrete = discretise(equation, method)
     solution, limit = discrete.solve_sparingly(tol), discrete.tolerance(tol)

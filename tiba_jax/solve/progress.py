@@ -3,7 +3,7 @@
 import sys
 import threading
 import time
-from typing import Any, Self
+from typing import Self, TextIO
 
 import jax
 
@@ -12,7 +12,7 @@ _REDRAW = 0.5
 _FIRST_LINE = 10.0  # in a log file, where each further line waits three times as long
 
 
-def _is_watched(stream: Any) -> bool:
+def _is_watched(stream: TextIO) -> bool:
     """Whether `stream` is a terminal or a notebook."""
     is_notebook = type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo"))
     return is_notebook or bool(getattr(stream, "isatty", bool)())
@@ -71,7 +71,7 @@ class Progress:
             self._thread.start()
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self._finished.set()
         if self._thread.ident is None:
             return

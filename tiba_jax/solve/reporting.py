@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..methods.base import System
 from ..methods.status import ROUGH, Status, has_values
 from ..methods.trials import Traits
-from ..numerics.arrays import ENABLE_X64, AnyArray, concrete, epsilon, real_dtype
+from ..numerics.arrays import ENABLE_X64, Numeric, concrete, epsilon, real_dtype
 from ..problems.lowering.normal import Equation
 from .solution import Solution
 
@@ -34,7 +34,7 @@ def default_tolerance(has_tables: bool) -> float:
     return _TABLE_TOLERANCE if has_tables else math.sqrt(epsilon())
 
 
-def as_tolerance(tol: AnyArray) -> AnyArray:
+def as_tolerance(tol: Numeric | float | None) -> Any:
     """`tol` once it is checked. None stays, for the problem to decide."""
     if tol is None:
         return None
@@ -62,7 +62,7 @@ class Attempt(NamedTuple):
     system: System
     traits: Traits
     equation: Equation
-    tol: AnyArray
+    tol: Numeric
 
 
 _GRID_MAY_HELP = (

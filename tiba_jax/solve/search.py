@@ -1,14 +1,13 @@
 """The one search for a method that meets a tolerance, and `solve_adaptive`."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
-from ..methods.base import Method
+from ..methods.base import Method, Series
 from ..methods.choice import first_method
 from ..methods.settings import as_size
-from ..methods.status import Status, has_values
+from ..methods.status import Errors, Status, has_values
 from ..methods.trials import USUAL_MAX_SIZE, Outcome, Traits, Trials
 from ..numerics.arrays import is_traced, rounding_level
 from ..numerics.conversion import as_count
@@ -41,12 +40,12 @@ class Search(Trials):
         return self.best is outcome
 
 
-def details_of(solution: Solution) -> tuple[Any, Any]:
+def details_of(solution: Solution) -> tuple[Errors | None, Series]:
     """What the search needs, beyond the status and the estimate, to move the cuts."""
     return solution._errors, solution._series
 
 
-def steps_of(solution: Solution, stretches: int) -> Any:
+def steps_of(solution: Solution, stretches: int) -> Array:
     """(stretches,): how many steps begin in each equal part of the interval."""
     return solution._series.steps_by_stretch(stretches)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,11 @@ from jax.typing import ArrayLike
 from ..methods.base import Method, Series
 from ..methods.status import Errors, Status, has_values
 from ..numerics.arrays import (
-    AnyArray,
+    Numeric,
     concrete,
     is_traced,
     is_transformed,
+    modulus,
     record,
     static,
     to_working,
@@ -52,7 +52,7 @@ class Solution:
     status: Array
     _series: Series
     _errors: Errors | None  # of a dense method, for the search
-    _scale: Array | None = None  # a factor on the series
+    _scale: Numeric | None = None  # a factor on the series
     # By derivative, the size of a made-up error, which shows what an observable makes of one.
     _probes: dict[int, Array] | None = None
 
@@ -62,7 +62,7 @@ class Solution:
         return self.status == Status.OK.value
 
     @property
-    def interval(self) -> tuple[Array, Array]:
+    def interval(self) -> tuple[Numeric, Numeric]:
         """The two ends."""
         return self._series.anchors[..., 0], self._series.anchors[..., -1]
 
@@ -138,13 +138,15 @@ def _unless_failed(status: Array, event_times: tuple[Array, ...]) -> list[Array]
     return [times * usable.astype(times.dtype) for times in event_times]
 
 
-def is_inside(x: AnyArray, start: AnyArray, end: AnyArray) -> AnyArray:
+def is_inside(x: Numeric, start: Numeric, end: Numeric) -> Numeric:
     """Which points lie in the interval."""
-    slack = 2 * np.finfo(start.dtype).eps * (abs(start) + abs(end))  # as `linspace` can leave
+    slack = (
+        2 * np.finfo(start.dtype).eps * (modulus(start) + modulus(end))
+    )  # as `linspace` can leave
     return (x >= start - slack) & (x <= end + slack)
 
 
-def check_inside(x: AnyArray, interval: tuple[AnyArray, AnyArray], name: str) -> None:
+def check_inside(x: Numeric, interval: tuple[Numeric, Numeric], name: str) -> None:
     """Raise ValueError if a concrete point lies outside the interval."""
     x, start, end = (np.asarray(to_working(value)) for value in (x, *interval))
     outside = x[~is_inside(x, start, end)]
@@ -163,7 +165,7 @@ def _evaluate(
 
 
 def _in_few_lengths(
-    evaluate: Callable[[AnyArray], Array], points: np.ndarray, shape: tuple[int, ...]
+    evaluate: Callable[[Numeric], Array], points: np.ndarray, shape: tuple[int, ...]
 ) -> Array:
     """At concrete points, padded: each length is a program, which takes up to 9 MB for good."""
     count = points.size
@@ -186,13 +188,13 @@ def _values(
     return values * jnp.where(usable, 1, jnp.nan)[:, None].astype(x.dtype)
 
 
-def _rough_wave(x: Array, interval: tuple[Array, Array], components: int) -> Array:
+def _rough_wave(x: Array, interval: tuple[Numeric, Numeric], components: int) -> Array:
     """(n, d), of size 1. Like an error, it does not cancel between two points or components."""
     share = jax.lax.stop_gradient((jnp.ravel(x) - interval[0]) / (interval[1] - interval[0]))
     return jnp.cos(_WAVES * share[:, None] * unequal_weights(components + 1)[None, 1:])
 
 
-def error_scale(solution: Solution, derivative: int) -> Array:
+def error_scale(solution: Solution, derivative: int) -> Numeric:
     """The error in that derivative, or for −1 the integral, per unit of `error_estimate`."""
     solution = jax.lax.stop_gradient(solution)
     size = solution._series.size(max(derivative, 0))
@@ -201,7 +203,7 @@ def error_scale(solution: Solution, derivative: int) -> Array:
     return size * (end - start if derivative < 0 else _LOST**derivative)
 
 
-def with_probes_of(solution: Solution, size: Callable[[int], Any]) -> Solution:
+def with_probes_of(solution: Solution, size: Callable[[int], Array]) -> Solution:
     """`solution`, with a made-up error of size(derivative) in whatever is asked of it."""
     derivatives = range(-1, max(solution.order, 1) + 1)
     return replace(solution, _probes={derivative: size(derivative) for derivative in derivatives})

@@ -14,12 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..methods.base import Found, States
 from ..methods.status import Status, has_values
 from ..numerics.arrays import (
     GOLDEN,
-    AnyArray,
+    Numeric,
+    PointFunction,
+    PyTree,
     epsilon,
     is_under_jit,
     namespace,
@@ -55,10 +58,10 @@ class Suspect:
     along: int | None = static()  # the argument that is x or t, and so may be on a breakpoint
     function: Any
     line: tuple  # the first and the last value of each argument, unless it is a function of y
-    is_hidden: AnyArray = False  # whether a jump lies on an anchor that moves with something else
+    is_hidden: ArrayLike = False  # whether a jump lies on an anchor that moves with something else
 
 
-def _if_it_may_jump(named: Named, ends: AnyArray, *states: Any) -> Any:
+def _if_it_may_jump(named: Named, ends: Numeric, *states: PyTree) -> PointFunction | None:
     """The function of one coordinate between `ends`, in a form that `jit` can call, or None."""
     if not callable(named.value) or isinstance(named.value, Table):
         return None
@@ -77,7 +80,7 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
     signature, edges, law = equation.signature, equation.edges, equation.law
     start, end, found = edges[0], edges[-1], []
 
-    def add(named: Named, first: AnyArray, last: AnyArray, along: int | None) -> None:
+    def add(named: Named, first: Numeric, last: Numeric, along: int | None) -> None:
         ends = to_working(namespace(first, last).stack([first, last]))
         line = strictly_inside(ends, first, last, steps=3)
         found.append(Suspect(None, False, along, _if_it_may_jump(named, ends), (line,)))
@@ -97,7 +100,10 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
             add(term.smooth, first, xp.minimum(last, xp.maximum(first, 0) + equation.length), None)
         elif callable(term.kernel.smooth):
             traced = unless_it_needs_points(partial(trace_everywhere, *term.smooth[::-1], 2), edges)
-            ends, kernel = edges[:: len(edges) - 1], Vmapped(traced) if may_jump(traced) else None
+            ends, kernel = (
+                edges[:: len(edges) - 1],
+                Vmapped(traced) if traced and may_jump(traced) else None,
+            )
             fixed, varied = (strictly_inside(ends, start, end, steps) for steps in (1, 3))
             found.append(Suspect(None, False, 0, kernel, (varied, fixed[np.array([0, 0])])))
             found.append(Suspect(None, False, 1, kernel, (fixed[np.array([1, 1])], varied)))
@@ -123,7 +129,7 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
     return [replace(one, is_hidden=is_hidden) for one in found if one.function is not None]
 
 
-def _path(suspect: Suspect, signature: Signature, states: States) -> tuple[list, AnyArray]:
+def _path(suspect: Suspect, signature: Signature, states: States) -> tuple[list, Numeric | float]:
     """The arguments at a row of points, and how many of those count."""
     if suspect.term is None:
         shares = to_working(np.linspace(0, 1, _SCAN_POINTS))
@@ -136,8 +142,8 @@ def _misleads(
     suspect: Suspect,
     places: list[int],
     path: list,
-    count: AnyArray,
-    anchors: Array,
+    count: Numeric | float,
+    anchors: Numeric,
     anchors_move: bool,
 ) -> Array:
     """Whether it has a jump that moves unlike the panels. Its leaves at `places` move."""
@@ -145,7 +151,7 @@ def _misleads(
     coordinates = len(suspect.line) or 1
     slack = _ON_AN_ANCHOR * epsilon() * jnp.max(jnp.abs(anchors))
 
-    def twin(*arguments: Any) -> Array:
+    def twin(*arguments: PyTree) -> Array:
         states = jax.vmap(nudged)(arguments[coordinates:]) if suspect.term is not None else ()
         return shifted(*arguments[:coordinates], *states)
 
@@ -172,7 +178,7 @@ def guarded(signature: Signature, suspects: list[Suspect], found: Found) -> tupl
     return found.status, jnp.ones((), real_dtype())
 
 
-def _guarded_jvp(signature: Signature, primals: Any, tangents: Any) -> Any:
+def _guarded_jvp(signature: Signature, primals: tuple, tangents: tuple) -> tuple:
     (suspects, found), (status, one) = jax.lax.stop_gradient(primals), guarded(signature, *primals)
     anchors_move, is_lost = bool(moving(tangents[1].series.anchors)), jnp.asarray(False)
     for suspect, tangent in zip(suspects, tangents[0]):

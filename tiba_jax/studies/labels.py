@@ -1,10 +1,11 @@
 """Parameters in pandas objects, which a model may read by label or by position."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
 
+from ..numerics.arrays import PyTree
 from ..numerics.conversion import as_numbers
 
 _Result = TypeVar("_Result")
@@ -14,7 +15,7 @@ _Result = TypeVar("_Result")
 class Labelled(dict):
     """A dict that keeps its order as a pytree, and whose entries are attributes too."""
 
-    def __getattr__(self, label: str) -> Any:
+    def __getattr__(self, label: str) -> object:
         if label not in self:
             raise AttributeError(f"There is no parameter `{label}`, only {list(self)}.")
         return self[label]
@@ -24,7 +25,7 @@ class Labelled(dict):
         return [(jax.tree_util.DictKey(label), self[label]) for label in self], tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, labels: tuple, entries: Any) -> "Labelled":
+    def tree_unflatten(cls, labels: tuple, entries: Iterable) -> "Labelled":
         """The inverse of `tree_flatten_with_keys`."""
         return cls(zip(labels, entries))
 
@@ -47,7 +48,7 @@ def _shadows_an_attribute(table: Any) -> bool:
     return any(hasattr(jax.Array, label) for label in table.axes[-1])
 
 
-def by_position_or_label(prepare: Callable[[Any], _Result], tree: Any, axes: int) -> _Result:
+def by_position_or_label(prepare: Callable[..., _Result], tree: PyTree, axes: int) -> _Result:
     """prepare(tree), where a pandas object is an array, or if the model fails on that, a dict.
 
     The dict goes first where an array would answer to one of the labels.

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
+from ..numerics.arrays import PyTree
 from ..problems.equations import Problem, lower
 from ..problems.lowering.normal import Equation
 from ..tracing.exceptions import ExceptionWatch, SwallowedError
 
 
-def call_model(model: Callable[[Any], Any], params: Any, name: str = "model") -> Any:
+def call_model(model: Callable[..., object], params: PyTree, name: str = "model") -> Any:
     """model(params), unless it catches an error about a traced parameter."""
     try:
         with ExceptionWatch(), jax.default_matmul_precision("highest"):
@@ -19,7 +21,7 @@ def call_model(model: Callable[[Any], Any], params: Any, name: str = "model") ->
         raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
 
 
-def lower_model(model: Callable[[Any], Any], params: Any) -> tuple[list[Equation], Any]:
+def lower_model(model: Callable[..., object], params: PyTree) -> tuple[list[Equation], PyTreeDef]:
     """The equation of each experiment, and the structure in which the model gives them."""
     result = call_model(model, params)
     problems, structure = jax.tree.flatten(result, is_leaf=lambda p: isinstance(p, Problem))

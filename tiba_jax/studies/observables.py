@@ -1,13 +1,18 @@
 """What was measured of a solution, if that is not y itself."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import AnyArray, namespace, real_dtype, record, to_working
+from ..numerics.arrays import (
+    Numeric,
+    PyTree,
+    UserCallable,
+    namespace,
+    real_dtype,
+    record,
+    to_working,
+)
 from ..numerics.conversion import as_numbers
 from ..problems.pytrees import as_function
 from ..solve.solution import Solution, error_scale, with_probes_of
@@ -18,15 +23,13 @@ from .models import call_model
 _LEAST_ERROR, _TOLERANCES = 1e-5, 10  # relative: an observable within either has lost nothing
 
 
-def check_observe(observe: Any) -> None:
+def check_observe(observe: object) -> None:
     """Raise TypeError unless `observe` is None or takes the right arguments."""
     if observe is not None:
         as_function(observe, "observe", "y, x, params")
 
 
-def call_observe(
-    observe: Callable[..., Any], solution: Solution, x: AnyArray, params: Any
-) -> Array:
+def call_observe(observe: UserCallable, solution: Solution, x: Numeric, params: PyTree) -> Array:
     """observe(solution, x, params) as one array of floats."""
     try:
         found = call_model(lambda own: observe(solution, x, own), params, "observe")
@@ -45,7 +48,7 @@ class Observer:
     traced: Traced  # of the probes' sizes, and the solution
 
     @property
-    def value(self) -> Any:
+    def value(self) -> jax.ShapeDtypeStruct:
         """The shape and the type of the observable."""
         return self.traced.shapes
 
@@ -63,7 +66,7 @@ class Observer:
 
 
 def trace_observer(
-    observe: Callable[..., Any], solution: Solution, x: AnyArray, params: Any
+    observe: UserCallable, solution: Solution, x: Numeric, params: PyTree
 ) -> Observer:
     """Trace `observe` as it is now, for solutions with the shapes of that one."""
 
@@ -73,6 +76,6 @@ def trace_observer(
     return Observer(trace(observed, [to_working(0.0)] * (max(solution.order, 1) + 2), solution))
 
 
-def loses_digits(error: AnyArray, size: AnyArray, tol: AnyArray) -> AnyArray:
+def loses_digits(error: Numeric, size: Numeric, tol: Numeric) -> Numeric:
     """Whether that error is too much in an observable of that size."""
     return error > namespace(tol).maximum(_TOLERANCES * tol, _LEAST_ERROR) * size

@@ -12,7 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.arrays import AnyArray, is_traced, namespace, real_dtype, record, static
+from ..numerics.arrays import (
+    NumbersLike,
+    Numeric,
+    PyTree,
+    Tree,
+    UserCallable,
+    is_traced,
+    namespace,
+    real_dtype,
+    record,
+    static,
+)
 from ..numerics.conversion import as_numbers
 from ..numerics.knots import Knots
 from ..numerics.splines import TABLE_LOOKUP
@@ -101,7 +112,7 @@ def note_table(knots: Knots, at_traced_points: bool = False) -> None:
         read.setdefault(_caller.get(), {})[knots] = None
 
 
-def unless_it_needs_points(traced_call: Callable[[], Any], points: Any) -> Any:
+def unless_it_needs_points(traced_call: Callable[[], Tree], points: PyTree) -> Tree | None:
     """traced_call(), or None if a function needs concrete points, and `points` are that."""
     try:
         return traced_call()
@@ -118,8 +129,8 @@ class _Trace(NamedTuple):
     tables: tuple[Knots, ...]
 
 
-def _trace_with_tables(function: Callable[..., Any], name: str, *arguments: Any) -> _Trace:
-    def watched(*given: Any) -> AnyArray:
+def _trace_with_tables(function: UserCallable, name: str, *arguments: PyTree) -> _Trace:
+    def watched(*given: PyTree) -> Numeric:
         with ExceptionWatch():
             value = function(*given)
         return as_numbers(value, f"{name}(...)")
@@ -144,12 +155,12 @@ class UserFunction:
     A new one is made for every solve, so that no edit to a closure or an array can be missed.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: UserCallable) -> None:
         self.function = function
         self.gives_jax_arrays: bool | None = None  # at a concrete point, once that has been tried
         self._traces: dict[Hashable, _Trace | Refusal] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         """Call the function, or for tracers its trace, if there is one for their types."""
         if all(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             known = self._traces.get(_types_of(arguments))
@@ -157,7 +168,7 @@ class UserFunction:
                 return _noted(known)(*arguments)
         return self.function(*arguments)
 
-    def traced(self, name: str, coordinates: int, *states: Any) -> Traced:
+    def traced(self, name: str, coordinates: int, *states: PyTree) -> Traced:
         """As `trace_everywhere`. A failure too is kept, and raised again."""
         arguments = (*np.zeros(coordinates, real_dtype()), *states)
         key = _types_of(arguments)
@@ -192,7 +203,7 @@ def _noted(known: _Trace) -> Traced:
 
 
 def trace_everywhere(
-    function: Callable[..., Any], name: str, coordinates: int, *states: Any
+    function: UserCallable, name: str, coordinates: int, *states: PyTree
 ) -> Traced:
     """function(*point, *states) for any point. Raises if it needs a concrete one."""
     own = function if isinstance(function, UserFunction) else UserFunction(function)
@@ -200,11 +211,11 @@ def trace_everywhere(
 
 
 def trace_at(
-    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+    function: UserCallable, name: str, columns: list[np.ndarray], *states: PyTree
 ) -> list[Traced]:
     """function(*point, *states) as a function of the states, at each concrete point."""
 
-    def at_points(*state: Any) -> list[AnyArray]:
+    def at_points(*state: PyTree) -> list[Numeric]:
         with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
             values = (at_concrete_point(function, point, *state) for point in zip(*columns))
             return [as_numbers(value, f"{name}(...)") for value in values]
@@ -216,7 +227,7 @@ def trace_at(
     return traces
 
 
-def at_concrete_point(function: Callable[..., Any], point: tuple, *states: Any) -> Any:
+def at_concrete_point(function: UserCallable, point: tuple, *states: PyTree) -> NumbersLike:
     """function(*point, *states), with the results of NumPy where `math` would raise."""
     try:
         return function(*point, *states)
@@ -234,8 +245,8 @@ class _PointGroup:
     points: tuple[int, ...] = static()
     traced: Traced
 
-    def __call__(self, states: Any) -> Array:
-        def at_point(numbers: tuple[Array, ...], state: Any) -> Array:
+    def __call__(self, states: PyTree) -> Array:
+        def at_point(numbers: tuple[Numeric, ...], state: PyTree) -> Array:
             return Traced(self.traced.operations, self.traced.result, numbers)(state)
 
         own = jax.tree.map(lambda state: state[np.array(self.points)], states)
@@ -251,10 +262,10 @@ class _PointByPoint:
     branches: tuple[_PointGroup, ...]
 
     @property
-    def value(self) -> Any:
+    def value(self) -> jax.ShapeDtypeStruct:
         return self.branches[0].traced.shapes
 
-    def __call__(self, *states: Any) -> Array:
+    def __call__(self, *states: PyTree) -> Array:
         order = np.argsort(np.concatenate([branch.points for branch in self.branches]))
         return jnp.concatenate([branch(states) for branch in self.branches])[order]
 
@@ -264,14 +275,14 @@ class _Whole:
     """A function that was traced once for all points."""
 
     traced: Traced
-    x: AnyArray
+    x: Numeric
 
     @property
-    def value(self) -> Any:
+    def value(self) -> jax.ShapeDtypeStruct:
         """The shape and the type at one point."""
         return self.traced.shapes
 
-    def __call__(self, *states: Any) -> Array:
+    def __call__(self, *states: PyTree) -> Array:
         return jax.vmap(self.traced)(self.x, *states)
 
 
@@ -279,7 +290,7 @@ class _Whole:
 Program = _Whole | _PointByPoint
 
 
-def make_program(function: Callable[..., Any], name: str, x: AnyArray, *states: Any) -> Program:
+def make_program(function: UserCallable, name: str, x: Numeric, *states: PyTree) -> Program:
     """function(x, *states) at the points `x` (n,), for states like these at one point."""
     if traced := unless_it_needs_points(partial(trace_everywhere, function, name, 1, *states), x):
         return _Whole(traced, x)
@@ -288,10 +299,10 @@ def make_program(function: Callable[..., Any], name: str, x: AnyArray, *states: 
 
 
 def trace_each_point(
-    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+    function: UserCallable, name: str, columns: list[np.ndarray], *states: PyTree
 ) -> Program:
     """Points with the same operations share them, so the program stays small."""
-    groups: dict[Any, dict[int, Traced]] = {}
+    groups: dict[tuple, dict[int, Traced]] = {}
     for index, traced in enumerate(trace_at(function, name, columns, *states)):
         groups.setdefault(traced.form, {})[index] = traced
     branches = []
@@ -310,10 +321,10 @@ def trace_each_point(
 class Function:
     """A plain callable as a pytree without leaves, so that a problem's leaves are its numbers."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: UserCallable) -> None:
         self.function = function
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         """Call the function."""
         return self.function(*arguments)
 

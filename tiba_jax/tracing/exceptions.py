@@ -6,6 +6,7 @@ result shows that. So exceptions are watched as they pass through the function's
 
 import functools
 import sys
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -72,7 +73,7 @@ class ExceptionWatch:
         self._other: Any = outer._other if isinstance(outer, ExceptionWatch) else self._previous
         sys.settrace(self._on_call)
 
-    def __exit__(self, kind: type | None, *_: Any) -> None:
+    def __exit__(self, kind: type | None, *_: object) -> None:
         if sys.gettrace() == self._on_call:  # else a debugger has started or stopped meanwhile
             sys.settrace(self._previous)
         if kind is None and self._caught is not None:
@@ -82,7 +83,7 @@ class ExceptionWatch:
                 "with jax.numpy (jnp.where for a fallback), without `try`."
             ) from self._caught
 
-    def _on_call(self, frame: FrameType, event: Any, details: Any) -> Any:
+    def _on_call(self, frame: FrameType, event: str, details: tuple) -> Callable | None:
         follower = None
         if self._other is not None:
             own = sys.gettrace()
@@ -92,7 +93,7 @@ class ExceptionWatch:
             return follower
         frame.f_trace_lines = follower is not None
 
-        def on_event(frame: FrameType, event: Any, details: Any) -> Any:
+        def on_event(frame: FrameType, event: str, details: tuple) -> Callable | None:
             nonlocal follower
             if event == "exception" and _concerns_a_tracer(details[1]):
                 self._caught = self._caught or details[1]

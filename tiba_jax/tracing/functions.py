@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 
 from ..numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PointFunction,
+    PyTree,
     concrete,
     is_traced,
     namespace,
@@ -29,7 +31,7 @@ from ..numerics.sparse import SparseMatrix
 from .calls import Function, UserFunction, calling, trace_everywhere, unless_it_needs_points
 from .exceptions import RefusedType
 from .sampling import Named, call_concretely, plain_values, sample_kernel
-from .tabulation import read, tabulate
+from .tabulation import Tabulated, read, tabulate
 from .traces import Traced
 
 _CHECKS_IN_A_CALLBACK = 8
@@ -48,9 +50,9 @@ _SAME_VALUE = 1e-12  # relative: NumPy sums an array in another order than singl
 class Constant:
     """Numbers, with one leading axis of length 1 in place of the points."""
 
-    value: AnyArray | SparseMatrix  # which has none
+    value: Any  # which has none
 
-    def __call__(self, *_: Array) -> Array | SparseMatrix:
+    def __call__(self, *_: Numeric) -> Array | SparseMatrix:
         return self.value if isinstance(self.value, SparseMatrix) else jnp.asarray(self.value)[None]
 
 
@@ -60,7 +62,7 @@ class Vmapped:
 
     traced: Traced
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: PyTree) -> Numeric:
         return jax.vmap(self.traced)(*arguments)
 
 
@@ -69,14 +71,14 @@ class OfLag:
     """A kernel k(x, t) that depends on x − t alone, from its table in x at t = `start`."""
 
     rounds_lags = True
-    table: Any
-    start: AnyArray
+    table: Tabulated
+    start: Numeric
 
     @property
-    def error(self) -> AnyArray:
+    def error(self) -> Numeric | float:
         return self.table.error
 
-    def __call__(self, lags: Array) -> Array:
+    def __call__(self, lags: Numeric) -> Numeric:
         return self.table(self.start + lags)
 
 
@@ -97,7 +99,7 @@ class OnHost:
         values = np.ascontiguousarray(values, self.value.dtype)
         return values.view(np.uint8).reshape(*points[0].shape, -1)
 
-    def __call__(self, x: Array, t: Array) -> Array:
+    def __call__(self, x: Numeric, t: Array) -> Numeric:
         # The callback's thread does not see `jax.enable_x64`, so the numbers travel as bytes.
         points = (point[..., None].view(np.uint8) for point in jax.lax.stop_gradient((x, t)))
         length = self.value.size * self.value.dtype.itemsize
@@ -107,14 +109,14 @@ class OnHost:
         return found.view(self.value.dtype).reshape(x.shape + self.value.shape)
 
 
-def varies(function: Any) -> bool:
+def varies(function: object) -> bool:
     """Whether a function of x may depend on x."""
     if isinstance(function, Vmapped):
         return function.traced.reads(0)
     return not isinstance(function, Constant)
 
 
-def _spread_points(count: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spread_points(count: int, edges: Numeric) -> tuple[np.ndarray, np.ndarray]:
     """Scattered pairs t < x, with lags and with t of every scale."""
     first, second, third = (np.arange(1, count + 1) * step % 1 for step in _SPREAD)
     powers = np.where(third < 0.5, 1, _CROWDING)
@@ -126,7 +128,7 @@ def _spread_points(count: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _traced_or_none(
-    named: Named, edges: AnyArray, coordinates: int, *states: Any
+    named: Named, edges: Numeric, coordinates: int, *states: PyTree
 ) -> Vmapped | None:
     """None if the function needs concrete points, and can have them."""
     attempt = partial(trace_everywhere, named.value, named.name, coordinates, *states)
@@ -145,7 +147,7 @@ def _traced_or_none(
     return Vmapped(traced)
 
 
-def _with_knots(name: str, edges: np.ndarray, tables: tuple[Knots, ...]) -> np.ndarray:
+def _with_knots(name: str, edges: Numeric, tables: tuple[Knots, ...]) -> np.ndarray:
     if sum(map(len, tables)) > _MOST_TABULATED_KNOTS:
         raise RefusedType(
             f"`{name}` reads a long Table and needs a concrete point, for NumPy or an `if`. Write "
@@ -156,8 +158,8 @@ def _with_knots(name: str, edges: np.ndarray, tables: tuple[Knots, ...]) -> np.n
 
 
 def function_of_x(
-    named: Named, edges: AnyArray, *states: Any, tables: tuple[Knots, ...] = ()
-) -> Any:
+    named: Named, edges: Numeric, *states: PyTree, tables: tuple[Knots, ...] = ()
+) -> PointFunction:
     """function(x, *states) between the first and the last of `edges`. It reads `tables`."""
     if isinstance(named.value, SparseMatrix):
         return Constant(replace(named.value, values=to_working(named.value.values)))
@@ -168,7 +170,7 @@ def function_of_x(
     )
 
 
-def _depends_on_the_lag_alone(named: Named, edges: np.ndarray, first: float) -> bool:
+def _depends_on_the_lag_alone(named: Named, edges: Numeric, first: float) -> bool:
     def readings(x: np.ndarray, t: np.ndarray) -> list:
         return read(named.value, named.name, [x, t])
 
@@ -189,7 +191,7 @@ def _depends_on_the_lag_alone(named: Named, edges: np.ndarray, first: float) -> 
     )
 
 
-def _lags_within(edges: AnyArray, support: Any) -> AnyArray:
+def _lags_within(edges: Numeric, support: tuple[Numeric, Numeric] | None) -> Numeric:
     """The first and the last lag at which a kernel can be called, as far as that is known."""
     first, last = (
         widest if concrete(end) is None else end
@@ -200,8 +202,12 @@ def _lags_within(edges: AnyArray, support: Any) -> AnyArray:
 
 
 def kernel_function(
-    named: Named, lagged: bool, edges: AnyArray, support: Any, tables: tuple[Knots, ...]
-) -> tuple[Any, bool]:
+    named: Named,
+    lagged: bool,
+    edges: Numeric,
+    support: tuple[Numeric, Numeric] | None,
+    tables: tuple[Knots, ...],
+) -> tuple[PointFunction, bool]:
     """The smooth factor of a kernel, and whether it takes the lag and not x and t."""
     if lagged:
         return function_of_x(named, _lags_within(edges, support), tables=tables), True
@@ -232,7 +238,7 @@ def kernel_function(
     return OnHost(function, named.name, value, singles), False
 
 
-def _vectorises(named: Named, edges: np.ndarray) -> bool:
+def _vectorises(named: Named, edges: Numeric) -> bool:
     """Whether calls on arrays that start anywhere agree with calls on single points."""
     points = _spread_points(_PLAIN_PAIRS, edges)
     with calling(named.name):

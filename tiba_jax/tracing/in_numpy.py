@@ -1,12 +1,11 @@
 """Evaluating a simple trace in NumPy, where JAX would compile each of its operations."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import is_traced
-from .jaxprs import is_literal
+from ..numerics.arrays import Numeric, is_traced
+from .jaxprs import Step, is_literal, type_of
 from .traces import Traced
 
 _SAME_NAME = ("abs", "add", "cos", "cosh", "exp", "expm1", "log", "log1p", "sin", "sinh", "sqrt")
@@ -21,18 +20,21 @@ ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
 _WITH_A_SETTING = ("convert_element_type", "integer_pow")
 
 
-def _is_simple(step: Any) -> bool:
+def _is_simple(step: Step) -> bool:
     """Whether it makes one real number in double precision from single numbers."""
     is_known = step.primitive.name in ELEMENTWISE or step.primitive.name in _WITH_A_SETTING
-    return is_known and (step.outvars[0].aval.shape, step.outvars[0].aval.dtype) == ((), np.float64)
+    return is_known and (type_of(step.outvars[0]).shape, type_of(step.outvars[0]).dtype) == (
+        (),
+        np.float64,
+    )
 
 
-def values_in_numpy(traced: Traced, points: Sequence[np.ndarray]) -> np.ndarray | None:
+def values_in_numpy(traced: Traced, points: Sequence[Numeric]) -> np.ndarray | None:
     """(n,) at concrete points, given as one array (n,) for each coordinate. None unless simple."""
     jaxpr = traced.operations.jaxpr
     if not jaxpr.eqns or is_traced((traced, points)) or not all(map(_is_simple, jaxpr.eqns)):
         return None
-    known = dict(zip(jaxpr.invars, map(np.asarray, (*traced.numbers, *points))))
+    known: dict = dict(zip(jaxpr.invars, map(np.asarray, (*traced.numbers, *points))))
     with np.errstate(all="ignore"):
         for step in jaxpr.eqns:
             inputs = [atom.val if is_literal(atom) else known[atom] for atom in step.invars]

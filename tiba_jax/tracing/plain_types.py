@@ -4,26 +4,29 @@ A user's function may close over values whose types say how they lie on a mesh. 
 take no others, and its gradient would make the devices meet inside loops of unequal length.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
+from jax import Array
 from jax.extend import core
 from jax.sharding import NamedSharding
 
 from ..numerics.transforms.derivatives import directional, moving
 from ..numerics.transforms.meshes import is_on_a_mesh, plain_type, without_a_mesh
-from .jaxprs import bind, called_jaxpr, is_literal
+from .jaxprs import Atom, Step, bind, called_jaxpr, is_literal
 
 _CASTS = ("pvary", "reshard")  # which change nothing but a type
 
 
-def _with_its_rule(step: Any, mesh: Any, inputs: list[Any]) -> list[Any]:
+def _with_its_rule(
+    step: Step, mesh: jax.sharding.AbstractMesh, inputs: Sequence[Array]
+) -> list[Array]:
     """A call of a `custom_jvp`, whose rule is traced only on the types of the call."""
     kinds = [atom.aval for atom in step.invars]
 
-    def rule(primals: tuple, tangents: tuple) -> Any:
+    def rule(primals: tuple, tangents: tuple) -> tuple:
         changes = moving(tangents)
         with jax.sharding.use_abstract_mesh(mesh):
             changed = partial(directional, lambda given: bind(step, *given))
@@ -36,17 +39,17 @@ def _with_its_rule(step: Any, mesh: Any, inputs: list[Any]) -> list[Any]:
     return function(*inputs)
 
 
-def _as_a_call(closed: Any, name: str, mesh: Any) -> Any:
+def _as_a_call(closed: core.ClosedJaxpr, name: str, mesh: jax.sharding.AbstractMesh) -> Callable:
     """It keeps its name, by which a table's lookup is known."""
 
-    def call(inputs: list[Any]) -> list[Any]:
+    def call(inputs: Sequence[Array]) -> list[Array]:
         return _evaluate(closed, mesh, inputs)
 
     call.__name__ = name
     return jax.jit(call)
 
 
-def _plain_parameter(value: Any, mesh: Any) -> Any:
+def _plain_parameter(value: Any, mesh: jax.sharding.AbstractMesh) -> object:
     if isinstance(value, NamedSharding):
         return None
     if hasattr(value, "consts"):
@@ -56,11 +59,13 @@ def _plain_parameter(value: Any, mesh: Any) -> Any:
     return value
 
 
-def _evaluate(closed: Any, mesh: Any, inputs: Sequence[Any]) -> list[Any]:
+def _evaluate(
+    closed: core.ClosedJaxpr, mesh: jax.sharding.AbstractMesh, inputs: Sequence[Array]
+) -> list[Array]:
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(closed, "consts", ()), *inputs]))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Array:
         return atom.val if is_literal(atom) else values[atom]
 
     for step in jaxpr.eqns:
@@ -78,14 +83,14 @@ def _evaluate(closed: Any, mesh: Any, inputs: Sequence[Any]) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def with_plain_types(closed: Any, mesh: Any) -> Any:
+def with_plain_types(closed: core.ClosedJaxpr, mesh: jax.sharding.AbstractMesh) -> core.ClosedJaxpr:
     """The same operations as in `closed`, which was traced under `mesh`."""
     with without_a_mesh():
         retrace = jax.make_jaxpr(lambda *given: _evaluate(closed, mesh, given))
         return retrace(*map(plain_type, closed.in_avals))
 
 
-def split_from_mesh(closed: Any) -> tuple[Any, dict]:
+def split_from_mesh(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, dict]:
     """The jaxpr of `closed` on plain types, and the value of each of its constants."""
     jaxpr, mesh = closed.jaxpr, jax.sharding.get_abstract_mesh()
     if not (

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from ..numerics.arrays import is_traced, is_under_jit
+from ..numerics.arrays import CompilerOptions, PyTree, Tree, UserCallable, is_traced, is_under_jit
 from ..numerics.transforms.meshes import on_any_mesh
 
 # Each takes about 26 MB, and 300 of the 65,530 memory maps that Linux allows a process.
@@ -20,7 +20,7 @@ _REPAID = 5
 _SMALL_ARRAY = 4096  # entries, whose copy in each of twenty calls costs one `device_put`
 
 
-def drop_unknown_option(options: dict[str, Any], error: Exception) -> None:
+def drop_unknown_option(options: CompilerOptions, error: Exception) -> None:
     """Take from `options` the one that XLA no longer knows. If `error` names none, raise it."""
     unknown = [name for name in options if f"No such compile option: '{name}'" in str(error)]
     if not unknown:
@@ -29,13 +29,15 @@ def drop_unknown_option(options: dict[str, Any], error: Exception) -> None:
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> Callable[..., Any]:
+def _jitted(
+    function: Callable[..., Tree], options: tuple, _inputs: Hashable
+) -> Callable[..., Tree]:
     """JAX keeps a function's programs while it lives, so each program gets its own function."""
     sealed = functools.wraps(function)(lambda *arguments: on_any_mesh(function, *arguments))
     known = dict(options)
     jitted = jax.jit(sealed, compiler_options=known or None)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> Tree:
         nonlocal jitted
         while True:
             try:
@@ -47,12 +49,14 @@ def _jitted(function: Callable[..., Any], options: tuple, _inputs: Hashable) -> 
     return call
 
 
-def _inputs(arguments: Any) -> Hashable:
+def _inputs(arguments: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
 
 
-def run_compiled(function: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
+def run_compiled(
+    function: Callable[..., Tree], options: CompilerOptions, *arguments: PyTree
+) -> Tree:
     """function(*arguments) under `jit`, with the compiler's `options` if that is the outermost."""
     options = {} if is_under_jit() or is_traced(arguments) else options
     return _jitted(function, tuple(options.items()), _inputs(arguments))(*arguments)
@@ -67,13 +71,13 @@ class _Account:
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def _account(_function: Callable[..., Any], _inputs: Hashable) -> _Account:
+def _account(_function: UserCallable, _inputs: Hashable) -> _Account:
     return _Account()
 
 
 def run_quickly_at_first(
-    function: Callable[..., Any], quick: dict[str, Any], fast: dict[str, Any], *arguments: Any
-) -> Any:
+    function: Callable[..., Tree], quick: CompilerOptions, fast: CompilerOptions, *arguments: PyTree
+) -> Tree:
     """function(*arguments) on concrete values, under the `quick` options until `fast` ones pay."""
     inputs = _inputs(arguments)
     account = _account(function, inputs)
@@ -89,20 +93,20 @@ def run_quickly_at_first(
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def _on_leaves(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+def _on_leaves(function: Callable[..., Tree], structure: PyTreeDef) -> Callable[..., Tree]:
     return functools.wraps(function)(
         lambda leaves, other: function(structure.unflatten(leaves), other)
     )
 
 
-def on_the_device(tree: Any) -> Any:
+def on_the_device(tree: Tree) -> Tree:
     """With its large arrays sent there once. Small ones are cheaper to copy in each call."""
     return jax.tree.map(lambda a: jax.device_put(a) if np.size(a) > _SMALL_ARRAY else a, tree)
 
 
 def for_many_calls(
-    function: Callable[..., Any], options: dict[str, Any], fixed: Any, like: Any
-) -> Callable[[Any], Any]:
+    function: Callable[..., Tree], options: CompilerOptions, fixed: PyTree, like: PyTree
+) -> Callable[..., Tree]:
     """function(fixed, other) compiled, for concrete values of `other` that are `like` these.
 
     `fixed` is taken apart, and sent to the device, only once.

@@ -5,7 +5,6 @@ whole arrays is compared with calls on single points.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.arrays import AnyArray, epsilon, is_traced, namespace, to_working
+from ..numerics.arrays import (
+    NumbersLike,
+    Numeric,
+    UserCallable,
+    epsilon,
+    is_traced,
+    namespace,
+    to_working,
+)
 from ..numerics.conversion import as_numbers
+from ..numerics.sparse import SparseMatrix
 from .calls import (
     UserFunction,
     at_concrete_point,
@@ -32,13 +40,13 @@ _AGREEMENT = 0.7  # a power of eps: above the rounding of a long sum, below any 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-Data = Any  # a number, an array, or a function written for one point
+Data = NumbersLike | UserCallable | SparseMatrix  # a coefficient
 
 
 class ArrayFunction:
     """A function of ours, which is known to take an array point by point."""
 
-    def on_array(self, points: AnyArray) -> AnyArray:
+    def on_array(self, points: Numeric) -> Numeric:
         """The values, with the shape of `points` followed by that of one value."""
         raise NotImplementedError
 
@@ -47,17 +55,17 @@ class Named(NamedTuple):
     """A piece of data with the name that error messages give it."""
 
     name: str
-    value: Data
+    value: Any  # its `Data`, of a kind that only its shape or a trace tells
 
 
 class KernelValues(NamedTuple):
     """The values of a kernel, and whether they are those that it gives for single points."""
 
-    values: AnyArray
-    pointwise: AnyArray = np.True_
+    values: Numeric
+    pointwise: Numeric | np.bool_ = np.True_
 
 
-def sample(data: Data, name: str, x: AnyArray) -> AnyArray:
+def sample(data: Data, name: str, x: Numeric) -> Numeric:
     """`data` at the points `x`, with their shape followed by the shape of one value.
 
     A constant gets axes of length 1 in place of the points, so that no work is spent on copies.
@@ -65,12 +73,12 @@ def sample(data: Data, name: str, x: AnyArray) -> AnyArray:
     return _sample(data, name, (x,), math.inf).values
 
 
-def sample_kernel(data: Data, name: str, *points: AnyArray) -> KernelValues:
+def sample_kernel(data: Data, name: str, *points: Numeric) -> KernelValues:
     """As `sample`, for any number of coordinates. Values that fail their check are NaN."""
     return _sample(data, name, points, _MOST_SINGLE_CALLS)
 
 
-def _sample(data: Data, name: str, points: tuple[AnyArray, ...], singles: float) -> KernelValues:
+def _sample(data: Data, name: str, points: tuple[Numeric, ...], singles: float) -> KernelValues:
     shape = np.broadcast_shapes(*(point.shape for point in points))
     if not callable(data):
         return KernelValues(to_working(data)[(None,) * len(shape)])
@@ -84,7 +92,7 @@ def _sample(data: Data, name: str, points: tuple[AnyArray, ...], singles: float)
 
 
 def _call_on_points(
-    function: Callable[..., Any], name: str, points: list[AnyArray], singles: float
+    function: UserCallable, name: str, points: list[Numeric], singles: float
 ) -> KernelValues:
     """A function goes through its trace, unless it needs concrete points or is faster on them."""
     own = function if isinstance(function, UserFunction) else UserFunction(function)
@@ -99,7 +107,7 @@ def _call_on_points(
         return call_concretely(own.function, name, columns, singles)
 
 
-def _may_use_jax(function: UserFunction, name: str, points: list[AnyArray]) -> bool:
+def _may_use_jax(function: UserFunction, name: str, points: list[Numeric]) -> bool:
     if function.gives_jax_arrays is None:
         results, point = [], [np.float64(column[0]) for column in points]
         try:
@@ -119,7 +127,7 @@ def scattered(total: int, count: int) -> np.ndarray:
 
 
 def call_concretely(
-    function: Callable[..., Any], name: str, columns: list[np.ndarray], singles: float
+    function: UserCallable, name: str, columns: list[np.ndarray], singles: float
 ) -> KernelValues:
     """The values at concrete points, given as one array (n,) for each coordinate.
 
@@ -144,7 +152,7 @@ def call_concretely(
     return KernelValues(_call_on_each(function, name, columns))
 
 
-def plain_values(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
+def plain_values(function: UserCallable, name: str, columns: list[np.ndarray]) -> Any:
     """The value at each point, or None at the first that is traced."""
     listed = []
     with jax.ensure_compile_time_eval():  # concrete JAX arrays in closures stay concrete
@@ -156,7 +164,7 @@ def plain_values(function: Callable[..., Any], name: str, columns: list[np.ndarr
         return as_numbers(listed, f"{name}(...)")
 
 
-def _call_on_each(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> AnyArray:
+def _call_on_each(function: UserCallable, name: str, columns: list[np.ndarray]) -> Numeric:
     values = plain_values(function, name, columns)
     if values is not None:
         return values
@@ -168,7 +176,7 @@ def _call_on_each(function: Callable[..., Any], name: str, columns: list[np.ndar
             return jnp.stack([as_numbers(value, f"{name}(...)") for value in listed])
 
 
-def _call_at_once(function: Callable[..., Any], name: str, columns: list[np.ndarray]) -> Any:
+def _call_at_once(function: UserCallable, name: str, columns: list[np.ndarray]) -> Numeric | None:
     """One call on whole arrays, or None unless it gives a number for each point."""
     try:
         with ExceptionWatch(), jax.ensure_compile_time_eval():
@@ -178,7 +186,7 @@ def _call_at_once(function: Callable[..., Any], name: str, columns: list[np.ndar
     return values if np.shape(values) == columns[0].shape else None
 
 
-def _agree(values: AnyArray, expected: AnyArray) -> AnyArray:
+def _agree(values: Numeric, expected: Numeric) -> Numeric:
     xp = namespace(values, expected)
     sizes = xp.where(xp.isfinite(expected), abs(expected), 0)
     slack = epsilon() ** _AGREEMENT * (sizes + xp.median(sizes))

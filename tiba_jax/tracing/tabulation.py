@@ -4,8 +4,8 @@ A function that also reads traced values is traced at each point. What is tabula
 numbers in its trace, so it stays exact in everything but the point.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from ..numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PyTree,
+    UserCallable,
     epsilon,
     is_traced,
     real_dtype,
@@ -56,14 +58,14 @@ class Reading(NamedTuple):
     traced: Traced | None
 
 
-def _is_shared(number: AnyArray) -> bool:
+def _is_shared(number: Numeric) -> bool:
     if is_traced(number) or jnp.issubdtype(number.dtype, jax.dtypes.extended):
         return True
     return number.size > _LARGEST_TABULATED
 
 
 def read(
-    function: Callable[..., Any], name: str, columns: list[np.ndarray], *states: Any
+    function: UserCallable, name: str, columns: list[np.ndarray], *states: PyTree
 ) -> list[Reading]:
     """`function` at concrete points, given as one array for each coordinate."""
     with calling(name):
@@ -73,7 +75,7 @@ def read(
         traces = trace_at(function, name, columns, *states)
     marks: dict[int, Hashable] = {}
 
-    def mark(number: AnyArray) -> Hashable:
+    def mark(number: Numeric) -> Hashable:
         if id(number) not in marks:
             opaque = is_traced(number) or jnp.issubdtype(number.dtype, jax.dtypes.extended)
             marks[id(number)] = id(number) if opaque else hash(np.asarray(number).tobytes())
@@ -81,7 +83,7 @@ def read(
 
     def reading(traced: Traced) -> Reading:
         own = [np.ravel(np.asarray(n)) for n in traced.numbers if not _is_shared(n)]
-        shared = tuple(mark(n) if _is_shared(n) else None for n in traced.numbers)
+        shared: tuple = tuple(mark(n) if _is_shared(n) else None for n in traced.numbers)
         return Reading((traced.form, shared), np.concatenate([np.zeros(1), *own]), traced)
 
     return list(map(reading, traces))
@@ -94,7 +96,7 @@ class _Branch:
     layout: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()
     traced: Traced | None
 
-    def __call__(self, numbers: Array, *states: Any) -> Array:
+    def __call__(self, numbers: Numeric, *states: PyTree) -> Numeric:
         parts, start = [], 0 if self.traced is None else 1
         for shape, dtype in self.layout:
             part = numbers[start : start + int(np.prod(shape))].reshape(shape)
@@ -113,7 +115,7 @@ def _as_branch(reading: Reading) -> _Branch:
     if traced is None:
         return _Branch(((reading.branch, to_working(reading.numbers).dtype),), None)  # type: ignore[arg-type]
     layout = tuple((n.shape, np.dtype(n.dtype)) for n in traced.numbers if not _is_shared(n))
-    shared = tuple(number if _is_shared(number) else None for number in traced.numbers)
+    shared: tuple = tuple(number if _is_shared(number) else None for number in traced.numbers)
     return _Branch(layout, Traced(traced.operations, traced.result, shared))
 
 
@@ -122,13 +124,13 @@ class Tabulated:
     """A function of one coordinate, on N pieces."""
 
     branches: tuple[_Branch, ...]
-    lows: AnyArray  # (N,), padded with infinity
-    widths: AnyArray  # (N,)
-    branch: AnyArray  # (N,)
-    cosines: AnyArray  # (nodes, N, K): the series of K numbers
-    error: AnyArray  # that the noise in the function leaves, relative to its integral
+    lows: Numeric  # (N,), padded with infinity
+    widths: Numeric  # (N,)
+    branch: Numeric  # (N,)
+    cosines: Numeric  # (nodes, N, K): the series of K numbers
+    error: Numeric  # that the noise in the function leaves, relative to its integral
 
-    def __call__(self, x: Array, *states: Any) -> Array:
+    def __call__(self, x: Numeric, *states: PyTree) -> Numeric:
         fixed = jax.lax.stop_gradient(x)
         piece = jnp.searchsorted(self.lows, fixed, side="right") - 1
         width = take(self.widths, piece)
@@ -141,7 +143,7 @@ class Tabulated:
         return jnp.asarray(sum(values))
 
 
-def _if_chosen(branch: _Branch, chosen: Array, numbers: Array, states: Any) -> Array:
+def _if_chosen(branch: _Branch, chosen: Array, numbers: Array, states: tuple) -> Array:
     """The branch's value, or 0."""
     branch, states = only_if(chosen, (branch, states))
     return jnp.where(chosen, branch(numbers, *states), 0)
@@ -170,7 +172,7 @@ class _Span(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def tabulate(function: Callable[..., Any], name: str, edges: np.ndarray, *states: Any) -> Tabulated:
+def tabulate(function: UserCallable, name: str, edges: np.ndarray, *states: PyTree) -> Tabulated:
     """function(x, *states) between the first and the last of `edges`, to the working precision."""
     edges = np.asarray(edges, np.float64)
     length, middle = edges[-1] - edges[0], [np.array([(edges[0] + edges[1]) / 2])]

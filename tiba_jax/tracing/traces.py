@@ -5,16 +5,17 @@ new lambda or a new number reuses compiled code, and a changed closure is never 
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
-from ..numerics.arrays import AnyArray, record, static
+from ..numerics.arrays import Numeric, PyTree, record, static
 from ..numerics.transforms.meshes import on_any_mesh, without_a_mesh
-from .jaxprs import all_steps
+from .jaxprs import Atom, Step, all_steps, type_of
 from .plain_types import split_from_mesh
 from .program_keys import program_key
 
@@ -22,7 +23,7 @@ from .program_keys import program_key
 class Operations:
     """A jaxpr that takes its numbers as inputs, equal to any other with the same operations."""
 
-    def __init__(self, jaxpr: Any, literals: frozenset[int]) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, literals: frozenset[int]) -> None:
         self.jaxpr = jaxpr
         # Some of JAX's rules give a constant a tangent of zeros, which makes y**3.0 NaN at y < 0.
         self._frozen = literals if self.uses("pow") else frozenset()
@@ -37,11 +38,11 @@ class Operations:
         """Whether a primitive with one of these names occurs."""
         return not set(names).isdisjoint(self.names())
 
-    def guarded(self, inputs: Sequence[Any]) -> list[Any]:
+    def guarded(self, inputs: Sequence[PyTree]) -> list[PyTree]:
         """The numbers followed by the arguments, as the jaxpr is to get them."""
         return [jax.lax.stop_gradient(a) if i in self._frozen else a for i, a in enumerate(inputs)]
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: PyTree) -> list[Any]:
         """The outputs, from the numbers followed by the arguments."""
         return on_any_mesh(
             lambda own: jax.core.eval_jaxpr(self.jaxpr, [], *self.guarded(own)), inputs
@@ -59,15 +60,15 @@ class Traced:
     """A function of pytrees of arrays, as a pytree whose leaves are the numbers that it read."""
 
     operations: Operations = static()
-    result: Any = static()  # the structure of the result
-    numbers: tuple[AnyArray, ...]
+    result: PyTreeDef = static()  # the structure of the result
+    numbers: tuple[Numeric, ...]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         """Call the function, with arguments like those that it was traced on."""
         return self.result.unflatten(self.operations(*self.numbers, *jax.tree.leaves(arguments)))
 
     @property
-    def form(self) -> Hashable:
+    def form(self) -> tuple:
         """Everything but the numbers."""
         return self.operations, self.result
 
@@ -79,7 +80,9 @@ class Traced:
     def holds_its_own_numbers(self) -> bool:
         """And not, as in a group of points, some for each."""
         pairs = zip(self.numbers, self.operations.jaxpr.invars)
-        return all(number is not None and number.shape == own.aval.shape for number, own in pairs)
+        return all(
+            number is not None and number.shape == type_of(own).shape for number, own in pairs
+        )
 
     def gives_a_truth_value(self) -> bool:
         """Whether its last step only turns True or False into a number."""
@@ -87,7 +90,7 @@ class Traced:
         if len(steps) < 2 or steps[-1].primitive.name != "convert_element_type":
             return False
         made = steps[-2].outvars[0]
-        return steps[-1].invars[0] is made and made.aval.dtype == bool
+        return steps[-1].invars[0] is made and type_of(made).dtype == bool
 
     def reads(self, index: int) -> bool:
         """Whether any operation reads that leaf of the arguments."""
@@ -107,7 +110,7 @@ def _plain_type(shape: tuple[int, ...], dtype: np.dtype) -> jax.core.ShapedArray
         return jax.core.ShapedArray(shape, dtype)
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
     """Trace `function` now, on arguments with these shapes and types.
 
     NumPy's arrays in its result bypass JAX, which takes longer over them than a small solve does.
@@ -116,7 +119,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     result = jax.tree.structure(None)
 
     # A new function each time, or JAX would answer from its cache.
-    def traced_leaves(*given: Any) -> list:
+    def traced_leaves(*given: PyTree) -> list:
         nonlocal leaves, result
         leaves, result = jax.tree.flatten(function(*given))
         return [leaf for leaf in leaves if not _is_on_the_host(leaf)]
@@ -132,13 +135,13 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     return _hoisted(jaxpr, constants, jaxpr.eqns, outputs, result)
 
 
-def trace_apart(function: Callable[..., list], *arguments: Any) -> list[Traced]:
+def trace_apart(function: Callable[..., list], *arguments: PyTree) -> list[Traced]:
     """For a function that gives a list of arrays, a trace for each, at the cost of one trace."""
     closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     (jaxpr, constants), leaf = split_from_mesh(closed), jax.tree.structure(0)
     makers = {output: place for place, step in enumerate(jaxpr.eqns) for output in step.outvars}
 
-    def needed_for(output: Any) -> list[Any]:
+    def needed_for(output: Atom) -> list[Step]:
         places, waiting = set(), [output]
         while waiting:
             atom = waiting.pop()
@@ -151,13 +154,15 @@ def trace_apart(function: Callable[..., list], *arguments: Any) -> list[Traced]:
     return [_hoisted(jaxpr, constants, needed_for(out), [out], leaf) for out in jaxpr.outvars]
 
 
-def _hoisted(jaxpr: Any, constants: dict, steps: list, outputs: list, result: Any) -> Traced:
+def _hoisted(
+    jaxpr: core.Jaxpr, constants: dict, steps: list, outputs: list, result: PyTreeDef
+) -> Traced:
     """These steps of `jaxpr`, with the literals and constants that they read made inputs."""
-    numbers: dict[Any, AnyArray] = {}
+    numbers: dict[core.Var, Numeric] = {}
 
-    def hoist(atom: Any) -> Any:
+    def hoist(atom: Atom) -> core.Var:
         if isinstance(atom, core.Literal):
-            value, atom = np.asarray(atom.val, cast(Any, atom.aval).dtype), core.Var(atom.aval)
+            value, atom = np.asarray(atom.val, type_of(atom).dtype), core.Var(atom.aval)
             numbers[atom] = value
         elif atom in constants:
             numbers[atom] = constants[atom]
@@ -175,17 +180,17 @@ def _hoisted(jaxpr: Any, constants: dict, steps: list, outputs: list, result: An
 class Choice(Traced):
     """The one of several `branches` that a traced `index` picks."""
 
-    index: AnyArray
+    index: Numeric
     branches: tuple[Traced, ...]
 
 
 def arguments_of(traced: Traced) -> tuple[jax.ShapeDtypeStruct, ...]:
     """The leaves that it was traced on."""
     inputs = traced.operations.jaxpr.invars[len(traced.numbers) :]
-    return tuple(jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in inputs)
+    return tuple(jax.ShapeDtypeStruct(type_of(own).shape, type_of(own).dtype) for own in inputs)
 
 
-def one_of(branches: tuple[Traced, ...], index: AnyArray) -> Choice:
+def one_of(branches: tuple[Traced, ...], index: Numeric) -> Choice:
     """For traces with the same arguments and results."""
     whole = trace(
         lambda *given: jax.lax.switch(index, branches, *given), *arguments_of(branches[0])

@@ -5,7 +5,6 @@ So it is as accurate as the interpolant on smooth data, and noise averages out.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from numpy.polynomial import legendre
 
 from ...cpu.blocks import map_in_blocks
 from ...numerics import quadrature
-from ...numerics.arrays import AnyArray, einsum, matmul, record, static
+from ...numerics.arrays import Numeric, PyTree, einsum, matmul, record, static
 from ...numerics.quadrature import composite_points
 from ...tracing.calls import Program
 from ...tracing.traces import Traced
@@ -30,14 +29,14 @@ class Cells:
     """The tables for one grid, with s points in each cell."""
 
     order: int = static()
-    position: AnyArray  # (C, s): ξ
-    widths: AnyArray  # (C,), in ξ
-    to_cells: AnyArray  # (C, 4, M−1)
-    to_points: AnyArray  # (s, 4)
-    from_points: AnyArray  # (4, s), by least squares
-    to_means: AnyArray  # (C, M−1)
-    from_means: AnyArray  # (M−1, C)
-    to_checks: AnyArray  # (checks, M−1)
+    position: Numeric  # (C, s): ξ
+    widths: Numeric  # (C,), in ξ
+    to_cells: Numeric  # (C, 4, M−1)
+    to_points: Numeric  # (s, 4)
+    from_points: Numeric  # (4, s), by least squares
+    to_means: Numeric  # (C, M−1)
+    from_means: Numeric  # (M−1, C)
+    to_checks: Numeric  # (checks, M−1)
 
     def summary(self, values: Array) -> tuple[Array, Array]:
         """For one cell's `values` (s, ...): their mean, and how far they stray from a cubic."""
@@ -109,9 +108,9 @@ class Averaged:
     cells: Cells
     at_nodes: Program
     function: Traced
-    x: AnyArray  # (P, C·s)
+    x: Numeric  # (P, C·s)
 
-    def with_remainder(self, *states: Any) -> tuple[Array, Array]:
+    def with_remainder(self, *states: PyTree) -> tuple[Array, Array]:
         """The values (P, M−1, ...), and the remainder (P,)."""
         cells, count = self.cells, len(self.x)
 
@@ -120,7 +119,7 @@ class Averaged:
             found = einsum("cqn,pn...->pcq...", cells.to_cells, by_panel)
             return found.reshape(-1, *found.shape[2:])
 
-        def one_cell(x: Array, own: Any) -> Any:
+        def one_cell(x: Array, own: PyTree) -> tuple[Array, Array]:
             dense = jax.tree.map(lambda v: einsum("sq,q...->s...", cells.to_points, v), own)
             return cells.summary(jax.vmap(self.function)(x, *dense))
 
@@ -132,6 +131,6 @@ class Averaged:
             *(part.reshape(count, -1, *part.shape[1:]) for part in (nodes, *found))
         )
 
-    def __call__(self, *states: Any) -> Array:
+    def __call__(self, *states: PyTree) -> Array:
         values = self.with_remainder(*states)[0]
         return values.reshape(-1, *values.shape[2:])

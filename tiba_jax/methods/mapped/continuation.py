@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...cpu.batches import factorise
-from ...numerics.arrays import AnyArray
+from ...numerics.arrays import Numeric
 from ...numerics.loops import while_loop
 from ...numerics.newton import LEAST_DAMPING, NO_DAMPING, dense_solver, newton
 
@@ -28,10 +28,10 @@ class Continuation(NamedTuple):
 def find_root(
     residual: Callable[[Array, Array], Array],
     guess: Array,
-    has_guess: AnyArray,
+    has_guess: Numeric,
     plain_start: Array,
     nodes: int,
-    causal: AnyArray,
+    causal: Numeric,
 ) -> Continuation:
     """Solve residual(unknowns, nodes) = 0, where residual(·, k) switches on the first k nodes.
 

@@ -8,7 +8,7 @@ import heapq
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...numerics.arrays import AnyArray, epsilon, namespace, to_working
+from ...numerics.arrays import Numeric, epsilon, namespace, to_working
 from ...problems.lowering.normal import Equation
 from ..status import ROUGH
 from .series import MappedSeries
@@ -21,7 +21,7 @@ _SPARE = 1 / 100  # of the largest error, below which two panels may be joined
 _GAIN_OF_A_PART = 8  # by which each further part is taken to divide an error
 
 
-def with_cuts(equation: Equation, cuts: AnyArray) -> Equation:
+def with_cuts(equation: Equation, cuts: Numeric) -> Equation:
     """`equation` with breakpoints at the `cuts` (k,), which may be traced."""
     xp, count = namespace(cuts, equation.edges), len(equation.edges) - 1
     places = xp.sort(xp.concatenate([np.arange(count), cuts]))
@@ -62,7 +62,7 @@ class _Joiner:
         self.nodes = chebyshev.chebpts1(size)
         self.to_series = np.linalg.inv(chebyshev.chebvander(self.nodes, size - 1))
 
-    def _cosines(self, x: np.ndarray, low: AnyArray, high: AnyArray) -> np.ndarray:
+    def _cosines(self, x: np.ndarray, low: Numeric, high: Numeric) -> np.ndarray:
         angle = np.arccos(np.clip(1 - 2 * (x - low) / (high - low), -1, 1))
         return np.cos(np.outer(angle, self.degrees))
 

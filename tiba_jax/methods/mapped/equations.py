@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import ALMOST_ZERO, AnyArray, einsum, record, static, times, to_working
+from ...numerics.arrays import (
+    ALMOST_ZERO,
+    Numeric,
+    einsum,
+    record,
+    static,
+    times,
+    to_working,
+)
 from ...problems.lowering.signature import Signature
 from ...tracing.calls import Program
 from ..base import States
@@ -46,8 +54,8 @@ class NonlinearData:
     space: Space
     rhs: Samples  # of programs; the scan begins with the nodes
     integrands: tuple[Integrand | None, ...]
-    has_guess: AnyArray
-    guess: AnyArray  # (P, N, d)
+    has_guess: Numeric
+    guess: Numeric  # (P, N, d)
 
 
 class Equations:
@@ -114,7 +122,7 @@ class Equations:
         width = int(np.prod(self.signature.memory_shapes[index]))
         return jnp.broadcast_to(values, (*y.shape[:-2], width))
 
-    def _state(self, unknowns: Array, active: AnyArray) -> tuple[Array, list[Array]]:
+    def _state(self, unknowns: Array, active: Numeric) -> tuple[Array, list[Array]]:
         """The derivatives and the integrals at the nodes."""
         y = self._derivatives(unknowns, self.space.grid.nodes)
         integrals: list[Array] = []
@@ -137,7 +145,7 @@ class Equations:
         )
         return States(x, levels, terms, len(order))
 
-    def residual(self, unknowns: Array, active: AnyArray) -> Array:
+    def residual(self, unknowns: Array, active: Numeric) -> Array:
         """The equations (P, N, d). Nodes that are not `active` (P, M−1) keep their plain start."""
         space = self.space
         rhs = self._rhs(self.system.rhs.nodes, *self._state(unknowns, active))
@@ -227,7 +235,7 @@ class Equations:
         residual, missed = self._at_checks(unknowns), self._missed(unknowns)
         return estimate(self.space, solved, residual, missed, linearised if implicit else None)
 
-    def runs_away(self, unknowns: Array, active: AnyArray) -> Array:
+    def runs_away(self, unknowns: Array, active: Numeric) -> Array:
         """Whether y has grown on the `active` nodes, and nothing in the equation holds it back.
 
         That is so if, with everything scaled up, `rhs` pushes some component outward faster than

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import (
-    AnyArray,
+    Numeric,
     einsum,
     epsilon,
     matmul,
@@ -104,7 +104,7 @@ def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
 def estimate(
     space: Space,
     solved: Solved,
-    residual: Array,
+    residual: Numeric,
     missed: Array,
     operator: Callable[[Array], Array] | None,
 ) -> Errors:
@@ -120,8 +120,8 @@ def estimate(
     shallow, noise = len(checked_nodes(size)) + 2, _NOISE * epsilon()
     residual, deep = jnp.split(jnp.abs(residual), [shallow], axis=1)
 
-    scale: AnyArray = 1.0
-    layer: AnyArray = 0.0
+    scale: Numeric | float = 1.0
+    layer: Numeric | float = 0.0
     if operator is not None:
         # In an equation of the first kind, rows shrink toward the anchor, and so does a defect.
         direction = _unit_direction(space, solved.matrix.dtype)
@@ -151,7 +151,7 @@ def estimate(
         """The defect (P, M−1, d) that stands for an error of this size (P, d) in w."""
         return jnp.sum(own * change[:, None, None, :], axis=3)
 
-    table_noise: AnyArray = 0.0
+    table_noise: Numeric | float = 0.0
     if space.reads_tables:  # whose noise decays slowly too, but has been integrated exactly
         weight = jnp.min(jnp.sum(own[:, rows // 2], axis=2), axis=1)
         shares = to_working(_NOISE_SPREAD * _SLOW_DECAY * float(size) ** -np.arange(len(masses)))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...numerics.arrays import ALMOST_ZERO, AnyArray, record, static
+from ...numerics.arrays import ALMOST_ZERO, Numeric, Tree, record, static
 
 _CHECK_ANGLES = (0.3, 0.55, 0.8, 1.0)  # θ/π of the nodes whose integrals are done twice
 _PROBE_POSITIONS = (0.29, 0.66)  # ξ; no low mode vanishes at both
@@ -33,7 +33,7 @@ class GridKey(NamedTuple):
     order: int
     dtype: np.dtype
 
-    def cast(self, tables: AnyArray) -> AnyArray:
+    def cast(self, tables: Tree) -> Tree:
         """The pytree `tables` in the working precision, never to be changed."""
         return jax.tree.map(lambda table: np.asarray(table, self.dtype), tables)
 
@@ -42,9 +42,9 @@ class GridKey(NamedTuple):
 class Points:
     """A set of points of the panel."""
 
-    position: AnyArray  # ξ
-    weight: AnyArray  # dξ/dσ, or 1 at order 0: what turns Y⁽ⁿ⁾ into w
-    levels: AnyArray  # (n+1, points, N): each level from the unknowns
+    position: Numeric  # ξ
+    weight: Numeric  # dξ/dσ, or 1 at order 0: what turns Y⁽ⁿ⁾ into w
+    levels: Numeric  # (n+1, points, N): each level from the unknowns
 
 
 @record
@@ -52,24 +52,24 @@ class Grid:
     """The tables for one size, grading and order."""
 
     order: int = static()
-    grading: AnyArray
+    grading: Numeric | float
     nodes: Points
     checks: Points  # next to the anchor, `checked_nodes`, next to the end, `deep_positions`
-    series: AnyArray  # (n+1, M, N): the coefficients of cos jθ of each level
-    ends: AnyArray  # (2, n, N): the lower levels at ξ = 0 and ξ = 1
-    probes: AnyArray  # (4, N): Y at the points where errors are judged
-    tails: AnyArray  # (max(n, 1), tail, N): the last sine coefficients of each integrand
-    spread: AnyArray  # (M−1, checked nodes): interpolation from the checked nodes to all
+    series: Numeric  # (n+1, M, N): the coefficients of cos jθ of each level
+    ends: Numeric  # (2, n, N): the lower levels at ξ = 0 and ξ = 1
+    probes: Numeric  # (4, N): Y at the points where errors are judged
+    tails: Numeric  # (max(n, 1), tail, N): the last sine coefficients of each integrand
+    spread: Numeric  # (M−1, checked nodes): interpolation from the checked nodes to all
 
 
 @record
 class Scan:
     """A finer set of points, at which data are compared with their interpolant."""
 
-    position: AnyArray
-    misfit: AnyArray  # (M−1, points): minus the weighted interpolant
-    weight: AnyArray  # (points,)
-    tail: AnyArray  # (M−1, window): the last sine coefficients
+    position: Numeric
+    misfit: Numeric  # (M−1, points): minus the weighted interpolant
+    weight: Numeric  # (points,)
+    tail: Numeric  # (M−1, window): the last sine coefficients
 
 
 def angles(size: int) -> np.ndarray:
@@ -207,7 +207,7 @@ def make_scan(key: GridKey) -> Scan:
 
 
 @functools.lru_cache(maxsize=4)
-def fitting_matrix(key: GridKey) -> np.ndarray:
+def fitting_matrix(key: GridKey) -> Numeric:
     """(N, M−1): the smallest unknowns whose Y comes close to given values at the nodes."""
     cutoff = np.sqrt(np.finfo(key.dtype).eps)
     return key.cast(np.linalg.pinv(exact_grid(key).nodes.levels[0], cutoff))

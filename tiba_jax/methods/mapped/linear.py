@@ -1,14 +1,14 @@
 """The linear system of a linear equation."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...cpu.compiler import Workload
-from ...numerics.arrays import AnyArray, as_matrix, einsum, record, static, times
+from ...numerics.arrays import Numeric, PyTree, as_matrix, einsum, record, static, times
 from ...problems.lowering.normal import Linear
 from ..base import first_non_finite
 from ..dense import LinearSystem, Solved
@@ -20,7 +20,7 @@ from .terms.memory import at_check_rule, memory_at_checks, memory_matrix
 from .terms.sources import Source, sample_source
 
 
-def _as_vector(values: AnyArray) -> AnyArray:
+def _as_vector(values: Numeric) -> Numeric:
     return values[..., None] if values.ndim == 2 else values
 
 
@@ -38,14 +38,14 @@ class MappedSystem(LinearSystem):
     def workload(self) -> Workload:
         return self.space.described_in(super().workload())
 
-    def matrix_data(self) -> Any:
+    def matrix_data(self) -> PyTree:
         return self.coefficients, dataclasses.replace(self.space, boundary_values=None)
 
     def assemble(self) -> tuple[Array, Array]:
         space, grid = self.space, self.space.grid
         count, width, components = space.layout
 
-        def lifted(samples: Samples, level: int) -> Array:
+        def lifted(samples: Samples, level: int) -> Numeric:
             return space.lift(as_matrix(samples.nodes, 2, components), grid.nodes, level)
 
         local = sum(
@@ -85,7 +85,7 @@ class MappedSystem(LinearSystem):
         for memory, factor in zip(space.memories, space.factors):
             integrands = [at_check_rule(piece, unknowns) for piece in memory.check_pieces]
             integrals.append(memory_at_checks(memory, grid, space.panels, integrands))
-            total += space.lift(times(factor.checks, integrals[-1], 2), grid.checks)
+            total += cast(Array, space.lift(times(factor.checks, integrals[-1], 2), grid.checks))
         return jnp.asarray(total), integrals
 
     def errors(self, solved: Solved) -> Errors:
@@ -109,7 +109,7 @@ class MappedSystem(LinearSystem):
     def soundness(self) -> Soundness:
         return self.space.soundness(*(source.memory for source in self.sources))
 
-    def probes(self) -> AnyArray:
+    def probes(self) -> Numeric:
         return self.space.probes()
 
     def series(self, unknowns: Array) -> MappedSeries:
@@ -125,7 +125,7 @@ def sample_linear(sampler: Sampler, law: Linear) -> MappedSystem:
     """Call the functions of a linear equation."""
     coefficients = tuple(map(sampler.sample, law.coefficients))
     forcing = sampler.sample(law.forcing)
-    terms, signals = sampler.equation.terms, sampler.equation.signals
+    terms, signals = sampler.equation.integrals, sampler.equation.signals
     sources = tuple(sample_source(sampler, term) for term in terms if term.signal is not None)
     space = sampler.space([term for term in terms if term.signal is None])
     names = tuple(named.name for named in (*law.coefficients, law.forcing, *signals))

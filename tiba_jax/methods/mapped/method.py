@@ -2,12 +2,11 @@
 
 import dataclasses
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
-from ...numerics.arrays import ENABLE_X64, concrete, epsilon, real_dtype
+from ...numerics.arrays import ENABLE_X64, Numeric, concrete, epsilon, real_dtype
 from ...numerics.conversion import as_count
 from ...problems.lowering.normal import Equation, Linear, Term
 from ...tracing.exceptions import RefusedValue
@@ -171,7 +170,7 @@ class Mapped(Method):
     def free_numbers(self) -> tuple[float, ...]:
         return self.cuts
 
-    def with_free_numbers(self, equation: Equation, numbers: Any) -> tuple["Mapped", Equation]:
+    def with_free_numbers(self, equation: Equation, numbers: Numeric) -> tuple["Mapped", Equation]:
         return self.without_free_numbers(), with_cuts(equation, numbers)
 
     def without_free_numbers(self) -> "Mapped":

@@ -1,7 +1,7 @@
 """A nonlinear equation: tracing its functions, finding the root, and judging it."""
 
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from jax import Array
 from ...cpu.batches import factorise
 from ...cpu.compiler import Workload
 from ...numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PyTree,
+    UserCallable,
     concrete,
     einsum,
     from_real,
@@ -37,7 +39,7 @@ from .space import Sampler, Samples
 from .terms.memory import source_points
 
 
-def _residual(equations: Equations, vector: Array, reached: AnyArray = None) -> Array:
+def _residual(equations: Equations, vector: Array, reached: Numeric | None = None) -> Array:
     ranks = equations.ranks
     active = ranks < (ranks.size if reached is None else reached)
     return to_real(equations.residual(from_real(vector, equations.plain_start), active))
@@ -74,11 +76,11 @@ class MappedNonlinearSystem(NonlinearData, System):
     def explain_non_finite(self) -> str | None:
         return first_non_finite(self.space.named_samples())
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         return _solve(self, tol if estimate else None)
 
 
-def _solve(system: NonlinearData, tol: AnyArray | None) -> Found:
+def _solve(system: NonlinearData, tol: Numeric | None) -> Found:
     frozen = Equations(jax.lax.stop_gradient(system))
     nodes, causal, start = frozen.ranks.size, frozen.is_causal(), to_real(frozen.plain_start)
     has_guess = frozen.system.has_guess
@@ -119,7 +121,7 @@ def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNon
     grid = sampler.grid
     panels = sampler.panels
     scan = sampler.use_scan()
-    space, signature = sampler.space(equation.terms), equation.signature
+    space, signature = sampler.space(equation.integrals), equation.signature
     nodes = panels.points(grid.nodes.position)
     guess = sample(0.0 if law.guess is None else law.guess, "guess", nodes)
     known = concrete(guess)
@@ -133,7 +135,7 @@ def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNon
 
     scanned = np.concatenate([grid.nodes.position, scan.position])
 
-    def at_nodes(name: str, function: Any, *states: Any) -> Program | Averaged:
+    def at_nodes(name: str, function: UserCallable, *states: PyTree) -> Program | Averaged:
         program = make_program(function, name, nodes.reshape(-1), *states)
         # The user's `rhs` of a fractional equation is an integrand.
         if name not in equation.tables or (function is law.rhs and isinstance(law, Fractional)):
@@ -142,7 +144,7 @@ def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNon
         return Averaged(cells, program, trace_everywhere(function, name, 1, *states), x)
 
     def integrand(index: int) -> Integrand | None:
-        term = equation.terms[index]
+        term = equation.integrals[index]
         if term.integrand is None:
             return None
         pieces = space.memories[index].check_pieces
@@ -165,10 +167,10 @@ def sample_nonlinear(sampler: Sampler, law: Nonlinear | Fractional) -> MappedNon
     fit = np.einsum if known is not None else einsum
     return MappedNonlinearSystem(
         signature=signature,
-        has_fredholm=any(term.whole_interval for term in equation.terms),
+        has_fredholm=any(term.whole_interval for term in equation.integrals),
         space=space,
-        rhs=Samples(at_nodes("rhs", law.rhs, y, memory), *rhs),
-        integrands=tuple(map(integrand, range(len(equation.terms)))),
+        rhs=Samples(at_nodes("rhs", law.rhs, y, memory), *cast(tuple, rhs)),
+        integrands=tuple(map(integrand, range(len(equation.integrals)))),
         has_guess=np.asarray(law.guess is not None),
         guess=fit("nr,prd->pnd", fitting_matrix(sampler.key), guess).astype(dtype),
     )

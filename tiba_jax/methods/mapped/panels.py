@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...numerics.arrays import AnyArray, namespace, record, static
+from ...numerics.arrays import Numeric, namespace, record, static
 from ...numerics.quadrature import strictly_inside
 
 
@@ -11,7 +11,7 @@ class Panels:
     """P panels with x = anchor + length · ξ. A mirrored one has its anchor on the right."""
 
     both_ends: bool = static()
-    edges: AnyArray  # (P+1,)
+    edges: Numeric  # (P+1,)
 
     @property
     def count(self) -> int:
@@ -22,21 +22,21 @@ class Panels:
         return (np.arange(self.count) % 2 == 1) & self.both_ends
 
     @property
-    def anchors(self) -> AnyArray:
+    def anchors(self) -> Numeric:
         return self.edges[np.arange(self.count) + self.mirrored]
 
     @property
-    def lengths(self) -> AnyArray:
+    def lengths(self) -> Numeric:
         """Signed: negative for a mirrored panel."""
         return self.edges[np.arange(self.count) + ~self.mirrored] - self.anchors
 
-    def points(self, position: AnyArray) -> AnyArray:
+    def points(self, position: Numeric) -> Numeric:
         """x (P, n) at the given ξ (n,), with room between it and the edges for a kernel's t."""
         x = self.anchors[:, None] + self.lengths[:, None] * position[None, :]
         return strictly_inside(x, self.edges[:-1, None], self.edges[1:, None], steps=3)
 
 
-def make_panels(edges: AnyArray, panels: int, both_ends: bool) -> Panels:
+def make_panels(edges: Numeric, panels: int, both_ends: bool) -> Panels:
     """That many between each two `edges`, and with `both_ends` each halved."""
     parts = panels * (2 if both_ends else 1)
     if parts > 1:

@@ -1,7 +1,6 @@
 """Evaluating a mapped solution, with derivatives in x that are right at the ends too."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ...numerics.arrays import AnyArray, einsum, epsilon, record
+from ...numerics.arrays import Numeric, einsum, epsilon, record
 from ...numerics.cosines import cosine_sum
 from ...numerics.quadrature import SPARE_NODES, integral_from
 from ..base import Series
@@ -31,15 +30,15 @@ class MappedSeries(Series):
     """y on every panel."""
 
     panels: Panels
-    grading: AnyArray
+    grading: Numeric | float
     expansion: Expansion
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         return self.panels.edges
 
     def evaluate(self, x: Array, derivative: int) -> Array:
-        panel: AnyArray = np.zeros(1, int)
+        panel: Numeric = np.zeros(1, int)
         if self.panels.count > 1:  # a breakpoint belongs to the panel that it ends
             panel = jnp.sum(x[:, None] > self.panels.edges[None, 1:-1], axis=1)
         lengths = self.panels.lengths[panel]
@@ -51,7 +50,7 @@ class MappedSeries(Series):
     def integrate(self, x: Array) -> Array:
         panels, count = self.panels, self.expansion.highest.shape[1] + SPARE_NODES
 
-        def from_anchor(panel: AnyArray, x: Array) -> Array:
+        def from_anchor(panel: Numeric, x: Numeric) -> Array:
             anchors, y = jnp.asarray(panels.anchors)[panel], partial(self.evaluate, derivative=0)
             return integral_from(y, anchors, x, count, self.grading)
 
@@ -87,7 +86,7 @@ def _error(coefficients: Array) -> Array:
     return jnp.where(error > 0, error, 1)
 
 
-def _at_sigma(level: int, expansion: Expansion, sigma: Array, grading: AnyArray) -> Array:
+def _at_sigma(level: int, expansion: Expansion, sigma: Array, grading: Numeric) -> Array:
     order = expansion.lower.shape[1]
     if level < order:
         return cosine_sum(expansion.lower[:, level], sigma)
@@ -99,7 +98,7 @@ def _at_sigma(level: int, expansion: Expansion, sigma: Array, grading: AnyArray)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _derivative(level: int, expansion: Expansion, position: Array, grading: AnyArray) -> Array:
+def _derivative(level: int, expansion: Expansion, position: Array, grading: Numeric) -> Array:
     """Y⁽ˡᵉᵛᵉˡ⁾ (points, d) at ξ. Its own rule avoids σ(ξ), whose slope at 0 is infinite."""
     sigma = jnp.clip(position, 0, 1) ** (1 / grading)
     order = expansion.lower.shape[1]
@@ -119,7 +118,7 @@ def _derivative(level: int, expansion: Expansion, position: Array, grading: AnyA
     return beyond(level, sigma)
 
 
-def _derivative_jvp(level: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _derivative_jvp(level: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (expansion, position, grading), (d_expansion, d_position, _) = primals, tangents
     values = _derivative(level, expansion, position, grading)
     changes = []

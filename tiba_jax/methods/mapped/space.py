@@ -1,6 +1,7 @@
 """What linear and nonlinear problems share: panels, integrals and boundary conditions."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from jax import Array
 
 from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_ELIMINATED
-from ...numerics.arrays import AnyArray, concrete, einsum, namespace, record, static
+from ...numerics.arrays import Numeric, concrete, einsum, namespace, record, static
 from ...problems.kernels import is_admissible
 from ...problems.lowering.normal import Equation, Term
 from ...tracing.sampling import Named, sample, sample_kernel
@@ -29,10 +30,10 @@ class Samples:
     `remainder` (P,) in its place.
     """
 
-    nodes: AnyArray
-    checks: AnyArray
-    scan: AnyArray
-    remainder: AnyArray = None
+    nodes: Any
+    checks: Any
+    scan: Any
+    remainder: Numeric | None = None
 
 
 class Sampler:
@@ -48,7 +49,7 @@ class Sampler:
         self.scan = make_scan(self.key)
         return self.scan
 
-    def cells(self, name: str) -> tuple[Cells, AnyArray]:
+    def cells(self, name: str) -> tuple[Cells, Numeric]:
         """Those for a function that reads tables, and their points (P, C·s)."""
         knots, edges = knots_in(self.equation.tables[name], self.equation.edges), self.panels.edges
         known = concrete(edges)
@@ -115,8 +116,8 @@ class Space:
     panels: Panels
     memories: tuple[SampledIntegral, ...]
     factors: tuple[Samples, ...]
-    boundary_matrix: AnyArray  # (n, d, 2, n, d)
-    boundary_values: AnyArray  # (n, d)
+    boundary_matrix: Any  # (n, d, 2, n, d)
+    boundary_values: Any  # (n, d)
 
     @property
     def layout(self) -> tuple[int, int, int]:
@@ -141,13 +142,13 @@ class Space:
                 pointwise &= piece.pointwise
         return Soundness(valid, pointwise)
 
-    def lift(self, values: AnyArray, points: Points, level: int = 0) -> Array:
+    def lift(self, values: Numeric, points: Points, level: int = 0) -> Numeric:
         """`values` (P, points, ...) that multiply a level, brought to the units of a row."""
         order, spare = self.grid.order, (None,) * (values.ndim - 2)
         scaled = values * (self.panels.lengths ** (order - level))[:, None, *spare]
         return scaled if level == order else scaled * points.weight[None, :, *spare]
 
-    def levels(self, unknowns: Array, points: Points) -> Array:
+    def levels(self, unknowns: Numeric, points: Points) -> Array:
         """(n+1, P, points, d): every level at `points`."""
         return einsum("jrn,pnd->jprd", points.levels, unknowns)
 
@@ -171,7 +172,7 @@ class Space:
         values = jnp.pad(self.boundary_values[None], ((0, count - 1), (0, 0), (0, 0)))
         return jnp.concatenate([boundary[None], jumps]), values
 
-    def probes(self) -> AnyArray:
+    def probes(self) -> Numeric:
         (count, _, components), probes = self.layout, self.grid.probes
         if count == components == 1:
             return probes
@@ -182,7 +183,7 @@ class Space:
     def series(self, unknowns: Array) -> MappedSeries:
         return make_series(self.grid, self.panels, unknowns.reshape(self.layout))
 
-    def named_samples(self) -> list[tuple[str, AnyArray]]:
+    def named_samples(self) -> list[tuple[str, Numeric]]:
         named = [] if self.boundary_values is None else [("boundary", self.boundary_values)]
         for (kernel, name), memory, factor in zip(self.names, self.memories, self.factors):
             named += [(name, factor.nodes), *((kernel, piece.smooth) for piece in memory.pieces)]

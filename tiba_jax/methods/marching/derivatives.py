@@ -7,14 +7,13 @@ panel that was used.
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...cpu.fusion import read_rows, stored
-from ...numerics.arrays import epsilon, record, take
+from ...numerics.arrays import PyTree, Tree, epsilon, record, take
 from ...numerics.transforms.accumulate import accumulate
 from ...numerics.transforms.derivatives import directional, implicit_root, leaves_at, with_leaves
 from ...numerics.transforms.linear_maps import LinearMap, apply_map
@@ -84,7 +83,7 @@ def _equations(panel: Panel, highest: Array, given: Given) -> Result:
 
 
 @jax.custom_jvp
-def _moving_like(value: Any, _twin: Any) -> Any:
+def _moving_like(value: Tree, _twin: PyTree) -> Tree:
     """`value`, with the derivatives of a twin whose own value is then never computed."""
     return value
 
@@ -152,7 +151,7 @@ def _forward(data: tuple[Marched, Result], tangents: Tangents, rhs: Result | Non
     return jax.lax.while_loop(lambda state: any_member(state[0] < marched.count), turn, first)[1]
 
 
-def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Result) -> Any:
+def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Result) -> PyTree:
     """The cotangents at `places`, or without any, those of the right-hand side."""
     marched, root = data
 
@@ -179,7 +178,7 @@ def _backward(places: tuple[int, ...], data: tuple[Marched, Result], bars: Resul
     return found[2] if places else found[3]
 
 
-def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) -> Any:
+def _one_residual(state: tuple[Array, Array], shared: tuple[Marched, Result]) -> tuple:
     (turns, count), (marched, store) = state, shared
     index = jnp.minimum(turns, count - 1)
     panel, own = marched.panel(index, store, True), _row(store, index)

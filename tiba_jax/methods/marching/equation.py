@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, record, static, take, to_working
+from ...numerics.arrays import Numeric, PointFunction, record, static, take, to_working
 from ...problems.kernels import is_admissible
 from ...problems.lowering.signature import Signature
 from ...tracing.analysis.kinks import Cause, causes_of_kinks
@@ -54,9 +54,9 @@ class MarchedIntegral(MarchedTerm):
     level: int = static()
     width: int = static()  # of the integrand: d or 1
     reads_memory: bool = static()
-    factors: tuple[Any, ...]
+    factors: tuple[PointFunction, ...]
     kernel: Kernel
-    integrand: Any
+    integrand: PointFunction | None
     history: Any  # its `EarlierPart`, if it has one
 
     def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
@@ -69,9 +69,9 @@ class MarchedDelay(MarchedTerm):
     """The one of `factors` times a level of y at x − lag."""
 
     level: int = static()
-    factors: tuple[Any, ...]
-    lag: AnyArray
-    history: Any
+    factors: tuple[PointFunction, ...]
+    lag: Numeric
+    history: PointFunction
     integrand = None
 
     def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
@@ -82,7 +82,7 @@ class MarchedDelay(MarchedTerm):
 class MarchedLinks(MarchedDelay):
     """The same for K lags, each of which reads one component."""
 
-    component: AnyArray
+    component: Numeric
 
     def picked(self, values: Array) -> Array:
         return take(values.T, self.component).T
@@ -96,7 +96,7 @@ class MarchedVaryingDelay(MarchedTerm):
     """The one of `factors` times a level of y at a point that moves."""
 
     level: int = static()
-    factors: tuple[Any, ...]
+    factors: tuple[PointFunction, ...]
     point: DelayedPoint
     before: OpenHistory
     integrand = history = None  # its memory reads the history itself
@@ -133,22 +133,22 @@ class MarchedEquation:
     may_cancel: bool = static()  # if it may be of the first kind, with a formula as its forcing
     shares_panels: bool = static()  # with the other members of a `vmap`, for a sweep
     is_band_given: bool = static()  # by the user
-    anchors: AnyArray  # the ends and the breakpoints, until `with_anchors` adds their echoes
-    jumps: AnyArray  # of tables, which it adds too if they could not be among the breakpoints
-    history_jumps: AnyArray  # of a table that varying delays read
+    anchors: Numeric  # the ends and the breakpoints, until `with_anchors` adds their echoes
+    jumps: Any  # of tables, which it adds too if they could not be among the breakpoints
+    history_jumps: Any  # of a table that varying delays read
     nodes: Nodes
     fine: Fine | None  # if a function reads a table
-    growth: AnyArray  # the most, from one panel to the next, while they leave a singular start
-    initial: AnyArray  # (n, d)
-    at_start: AnyArray  # whether a traced boundary matrix holds initial conditions
-    data: tuple[Any, ...]
-    rhs: Any
-    guess: AnyArray  # (d,), or None
+    growth: Numeric  # the most, from one panel to the next, while they leave a singular start
+    initial: Numeric  # (n, d)
+    at_start: Numeric | np.bool_  # whether a traced boundary matrix holds initial conditions
+    data: tuple[PointFunction, ...]
+    rhs: PointFunction | None
+    guess: Any  # (d,), or None
     terms: tuple[Any, ...]  # in the order of `memory`
     events: Any  # its `Events`, or None
     held: Any  # with those, the `Held` on each segment, once a pass has begun
-    stiff_limit: AnyArray  # (2, p, p, d or 1), if its panels are solved with no factorisation
-    sets_cells: AnyArray  # if it shares its panels, whether it has a say in them
+    stiff_limit: Any  # (2, p, p, d or 1), if its panels are solved with no factorisation
+    sets_cells: Any  # if it shares its panels, whether it has a say in them
     band: Band | None  # if it is too large for a dense panel
     modes: PanelModes | None  # for both sets of nodes, if that band is narrow
 
@@ -169,7 +169,7 @@ class MarchedEquation:
         """The distinct ones of the varying delays, in the order of their gauges."""
         return list({term.point.gauge: term.point for term in self.varying_delays}.values())
 
-    def kinks_up_to(self, segment: AnyArray) -> Kinks | None:
+    def kinks_up_to(self, segment: Numeric) -> Kinks | None:
         """Those that a varying delay may pass on that segment, once a pass has begun."""
         if not self.points:
             return None
@@ -177,7 +177,7 @@ class MarchedEquation:
         smoothness = jnp.where(smoothness < watched_below(len(self.points)), smoothness, jnp.inf)
         return list_kinks(self.history_jumps, self.anchors, smoothness, segment)
 
-    def regions(self, segment: AnyArray) -> Regions:
+    def regions(self, segment: Numeric) -> Regions:
         """Those of the gauges on that segment."""
         return Regions(self.events.kinds, self.kinks_up_to(segment), self.anchors[0])
 
@@ -192,7 +192,7 @@ class MarchedEquation:
         return self.size * self.signature.components * (1 + (self.signature.dtype.kind == "c"))
 
     @property
-    def length(self) -> AnyArray:
+    def length(self) -> Numeric:
         return self.anchors[-1] - self.anchors[0]
 
     @property
@@ -215,7 +215,7 @@ class MarchedEquation:
         may_read = bool(self.events and self.terms) and self.signature.may_jump
         return may_read and any(own for _, own in self.events.switches)
 
-    def switching_at(self, x: Array, levels: Array, terms: list[Array]) -> list[tuple[Any, tuple]]:
+    def switching_at(self, x: Array, levels: Array, terms: list[Array]) -> list[tuple]:
         """Each function that has switches, in their order, with its arguments at the points `x`.
 
         `levels` has shape (m, n+1, d), and each of the `terms` (m, d or 1).
@@ -290,7 +290,7 @@ class MarchedEquation:
             valid &= ~jnp.any(jnp.isnan(entry.at) | (entry.at < self.anchors[0]))
         return Soundness(valid & self.at_start, True)
 
-    def functions(self) -> list[Any]:
+    def functions(self) -> list[object]:
         """All that stand for the user's, with None or numbers where there is no function."""
         functions = [*self.data, self.rhs, *(term.history for term in self.terms)]
         for delay in self.varying_delays:
@@ -299,7 +299,7 @@ class MarchedEquation:
             functions += [term.kernel.smooth, term.kernel.gamma, term.integrand]
         return functions + [factor for term in self.terms for factor in term.factors]
 
-    def _lowest_order(self) -> AnyArray:
+    def _lowest_order(self) -> Numeric | float:
         return 1 + jnp.min(self.terms[-1].kernel.gamma) if self.is_fractional else self.order
 
     def gains_of_points(self) -> Array:
@@ -326,7 +326,7 @@ class MarchedEquation:
             gains=to_working(jnp.concatenate([jnp.full(len(own), gain) for own, gain in sources])),
         )
 
-    def with_anchors(self, tol: Array) -> Self:
+    def with_anchors(self, tol: Numeric) -> Self:
         """This equation, with panel edges wherever a kink that matters comes round again."""
         anchors = jnp.asarray(self.anchors)
         anchors = anchors if self.jumps is None else with_jumps(anchors, self.jumps)

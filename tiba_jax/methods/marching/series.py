@@ -1,13 +1,11 @@
 """Evaluating a marched solution."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, count_below, einsum, real_dtype, record, take, to_working
+from ...numerics.arrays import Numeric, count_below, einsum, real_dtype, record, take, to_working
 from ...numerics.cosines import cosine_sum
 from ..base import Series
 from .panel.mesh import Mesh, slack
@@ -33,11 +31,11 @@ class MarchedSeries(Series):
     last_edge: Array  # the number of that up to which the equation was solved
     highest: Array  # (P, p, d): y⁽ⁿ⁾ at the nodes
     starts: Array  # (P, n, d): the lower derivatives at the left edges
-    end: Any = None  # of the interval, if an `Event` may have stopped the march before it
+    end: Array | None = None  # of the interval, if an `Event` may have stopped the march before it
     times: tuple[Array, ...] = ()  # of each entry of `events`
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         if self.end is None:
             return self.mesh.anchors
         return jnp.concatenate([self.mesh.anchors, self.end[..., None]], axis=-1)
@@ -45,7 +43,7 @@ class MarchedSeries(Series):
     def event_times(self) -> tuple[Array, ...]:
         return self.times
 
-    def last_point(self) -> Array:
+    def last_point(self) -> Numeric:
         return self.mesh.anchors[..., -1]
 
     def steps_by_stretch(self, stretches: int) -> Array:
@@ -93,7 +91,7 @@ class MarchedSeries(Series):
         return panel, width, jnp.clip(fixed, 0, 1) + (position - fixed)
 
     def _on_panels(
-        self, starts: Array, highest: Array, width: Array, position: AnyArray, times: int
+        self, starts: Array, highest: Array, width: Array, position: Numeric, times: int
     ) -> Array:
         """The unknowns integrated `times` times, with the constants of integration `starts`."""
         table = to_working(integrated_cosines(first_nodes(highest.shape[1]), times))

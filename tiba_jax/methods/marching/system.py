@@ -1,7 +1,7 @@
 """A marched solve: from the equation to its series and its status."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_IN_FULL
 from ...numerics.arrays import (
-    AnyArray,
+    Numeric,
     record,
     static,
     take,
@@ -48,7 +48,7 @@ _LARGEST_ON_ONE_THREAD = 2**21  # unknowns times the side of a block: up to ther
 _SMALL_STEP = 96  # unknowns, up to which vectorised loops do not repay compiling
 
 
-def _event_times(events: Events, schedule: Schedule, anchors: Array) -> tuple[Array, ...]:
+def _event_times(events: Events, schedule: Schedule, anchors: Numeric) -> tuple[Array, ...]:
     jumps, fired, first, found = unpacked(schedule.table).jump, iter(schedule.fired.T), 0, []
     for entry in events.entries:
         if entry.condition is not None:
@@ -123,7 +123,7 @@ class MarchingSystem(MarchedEquation, System):
     def rooms_to_try(self) -> tuple[int, ...]:
         return self.lesser_rooms
 
-    def may_share_steps(self, varies: Any) -> bool:
+    def may_share_steps(self, varies: Self) -> bool:
         windows = [term.kernel for term in varies.integrals if term.kernel.support is not None]
         places = varies.anchors, varies.jumps, [term.lag for term in varies.delays], windows
         is_alike = self.events is None and not any(jax.tree.leaves(places))
@@ -136,7 +136,7 @@ class MarchingSystem(MarchedEquation, System):
     def locates_switches_of(self, name: str) -> bool:
         return name in self.located
 
-    def evened(self, others: list[Any]) -> System | None:
+    def evened(self, others: list[Self]) -> System | None:
         rooms = ("capacity", "anchor_room", "schedule_room")
         evened: Any = replace(self, **{key: max(vars(one)[key] for one in others) for key in rooms})
         evened = replace(evened, lesser_rooms=())
@@ -149,7 +149,7 @@ class MarchingSystem(MarchedEquation, System):
         samples = [(name, getattr(own, "values", own)) for name, own in samples]  # if sparse
         return first_non_finite([("boundary", self.initial), *samples])
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         """It always estimates its error, since that chooses its steps."""
         soundness, tol = jax.lax.stop_gradient(self).soundness(), jax.lax.stop_gradient(tol)
         first_tol = quadrature_tolerance(first_tolerance(tol))
@@ -166,7 +166,7 @@ class MarchingSystem(MarchedEquation, System):
             equation = replace(equation, sets_cells=sets_cells(is_valid, depth))
         with same_traces():
             track, rounds, lockstep = march_in_rounds(
-                jax.lax.stop_gradient(equation), limits, tol, is_valid
+                jax.lax.stop_gradient(equation), limits, tol, cast(Array, is_valid)
             )
 
         # For a member that failed, one panel is enough to make its gradients NaN.

@@ -1,10 +1,12 @@
 """A forcing or a kernel on the grid, with evidence of what lies between the points."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, record, static, to_working
+from ...numerics.arrays import Numeric, concrete, epsilon, namespace, record, static, to_working
 from ...numerics.knots import CLEARLY_FINER
 from ...numerics.quadrature import strictly_inside
 from ...problems.functions.tables import Table
@@ -24,11 +26,11 @@ class Column:
     """Samples run along the first axis. A constant has only one."""
 
     kind: str | None = static()  # of a table whose points are the grid's
-    values: AnyArray  # (N+1, ...), or fewer if the last goes on
-    probes: AnyArray = None  # (N, ...): within each cell
+    values: Numeric  # (N+1, ...), or fewer if the last goes on
+    probes: Numeric | None = None  # (N, ...): within each cell
     # Of a table that is finer than the grid: positions and widths in steps, and values.
-    finer: tuple[AnyArray, AnyArray, AnyArray] | None = None
-    pointwise: AnyArray = np.True_
+    finer: tuple[Numeric, Numeric, Numeric] | None = None
+    pointwise: Any = np.True_
 
     def on_grid(self, count: int) -> Array:
         """(..., N+1)."""
@@ -75,7 +77,11 @@ def with_probes(positions: np.ndarray) -> np.ndarray:
 
 
 def sample_column(
-    named: Named, origin: AnyArray, length: AnyArray, count: int, support: AnyArray = None
+    named: Named,
+    origin: Numeric | float,
+    length: Numeric | float,
+    count: int,
+    support: tuple[Numeric, Numeric] | None = None,
 ) -> Column:
     """The function at `count` steps from `origin`. Outside `support` it keeps its end values."""
     name, data = named

@@ -1,7 +1,7 @@
 """Finding the circle that is small enough for an equation's growth, and solving on it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ def solve_damped(equation: Gridded) -> Damped:
     return found._replace(wrapped=wrapped)
 
 
-def _solve_damped_jvp(primals: Any, tangents: Any) -> tuple[Damped, Damped]:
+def _solve_damped_jvp(primals: tuple, tangents: tuple) -> tuple[Damped, Damped]:
     (equation,), found = primals, solve_damped(*primals)
 
     def levels(moved: Gridded) -> Array:

@@ -31,10 +31,10 @@ def obstacle(equation: Equation) -> str | None:
         return "a condition at the right end"
     if refusal := only_for_marching(equation):
         return refusal.split(".")[0]
-    for name, data in [*law.coefficients, *(term.factor for term in equation.terms)]:
+    for name, data in [*law.coefficients, *(term.factor for term in equation.integrals)]:
         if callable(data):
             return f"`{name}` as a function of x"
-    for term in equation.terms:
+    for term in equation.integrals:
         if callable(term.kernel.gamma):
             return f"`{term.exponent.name}` as a function of x"
         if callable(term.kernel.smooth) and not term.kernel.lagged:
@@ -49,7 +49,7 @@ def is_explicit(equation: Equation) -> bool:
 
 def is_singular(equation: Equation) -> bool:
     """Whether a kernel that acts on y is."""
-    return any(term.kernel.family != "plain" and not term.signal for term in equation.terms)
+    return any(term.kernel.family != "plain" and not term.signal for term in equation.integrals)
 
 
 def _covered(equation: Equation) -> tuple[float, float] | None:
@@ -75,7 +75,7 @@ def _refuse_a_traced_interval() -> NoReturn:
 def _own_tables(equation: Equation) -> list[Knots]:
     """Those that stand as the forcing or a kernel, and not inside a function."""
     assert isinstance(equation.law, Linear)
-    data = [equation.law.forcing.value, *(term.kernel.smooth for term in equation.terms)]
+    data = [equation.law.forcing.value, *(term.kernel.smooth for term in equation.integrals)]
     tables = map(table_behind, [*data, *(signal.value for signal in equation.signals)])
     return [behind.table.knots_and_jumps(behind.derivative) for behind in tables if behind]
 
@@ -129,7 +129,7 @@ def suits_an_even_grid(equation: Equation) -> bool:
     if is_explicit(equation):  # whose pieces cannot end on breakpoints that move
         has_moving_edges = is_traced(equation.edges) and len(equation.edges) > 2
         return _covered(equation) is not None and not has_moving_edges
-    for term in equation.terms:  # the grid would not meet the ends of a support, or a jump
+    for term in equation.integrals:  # the grid would not meet the ends of a support, or a jump
         if any(len(knots.jumps) for knots in equation.tables.get(term.kernel_name, ())):
             return False
         if term.kernel.support is not None and term.signal is None:

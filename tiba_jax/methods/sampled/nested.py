@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, epsilon, matmul, real_dtype, to_working
+from ...numerics.arrays import Numeric, epsilon, matmul, real_dtype, to_working
 from .damping import checking, solve_damped
 from .responses.lag_kernel import LagKernel
 from .series import HANDOVER, POINTS, RATIO, between_samples, stencil
@@ -38,7 +38,7 @@ def nested_positions(order: int) -> np.ndarray:
     )
 
 
-def is_steep(kernels: list[LagKernel], step: AnyArray) -> Array:
+def is_steep(kernels: list[LagKernel], step: Numeric) -> Array:
     """Whether the polynomial through a kernel's first samples misses a share of it near lag 0."""
     kernels, step = jax.lax.stop_gradient((kernels, step))
     positions = 2.0 ** -np.arange(1, 2 * _DEEPEST[real_dtype().name])

@@ -1,6 +1,6 @@
 """Calling the functions of a convolution equation on its grids."""
 
-from ...numerics.arrays import AnyArray, concrete, is_traced, is_under_jit, namespace, to_working
+from ...numerics.arrays import Numeric, concrete, is_traced, is_under_jit, namespace, to_working
 from ...numerics.quadrature import strictly_inside
 from ...problems.lowering.normal import Equation, Linear
 from ...tracing.programs import run_compiled
@@ -19,7 +19,7 @@ def _steepness(equation: Equation, count: int) -> bool | None:
         return True
     formulas = [
         term
-        for term in equation.terms
+        for term in equation.integrals
         if callable(term.kernel.smooth)
         and not term.signal
         and term.kernel_name not in equation.tables
@@ -32,7 +32,9 @@ def _steepness(equation: Equation, count: int) -> bool | None:
     return bool(run_compiled(is_steep, {}, kernels, to_working(equation.length / count)))
 
 
-def _on_finer_grids(named: Named, start: AnyArray, step: AnyArray, order: int) -> Column:
+def _on_finer_grids(
+    named: Named, start: Numeric | float, step: Numeric | float, order: int
+) -> Column:
     positions = with_probes(nested_positions(order))
     positions[:, 0] = ON_THE_GRID * positions[-1, 1]  # where a formula may read 0/0
     points = start + step * (to_working(positions) if is_traced((start, step)) else positions)
@@ -55,7 +57,7 @@ def put_on_grid(equation: Equation, count: int, driving: Driving | None) -> Samp
     if steep is not False:
         finer = _on_finer_grids(law.forcing, start, (end - start) / count, equation.order)
     names, integrals = [named.name for named in (*law.coefficients, law.forcing)], []
-    for term in (term for term in equation.terms if term.signal is None):
+    for term in (term for term in equation.integrals if term.signal is None):
         support, factor = term.kernel.support, to_working(term.factor.value)
         samples = None if steep else sample_column(term.smooth, 0.0, end - start, count, support)
         function = None if steep is False else lag_kernel(equation, term)

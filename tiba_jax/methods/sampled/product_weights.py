@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, einsum, matmul, namespace, smallest_safe, to_working
+from ...numerics.arrays import Numeric, einsum, matmul, namespace, smallest_safe, to_working
 from ...numerics.quadrature import gauss, legendres
 from .responses.kernel_cells import TERMS, KernelCells
 from .responses.lag_kernel import LagKernel
@@ -35,7 +35,7 @@ def _moments() -> np.ndarray:
     )
 
 
-def _interpolating(series: AnyArray, count: int) -> AnyArray:
+def _interpolating(series: Numeric, count: int) -> Numeric:
     """(count, e), from the kernel's `series` (count + 2, 6, e), for a step of 1."""
     xp, moments = namespace(series), _moments().astype(series.real.dtype)
     product = np.einsum if xp is np else einsum
@@ -61,13 +61,13 @@ def _stabiliser() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return difference / (signs @ difference[:_TAPERED]), signs, aim
 
 
-def product_weights(kernel: LagKernel, step: AnyArray, count: int) -> tuple[Array, Array]:
+def product_weights(kernel: LagKernel, step: Numeric, count: int) -> tuple[Numeric, Array]:
     """(count + 1, entries), and the share of the kernel that its quadrature may have missed."""
     cells = KernelCells(kernel, step, count + 1 + _BEHIND)
     series, (difference, signs, aim) = cells.series(), map(to_working, _stabiliser())
     weights = _interpolating(series[:, :POINTS], count + 1)
     lack = matmul(aim, series[0]) - matmul(signs, weights[:_TAPERED])
-    weights = weights.at[:HEAD].add(difference[: count + 1, None] * lack[None])
+    weights = jnp.asarray(weights).at[:HEAD].add(difference[: count + 1, None] * lack[None])
     frozen = KernelCells(*jax.lax.stop_gradient((kernel, step)), cells.count)
     fixed = jax.lax.stop_gradient(series)
     mass = jnp.sum(jnp.abs(fixed[:count, 0])) + smallest_safe()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ...numerics.arrays import AnyArray, record
+from ...numerics.arrays import Numeric, record
 
 START = 6  # values that the dense system gives
 HEAD = 192  # rows after which the weights are constant, to rounding
@@ -21,12 +21,12 @@ HEAD = 192  # rows after which the weights are constant, to rounding
 class Multistep:
     """With w = 1 − z."""
 
-    alpha: AnyArray  # (7,): in powers of w, which keeps its digits near z = 1
-    beta: AnyArray  # (7,)
-    first_alpha: AnyArray  # (6, 6): the first rows of the convolution with α
-    first_beta: AnyArray
-    weights: AnyArray  # (HEAD,): by lag
-    corrections: AnyArray  # (HEAD, 6): to the weights of the first values, by row
+    alpha: Numeric  # (7,): in powers of w, which keeps its digits near z = 1
+    beta: Numeric  # (7,)
+    first_alpha: Numeric  # (6, 6): the first rows of the convolution with α
+    first_beta: Numeric
+    weights: Numeric  # (HEAD,): by lag
+    corrections: Numeric  # (HEAD, 6): to the weights of the first values, by row
 
 
 def _toeplitz(column: np.ndarray) -> np.ndarray:

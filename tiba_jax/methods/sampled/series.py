@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, einsum, epsilon, namespace, record, take, to_working
+from ...numerics.arrays import Numeric, einsum, epsilon, namespace, record, take, to_working
 from ..base import Series
 
 POINTS = 6
@@ -22,7 +22,7 @@ _MIDDLE = (POINTS - 1) / 2
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(POINTS) - _MIDDLE, increasing=True))
 
 
-def stencil(position: AnyArray, derivative: int = 0) -> AnyArray:
+def stencil(position: Numeric, derivative: int = 0) -> Numeric:
     """Weights (m, 6) at `position` (m,) from the first of six points. Derivative −1 integrates."""
     series = np.polynomial.polynomial
     table = series.polyint(_TO_POWERS) if derivative < 0 else series.polyder(_TO_POWERS, derivative)
@@ -32,7 +32,7 @@ def stencil(position: AnyArray, derivative: int = 0) -> AnyArray:
     return total
 
 
-def locate(position: AnyArray, count: AnyArray) -> tuple[AnyArray, AnyArray]:
+def locate(position: Numeric, count: Numeric | float) -> tuple[Numeric, Numeric]:
     """The cell of each `position`, in steps, and the first of the six points around it."""
     xp = namespace(position)
     cell = xp.clip(xp.floor(position).astype(np.int32), 0, count - 1)
@@ -51,7 +51,7 @@ def between_samples(values: Array) -> Array:
     return _BETWEEN * jnp.max(jnp.abs(differences(values, POINTS)))
 
 
-def in_every_cell(values: Array, weights: np.ndarray) -> Array:
+def in_every_cell(values: Array, weights: Numeric) -> Array:
     """(..., N) from `values` (..., N+1) and `weights` (5, 6), for each cell among six points."""
     count = values.shape[-1] - POINTS + 1
     middle = sum(weight * values[..., k : k + count] for k, weight in enumerate(weights[2]))
@@ -64,12 +64,12 @@ def in_every_cell(values: Array, weights: np.ndarray) -> Array:
 class SampledSeries(Series):
     """y and its derivatives on the grid, and perhaps on `finer` ones toward the start."""
 
-    ends: Array
+    ends: Numeric
     levels: Array  # (k, d, N+1)
     finer: Array | None = None  # (k, d, grids, the `KEPT` points)
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         return self.ends
 
     def _samples(self, level: int) -> Array:
@@ -78,13 +78,13 @@ class SampledSeries(Series):
             return self.levels[level]
         return jnp.hstack([self.levels[level], self.finer[level].reshape(self.finer.shape[1], -1)])
 
-    def _around(self, x: Array, level: int, deepest: int) -> tuple[Array, ...]:
+    def _around(self, x: Array, level: int, deepest: int) -> tuple:
         """For each point its step, its cell among all, six values, its place and its cell's."""
         count = self.levels.shape[-1] - 1
         step = (self.ends[1] - self.ends[0]) / count + 0 * x
         position = (x - self.ends[0]) / step
-        offset: AnyArray = 0
-        last: AnyArray = count
+        offset: Numeric | float = 0
+        last: Numeric | int = count
         if self.finer is not None:
             scales = to_working(float(RATIO) ** np.arange(deepest + 1))
             grid = jnp.sum(
@@ -141,7 +141,7 @@ class EitherSeries(Series):
     second: Series
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         return self.second.anchors
 
     def evaluate(self, x: Array, derivative: int) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, einsum, matmul, real_dtype, record, static
+from ...numerics.arrays import Numeric, einsum, matmul, real_dtype, record, static
 from .rules import START, start_tables
 
 
@@ -18,7 +18,7 @@ class Gridded:
 
     # Whether the kernels are weights already. The first values are then not solved for.
     is_weighted: bool = static()
-    step: AnyArray
+    step: Numeric
     coefficients: Array  # (n+1, d, d)
     kernels: dict[int, Array]  # (d, d, N+1)
     forcing: Array  # (d, N+1)
@@ -51,7 +51,7 @@ def _spectral_radius(matrices: Array) -> Array:
     return radius
 
 
-def stiffness(equation: Gridded) -> Array:
+def stiffness(equation: Gridded) -> Numeric:
     """The step times the fastest rate in the equation. It is not finite for the first kind."""
     equation, order = jax.lax.stop_gradient(equation), equation.order
     terms, gaps = [*equation.coefficients], [*range(order, 0, -1), 1]
@@ -64,7 +64,7 @@ def stiffness(equation: Gridded) -> Array:
     return equation.step * jnp.max(rates * (np.arange(len(gaps)) != order))
 
 
-def first_values(equation: Gridded, is_first_kind: Array) -> Array:
+def first_values(equation: Gridded, is_first_kind: Numeric) -> Array:
     """(n+1, d, 6): every level, by collocation with the kernels and the answer interpolated."""
     order, step, count = equation.order, equation.step, len(equation.forcing)
     at_points, integrals = start_tables(order, real_dtype())

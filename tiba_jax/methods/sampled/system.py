@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...numerics.arrays import (
-    AnyArray,
+    Numeric,
     as_matrix,
     einsum,
     norm_or_one,
@@ -43,10 +44,10 @@ class GriddedTerm:
     """factor · ∫ kernel · (a level of y)."""
 
     level: int = static()
-    factor: AnyArray
+    factor: Numeric
     kernel: Column | None  # its samples, unless the equation is known to be steep
     function: LagKernel | None  # unless it is known not to be
-    support: Any
+    support: tuple[Numeric, Numeric] | None
 
 
 def _ramp(distance: Array) -> Array:
@@ -81,10 +82,10 @@ class SampledSystem(System):
     signature: Signature = static()
     sign: float = static()
     names: tuple[str, ...] = static()  # of `_data`
-    ends: AnyArray
-    initial: AnyArray  # (n, d)
-    at_start: AnyArray  # whether a traced boundary matrix holds initial conditions
-    coefficients: tuple[AnyArray, ...]
+    ends: Numeric
+    initial: Numeric  # (n, d)
+    at_start: ArrayLike  # whether a traced boundary matrix holds initial conditions
+    coefficients: tuple[Numeric, ...]
     forcing: Column
     finer_forcing: Column | None  # with a leading axis of finer grids, if it may be steep
     integrals: tuple[GriddedTerm, ...]
@@ -94,10 +95,10 @@ class SampledSystem(System):
     def samples(self) -> int:
         return self.count
 
-    def _data(self) -> list[AnyArray]:
+    def _data(self) -> list[Numeric]:
         step = (self.ends[1] - self.ends[0]) / self.count
 
-        def samples(term: GriddedTerm) -> AnyArray:
+        def samples(term: GriddedTerm) -> Numeric:
             if term.kernel is not None:
                 return term.kernel.values
             assert term.function is not None
@@ -126,7 +127,7 @@ class SampledSystem(System):
             "Sampled needs it finite up to the ends. For a singularity, use Marching.",
         )
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         errors, series = self._solution(estimate)
         if self.driving is not None:
             errors = Errors(*map(operator.add, errors, self._errors_from_signals()))
@@ -135,7 +136,7 @@ class SampledSystem(System):
         failures = (~is_finite, Status.NON_FINITE), *input_failures(frozen.soundness())
         return Found(*judge(errors, tol, *failures), series)
 
-    def _operator(self, values: AnyArray, axes: int) -> Array:
+    def _operator(self, values: Numeric, axes: int) -> Numeric:
         """Scalars, diagonals or matrices before `axes` (0 or 1) others, as (groups, d, d, ...).
 
         Components that no matrix joins are groups of their own.
@@ -163,7 +164,7 @@ class SampledSystem(System):
         norm = jnp.max(jnp.abs(driven)) + jnp.max(jnp.abs(frozen.forcing.values)) + smallest_safe()
         return [part / norm for part in frozen.driving.errors()]
 
-    def _sampled_kernel(self, term: GriddedTerm, read: Callable, step: Array) -> Array:
+    def _sampled_kernel(self, term: GriddedTerm, read: Callable, step: Array) -> Numeric:
         kernel = self._operator(read(term.kernel), 1)
         if term.support is None:
             return kernel

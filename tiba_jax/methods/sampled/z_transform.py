@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...cpu.fusion import stored
-from ...numerics.arrays import AnyArray, einsum, to_working
+from ...numerics.arrays import Numeric, einsum, to_working
 
 _FOLLOWING = (6, -15, 20, -15, 6, -1)  # the next value, from the last six
 
@@ -24,7 +24,7 @@ def _middle_factor(number: int) -> int:
     return next(part for part in range(math.isqrt(number), 0, -1) if number % part == 0)
 
 
-def _powers(rate: AnyArray, count: int) -> Array:
+def _powers(rate: Numeric, count: int) -> Array:
     """exp(rate · n) for n below `count`, from few exponentials."""
     width = 1 << (count.bit_length() // 2)
     coarse, fine = to_working(np.arange(0, count, width)), to_working(np.arange(width))
@@ -75,7 +75,7 @@ class Circle:
         split = values.reshape(len(values), *coarse.shape, -1)
         return (split * coarse[None, :, :, None] * fine[None, :, None]).reshape(values.shape)
 
-    def transform(self, values: Array, fades: AnyArray) -> Array:
+    def transform(self, values: Array, fades: Numeric) -> Array:
         """The series with these coefficients (..., N+1).
 
         Where `fades` holds, they go on for one point and then down a slope. An equation of the

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ... import operators
-from ...numerics.arrays import AnyArray, matmul, namespace, record, static, to_working
+from ...numerics.arrays import Numeric, matmul, namespace, record, static, to_working
 from ...numerics.quadrature import SPARE_NODES, integral_from
 from ..base import Series
 
@@ -16,7 +16,7 @@ class UniformGrid:
 
     size: int = static()
     start: int = static()
-    edges: AnyArray  # s and e
+    edges: Numeric  # s and e
 
     @property
     def cells(self) -> int:
@@ -24,11 +24,11 @@ class UniformGrid:
         return self.size - 2 * self.start
 
     @property
-    def step(self) -> AnyArray:
+    def step(self) -> Numeric:
         return (self.edges[1] - self.edges[0]) / self.cells
 
     @property
-    def unit(self) -> AnyArray:
+    def unit(self) -> Numeric:
         """dx/dθ, which is b/π."""
         return self.step * (self.size / np.pi)
 
@@ -51,10 +51,10 @@ class UniformGrid:
     def cutoff(self) -> Array:
         return operators.cutoff(self.offsets, 0.0, float(self.cells), float(self.start))
 
-    def points(self, offsets: np.ndarray) -> AnyArray:
+    def points(self, offsets: np.ndarray) -> Numeric:
         return self.edges[0] + self.step * to_working(offsets)
 
-    def basis(self, index: AnyArray, derivative: int) -> Array:
+    def basis(self, index: Numeric, derivative: int) -> Array:
         """(points, M+1): that derivative in x of 1, θ/π and each sin lθ, at θ = π index/M."""
         index = to_working(index)[:, None]
         frequency = to_working(np.arange(1, self.size))[None, :]
@@ -68,12 +68,12 @@ class UniformGrid:
         ][derivative]()
         return jnp.concatenate(columns, axis=1) / self.unit**derivative
 
-    def detrend(self, values: AnyArray) -> AnyArray:
+    def detrend(self, values: Numeric) -> Numeric:
         """From grid values (M+1, k) to the inner ones (M−1, k) less the line through the ends."""
         fraction = to_working(np.arange(1, self.size)[:, None] / self.size)
         return values[1:-1] - (1 - fraction) * values[:1] - fraction * values[-1:]
 
-    def to_coefficients(self, values: AnyArray) -> Array:
+    def to_coefficients(self, values: Numeric) -> Array:
         """From grid values (M+1, k) to the coefficients (M+1, k) of the basis."""
         sines = matmul(operators.sine_matrix(self.size), self.detrend(values))
         return jnp.concatenate([values[:1], values[-1:] - values[:1], 2 / self.size * sines])
@@ -87,7 +87,7 @@ class UniformSeries(Series):
     coefficients: Array  # (M+1, 1)
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         return self.grid.edges
 
     def evaluate(self, x: Array, derivative: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ... import operators
-from ...numerics.arrays import AnyArray, epsilon, matmul, norm_or_one, record, to_working
+from ...numerics.arrays import Numeric, epsilon, matmul, norm_or_one, record, to_working
 from ...numerics.cosines import clenshaw
 from ...problems.kernels import is_admissible
 from ..base import first_non_finite
@@ -27,12 +27,12 @@ class UniformSystem(LinearSystem):
     """The scalar equation y'' = p y' + q y + r + mu ∫ k y, sampled."""
 
     grid: UniformGrid
-    data: dict[str, AnyArray]  # p, q, r and mu at the inner nodes
-    check_data: dict[str, AnyArray]
-    unseen: dict[str, AnyArray] | None  # what the check points miss of tables, in each cell
+    data: dict[str, Numeric]  # p, q, r and mu at the inner nodes
+    check_data: dict[str, Numeric]
+    unseen: dict[str, Numeric] | None  # what the check points miss of tables, in each cell
     kernel: UniformKernel | None
-    boundary_matrix: AnyArray  # (2, 4)
-    boundary_values: AnyArray  # (2,)
+    boundary_matrix: Numeric  # (2, 4)
+    boundary_values: Numeric  # (2,)
 
     def assemble(self) -> tuple[Array, Array]:
         grid, size = self.grid, self.grid.size
@@ -106,7 +106,7 @@ class UniformSystem(LinearSystem):
             return Soundness(valid, True)
         return Soundness(valid & is_admissible(kernel.family, kernel.gamma), kernel.pointwise)
 
-    def probes(self) -> AnyArray:
+    def probes(self) -> Numeric:
         grid = self.grid
         nodes = [grid.start + round(part * grid.cells) for part in _PROBED]
         return to_working(np.eye(grid.size + 1)[nodes])

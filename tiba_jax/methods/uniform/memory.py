@@ -13,7 +13,7 @@ from jax import Array
 from ... import operators
 from ...cpu.blocks import map_in_blocks
 from ...numerics import quadrature
-from ...numerics.arrays import AnyArray, einsum, matmul, record, static, to_working
+from ...numerics.arrays import Numeric, einsum, matmul, record, static, to_working
 from ...numerics.quadrature import Family
 from .grid import UniformGrid
 
@@ -27,14 +27,14 @@ class UniformKernel:
 
     treatment: str = static()
     family: Family = static()
-    gamma: AnyArray
-    samples: AnyArray
-    check_samples: AnyArray
-    pointwise: AnyArray
-    unseen: AnyArray  # the share of a table or a support that the nodes step over
+    gamma: Numeric
+    samples: Numeric
+    check_samples: Numeric
+    pointwise: Numeric
+    unseen: Numeric  # the share of a table or a support that the nodes step over
 
 
-def power_rule(family: Family, gamma: AnyArray, reach: Array, count: int) -> Array:
+def power_rule(family: Family, gamma: Numeric, reach: Array, count: int) -> Array:
     """Weights (rows, count) for the singular factor's integral from x − reach to x."""
     to_legendre = to_working(quadrature.gauss(count)[1])
     if family == "plain":
@@ -87,7 +87,7 @@ def _interpolate(values: Array, grid: UniformGrid) -> tuple[Array, Array]:
     return eta, contract(eta, grid.start) / 2
 
 
-def _by_interpolation(kernel: UniformKernel, grid: UniformGrid) -> Array:
+def _by_interpolation(kernel: UniformKernel, grid: UniformGrid) -> Numeric:
     size = grid.size
     eta, sines = _interpolate(jnp.broadcast_to(kernel.samples, (size - 1, size - 1)), grid)
     index = to_working(np.arange(1, size))
@@ -121,7 +121,7 @@ def _by_parts(kernel: UniformKernel, grid: UniformGrid) -> Array:
     )
 
 
-def memory_matrix(kernel: UniformKernel, grid: UniformGrid) -> Array:
+def memory_matrix(kernel: UniformKernel, grid: UniformGrid) -> Numeric:
     """(M−1, M+1): the signed integral from s to each inner node, for each basis function."""
     treatments = {"moments": _by_moments, "interpolation": _by_interpolation, "parts": _by_parts}
     return treatments[kernel.treatment](kernel, grid)

@@ -49,17 +49,19 @@ class Uniform(Method):
     def refusal(self, equation: Equation) -> str | None:
         if refusal := only_for_marching(equation):
             return refusal
-        terms = [term for term in equation.terms if term.signal is None]
+        terms = [term for term in equation.integrals if term.signal is None]
         rows = [len(k) for one in equation.signals for k in equation.tables.get(one.name, ())]
         is_linear = isinstance(equation.law, Linear)
         obstacles = {
             "equations that are nonlinear, or not of the second order": equation.order != 2
             or not is_linear,
             "several integrals, Fredholm terms, or derivatives under an integral": len(terms) > 1
-            or any(term.whole_interval or term.derivative for term in equation.terms),
+            or any(term.whole_interval or term.derivative for term in equation.integrals),
             "breakpoints, or tables that jump": len(equation.edges) > 2,
             "systems": equation.signature.shape,
-            "an exponent that varies": any(callable(one.kernel.gamma) for one in equation.terms),
+            "an exponent that varies": any(
+                callable(one.kernel.gamma) for one in equation.integrals
+            ),
             f"a signal of over {MOST_SIGNAL_ROWS} rows": max(rows, default=0) > MOST_SIGNAL_ROWS,
         }
         return next((f"{what}. Use Mapped." for what, holds in obstacles.items() if holds), None)

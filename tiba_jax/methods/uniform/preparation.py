@@ -1,17 +1,17 @@
 """Calling the functions of an equation on the widened interval."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from ...numerics import quadrature
-from ...numerics.arrays import AnyArray, namespace, to_working
+from ...numerics.arrays import Numeric, namespace, to_working
 from ...numerics.quadrature import composite_points
 from ...problems.functions.signals import table_behind
 from ...problems.lowering.normal import Equation, Linear, Term
-from ...tracing.sampling import KernelValues, Named, sample_kernel
+from ...tracing.sampling import Data, KernelValues, Named, sample_kernel
 from ..fixed_nodes import knots_in, sample_lags, unseen_mass
 from ..layers import layer_probes
 from .grid import UniformGrid
@@ -21,7 +21,7 @@ from .memory import PARTS_NODES, UniformKernel, power_rule
 MOST_SIGNAL_ROWS = 512  # a rule with two nodes for each takes a tenth of a second to make
 
 
-def _sample_widely(data: Any, name: str, x: AnyArray) -> KernelValues:
+def _sample_widely(data: Data, name: str, x: Numeric) -> KernelValues:
     """A table goes on past each end as its reflection in that point."""
     if (behind := table_behind(data)) is None:
         return sample_kernel(data, name, x)
@@ -31,7 +31,7 @@ def _sample_widely(data: Any, name: str, x: AnyArray) -> KernelValues:
     return KernelValues(2 * behind.on_array(nearest) - behind.on_array(mirrored))
 
 
-def _smooth_factor(term: Term, x: AnyArray, t: AnyArray) -> KernelValues:
+def _smooth_factor(term: Term, x: Numeric, t: Numeric) -> KernelValues:
     if term.kernel.lagged:
         return sample_lags(term, x - t, _sample_widely)
     return sample_kernel(term.kernel.smooth, term.kernel_name, x, t)
@@ -39,7 +39,7 @@ def _smooth_factor(term: Term, x: AnyArray, t: AnyArray) -> KernelValues:
 
 def _on_its_signal(
     equation: Equation, term: Term, grid: UniformGrid, offsets: np.ndarray, count: int
-) -> AnyArray:
+) -> Numeric:
     """The integral of a term with a signal, by a rule of at least `count` nodes."""
     assert term.signal is not None
     (name, signal), rows = term.signal, offsets.reshape(-1, 1)
@@ -72,11 +72,18 @@ def _sample_kernel(
     t = grid.points(rows * layer_probes(grid.check_count)[0])
     checks = sampled(x, quadrature.strictly_inside(t, grid.edges[0], x))
     pointwise = samples.pointwise & checks.pointwise
-    found = (samples.values, checks.values, pointwise, unseen_mass(equation, term, grid.cells))
+    found: tuple = (
+        samples.values,
+        checks.values,
+        pointwise,
+        unseen_mass(equation, term, grid.cells),
+    )
     return UniformKernel(treatment, family, to_working(gamma), *found)
 
 
-def _between_nodes(equation: Equation, grid: UniformGrid, sample: Any) -> dict[str, AnyArray]:
+def _between_nodes(
+    equation: Equation, grid: UniformGrid, sample: Callable[..., dict[str, Numeric]]
+) -> dict[str, Numeric]:
     """For each function, (cells,): its mean in each cell, less what Simpson's rule makes of it."""
     tables = sum(equation.tables.values(), ())
     within = composite_points(max(4, knots_in(tables, equation.edges) // grid.cells + 1))
@@ -88,19 +95,19 @@ def _between_nodes(equation: Equation, grid: UniformGrid, sample: Any) -> dict[s
 
 def sample_on_grid(equation: Equation, grid: UniformGrid, singular: str) -> UniformSystem:
     """Call the functions of `equation`, on the widened interval as the paper requires."""
-    law, terms = equation.law, [term for term in equation.terms if term.signal is None]
+    law, terms = equation.law, [term for term in equation.integrals if term.signal is None]
     assert isinstance(law, Linear)
     q, p, leading = law.coefficients
     named = dict(p=p, q=q, r=law.forcing, mu=terms[0].factor if terms else Named("mu", 0.0))
 
-    def solved_for_curvature(offsets: np.ndarray, count: int = grid.size) -> dict[str, AnyArray]:
-        def at_points(data: Named) -> AnyArray:
+    def solved_for_curvature(offsets: np.ndarray, count: int = grid.size) -> dict[str, Numeric]:
+        def at_points(data: Named) -> Numeric:
             return _sample_widely(data.value, data.name, grid.points(offsets)).values
 
         scale = -1 / at_points(leading)
         signs = dict(p=1, q=1, r=-law.sign, mu=1)
         found = {key: at_points(data) * (signs[key] * scale) for key, data in named.items()}
-        for term in (term for term in equation.terms if term.signal is not None):
+        for term in (term for term in equation.integrals if term.signal is not None):
             integral = _on_its_signal(equation, term, grid, offsets, count)
             found["r"] = found["r"] + scale * at_points(term.factor) * integral
         return found

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching
+from jax.tree_util import PyTreeDef
 
+from ..arrays import PyTree
 from ..loops import choose, while_loop
 from .primitives import new_primitive, shape_of
 
@@ -37,7 +39,7 @@ def _bind(
         list(map(shape_of, shared)),
         [shape_of(row, 1) for row in rows],
     ]
-    structure: Any
+    structure: PyTreeDef
     closed, shapes = jax.make_jaxpr(step, return_shape=True)(*inputs)
     (_, sums, stacked), structure = shapes, jax.tree.structure(shapes)
 
@@ -55,8 +57,8 @@ def _bind(
 def accumulate(
     step: Callable[[Any, Any], tuple[Any, Any, Any]],
     going: Callable[[Any], Array],
-    state: Any,
-    shared: Any,
+    state: PyTree,
+    shared: PyTree,
     length: int = 0,
 ) -> tuple[Any, Any, Any]:
     """Repeat `state, summands, row = step(state, shared)` while `going(state)`.
@@ -66,8 +68,8 @@ def accumulate(
     functions must not close over traced values. Under `vmap`, `step` also runs on states that
     have finished, so it must stay finite on them.
     """
-    states: Any
-    arguments: Any
+    states: PyTree
+    arguments: PyTree
     (first, states), (leaves, arguments) = (jax.tree.flatten(tree) for tree in (state, shared))
     found: list[Any] = []
 
@@ -86,7 +88,7 @@ def accumulate(
 
 
 def accumulate_values(
-    step: Callable, going: Callable, state: Any, shared: Any, loop: Callable = while_loop
+    step: Callable, going: Callable, state: PyTree, shared: PyTree, loop: Callable = while_loop
 ) -> tuple:
     """`accumulate` without rows or reverse mode, which is quicker to compile."""
     step = jax.jit(step)  # so that it is traced once
@@ -153,7 +155,7 @@ def _jvp(primals: tuple, tangents: tuple, *, loop: _Loop, results: tuple) -> tup
     return outputs, unmoved + sums + stacked
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, loop: _Loop, results: tuple) -> list:
+def _transpose(cotangents: Sequence[Any], *arguments: PyTree, loop: _Loop, results: tuple) -> list:
     state, *inputs = loop.split(arguments)
     linear = [list(map(ad.is_undefined_primal, part)) for part in inputs]
     known = [_picked(part, [not flag for flag in flags]) for part, flags in zip(inputs, linear)]

@@ -4,7 +4,8 @@
 log(y) by zero, which is NaN. Here a constant has no tangent at all.
 """
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
+from jax.tree_util import PyTreeDef
+
+from ..arrays import PyTree, Tree
 
 
-def moving(tangents: Any) -> dict[int, Array]:
+def moving(tangents: PyTree) -> dict[int, Array]:
     """The leaves of `tangents` that are not known to be zero, by their places."""
     leaves = jax.tree.leaves(tangents, is_leaf=lambda leaf: isinstance(leaf, ad.Zero))
     return {
@@ -25,20 +29,20 @@ def moving(tangents: Any) -> dict[int, Array]:
     }
 
 
-def leaves_at(data: Any, places: Iterable[int]) -> dict[int, Array]:
+def leaves_at(data: PyTree, places: Iterable[int]) -> dict[int, Array]:
     """Some leaves of `data`, by their places."""
     leaves = jax.tree.leaves(data)
     return {place: leaves[place] for place in places}
 
 
-def with_leaves(data: Any, values: dict[int, Any]) -> Any:
+def with_leaves(data: Tree, values: Mapping[int, object]) -> Tree:
     """`data`, with `values` in those places."""
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(data)
     return structure.unflatten(values.get(place, leaf) for place, leaf in enumerate(leaves))
 
 
-def directional(function: Callable, data: Any, tangents: dict[int, Array]) -> tuple[Any, Any]:
+def directional(function: Callable, data: PyTree, tangents: dict[int, Array]) -> tuple[Any, Any]:
     """function(data), and its change for the `moving` leaves."""
     at = leaves_at(data, tangents)
     return jax.jvp(lambda values: function(with_leaves(data, values)), (at,), (tangents,))
@@ -50,7 +54,7 @@ def linearise(function: Callable[[Array], Array], at: Array) -> tuple[Array, Arr
 
 
 @jax.custom_batching.custom_vmap
-def _batched_with(found: Any, _data: Any) -> Any:
+def _batched_with(found: Tree, _data: PyTree) -> Tree:
     """`found`, with a batch axis on every part if any of the data has one.
 
     The tangents have that, and JAX fails where a rule's results are batched unlike its function's.
@@ -59,7 +63,7 @@ def _batched_with(found: Any, _data: Any) -> Any:
 
 
 @_batched_with.def_vmap
-def _batch_every_part(size: int, batched: list[Any], found: Any, data: Any) -> tuple[Any, Any]:
+def _batch_every_part(size: int, batched: list[PyTree], found: PyTree, data: PyTree) -> tuple:
     def widen(part: Array, has_axis: bool) -> Array:
         return part if has_axis else jnp.broadcast_to(part, (size, *part.shape))
 
@@ -67,7 +71,7 @@ def _batch_every_part(size: int, batched: list[Any], found: Any, data: Any) -> t
     return _batched_with(found, data), jax.tree.map(lambda _: True, found)
 
 
-def implicit_root(change_in_root: Callable[[Any, Any, dict], Any], data: Any, found: Any) -> Any:
+def implicit_root(change_in_root: Callable, data: PyTree, found: Tree) -> Tree:
     """`found`, a root of some equations in `data`, with derivatives of any order and mode.
 
     change_in_root(data, root, moving tangents) may not close over tracers.
@@ -76,11 +80,11 @@ def implicit_root(change_in_root: Callable[[Any, Any, dict], Any], data: Any, fo
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(change_in_root: Callable, data: Any, found: Any) -> Any:
+def _root(change_in_root: Callable, data: PyTree, found: Tree) -> Tree:
     return found
 
 
-def _root_jvp(change_in_root: Callable, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _root_jvp(change_in_root: Callable, primals: tuple, tangents: tuple) -> tuple:
     root = _root(change_in_root, *primals)
     return root, change_in_root(primals[0], root, moving(tangents[0]))
 
@@ -88,16 +92,16 @@ def _root_jvp(change_in_root: Callable, primals: Any, tangents: Any) -> tuple[An
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def same_traces() -> Any:
+def same_traces() -> contextlib.AbstractContextManager:
     """A context that shares traces with rules for derivatives, which JAX 0.9 gives a mesh."""
     return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
 
 
-def moving_places(tree: Any) -> list[int]:
+def moving_places(tree: PyTree) -> list[int]:
     """Under `jvp`, and outside any `jit` in it, the places of the leaves that have tangents."""
     places: list[int] = []
 
-    def note(_primals: Any, tangents: Any) -> tuple[float, float]:
+    def note(_primals: tuple, tangents: tuple) -> tuple[float, float]:
         places.extend(moving(tangents[0]))
         return 0.0, 0.0
 

@@ -6,13 +6,15 @@ takes longer than compiling the one that is needed.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching
+from jax.tree_util import PyTreeDef
 
+from ..arrays import PyTree, Tree
 from .derivatives import directional, moving
 from .primitives import new_primitive
 
@@ -25,11 +27,11 @@ class LinearMap(NamedTuple):
     differentiable: Callable  # the same as `forward`, for the derivatives of the map itself
 
 
-def apply_map(linear: LinearMap, data: Any, inputs: Any, like: Any) -> Any:
+def apply_map(linear: LinearMap, data: PyTree, inputs: PyTree, like: Tree) -> Tree:
     """linear.forward(data, inputs), which is shaped `like` that."""
-    trees: list[Any] = [jax.tree.structure(tree) for tree in (data, inputs, like)]
+    trees: list[PyTreeDef] = [jax.tree.structure(tree) for tree in (data, inputs, like)]
 
-    def flat(function: Callable, given: Any) -> Callable:
+    def flat(function: Callable, given: PyTreeDef) -> Callable:
         return lambda a, b: jax.tree.leaves(function(trees[0].unflatten(a), given.unflatten(b)))
 
     on_lists = LinearMap(*map(flat, linear, (trees[1], trees[2], trees[1])))
@@ -37,7 +39,10 @@ def apply_map(linear: LinearMap, data: Any, inputs: Any, like: Any) -> Any:
 
 
 def _bind(
-    linear: LinearMap, data: Sequence[Any], inputs: Sequence[Any], like: Sequence[Any]
+    linear: LinearMap,
+    data: Sequence[Array],
+    inputs: Sequence[Array],
+    like: Sequence[Array | jax.ShapeDtypeStruct],
 ) -> list:
     results = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in like)
     return _linear_map.bind(*data, *inputs, linear=linear, count=len(data), results=results)
@@ -47,7 +52,9 @@ def _run(*arguments: Array, linear: LinearMap, count: int, results: tuple) -> li
     return linear.forward(arguments[:count], arguments[count:])
 
 
-def _jvp(primals: tuple, tangents: tuple, *, linear: LinearMap, count: int, results: tuple) -> Any:
+def _jvp(
+    primals: tuple, tangents: tuple, *, linear: LinearMap, count: int, results: tuple
+) -> tuple:
     def function(own: tuple) -> list:
         return linear.differentiable(own[:count], own[count:])
 
@@ -55,7 +62,9 @@ def _jvp(primals: tuple, tangents: tuple, *, linear: LinearMap, count: int, resu
     return outputs, directional(function, tuple(primals), moving(tangents))[1]
 
 
-def _transpose(bars: list, *arguments: Any, linear: LinearMap, count: int, results: tuple) -> list:
+def _transpose(
+    bars: list, *arguments: Array, linear: LinearMap, count: int, results: tuple
+) -> list:
     inputs = arguments[count:]
     like = [one.aval if ad.is_undefined_primal(one) else one for one in inputs]
 
@@ -70,7 +79,7 @@ def _transpose(bars: list, *arguments: Any, linear: LinearMap, count: int, resul
     ]
 
 
-def _batch(arguments: list, axes: list, *, linear: LinearMap, count: int, results: tuple) -> Any:
+def _batch(arguments: list, axes: list, *, linear: LinearMap, count: int, results: tuple) -> tuple:
     size = next(array.shape[axis] for array, axis in zip(arguments, axes) if axis is not None)
     inputs = [batching.bdim_at_front(*pair, size) for pair in zip(arguments[count:], axes[count:])]
 

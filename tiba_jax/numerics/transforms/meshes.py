@@ -17,7 +17,7 @@ from jax import Array
 from jax.interpreters import ad, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from ..arrays import is_traced, is_under_jit
+from ..arrays import PyTree, is_traced, is_under_jit
 from .derivatives import leaves_at, moving, moving_places, with_leaves
 from .members import batched_places
 from .primitives import new_primitive, shape_of
@@ -29,7 +29,7 @@ def _varying_axes(kind: Any) -> frozenset:
     return kind.vma if manual is None else manual.varying
 
 
-def _cast_to_varying(leaf: Any, axes: tuple) -> Array:
+def _cast_to_varying(leaf: object, axes: tuple) -> Array:
     if hasattr(jax.lax, "pcast"):
         return jax.lax.pcast(leaf, axes, to="varying")
     return jax.lax.pvary(leaf, axes)  # its name in JAX 0.8.0
@@ -54,7 +54,7 @@ def plain_type(array: Any) -> Any:
     return jax.core.ShapedArray(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _seal(function: Callable[..., Any], arguments: Any) -> tuple[Any, Any]:
+def _seal(function: Callable[..., Any], arguments: PyTree) -> tuple[Any, Any]:
     """The program of function(*arguments) on plain types, and the structure of its result."""
     with without_a_mesh():
         trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
@@ -62,7 +62,7 @@ def _seal(function: Callable[..., Any], arguments: Any) -> tuple[Any, Any]:
     return program, jax.tree.structure(result)
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., Any], *arguments: PyTree) -> Any:
     program, structure = _seal(function, arguments)
     return structure.unflatten(_sealed.bind(*jax.tree.leaves(arguments), program=program))
 
@@ -81,7 +81,7 @@ def _types(*kinds: Any, program: Any) -> list[Any]:
     ]
 
 
-def _lower(context: Any, *operands: Any, program: Any) -> Any:
+def _lower(context: Any, *operands: PyTree, program: Any) -> Any:
     context = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
     with without_a_mesh():
         return mlir.lower_fun(partial(_run, program=program))(context, *operands)
@@ -149,21 +149,21 @@ mlir.register_lowering(_sealed, _lower)
 _sealed.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
-def is_sharded_by_type(tree: Any) -> bool:
+def is_sharded_by_type(tree: PyTree) -> bool:
     """Whether `tree`, or what is traced beside it, may be part of an explicitly sharded batch."""
     meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(tree) if is_traced(a)]
     meshes += [jax.sharding.get_abstract_mesh()] if is_under_jit() else []
     return any(mesh.explicit_axes for mesh in meshes)
 
 
-def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
+def on_any_mesh(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """function(*arguments), which may not close over a tracer, however they lie on a mesh."""
     kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
     if not any(map(is_on_a_mesh, kinds)):
         return function(*arguments)
     axes = frozenset().union(*map(_varying_axes, kinds))
 
-    def varying(leaf: Any) -> Any:
+    def varying(leaf: object) -> Any:
         """So that the gradients in what devices share are summed outside, and once."""
         missing = tuple(axes - _varying_axes(jax.typeof(leaf)))
         return _cast_to_varying(leaf, missing) if missing else leaf

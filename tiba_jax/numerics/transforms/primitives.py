@@ -1,14 +1,15 @@
 """Defining a JAX primitive by a function that computes it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..arrays import Numeric
 
-def _declared_shapes(*_: Any, results: tuple, **__: Any) -> list:
+
+def _declared_shapes(*_: object, results: tuple, **__: object) -> list:
     return [jax.core.ShapedArray(one.shape, one.dtype) for one in jax.tree.leaves(results)]
 
 
@@ -54,6 +55,6 @@ def new_identity(name: str) -> Primitive:
     return primitive
 
 
-def shape_of(array: Any, skipped: int = 0) -> jax.ShapeDtypeStruct:
+def shape_of(array: Numeric | jax.ShapeDtypeStruct, skipped: int = 0) -> jax.ShapeDtypeStruct:
     """Its shape after `skipped` axes and its type, and nothing of where it lies."""
     return jax.ShapeDtypeStruct(array.shape[skipped:], array.dtype)

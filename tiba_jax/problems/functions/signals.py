@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, is_traced, real_dtype, to_working
+from ...numerics.arrays import Numeric, UserCallable, is_traced, real_dtype, to_working
 from ...numerics.quadrature import strictly_inside
 from ...tracing.analysis.jumps import find_jumps, may_jump
 from ...tracing.calls import trace_everywhere
@@ -20,8 +20,8 @@ from .tables import Table, check_covers, sample_table
 _SCAN_POINTS = 4097  # at which a function is searched for a jump, as many as Marching looks at
 
 
-def _differentiated(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def slope(x: AnyArray) -> AnyArray:
+def _differentiated(function: UserCallable) -> UserCallable:
+    def slope(x: Numeric) -> Numeric:
         x = jnp.asarray(x, real_dtype())
         return jax.jvp(lambda t: jnp.asarray(function(t)) * 1.0, (x,), (jnp.ones_like(x),))[1]
 
@@ -35,7 +35,7 @@ def _refuse_impulses(name: str, place: float) -> NoReturn:
     )
 
 
-def _one_unless_it_jumps(function: Callable, name: str, edges: AnyArray) -> AnyArray:
+def _one_unless_it_jumps(function: Callable, name: str, edges: Numeric) -> Any:
     """1, or NaN for a jump that cannot be refused, as it is traced."""
     traced = trace_everywhere(function, name, 1)
     if not may_jump(traced):
@@ -58,11 +58,11 @@ class TableDerivative(ArrayFunction):
     def __init__(self, table: Table, derivative: int) -> None:
         self.table, self.derivative = table, derivative
 
-    def on_array(self, points: AnyArray) -> AnyArray:
+    def on_array(self, points: Numeric) -> Numeric:
         """The values, as a NumPy array if nothing is traced."""
         return sample_table(self.table, points, self.derivative)
 
-    def __call__(self, x: AnyArray) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         """The values, as a JAX array."""
         return self.table(x, derivative=self.derivative)
 
@@ -74,7 +74,7 @@ def table_behind(signal: Data) -> TableDerivative | None:
     return signal if isinstance(signal, TableDerivative) else None
 
 
-def as_signal(data: Data, name: str, derivative: int, edges: AnyArray) -> Named:
+def as_signal(data: Any, name: str, derivative: int, edges: Numeric) -> Named:
     """That derivative of `data` as a function of x, once it is seen to hold no impulse."""
     check_covers(data, name, edges[0], edges[-1], "Shorten `interval`, or extend the table.")
     if not callable(data):

@@ -1,7 +1,8 @@
 """Functions that are given by samples."""
 
 import warnings
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...numerics.arrays import AnyArray, concrete, is_traced, real_dtype, to_working
+from ...numerics.arrays import NumbersLike, Numeric, concrete, is_traced, real_dtype, to_working
 from ...numerics.conversion import (
     as_column,
     as_count,
@@ -54,17 +55,17 @@ class Table(Limited, ArrayFunction):
 
     _fields = ("values",)
     _static = ("knots", "kind")
-    values: AnyArray
+    values: Numeric
     kind: str
 
-    def __init__(self, x: Any, values: Any, *, kind: str = "cubic") -> None:
+    def __init__(self, x: NumbersLike, values: NumbersLike, *, kind: str = "cubic") -> None:
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ValueError(f'`kind` must be "cubic", "linear" or "step", not {kind!r}.')
         warn_of_reordered_labels({"x": x, "values": values})
         points, values = _tidied(_as_points(x), as_column(values, "values"), kind)
         self._fill(to_working(values) if is_traced(values) else values, Knots(points), kind)
 
-    def _fill(self, values: Any, knots: Knots, kind: str) -> None:
+    def _fill(self, values: Numeric, knots: Knots, kind: str) -> None:
         if isinstance(values, np.ndarray) and values.flags.writeable:
             values = values.copy()
             values.flags.writeable = False  # or the slopes that are kept could go stale
@@ -74,7 +75,7 @@ class Table(Limited, ArrayFunction):
             vars(self)["_slopes"] = self.slopes()  # now, so that no loop that calls it repeats it
 
     @classmethod
-    def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
+    def _unflatten(cls, structure: tuple, children: Iterable) -> Self:
         table, (values,), (knots, kind) = object.__new__(cls), children, structure
         table._fill(values, knots, kind)
         return table
@@ -82,7 +83,7 @@ class Table(Limited, ArrayFunction):
     def __reduce__(self) -> tuple:
         return self._unflatten, ((self.knots, self.kind), (self.values,))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(
             f"The `{name}` of a Table cannot be changed. Make another: Table(table.x, values)."
         )
@@ -112,7 +113,7 @@ class Table(Limited, ArrayFunction):
             jumps = jumps[np.diff(levels.reshape(len(levels), -1), axis=0).any(axis=1)]
         return Knots(knots.rows, jumps)
 
-    def slopes(self) -> AnyArray:
+    def slopes(self) -> Numeric:
         """The spline's derivative at the points, shaped like `values`. None unless it is cubic."""
         kept = vars(self)["_slopes"]
         if self.kind != "cubic" or kept is not None:
@@ -122,7 +123,7 @@ class Table(Limited, ArrayFunction):
         vars(self)["_slopes"] = slopes = spline_slopes(self.x, np.asarray(self.values))
         return slopes
 
-    def on_array(self, points: AnyArray) -> AnyArray:
+    def on_array(self, points: Numeric) -> Numeric:
         """table(points), as a NumPy array if nothing is traced."""
         return sample_table(self, points)
 
@@ -135,7 +136,7 @@ class Table(Limited, ArrayFunction):
         return jnp.asarray(sample_table(self, points, as_count(derivative, "derivative")))
 
 
-def sample_table(table: Table, points: AnyArray, derivative: int = 0) -> AnyArray:
+def sample_table(table: Table, points: Numeric, derivative: int = 0) -> Numeric:
     """table(points), as a NumPy array if nothing is traced."""
     knots, known = table.knots_and_jumps(derivative), concrete(points)
     note_table(knots, known is None)
@@ -172,7 +173,9 @@ def sample_table(table: Table, points: AnyArray, derivative: int = 0) -> AnyArra
     return to_working(found).reshape(np.shape(points) + values.shape[1:])
 
 
-def check_covers(data: Any, name: str, start: AnyArray, end: AnyArray, remedy: str) -> None:
+def check_covers(
+    data: object, name: str, start: Numeric | float, end: Numeric | float, remedy: str
+) -> None:
     """Raise ValueError if `data` is known to fall short of `start` or `end`."""
     if not isinstance(data, Limited):
         return
@@ -186,7 +189,7 @@ def check_covers(data: Any, name: str, start: AnyArray, end: AnyArray, remedy: s
         )
 
 
-def _as_points(x: Any) -> np.ndarray:
+def _as_points(x: NumbersLike) -> np.ndarray:
     if is_traced(x):
         raise TypeError(
             "The `x` of a Table sets array shapes, so it cannot be traced. To shift or stretch a "
@@ -198,10 +201,10 @@ def _as_points(x: Any) -> np.ndarray:
             f"The `x` of a Table must be one column of real numbers, not {points.dtype} of shape "
             f"{points.shape}."
         )
-    return points
+    return cast(np.ndarray, points)
 
 
-def _tidied(x: np.ndarray, values: AnyArray, kind: str) -> tuple[np.ndarray, AnyArray]:
+def _tidied(x: np.ndarray, values: Numeric, kind: str) -> tuple[np.ndarray, Numeric]:
     """The rows that are not empty, in order, and each point once or at a jump twice."""
     shape = values.shape
     if not 1 <= len(shape) <= 3 or shape[0] != len(x) or len(set(shape[1:])) > 1:
@@ -238,7 +241,9 @@ def _warn_of_held_steps(x: np.ndarray, blanks: np.ndarray) -> None:
         )
 
 
-def _without_repeats(x: np.ndarray, known: Any, rows: np.ndarray, kind: str) -> np.ndarray:
+def _without_repeats(
+    x: np.ndarray, known: np.ndarray | None, rows: np.ndarray, kind: str
+) -> np.ndarray:
     """`rows`, less those that say nothing new. The values are `known` unless they are traced."""
     repeats = np.flatnonzero(np.diff(x[rows]) == 0)
     if known is not None:

@@ -1,7 +1,5 @@
 """Functions that a fit is to find."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...numerics.arrays import (
-    AnyArray,
+    NumbersLike,
+    Numeric,
     concrete,
     epsilon,
     is_traced,
@@ -60,7 +59,7 @@ class Unknown(Limited):
     _static = ("knots", "positive")
 
     def __init__(
-        self, interval: Any, guess: Data = 0, *, size: int = 32, positive: bool = False
+        self, interval: NumbersLike, guess: Data = 0, *, size: int = 32, positive: bool = False
     ) -> None:
         if is_traced(interval):
             raise TypeError("The `interval` of an Unknown cannot be traced. Pass plain numbers.")
@@ -69,7 +68,7 @@ class Unknown(Limited):
             raise ValueError(f"`size` must be from {_SIZES[0]} to {_SIZES[1]}, not {size}.")
         self.coefficients = self._fitted_to(as_data(guess, "guess"), int(size))
 
-    def _fitted_to(self, guess: Data, size: int) -> AnyArray:
+    def _fitted_to(self, guess: Data, size: int) -> Numeric:
         angles = np.pi * (np.arange(size) + 0.5) / size
         x = self.knots.start + self.knots.mean_spacing * np.sin(angles / 2) ** 2
         values = sample(guess, "guess", to_working(x))
@@ -94,7 +93,7 @@ class Unknown(Limited):
         """The number of terms."""
         return self.coefficients.shape[-1]
 
-    def series(self, coefficients: AnyArray, x: ArrayLike) -> Array:
+    def series(self, coefficients: Numeric, x: ArrayLike) -> Array:
         """Sums of the basis with `coefficients` (..., size), with shape (...) + x.shape."""
         points, (start, end) = to_working(as_points(x, "x")), self.interval
         slack = _SLACK * epsilon() * max(abs(start), abs(end)) / (end - start)
@@ -124,7 +123,7 @@ class UnknownError:
     """The standard error of a fitted `Unknown`, as a function of x."""
 
     function: Unknown
-    covariance: AnyArray  # (size, size)
+    covariance: Numeric  # (size, size)
 
     def __call__(self, x: ArrayLike) -> Array:
         """The values, with the shape of `x`. A batch of fits puts its own axis first."""

@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, to_working
+from ...numerics.arrays import (
+    Numeric,
+    UserCallable,
+    concrete,
+    epsilon,
+    namespace,
+    real_dtype,
+    to_working,
+)
 from ...numerics.knots import Knots
 from ...numerics.sparse import SparseMatrix
 from ...tracing.sampling import Data, Named
@@ -24,7 +32,7 @@ class Term(NamedTuple):
     integrand: Named | None = None
     whole_interval: bool = False  # else the integral ends at x
     reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
-    signal: Named | None = None  # a function of x that it acts on, as its `integrand` then does
+    signal: Any = None  # a function of x that it acts on, as its `integrand` then does
     # If it reads the `history` before the start: that, and the first and the last lag.
     history: Any = None
     reach: Any = None
@@ -53,11 +61,11 @@ class Term(NamedTuple):
 class DelayTerm(NamedTuple):
     """factor(x) times a derivative of y at x − lag."""
 
-    lag: AnyArray
+    lag: Numeric
     factor: Named
     derivative: int
     history: Any  # the `Named` y before the start, once the equation has given it
-    component: AnyArray = None  # of y, that each of an array of lags reads
+    component: Numeric | None = None  # of y, that each of an array of lags reads
 
     @property
     def integrand(self) -> None:
@@ -109,7 +117,7 @@ class EventTerm(NamedTuple):
 
     by: Named  # whose value may be None
     derivative: int
-    at: AnyArray = None  # (J,)
+    at: Numeric | None = None  # (J,)
     condition: Named | None = None
     direction: int = 0
     stops: bool = False
@@ -126,33 +134,33 @@ class Linear(NamedTuple):
 class Nonlinear(NamedTuple):
     """y⁽ⁿ⁾ = rhs(x, y, memory), where `memory` holds the terms."""
 
-    rhs: Callable[..., Any]
-    guess: Data
+    rhs: UserCallable
+    guess: Data | None
 
 
 class Fractional(NamedTuple):
     """Dᵅy = f, as y = rhs(x, y, memory): Taylor's polynomial plus the last term, which is Iᵅf."""
 
-    rhs: Callable[..., Any]
-    guess: AnyArray  # y at the start
-    initial: AnyArray  # y, y', … there
+    rhs: UserCallable
+    guess: Any  # y at the start
+    initial: Numeric  # y, y', … there
 
 
 class MovingJumps(NamedTuple):
     """Those of tables that are read at a traced shift or stretch of x."""
 
-    places: AnyArray  # (J,), in any order, and not all inside the interval
-    any_meet: AnyArray  # whether one lies on an edge or a jump that moves otherwise
+    places: Numeric  # (J,), in any order, and not all inside the interval
+    any_meet: Numeric  # whether one lies on an edge or a jump that moves otherwise
 
 
 class Equation(NamedTuple):
     """A problem, whichever class it was written with."""
 
-    edges: AnyArray  # the ends and the breakpoints in order, shape (segments + 1,)
+    edges: Numeric  # the ends and the breakpoints in order, shape (segments + 1,)
     order: int
     shape: tuple[int, ...] | None  # of y(x) by the conditions, or None if they fit any
     conditions: Conditions | None
-    terms: list[Any]  # each a `Term` or a kind of delay, in the order of `memory`
+    terms: list[AnyTerm]  # each a `Term` or a kind of delay, in the order of `memory`
     law: Linear | Nonlinear | Fractional
     events: tuple[EventTerm, ...] = ()
     known_ends: tuple[float, float] | None = None  # in double precision, unless they are traced
@@ -177,11 +185,11 @@ class Equation(NamedTuple):
         return [term for term in self.terms if isinstance(term, VaryingDelayTerm)]
 
     @property
-    def looking_back(self) -> list[tuple[Any, AnyArray]]:
+    def looking_back(self) -> list[tuple[AnyTerm, Numeric]]:
         """Each term that reads the history, with its longest lag, or infinity."""
         windows = [(term, term.reach[1]) for term in self.integrals if term.reach is not None]
         varying = [(term, to_working(np.inf)) for term in self.varying_delays]
-        return [(term, term.lag.max()) for term in self.delays] + windows + varying
+        return [*((term, term.lag.max()) for term in self.delays), *windows, *varying]
 
     @property
     def signals(self) -> list[Named]:
@@ -203,11 +211,11 @@ class Equation(NamedTuple):
         return any(isinstance(one.value, SparseMatrix) for one in named)
 
     @property
-    def length(self) -> AnyArray:
+    def length(self) -> Numeric:
         """Of the interval."""
         return self.edges[-1] - self.edges[0]
 
-    def start_state(self) -> tuple[AnyArray, AnyArray]:
+    def start_state(self) -> tuple[Numeric, Numeric | np.bool_]:
         """y, y', … (n, d) at the start, and whether a traced matrix holds initial conditions."""
         components, dtype = self.signature.components, self.signature.dtype
         if self.conditions is None:
@@ -223,7 +231,7 @@ class Equation(NamedTuple):
         return at_start and not any(term.whole_interval for term in self.integrals)
 
 
-def with_functions_changed(equation: Equation, change: Callable[[Data], Data]) -> Equation:
+def with_functions_changed(equation: Equation, change: Callable) -> Equation:
     """`equation` with change(data) in place of each function or constant that a user gave."""
 
     def named(one: Named | None) -> Any:
@@ -267,7 +275,7 @@ def with_dense_matrices(equation: Equation) -> Equation:
     )
 
 
-def away_from_underflow(equation: Equation) -> tuple[Equation, AnyArray]:
+def away_from_underflow(equation: Equation) -> tuple[Equation, Numeric | None]:
     """A linear equation whose data are tiny numbers, for y over a larger unit, and that unit.
 
     It is a power of two, or None if the data are known to need none. XLA takes any number below

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics.arrays import AnyArray, concrete, is_under_jit, namespace, real_dtype, to_working
+from ...numerics.arrays import Numeric, concrete, is_under_jit, namespace, real_dtype, to_working
 from ...numerics.sparse import SparseMatrix
 from ...tracing.calls import (
     UserFunction,
@@ -40,7 +39,7 @@ def functions_of_x(equation: Equation) -> Iterator[Named]:
     yield from (term.point for term in equation.varying_delays if term.is_lag)
 
 
-def _kernel_points(term: Term, edges: AnyArray, fractions: np.ndarray) -> tuple[AnyArray, ...]:
+def _kernel_points(term: Term, edges: Numeric, fractions: np.ndarray) -> tuple[Numeric, ...]:
     length = edges[-1] - edges[0]
     if not term.kernel.lagged:
         return edges[0] + length * fractions, edges[0] + length * fractions / 2
@@ -48,11 +47,11 @@ def _kernel_points(term: Term, edges: AnyArray, fractions: np.ndarray) -> tuple[
     return (low + namespace(low, high, length).minimum(high - low, length) * fractions,)
 
 
-def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
+def _values(equation: Equation, fractions: np.ndarray) -> dict[str, jax.ShapeDtypeStruct]:
     """The shape and type of each function that does not depend on y, by name."""
     edges, fractions = equation.edges, to_working(fractions)
     x = edges[0] + (edges[-1] - edges[0]) * fractions
-    calls = [(named, (x,)) for named in functions_of_x(equation)]
+    calls: list[tuple] = [(named, (x,)) for named in functions_of_x(equation)]
     if not isinstance(equation.law, Linear) and equation.law.guess is not None:
         calls.append((Named("guess", equation.law.guess), (x,)))
     calls += [(term.smooth, _kernel_points(term, edges, fractions)) for term in equation.integrals]
@@ -63,7 +62,7 @@ def _values(equation: Equation, fractions: np.ndarray) -> dict[str, Any]:
     return {named.name: _value_at_one_point(named, points) for named, points in calls}
 
 
-def _value_at_one_point(named: Named, points: tuple[AnyArray, ...]) -> jax.ShapeDtypeStruct:
+def _value_at_one_point(named: Named, points: tuple[Numeric, ...]) -> jax.ShapeDtypeStruct:
     name, data = named
     if isinstance(data, SparseMatrix):
         return jax.ShapeDtypeStruct(data.shape, jax.dtypes.canonicalize_dtype(data.values.dtype))
@@ -79,7 +78,7 @@ def _value_at_one_point(named: Named, points: tuple[AnyArray, ...]) -> jax.Shape
                 traced.shapes.shape, to_working(np.ones((), traced.shapes.dtype)).dtype
             )
 
-    def sampled() -> AnyArray:
+    def sampled() -> Numeric:
         return sample_kernel(data, name, *points).values
 
     try:
@@ -91,7 +90,9 @@ def _value_at_one_point(named: Named, points: tuple[AnyArray, ...]) -> jax.Shape
     return jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
 
 
-def _refuse_samples(equation: Equation, values: dict[str, Any], shape: tuple[int, ...]) -> None:
+def _refuse_samples(
+    equation: Equation, values: dict[str, jax.ShapeDtypeStruct], shape: tuple[int, ...]
+) -> None:
     """A long array that only a column of samples would explain."""
     if equation.shape is not None or np.prod(shape) <= _LARGEST_UNCOUPLED:
         return

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import concrete, epsilon, is_traced, namespace, to_working
+from ...numerics.arrays import Numeric, concrete, epsilon, is_traced, namespace, to_working
 from ...numerics.knots import Knots
 from ...tracing.analysis.jumps import nudged
 from ...tracing.analysis.lookups import line_of, linear_lookups
@@ -34,7 +34,7 @@ def _functions(equation: Equation) -> Iterator[tuple]:
             yield term.integrand, *signature.integrand_states(term, index)
 
 
-def _moved(knots: Knots, slope: float, offset: float) -> Knots:
+def _moved(knots: Knots, slope: Numeric | float, offset: Numeric | float) -> Knots:
     return Knots(*(np.sort((points - offset) / slope) for points in (knots.rows, knots.jumps)))
 
 

@@ -1,13 +1,14 @@
 """The arguments `y` and `memory` of a nonlinear problem's functions, and their shapes."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, real_dtype
+from ...numerics.arrays import Numeric, real_dtype
 from ...tracing.analysis.jumps import may_jump
 from ...tracing.calls import make_program
 from ...tracing.exceptions import OutOfRange
@@ -40,7 +41,7 @@ class Signature(NamedTuple):
         """`y` at one point."""
         return np.ones((self.depth, *self.shape), self.dtype)
 
-    def example_memory(self, count: int | None = None) -> Any:
+    def example_memory(self, count: int | None = None) -> Numeric | tuple[Numeric, ...]:
         """`memory` at one point, or its first `count` entries."""
         return _pack([np.ones(shape, self.dtype) for shape in self.memory_shapes[:count]], np)
 
@@ -52,13 +53,13 @@ class Signature(NamedTuple):
         """`y` at a list of points, from the derivatives (…, n+1, d)."""
         return derivatives[..., : self.depth, :].reshape(-1, self.depth, *self.shape)
 
-    def as_memory(self, integrals: list[Array]) -> Any:
+    def as_memory(self, integrals: list[Array]) -> Numeric | tuple[Numeric, ...]:
         """`memory` at a list of points, from the integrals (…, d or 1), or the first few."""
         entries = [entry.reshape(-1, *shape) for entry, shape in zip(integrals, self.memory_shapes)]
         return _pack([entry.astype(self.dtype) for entry in entries], jnp, axis=1)
 
 
-def _pack(memory: list[AnyArray], xp: Any, axis: int = 0) -> Any:
+def _pack(memory: list[Numeric], xp: ModuleType, axis: int = 0) -> Numeric | tuple[Numeric, ...]:
     """One array if the integrals have one shape, as users expect; else a tuple."""
     same = len({entry.shape for entry in memory}) == 1
     return xp.stack(memory, axis=axis) if same else tuple(memory)
@@ -73,7 +74,7 @@ def check_point(name: str, value: jax.ShapeDtypeStruct) -> None:
         )
 
 
-def trace_points(equation: Equation, signature: Signature, x: AnyArray) -> list:
+def trace_points(equation: Equation, signature: Signature, x: Numeric) -> list:
     """The programs of the functions that give a delay's point from x and y, once checked."""
     points = [term.point for term in equation.varying_delays if not term.is_lag]
     programs = [make_program(value, name, x, signature.example_y()) for name, value in points]
@@ -83,15 +84,16 @@ def trace_points(equation: Equation, signature: Signature, x: AnyArray) -> list:
 
 
 def _try_signature(
-    equation: Equation, signature: Signature, weights: list, x: AnyArray
+    equation: Equation, signature: Signature, weights: list, x: Numeric
 ) -> Signature:
     """`signature` with its memory shapes and type filled in."""
     shape, y, dtype = signature.shape, signature.example_y(), signature.dtype
     shapes: list[tuple[int, ...]] = []
     own, programs = [], trace_points(equation, signature, x)
     for term, weight in zip(equation.terms, weights):
-        is_linked = isinstance(term, DelayTerm) and term.component is not None
-        found = term.lag.shape if is_linked else shape
+        found = shape
+        if isinstance(term, DelayTerm) and term.component is not None:
+            found = term.lag.shape
         if term.integrand is not None:
             name, function = term.integrand
             so_far = signature._replace(memory_shapes=tuple(shapes))
@@ -115,7 +117,7 @@ def _try_signature(
     return signature._replace(dtype=jnp.result_type(dtype, value.dtype), may_jump=jumps)
 
 
-def _try_shape(equation: Equation, shape: tuple[int, ...], weights: list, x: AnyArray) -> Signature:
+def _try_shape(equation: Equation, shape: tuple[int, ...], weights: list, x: Numeric) -> Signature:
     for depth in (max(equation.order, 1), equation.order + 1):
         try:
             return _try_signature(equation, Signature(shape, depth, (), real_dtype()), weights, x)
@@ -132,7 +134,7 @@ def _try_shape(equation: Equation, shape: tuple[int, ...], weights: list, x: Any
 
 
 def find_signature(
-    equation: Equation, shape: tuple[int, ...] | None, weights: list, x: AnyArray
+    equation: Equation, shape: tuple[int, ...] | None, weights: list, x: Numeric
 ) -> Signature:
     """Check the functions of `equation` at the point `x` (1,), and find their shapes.
 

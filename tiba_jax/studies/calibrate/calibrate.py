@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 
 from ...cpu.switch import is_tuned, platform_of
 from ...methods.base import Method
 from ...methods.choice import check_method
-from ...numerics.arrays import is_traced, is_under_jit, namespace, to_working
+from ...numerics.arrays import NumbersLike, PyTree, is_traced, is_under_jit, namespace, to_working
 from ...numerics.conversion import as_count
 from ...solve.progress import Progress
 from ...solve.reporting import as_tolerance
@@ -49,7 +48,7 @@ def _measurement_shapes(prepared: Prepared) -> list[jax.ShapeDtypeStruct]:
     ]
 
 
-def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
+def _derivatives(prepared: Prepared, derivative: PyTree) -> tuple[int | None, ...]:
     given = for_each(prepared.structure, derivative, "derivative", shareable=True)
     pairs = [(as_count(one, "derivative"), own) for one, own in zip(given, prepared.observers)]
     if any(count and observer for count, observer in pairs):
@@ -57,7 +56,9 @@ def _derivatives(prepared: Prepared, derivative: Any) -> tuple[int | None, ...]:
     return tuple(None if observer else count for count, observer in pairs)
 
 
-def _readers(user: UserModel, prepared: Prepared, noise: Noise, first_y: Any) -> list[Reader]:
+def _readers(
+    user: UserModel, prepared: Prepared, noise: Noise, first_y: NumbersLike
+) -> list[Reader]:
     likes, timetables, sets = _measurement_shapes(prepared), user.timetables(prepared.structure), 0
     if user.initial.is_joint:
         sets = count_sets(user.initial.counts_of_sets(), timetables, first_y, len(likes[0].shape))
@@ -65,19 +66,19 @@ def _readers(user: UserModel, prepared: Prepared, noise: Noise, first_y: Any) ->
 
 
 def calibrate(
-    model: Callable[[Any], Any],
-    initial: Any,
-    x: Any,
-    y: Any,
+    model: Callable[..., object],
+    initial: PyTree,
+    x: PyTree,
+    y: PyTree,
     *,
-    observe: Any = None,
+    observe: PyTree = None,
     noise: str = "normal",
-    sigma: Any = None,
-    bounds: Any = None,
-    penalty: Callable[[Any], Any] | None = None,
+    sigma: PyTree = None,
+    bounds: PyTree = None,
+    penalty: Callable[..., PyTree] | None = None,
     method: Method | None = None,
-    derivative: Any = 0,
-    starts: Any = None,
+    derivative: PyTree = 0,
+    starts: PyTree = None,
     absolute_sigma: bool = True,
     tol: float | None = None,
     max_steps: int = 256,
@@ -130,7 +131,7 @@ def calibrate(
     max_steps = as_count(max_steps, "max_steps", least=1)
     may_search = not (is_under_jit() or is_traced((initial, x, y, sigma, bounds, starts)))
 
-    def begin(initial: Any) -> tuple[UserModel, Traced]:
+    def begin(initial: PyTree) -> tuple[UserModel, Traced]:
         user = UserModel(model, penalty, observe, x, read_initial(initial))
         return user, trace_model(user, method, {}, may_search)
 

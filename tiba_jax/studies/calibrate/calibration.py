@@ -1,11 +1,12 @@
 """What a fit keeps of its model and options, so that it can fit other data without them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from ...numerics.arrays import AnyArray, is_traced
+from ...numerics.arrays import NumbersLike, Numeric, is_traced
 from ...solve.progress import Progress
 from .fit import Fit, changed
 from .fitting import Fitting
@@ -23,20 +24,23 @@ class Calibration:
 
     fitting: Fitting
     refits: Refits  # for intervals
-    bounds: tuple[np.ndarray, np.ndarray]
-    structure: Any  # of the experiments
+    bounds: tuple[Numeric, Numeric]
+    structure: PyTreeDef  # of the experiments
     readers: list[Reader]
     measured: list[Measurements]
     has_sigma: list[bool]
     observes: tuple[KeptObserve | None, ...]
-    residuals: list[AnyArray] = field(default_factory=list)  # of each experiment, like its `y`
+    residuals: list[Numeric] = field(default_factory=list)  # of each experiment, like its `y`
 
-    def _like_y(self, residuals: AnyArray, reader: Reader) -> AnyArray | list[AnyArray]:
+    def _like_y(self, residuals: Numeric, reader: Reader) -> Numeric | list[Numeric]:
         if reader.timetable.lengths is None:
             return residuals
-        table: AnyArray = residuals if is_traced(residuals) else np.asarray(residuals)
+        table: Numeric = residuals if is_traced(residuals) else np.asarray(residuals)
         lead = (slice(None),) * (table.ndim - len(reader.shape))
-        return [table[*lead, index, :length] for index, length in enumerate(reader.lengths())]
+        return [
+            table[cast(tuple, (*lead, index, slice(length)))]
+            for index, length in enumerate(reader.lengths())
+        ]
 
     def finished(self, fit: Fit) -> Fit:
         """`fit` as its user gets it."""
@@ -48,7 +52,7 @@ class Calibration:
             _details=replace(fit._details, observes=self.observes),
         )
 
-    def sigma_at(self, index: int, x: Any) -> AnyArray | list[AnyArray] | None:
+    def sigma_at(self, index: int, x: NumbersLike) -> Numeric | list[Numeric] | None:
         """That experiment's `sigma`, like its `y`, if `x` holds the points that were fitted."""
         one = self.measured[index]
         if np.ndim(one.places.x) == 1 and not is_by_set(x) and np.ndim(x) != 1:
@@ -70,7 +74,7 @@ class Calibration:
             bounds=self.bounds,
         )
 
-    def _read(self, y: Any, sigma: Any) -> list[Measurements]:
+    def _read(self, y: NumbersLike, sigma: NumbersLike | None) -> list[Measurements]:
         sigmas = [own if has else None for own, has in zip(self.measured, self.has_sigma)]
         if sigma is not None:
             if not any(self.has_sigma):
@@ -84,7 +88,7 @@ class Calibration:
             )
         return measured
 
-    def refit(self, y: Any, sigma: Any, progress: bool | None) -> Fit:
+    def refit(self, y: NumbersLike, sigma: NumbersLike | None, progress: bool | None) -> Fit:
         """As `Fit.refit`."""
         measured = self._read(y, sigma)
         # The thread of a progress line takes as long as a small refit.

@@ -6,8 +6,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from ...numerics.arrays import is_traced, is_under_jit
+from ...numerics.arrays import NumbersLike, Numeric, PyTree, is_traced, is_under_jit
 from ...solve.progress import Progress
 from ...solve.solution import Solution
 from . import report
@@ -45,10 +46,10 @@ class FarFits(Protocol):
 class Origin(Protocol):
     """What a fit keeps of its model and its data, so that it can fit again."""
 
-    def refit(self, y: Any, sigma: Any, progress: bool | None) -> "Fit":
+    def refit(self, y: NumbersLike, sigma: NumbersLike | None, progress: bool | None) -> "Fit":
         """As `Fit.refit`."""
 
-    def sigma_at(self, index: int, x: Any) -> np.ndarray | list[np.ndarray] | None:
+    def sigma_at(self, index: int, x: NumbersLike) -> Numeric | list[Numeric] | None:
         """That experiment's `sigma`, like its `y`, if `x` holds the points that were fitted."""
 
     def refitting(self, fit: "Fit") -> FarFits:
@@ -96,7 +97,7 @@ class Fit:
 
     params: Any
     stderr: Any
-    covariance: _FormedWhenRead = _FormedWhenRead()
+    covariance: Any = _FormedWhenRead()
     residuals: Any  # type: ignore[misc]
     solution: Any  # type: ignore[misc]
     cost: Array  # type: ignore[misc]
@@ -117,7 +118,7 @@ class Fit:
         """The status in words, with remedies."""
         return report.message(np.asarray(self.status), self._details)
 
-    def predict(self, x: Any) -> tuple[Any, Any]:
+    def predict(self, x: NumbersLike) -> tuple[Any, Any]:
         """What the fitted model would measure at `x`, and the standard error of that, as a pair.
 
         Each has shape x.shape and that of one measurement, after any axis of data sets. The error
@@ -132,7 +133,12 @@ class Fit:
         return values, errors
 
     def band(
-        self, x: Any, level: float = 0.95, with_noise: bool = False, *, sigma: Any = None
+        self,
+        x: NumbersLike,
+        level: float = 0.95,
+        with_noise: bool = False,
+        *,
+        sigma: NumbersLike | None = None,
     ) -> tuple[Any, Any]:
         """(low, high): what the model would measure at `x` lies between them, point by point.
 
@@ -202,14 +208,16 @@ class Fit:
         ends = np.where(chosen, ends, np.nan).reshape(2, *self.status.shape, -1)
         return like_params(self._details, self.params, self.stderr, ends, level)
 
-    def _refuse_if_traced(self, method: str, *arguments: Any) -> None:
+    def _refuse_if_traced(self, method: str, *arguments: PyTree) -> None:
         if is_traced((self, arguments)) or is_under_jit():
             raise TypeError(
                 f"`{method}` cannot run under `jit`, `vmap` or `grad`. Use `stderr` and `predict` "
                 "there, or return the fit and call it outside."
             )
 
-    def refit(self, y: Any, *, sigma: Any = None, progress: bool | None = None) -> "Fit":
+    def refit(
+        self, y: NumbersLike, *, sigma: NumbersLike | None = None, progress: bool | None = None
+    ) -> "Fit":
         """Fit other data with the same model, points and options, from the same `initial`.
 
         The first refit compiles the whole search, which makes the later ones fast. The model stays
@@ -232,7 +240,7 @@ class Fit:
             )
         return vars(self)["_kept"]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return {name: vars(self)[name] for name in _FIELDS}
 
     def _can_report(self) -> bool:
@@ -268,7 +276,7 @@ def changed(fit: Fit, origin: Origin | None = None, **fields: Any) -> Fit:
     return new
 
 
-def solutions_of(fit: Fit) -> tuple[list[Solution], Any]:
+def solutions_of(fit: Fit) -> tuple[list[Solution], PyTreeDef]:
     """That of each experiment, and the structure in which the model gives them."""
     return jax.tree.flatten(fit.solution, is_leaf=lambda node: isinstance(node, Solution))
 
@@ -278,7 +286,9 @@ def far_fits(fit: Fit, method: str) -> FarFits:
     return fit._origin(method).refitting(fit)
 
 
-def sigma_of(fit: Fit, index: int, x: Any, like: Any, given: Any = None) -> Any:
+def sigma_of(
+    fit: Fit, index: int, x: NumbersLike, like: Any, given: NumbersLike | None = None
+) -> Any:
     """That of one experiment at `x`, `like` its prediction there, or None if it is not known."""
     if given is not None:
         return given_sigma(fit._details, given, like)

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ...numerics.arrays import AnyArray, in_full_precision, namespace, record, static, to_working
+from ...numerics.arrays import Numeric, in_full_precision, namespace, record, static, to_working
 from ...numerics.loops import choose, map_in_equal_blocks
 from ...numerics.transforms.members import over_members
 from ...solve.progress import Progress
@@ -36,7 +37,7 @@ _STRAGGLERS = 0.25
 
 
 def _descend(
-    minimiser: Minimiser, point_at: Callable[[Array], Point], first: Descent, may_leave: AnyArray
+    minimiser: Minimiser, point_at: Callable[..., Point], first: Descent, may_leave: ArrayLike
 ) -> Descent:
     """Until it ends. If it `may_leave`, only until the others in a `vmap` tire of waiting."""
 
@@ -62,10 +63,10 @@ class Fitter:
     max_steps: int = static()
     has_tol: bool = static()  # of the user's, which no noise excuses
     objective: Objective
-    tols: list[AnyArray]  # that each experiment must meet, though the objective's may be tighter
-    box: tuple[AnyArray, AnyArray]
-    starts: AnyArray  # (S, P)
-    held: dict[int, AnyArray]  # the `Fixed` values, by their leaves
+    tols: list[Numeric]  # that each experiment must meet, though the objective's may be tighter
+    box: tuple[Numeric, Numeric]
+    starts: Numeric  # (S, P)
+    held: dict[int, Numeric]  # the `Fixed` values, by their leaves
 
     @property
     def layout(self) -> Layout:
@@ -97,7 +98,7 @@ class Fitter:
             has_tol=self.has_tol,
         )
 
-    def _rank(self, minimiser: Minimiser, descent: Descent) -> AnyArray:
+    def _rank(self, minimiser: Minimiser, descent: Descent) -> Numeric:
         """The cost, in a form that can be compared between tunings."""
         likelihood, terms, xp = minimiser.likelihood, descent.cost.terms, namespace(descent)
         rows, cost = likelihood.rows, xp.sum(terms)
@@ -107,7 +108,7 @@ class Fitter:
             cost = surprise[0] + xp.sum(terms[len(rows.y) :])
         return xp.where(xp.isnan(cost), np.inf, cost)
 
-    def compiled_model(self) -> Callable[[np.ndarray], Point]:
+    def compiled_model(self) -> Callable[..., Point]:
         """From concrete parameters to their point, with its numbers in NumPy."""
         objective = self.objective
         linearise, options = type(objective).linearise, objective.compiler_options()
@@ -143,7 +144,7 @@ class Fitter:
 
     @in_full_precision
     def among_others(
-        self, measured: list[Measurements], may_leave: AnyArray
+        self, measured: list[Measurements], may_leave: ArrayLike
     ) -> tuple[Fitted, Array]:
         """The fit of one data set as a program, and whether it was left unfinished."""
         data = [one.experiment() for one in measured]
@@ -160,7 +161,7 @@ class Fitter:
 
         if len(starts) == 1:
             best = ends = from_start(starts[0])
-            minima = best.best.params[None], jnp.zeros(1), best.converged[None]
+            minima: tuple = best.best.params[None], jnp.zeros(1), best.converged[None]
         else:
             ends = map_in_equal_blocks(from_start, (starts,), FITS_AT_ONCE)
             ranks = jax.vmap(partial(self._rank, frozen))(ends)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...methods.base import Method
 from ...methods.choice import first_method, first_method_for_series
-from ...numerics.arrays import AnyArray, is_traced, to_working
+from ...numerics.arrays import Numeric, is_traced, to_working
 from ...problems.lowering.normal import Equation
 from ...solve.progress import Progress
 from ...tracing.traces import Traced
@@ -39,7 +39,7 @@ def trace_model(
     return user.traced(choose)
 
 
-def with_less_room(user: UserModel, traced: Traced, tol: AnyArray) -> dict[int, Method]:
+def with_less_room(user: UserModel, traced: Traced, tol: Numeric | None) -> dict[int, Method]:
     """For each large experiment, its method with the room that a solve at the start suggests."""
     systems = [problem.system for problem in traced.shapes.problems]
     roomy = [

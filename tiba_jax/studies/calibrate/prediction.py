@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import (
-    AnyArray,
+    Numeric,
     is_traced,
     namespace,
     real_dtype,
@@ -37,12 +37,12 @@ _AT_ONCE = 256  # fits of a batch, which bounds the memory
 class Linearisation:
     """The solutions near the p parameters of one set. Any axes of sets lead each array."""
 
-    params: AnyArray  # (p,)
-    covariance: AnyArray  # (p, p)
-    slopes: dict[int, AnyArray]  # of the leaves of the solutions, by their places: (p, ...)
-    known: dict[int, AnyArray]  # the set's own `Fixed` values
+    params: Numeric  # (p,)
+    covariance: Numeric  # (p, p)
+    slopes: dict[int, Numeric]  # of the leaves of the solutions, by their places: (p, ...)
+    known: dict[int, Numeric]  # the set's own `Fixed` values
     solutions: list[Solution] | None = None  # which a `Fit` holds itself
-    x: AnyArray | None = None  # the set's own points, in a prediction
+    x: Numeric | None = None  # the set's own points, in a prediction
 
     def shapes_of_one(self) -> "Linearisation":
         """Without the axes of sets."""
@@ -52,9 +52,9 @@ class Linearisation:
 class Evidence(NamedTuple):
     """How well a fit meets its data."""
 
-    surprise: AnyArray  # −2 log likelihood, with any penalty
-    count: AnyArray  # of the measurements
-    freedom: AnyArray  # those less the parameters
+    surprise: Numeric  # −2 log likelihood, with any penalty
+    count: Numeric  # type: ignore[assignment]  # of the measurements
+    freedom: Numeric  # those less the parameters
 
 
 @record
@@ -66,10 +66,10 @@ class Details:
     derivatives: tuple[int | None, ...] = static()
     observes: tuple[KeptObserve | None, ...] = static()
     linearisation: Linearisation
-    freedoms: AnyArray  # the effective parameters of each unknown function
-    symptoms: AnyArray
+    freedoms: Numeric  # the effective parameters of each unknown function
+    symptoms: Numeric
     evidence: Evidence
-    sigmas: list[AnyArray]  # the `common_sigma` of each experiment
+    sigmas: list[Numeric]  # the `common_sigma` of each experiment
 
 
 def _in_one_vector(layout: Layout, of_each_set: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ def _band(linear: Linearisation, predicted: Traced) -> tuple[Array, Array]:
     def of(params: Array, leaves: dict[int, Array]) -> Array:
         return predicted(with_leaves(linear.solutions, leaves), params, linear.known, linear.x)
 
-    def along(direction: Array, slopes: dict[int, Array]) -> tuple[Array, Array]:
+    def along(direction: Numeric, slopes: dict) -> tuple[Array, Array]:
         at = linear.params, leaves_at(linear.solutions, slopes)
         return jax.jvp(of, at, (direction, slopes))
 
@@ -113,7 +113,7 @@ def _band(linear: Linearisation, predicted: Traced) -> tuple[Array, Array]:
 
 
 def _predict(
-    details: Details, linear: Linearisation, index: int, x: AnyArray | None, derivative: int
+    details: Details, linear: Linearisation, index: int, x: Numeric | None, derivative: int
 ) -> tuple[Array, Array]:
     """At the points `x`, or for None at each set's own."""
     observe, layout = details.observes[index], details.layout.of_one_set
@@ -131,12 +131,12 @@ def _predict(
     return run_compiled(_band, {}, linear, traced)
 
 
-def _with_points(linear: Linearisation, x: AnyArray) -> Linearisation:
+def _with_points(linear: Linearisation, x: Numeric) -> Linearisation:
     return replace(linear, x=namespace(x).broadcast_to(x, linear.params.shape[:-1] + x.shape[1:]))
 
 
 def _for_a_list(
-    details: Details, linear: Linearisation, index: int, x: list[AnyArray], derivative: int
+    details: Details, linear: Linearisation, index: int, x: list[Numeric], derivative: int
 ) -> tuple[list[Array], list[Array]]:
     """An `observe` may sum over its points, so it gets them with no padding."""
     lengths, lead = [len(own) for own in x], (slice(None),) * (linear.params.ndim - 2)

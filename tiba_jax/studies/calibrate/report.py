@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from ...numerics.arrays import PyTree
 from ...problems.functions.unknown import UnknownError
 from .model.parameters import is_unknown, named_parameters
 from .prediction import Details
@@ -22,9 +23,9 @@ class Reported(Protocol):
     """The parts of a concrete `Fit` that are read here."""
 
     @property
-    def params(self) -> Any: ...
+    def params(self) -> PyTree: ...
     @property
-    def stderr(self) -> Any: ...
+    def stderr(self) -> PyTree: ...
     @property
     def status(self) -> jax.Array: ...
     @property
@@ -32,11 +33,11 @@ class Reported(Protocol):
     @property
     def steps(self) -> jax.Array: ...
     @property
-    def aic(self) -> jax.Array: ...
+    def aic(self) -> Any: ...
     @property
-    def noise(self) -> dict[str, jax.Array]: ...
+    def noise(self) -> Any: ...
     @property
-    def population(self) -> Any: ...
+    def population(self) -> PyTree: ...
     @property
     def _details(self) -> Details: ...
 
@@ -73,7 +74,7 @@ def _estimate(value: float, error: float | None) -> str:
     return f"{value:.6g}" if error is None else f"{value:.6g} ± {error:.2g}"
 
 
-def _leaves(fit: Reported) -> Iterator[tuple[str, Any, Any, bool]]:
+def _leaves(fit: Reported) -> Iterator[tuple]:
     """The name, the values, the errors unless it is held, and whether each set has its own."""
     errors = jax.tree.leaves(fit.stderr, is_leaf=lambda leaf: isinstance(leaf, UnknownError))
     for index, ((name, values), own) in enumerate(zip(named_parameters(fit.params), errors)):

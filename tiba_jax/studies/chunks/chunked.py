@@ -5,27 +5,30 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 
 from ...cpu.blocks import blocks_for_a_core
 from ...cpu.lanes import in_lanes
 from ...cpu.switch import is_tuned
 from ...cpu.threads import in_threads, return_freed_memory, threads_for
+from ...numerics.arrays import CompilerOptions, PyTree
 from ...tracing.analysis.footprint import footprint
 from ...tracing.programs import drop_unknown_option
 from .memory import LARGEST_BLOCK, first_block, fitting_block, is_out_of_memory
 
 _CALLS_ON_A_DEVICE = 2  # one runs while the host prepares the next
 
-Writer = Callable[[slice, Any], None]
+Writer = Callable[..., None]  # of a slice of the members, and their outputs
 
 
-def default_devices() -> Sequence[Any]:
+def default_devices() -> Sequence[jax.Device]:
     """All local ones, or that of `jax.default_device`."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):  # which names a platform
@@ -40,7 +43,7 @@ def without_mesh() -> contextlib.AbstractContextManager:
     return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
-def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[..., Any], tuple]:
+def _sharded(run: Callable, devices: Sequence[jax.Device]) -> tuple[Callable, tuple]:
     """`run` with each block split among `devices`, and the shardings of its three arguments."""
     if len(devices) == 1:  # under a mesh, the member would be traced again
         newer = getattr(jax.sharding, "make_single_device_sharding", None)
@@ -54,13 +57,13 @@ def _sharded(run: Callable[..., Any], devices: Sequence[Any]) -> tuple[Callable[
 class ChunkProgram(NamedTuple):
     """It solves up to `blocks` blocks in a call, each with `block` members on every device."""
 
-    compiled: Any
+    compiled: Compiled
     shardings: tuple
     block: int
     blocks: int
     width: int  # the members of a block on all devices
 
-    def arguments(self, rows: list[np.ndarray], start: int, stop: int) -> Any:
+    def arguments(self, rows: list[np.ndarray], start: int, stop: int) -> tuple:
         """The middle member fills the last block, and the blocks after that are skipped.
 
         Members that share their panels come in order, so an odd one, whose copies would outvote
@@ -82,12 +85,12 @@ class Chunked:
 
     def __init__(
         self,
-        member: Callable[..., Any],
+        member: Callable[..., PyTree],
         rows: list[jax.ShapeDtypeStruct],
-        shared: Any,
-        devices: Sequence[Any],
+        shared: PyTree,
+        devices: Sequence[jax.Device],
         chunk_size: int | None,
-        compiler_options: dict[str, Any] | None = None,
+        compiler_options: CompilerOptions | None = None,
         has_lanes: bool = False,
         layout: Callable[[int, int], tuple[int, int]] = blocks_for_a_core,
     ) -> None:
@@ -114,7 +117,7 @@ class Chunked:
             if self.largest_block < self.program.block:
                 self.program = self._compile(self.largest_block)
 
-    def _solve_block(self, rows: list[jax.Array], shared: Any, block: int) -> Any:
+    def _solve_block(self, rows: list[jax.Array], shared: PyTree, block: int) -> PyTree:
         if block == 1:
             solved = self.member([row[0] for row in rows], shared)
             return jax.tree.map(lambda one: one[None], solved)
@@ -125,8 +128,8 @@ class Chunked:
     def _compile(self, block: int, blocks: int = 1) -> ChunkProgram:
         """With smaller blocks, if the compiler finds that these cannot fit."""
 
-        def run(rows: list[jax.Array], count: jax.Array, shared: Any) -> Any:
-            def turn(index: Any, outputs: Any) -> Any:
+        def run(rows: list[jax.Array], count: jax.Array, shared: PyTree) -> PyTree:
+            def turn(index: Array | float, outputs: PyTree) -> PyTree:
                 solved = self._solve_block([row[index] for row in rows], shared, block)
                 return jax.tree.map(lambda all, new: all.at[index].set(new), outputs, solved)
 
@@ -166,15 +169,20 @@ class Chunked:
             self.program = self._compile(self.largest_block)
 
     def __call__(
-        self, count: int, rows: list[np.ndarray], shared: Any, advance: Callable[[int], Any]
-    ) -> Any:
+        self, count: int, rows: list, shared: PyTree, advance: Callable[[int], object]
+    ) -> list:
         """The outputs for all `count` members. `advance` is told how many more are done."""
         results = jax.tree.map(lambda one: np.empty((count, *one.shape), one.dtype), self.outputs)
         self.run(count, rows, shared, functools.partial(_write, results), advance)
         return results
 
     def run(
-        self, count: int, rows: list, shared: Any, write: Writer, advance: Callable[[int], Any]
+        self,
+        count: int,
+        rows: list,
+        shared: PyTree,
+        write: Writer,
+        advance: Callable[[int], object],
     ) -> None:
         """Give each chunk's members and their outputs to `write`, on any thread, in any order."""
         self.prepare(count)
@@ -189,7 +197,7 @@ class Chunked:
                 self.program = self._halved(self.program.block, error)
 
     def _chunks(
-        self, first: int, count: int, rows: list, shared: Any, write: Writer
+        self, first: int, count: int, rows: list, shared: PyTree, write: Writer
     ) -> Generator[int, None, None]:
         """Write the members from `first` on, and yield each chunk's size in turn."""
         program = self.program
@@ -214,6 +222,6 @@ class Chunked:
         return in_threads(run, range(first, count, size), self.threads)
 
 
-def _write(results: Any, members: slice, outputs: Any) -> None:
+def _write(results: PyTree, members: slice, outputs: PyTree) -> None:
     for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs)):
         result[members] = output

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax
+from jax.stages import Compiled
+
 from ...numerics.capacity import reported_memory
 
 LARGEST_BLOCK = 8192  # members, by which published runs of diffrax have filled a GPU
@@ -10,7 +13,7 @@ _ARRAYS = 4  # as large as its largest, that a member is taken to hold until the
 UNREPORTED_MEMORY = 2**29  # bytes, for a device that does not say: a CPU whose tricks are off
 
 
-def _budget(device: Any) -> float:
+def _budget(device: jax.Device) -> float:
     """Bytes for one chunk."""
     report = reported_memory(device)
     return _SHARE * (report.get("bytes_limit", UNREPORTED_MEMORY) - report.get("bytes_in_use", 0))
@@ -21,7 +24,7 @@ def _rounded(members: float) -> int:
     return 1 << (int(min(max(members, 1), LARGEST_BLOCK)).bit_length() - 1)
 
 
-def first_block(device: Any, largest_array: int) -> int:
+def first_block(device: jax.Device, largest_array: int) -> int:
     """A guess, from the bytes of a member's largest array."""
     return _rounded(_budget(device) / (_ARRAYS * largest_array))
 
@@ -32,7 +35,7 @@ def bytes_of(compiled: Any) -> int:
     return found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
 
 
-def fitting_block(device: Any, compiled: Any, block: int) -> int:
+def fitting_block(device: jax.Device, compiled: Compiled, block: int) -> int:
     """The members that fit, given the program for a `block` of them."""
     if compiled.memory_analysis() is None:
         return block

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...numerics.arrays import NumbersLike
 from ...solve.solution import Solution
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def label_of(derivative: int) -> str:
     return "y" + "'" * derivative
 
 
-def real_curves(values: Any, name: str) -> list[tuple[str, np.ndarray]]:
+def real_curves(values: NumbersLike, name: str) -> list[tuple[str, np.ndarray]]:
     """Real curves with their labels, from values (n,) or (n, d)."""
     values = np.asarray(values)
     curves = [(name, values)]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ...numerics.arrays import NumbersLike, Numeric
 from ...problems.equations import Problem
 from ..calibrate.fit import Fit, sigma_of, solutions_of
 from ..calibrate.intervals.bands import bands, fitted_scatter, scaled_residuals
@@ -30,14 +31,14 @@ class _Drawing(NamedTuple):
     """What is drawn of one data set."""
 
     name: str
-    x: np.ndarray
-    y: np.ndarray
+    x: Numeric
+    y: Numeric
     scaled: np.ndarray  # the residuals, in units of their noise
-    dense: np.ndarray  # the points of the curves
+    dense: Numeric  # the points of the curves
     curves: list[np.ndarray]  # the fitted one, the ends of its band, and any of that with noise
 
 
-def _experiment(fit: Fit, experiment: Any) -> int:
+def _experiment(fit: Fit, experiment: Hashable) -> int:
     solutions, structure = solutions_of(fit)
     index = structure.unflatten(range(len(solutions)))
     index = index if experiment is None else index[experiment]
@@ -46,7 +47,7 @@ def _experiment(fit: Fit, experiment: Any) -> int:
     return index
 
 
-def _curve_points(fit: Fit, index: int, x: Any, sigma: Any) -> Any:
+def _curve_points(fit: Fit, index: int, x: Any, sigma: NumbersLike) -> NumbersLike:
     """Even points for each set, or else those of the data."""
     solution, is_joint = solutions_of(fit)[0][index], fit._details.layout.sets > 0
     longest = max(map(len, x)) if is_joint and is_by_set(x) else np.shape(x)[-1]
@@ -59,7 +60,9 @@ def _curve_points(fit: Fit, index: int, x: Any, sigma: Any) -> Any:
     return np.linspace(start, end, DENSE, axis=-1)
 
 
-def _drawings(fit: Fit, index: int, x: Any, y: Any, derivative: int) -> list[_Drawing]:
+def _drawings(
+    fit: Fit, index: int, x: NumbersLike, y: NumbersLike, derivative: int
+) -> list[_Drawing]:
     """One for each set of a joint fit, or else one. `fit` is no batch."""
     (solutions, structure), details = solutions_of(fit), fit._details
     residuals, sets = structure.flatten_up_to(fit.residuals)[index], details.layout.sets
@@ -97,7 +100,7 @@ def _drawings(fit: Fit, index: int, x: Any, y: Any, derivative: int) -> list[_Dr
     return list(map(drawing, range(max(sets, 1))))
 
 
-def _fill(ax: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
+def _fill(ax: Axes, x: Numeric, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
     is_finite = np.isfinite(low) & np.isfinite(high)  # an open band is left out
     ax.fill_between(x, *np.where(is_finite, [low, high], np.nan), linewidth=0, **style)
 
@@ -122,7 +125,7 @@ def _draw(top: Axes, bottom: Axes | None, drawing: _Drawing) -> None:
         if with_noise:
             legend = None if has_several else "95% of new measurements"
             _fill(top, dense, *with_noise, color=color, alpha=0.12, label=legend)
-        dots: Any = dict(color=color if has_several else "0.2", markersize=size)
+        dots: dict = dict(color=color if has_several else "0.2", markersize=size)
         top.plot(drawing.x, data, ".", alpha=0.6, label=f"measured {label}", zorder=1, **dots)
         if bottom is not None:
             bottom.plot(drawing.x, scaled, ".", **dots)
@@ -184,12 +187,12 @@ def _chosen(sets: Sequence[int] | None, count: int) -> list[int]:
 
 def plot_fit(
     fit: Fit,
-    model: Callable[[Any], Problem],
-    x: Any,
+    model: Callable[..., Problem],
+    x: NumbersLike,
     y: Any,
     *,
     derivative: int = 0,
-    experiment: Any = None,
+    experiment: Hashable = None,
     axes: Sequence[Axes] | None = None,
     sets: Sequence[int] | None = None,
 ) -> Sequence[Axes]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...methods.base import Method
 from ...methods.choice import default_method
+from ...numerics.arrays import UserCallable
 from ...problems.equations import Problem, lower
 from ...solve.discrete import attempt
 from ...solve.solution import Solution
@@ -38,7 +39,7 @@ def plot_convergence(
     sizes: Sequence[int] = (12, 24, 48, 96),
     *,
     method: Method | None = None,
-    exact: Callable[[np.ndarray], Any] | None = None,
+    exact: UserCallable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the error and its estimate against the size of `method`, and return the axes.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ...numerics.arrays import PyTree
 from ..calibrate.model.parameters import name_of
 from ..sweep.batches import is_listed_array
 from ..sweep.sweep import Sweep
@@ -36,7 +37,7 @@ def _varied(parameters: tuple, count: int) -> list[tuple[str, np.ndarray]]:
     return found
 
 
-def plot_sweep(result: Sweep, *parameters: Any, ax: Axes | None = None) -> Axes:
+def plot_sweep(result: Sweep, *parameters: PyTree, ax: Axes | None = None) -> Axes:
     """Draw a sweep against one parameter as curves, or against two as a map. Returns the axes.
 
     `parameters` are arrays of shape (B,), or the `params` that `sweep` was given, such as a dict,

@@ -2,30 +2,31 @@
 
 import hashlib
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from ...numerics.arrays import AnyArray
+from ...numerics.arrays import Numeric, PyTree
 from ...numerics.conversion import as_array, warn_of_reordered_labels
 
 
 class Batch(NamedTuple):
     """A pytree taken apart. Concrete leaves keep their own type, and PRNG keys are their data."""
 
-    structure: Any
-    leaves: list[AnyArray]
+    structure: PyTreeDef
+    leaves: list[Numeric]
     varies: list[bool]  # whether a leaf has a row for each member, or all share it
-    key_kinds: list[Any]  # the implementation, for a leaf that is a PRNG key
+    key_kinds: list  # the implementation, for a leaf that is a PRNG key
 
     @property
     def size(self) -> int:
         """The number of members."""
         return len(self.leaves[self.varies.index(True)])
 
-    def take(self, members: Any) -> "Batch":
+    def take(self, members: np.ndarray | slice) -> "Batch":
         """The batch of some of the members."""
         pairs = zip(self.leaves, self.varies)
         return self._replace(leaves=[leaf[members] if varies else leaf for leaf, varies in pairs])
@@ -35,7 +36,7 @@ class Batch(NamedTuple):
         structure = jax.tree_util.treedef_tuple([self.structure, jax.tree.structure(0)])
         return Batch(structure, [*self.leaves, rows], [*self.varies, True], [*self.key_kinds, None])
 
-    def one_member(self, entries: list[Any]) -> Any:
+    def one_member(self, entries: list) -> PyTree:
         """The pytree of one member, from its entry of each leaf."""
         return self.structure.unflatten(
             entry if kind is None else jax.random.wrap_key_data(entry, impl=kind)
@@ -53,7 +54,7 @@ class Batch(NamedTuple):
         return digest.digest()
 
 
-def is_listed_array(node: Any) -> bool:
+def is_listed_array(node: object) -> bool:
     """Whether `node` is a list of numbers, or of such lists, which people mean as an array."""
     return isinstance(node, list | range) and all(
         isinstance(entry, numbers.Number) or entry is np.ma.masked or is_listed_array(entry)
@@ -61,11 +62,11 @@ def is_listed_array(node: Any) -> bool:
     )
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def as_batch(params: Any, name: str) -> Batch:
+def as_batch(params: PyTree, name: str) -> Batch:
     """Take `params` apart, once its leaves are seen to agree on the number of members."""
     leaves, structure = jax.tree.flatten(params, is_leaf=is_listed_array)
     paths = jax.tree.leaves_with_path(params, is_leaf=is_listed_array)

@@ -7,13 +7,13 @@ model is then traced once for each of its values.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics.arrays import AnyArray, is_traced, real_dtype
+from ...numerics.arrays import Numeric, PyTree, is_traced, real_dtype
 from ...tracing.analysis.integers import has_float_seed, has_integer_arithmetic
 from ...tracing.traces import Traced, trace
 from .batches import Batch
@@ -27,8 +27,8 @@ class Group(NamedTuple):
 
     members: np.ndarray
     traced: Traced
-    rows: list[AnyArray]
-    scalars: list[AnyArray]
+    rows: list[Numeric]
+    scalars: list[Numeric]
     retrace: Callable[..., Traced]  # with further arguments for the function that was traced
 
     def take(self, places: np.ndarray) -> "Group":
@@ -36,20 +36,20 @@ class Group(NamedTuple):
         return self._replace(members=self.members[places], rows=[row[places] for row in self.rows])
 
 
-def _is_integer(leaf: AnyArray) -> bool:
+def _is_integer(leaf: Numeric) -> bool:
     return leaf.dtype == object or jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
-def _cast(leaf: AnyArray, role: _Role) -> AnyArray:
+def _cast(leaf: Numeric, role: _Role) -> Numeric:
     if role == "float":
         return leaf.astype(real_dtype())
     dtype = leaf.dtype
     if _is_integer(leaf) and dtype != np.uint32:  # which may be the data of a PRNG key
-        dtype = np.int64
+        dtype = np.dtype(np.int64)
     return leaf.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
 
 
-def _survives(leaf: AnyArray, role: _Role) -> bool:
+def _survives(leaf: Numeric, role: _Role) -> bool:
     """Whether the cast keeps every value."""
     if is_traced(leaf):
         return True
@@ -61,7 +61,9 @@ def _survives(leaf: AnyArray, role: _Role) -> bool:
             return False
 
 
-def _group(function: Callable[..., Any], batch: Batch, roles: list[_Role], members: Any) -> Group:
+def _group(
+    function: Callable[..., PyTree], batch: Batch, roles: list[_Role], members: np.ndarray
+) -> Group:
     """The trace for `members`, which agree in the fixed leaves."""
     places = [index for index, role in enumerate(roles) if role != "fixed"]
     own = [index for index in places if batch.varies[index]]
@@ -69,23 +71,23 @@ def _group(function: Callable[..., Any], batch: Batch, roles: list[_Role], membe
     part = batch if len(members) == batch.size else batch.take(members)
     rows, scalars = ([_cast(part.leaves[i], roles[i]) for i in kind] for kind in (own, shared))
 
-    def fixed(index: int) -> Any:
+    def fixed(index: int) -> PyTree:
         entry = np.asarray(part.leaves[index][0] if batch.varies[index] else part.leaves[index])
         return entry if entry.ndim else entry.item()
 
-    def of_arrays(options: tuple, row_entries: list, scalar_entries: list) -> Any:
+    def of_arrays(options: tuple, row_entries: list, scalar_entries: list) -> PyTree:
         given = dict(zip(own + shared, row_entries + scalar_entries))
         leaves = [given[index] if index in given else fixed(index) for index in range(len(roles))]
         return function(batch.one_member(leaves), *options)
 
-    def retrace(*options: Any) -> Traced:
+    def retrace(*options: object) -> Traced:
         entries = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
         return trace(partial(of_arrays, options), entries, scalars)
 
     return Group(members, retrace(), rows, scalars, retrace)
 
 
-def trace_members(function: Callable[[Any], Any], batch: Batch) -> Iterator[Group]:
+def trace_members(function: Callable[..., PyTree], batch: Batch) -> Iterator[Group]:
     """`function` of one member's parameters, traced for groups that cover the batch."""
     everyone, leaves = np.arange(batch.size), batch.leaves
     integers = [i for i, a in enumerate(leaves) if _is_integer(a) and batch.key_kinds[i] is None]

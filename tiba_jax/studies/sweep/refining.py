@@ -1,11 +1,12 @@
 """Running the search of each member of a sweep, with those that want the same shape together."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...methods.base import Method
 from ...methods.status import FINAL, Status
 from ...methods.trials import USUAL_MAX_SIZE, Outcome
 from ...solve.progress import Progress
@@ -36,16 +37,16 @@ def _searches(
             yield {m: Search(problem.traits, one, tol, USUAL_MAX_SIZE) for m, one in firsts.items()}
 
 
-def _shape(method: Any) -> Any:
+def _shape(method: Method) -> tuple[Method, int]:
     """Equal for methods that share a program, as they differ only in their free numbers."""
     return method.without_free_numbers(), len(method.free_numbers)
 
 
 def _traced(
-    runner: Runner, batch: Batch, methods: list[Any]
+    runner: Runner, batch: Batch, methods: list[Method]
 ) -> Iterator[tuple[np.ndarray, list[Group] | None]]:
     """Parts of `batch` with their traces, or with None where the method refuses the model."""
-    alike: dict[Any, list[int]] = {}
+    alike: dict[Method, list[int]] = {}
     for index, method in enumerate(methods):
         alike.setdefault(method, []).append(index)
     if methods[0].free_numbers:
@@ -69,7 +70,7 @@ def refine(
     """Put better values, estimates and statuses into `results`, which came from `groups`."""
     for searches in _searches(runner, groups, results):
         while searches := {m: one for m, one in searches.items() if one.wanted is not None}:
-            waiting: dict[Any, list[int]] = {}
+            waiting: dict[Hashable, list[int]] = {}
             for member, search in searches.items():
                 waiting.setdefault(_shape(search.wanted), []).append(member)
             chosen = np.array(max(waiting.values(), key=len))

@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from ...cpu.blocks import blocks_for_a_core, blocks_that_share_steps, one_at_a_time
 from ...cpu.compiler import compiler_options
@@ -17,7 +19,7 @@ from ...cpu.threads import blas_threads_for
 from ...methods.base import Method
 from ...methods.choice import first_method
 from ...methods.status import ROUGH, Status, has_values, last_that_holds
-from ...numerics.arrays import AnyArray, is_traced, record, static
+from ...numerics.arrays import Numeric, PyTree, UserCallable, is_traced, record, static
 from ...numerics.transforms.meshes import on_any_mesh
 from ...problems.equations import Problem, lower
 from ...solve.discrete import Discrete, discretise
@@ -48,14 +50,14 @@ def _planned(problem: Discrete, plan: Plan) -> Discrete:
     return dataclasses.replace(problem, system=problem.system.with_room(plan.room, plan.shares))
 
 
-def _solve_member(derivative: int, plan: Plan, rows: list[Array], shared: Any) -> list[Any]:
+def _solve_member(derivative: int, plan: Plan, rows: list[Array], shared: tuple) -> list:
     """The values, the estimate, the status, and what else the search needs."""
     traced, scalars, at, tol = shared
     member = traced(rows, scalars)
     solution = _planned(member.problem, plan).solve(tol)
     inside = jnp.all(is_inside(at, *solution.interval))
     status = jnp.where(inside, solution.status, Status.INVALID.value)
-    details = details_of(solution) if member.wants_details else ()
+    details: PyTree = details_of(solution) if member.wants_details else ()
     details = steps_of(solution, STRETCHES) if plan.is_pilot else details
     if member.observer is None:
         return [solution(at, derivative), solution.error_estimate, status, details]
@@ -75,7 +77,7 @@ def _solve_member(derivative: int, plan: Plan, rows: list[Array], shared: Any) -
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _compiled(
     inputs: tuple,
-    structure: Any,
+    structure: PyTreeDef,
     derivative: int,
     plan: Plan,
     devices: tuple,
@@ -103,18 +105,22 @@ def _compiled(
 class Runner:
     """One call of `sweep`."""
 
-    model: Callable[[Any], Problem]
-    at: AnyArray
-    tol: AnyArray
+    model: Callable[..., Problem]
+    at: Numeric
+    tol: Numeric | None
     derivative: int
     chunk_size: int | None
     devices: tuple
-    observe: Callable[..., Any] | None
+    observe: UserCallable | None
     is_large: bool = False  # whether it repays programs that take longer to compile
     first_methods: list[Method] = dataclasses.field(default_factory=list)
 
     def trace(
-        self, batch: Batch, method: Any, numbers: np.ndarray | None = None, may_refine: bool = False
+        self,
+        batch: Batch,
+        method: Any,
+        numbers: np.ndarray | None = None,
+        may_refine: bool = False,
     ) -> list[Group]:
         """Trace the model as it is now. Each member may have its own free `numbers` (B, k)."""
         wants_details = numbers is not None or bool(method and method.free_numbers)
@@ -138,7 +144,7 @@ class Runner:
             blank = dataclasses.replace(discrete, method=type(discrete.method)())
             return Member(wants_details, blank, observer)
 
-        intervals: list[Any] = []
+        intervals: list[tuple] = []
         methods: list[Method] = []
         groups = []
         for group in trace_members(
@@ -150,10 +156,10 @@ class Runner:
             check_inside(self.at, intervals[-1], "at")
         return groups
 
-    def _shared(self, group: Group) -> Any:
+    def _shared(self, group: Group) -> tuple:
         return group.traced, group.scalars, self.at, self.tol
 
-    def at_once(self, groups: list[Group]) -> list[Array]:
+    def at_once(self, groups: list[Group]) -> list[Numeric]:
         """The results by a plain `vmap`."""
         solve = functools.partial(
             on_any_mesh, functools.partial(_solve_member, self.derivative, Plan())
@@ -179,10 +185,10 @@ class Runner:
         settings = self.derivative, plan, self.devices, self.chunk_size, is_large
         return _compiled(inputs, structure, *settings, repr(jax.config.values))
 
-    def in_chunks(self, groups: list[Group], progress: Progress, label: str = "") -> list[Any]:
+    def in_chunks(self, groups: list[Group], progress: Progress, label: str = "") -> list:
         """The results on the host, from compiled chunks."""
 
-        def run(group: Group, plan: Plan, purpose: str = "") -> list[Any]:
+        def run(group: Group, plan: Plan, purpose: str = "") -> list:
             progress.doing(f"compiling{label}{purpose}")
             if self.observe and plan.room:  # it takes a solution with just that room
                 group = group._replace(traced=group.retrace(plan))
@@ -193,7 +199,7 @@ class Runner:
                     len(group.members), group.rows, self._shared(group), progress.advance
                 )
 
-        def solve(group: Group) -> list[Any]:
+        def solve(group: Group) -> list:
             if wants_a_plan(group, is_tuned(self.devices[0].platform)):
                 return [*solve_in_steps(group, run), ()]
             return run(group, Plan())
@@ -201,7 +207,7 @@ class Runner:
         return _joined(groups, list(map(solve, groups)), np)
 
 
-def _joined(groups: list[Group], parts: list[Any], xp: Any) -> list[AnyArray]:
+def _joined(groups: list[Group], parts: list, xp: ModuleType) -> list[Numeric]:
     if len(parts) == 1:
         return list(parts[0])
     if len({part[0].shape[1:] for part in parts}) > 1:

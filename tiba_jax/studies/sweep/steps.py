@@ -6,11 +6,12 @@ shares at once, since the program for a pilot would double its wait.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...methods.status import Status
+from ...numerics.arrays import Numeric
 from ...tracing.analysis.dependence import varying_of
 from .members import Group
 
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
     block: int = 0  # the most members that share, or 0 for as many as suit the device
 
 
-def similar_together(rows: list[np.ndarray], count: int) -> np.ndarray:
+def similar_together(rows: list[Numeric], count: int) -> np.ndarray:
     """An order of the members in which each run of 2ᵏ has nearby parameters: that of a k-d tree."""
     columns = [column for row in rows for column in row.real.reshape(count, -1).T[:_SORTED_COLUMNS]]
     ranks = [np.unique(column, return_inverse=True)[1] for column in columns]
@@ -73,7 +74,9 @@ def wants_a_plan(group: Group, is_on_a_core: bool) -> bool:
     return may_share(group) or (count >= _FEWEST_MEMBERS and not is_on_a_core)
 
 
-def _after_a_pilot(group: Group, order: np.ndarray, run: Callable[..., list[Any]]) -> Plan | None:
+def _after_a_pilot(
+    group: Group, order: np.ndarray, run: Callable[[Group, Plan, str], list]
+) -> Plan | None:
     """The plan that a few members show to be best, or None for all to go alone."""
     count, most = len(group.members), group.traced.shapes.problem.system.room
     pilots = order[np.linspace(0, count - 1, _PILOTS).astype(int)]
@@ -85,7 +88,7 @@ def _after_a_pilot(group: Group, order: np.ndarray, run: Callable[..., list[Any]
     return Plan(min(_power_of_two(max(_SPARE_ROOM * needed, _LEAST_ROOM)), most), shares)
 
 
-def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list[Any]]) -> list[Any]:
+def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list]) -> list[np.ndarray]:
     """The values, estimates and statuses. run(members, plan, label) gives those and details."""
     count, most = len(group.members), group.traced.shapes.problem.system.room
     order, results = similar_together(group.rows, count), list[np.ndarray]()

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,12 +12,11 @@ from jax.typing import ArrayLike
 from ...methods.base import Method
 from ...methods.choice import check_method
 from ...methods.status import ROUGH, Status
-from ...numerics.arrays import is_traced, is_under_jit, record, to_working
+from ...numerics.arrays import PyTree, UserCallable, is_traced, is_under_jit, record, to_working
 from ...numerics.conversion import as_count, as_points
 from ...problems.equations import Problem
 from ...solve.progress import Progress
 from ...solve.reporting import AccuracyWarning, as_tolerance, precision_advice
-from ...solve.solution import Solution
 from ..chunks.chunked import default_devices, without_mesh
 from ..labels import by_position_or_label
 from ..observables import check_observe
@@ -81,16 +79,16 @@ class Sweep:
 
 
 def sweep(
-    model: Callable[[Any], Problem],
-    params: Any,
+    model: Callable[..., Problem],
+    params: PyTree,
     *,
     at: ArrayLike | None = None,
-    observe: Callable[[Solution, Any, Any], Any] | None = None,
+    observe: UserCallable | None = None,
     method: Method | None = None,
     derivative: int = 0,
     tol: float | None = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Sweep:
     """Solve `model(member)` for every member of `params`, and evaluate each solution at `at`.
@@ -135,12 +133,12 @@ def sweep(
     runner = Runner(model, at, tol, derivative, chunk_size, local, observe)
     is_plain = is_traced((params, at, tol)) or is_under_jit()
 
-    def begin(params: Any) -> tuple[Batch, Batch, list[Group]]:
+    def begin(params: PyTree) -> tuple[Batch, Batch, list[Group]]:
         batch = as_batch(params, "params")
         own = batch if is_plain else processes.own_share(batch)
         return batch, own, runner.trace(own, method, may_refine=not is_plain)
 
-    def as_sweep(results: list[Array]) -> Sweep:
+    def as_sweep(results: list) -> Sweep:
         values, estimates, statuses = results
         return Sweep(values, estimates, statuses, observe is not None)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import AnyArray, epsilon, is_traced, to_working
+from ...numerics.arrays import CompilerOptions, Numeric, epsilon, is_traced, to_working
 from ...numerics.quadrature import strictly_inside
 from ..programs import run_compiled
 from ..traces import arguments_of
@@ -18,7 +18,10 @@ from .switching import FLOOR, Switching, natural_modes
 _NEAR_AN_END = np.geomspace(1e-9, 1e-2, 8)
 _SHARES = np.concatenate([_NEAR_AN_END, np.linspace(0.02, 0.98, 49), 1 - _NEAR_AN_END[::-1]])
 # The check takes microseconds, so its compilation is all that counts.
-_RUN_ONCE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_RUN_ONCE: CompilerOptions = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _ZOOMS = 9  # each by 25 times or more, down to 1e-13 of a segment
 _ON_A_BREAKPOINT = 64  # times eps of x: two formulas for one point differ by a few roundings
 
@@ -50,7 +53,7 @@ def _switches_inside(function: Switching, edges: Array) -> Array:
     return jax.lax.fori_loop(0, _ZOOMS, look, (*segments, jnp.asarray(False)))[2]
 
 
-def are_declared(function: Switching, edges: AnyArray) -> bool | None:
+def are_declared(function: Switching, edges: Numeric) -> bool | None:
     """Whether every switch is on one of the `edges`. None if only traced values could tell."""
     if len(edges) == 2 or any(reads_state for _, reads_state in function.switches):
         return False

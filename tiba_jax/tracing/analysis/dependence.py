@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.extend import core
 
+from ...numerics.arrays import PyTree
 from ...numerics.transforms.members import OVER_MEMBERS
-from ..jaxprs import called_jaxpr, is_literal
+from ..jaxprs import Atom, Step, called_jaxpr, is_literal
 from ..traces import Traced
 
 
@@ -14,7 +16,7 @@ def _either(*rows: Sequence[bool]) -> list[bool]:
     return list(map(any, zip(*rows)))
 
 
-def in_a_loop(step: Any, inputs: list[bool]) -> tuple[bool, list[bool]]:
+def in_a_loop(step: Step, inputs: list[bool]) -> tuple[bool, list[bool]]:
     """For a `while`: whether its condition differs, and which parts of its state do."""
     first, second = step.params["cond_nconsts"], step.params["body_nconsts"]
     state, before = inputs[first + second :], None
@@ -25,7 +27,7 @@ def in_a_loop(step: Any, inputs: list[bool]) -> tuple[bool, list[bool]]:
     return ends_apart, [ends_apart or flag for flag in state]
 
 
-def varying_results(step: Any, inputs: list[bool]) -> list[bool]:
+def varying_results(step: Step, inputs: list[bool]) -> list[bool]:
     """Which results of `step` differ, given which of its inputs do."""
     name = step.primitive.name
     if name == OVER_MEMBERS or not any(inputs):
@@ -39,12 +41,12 @@ def varying_results(step: Any, inputs: list[bool]) -> list[bool]:
     return [True] * len(step.outvars)
 
 
-def varying_outputs(closed: Any, inputs: Sequence[bool]) -> list[bool]:
+def varying_outputs(closed: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
     """The same for a whole jaxpr."""
     jaxpr = getattr(closed, "jaxpr", closed)
     varying = {variable for variable, differs in zip(jaxpr.invars, inputs) if differs}
 
-    def flags(atoms: Any) -> list[bool]:
+    def flags(atoms: Sequence[Atom]) -> list[bool]:
         return [not is_literal(atom) and atom in varying for atom in atoms]
 
     for step in jaxpr.eqns:
@@ -59,7 +61,7 @@ def varying_of(traced: Traced, arguments: Sequence[bool]) -> Any:
     return traced.result.unflatten(varying_outputs(traced.operations.jaxpr, inputs))
 
 
-def varying_leaves(function: Callable, shared: Any, own: Any) -> tuple[list[int], Any]:
+def varying_leaves(function: Callable, shared: PyTree, own: PyTree) -> tuple[list[int], Any]:
     """Which leaves of function(shared, own) may depend on `own`, and the shapes of them all."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, own)
     inputs = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))

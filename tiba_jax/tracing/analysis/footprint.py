@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
-from ..jaxprs import inner_jaxprs, is_literal
+from jax.extend import core
+
+from ..jaxprs import Atom, inner_jaxprs, is_literal, type_of
 
 
 @dataclasses.dataclass
@@ -14,12 +16,14 @@ class Footprint:
     own: int = 1  # the largest array that differs between members
     common: int = 0  # the largest factorised matrix that they share
 
-    def _add(self, closed: Any, varies: list[bool], repeats: bool) -> list[bool]:
+    def _add(
+        self, closed: core.Jaxpr | core.ClosedJaxpr, varies: list[bool], repeats: bool
+    ) -> list[bool]:
         """Count a jaxpr, given which inputs differ between members. It says which outputs do."""
         jaxpr = getattr(closed, "jaxpr", closed)
         varying = {variable for variable, has in zip(jaxpr.invars[::-1], varies[::-1]) if has}
 
-        def flags(atoms: Any) -> list[bool]:
+        def flags(atoms: Sequence[Atom]) -> list[bool]:
             return [not is_literal(atom) and atom in varying for atom in atoms]
 
         for step in jaxpr.eqns:
@@ -41,11 +45,11 @@ class Footprint:
         return flags(jaxpr.outvars)
 
 
-def footprint(closed: Any, rows: int) -> Footprint:
+def footprint(closed: core.ClosedJaxpr, rows: int) -> Footprint:
     """For the jaxpr of one member, whose first `rows` inputs are its own."""
     found = Footprint()
     outputs = closed.jaxpr.outvars
     found._add(closed, [index < rows for index in range(len(closed.jaxpr.invars))], False)
-    sizes = (math.prod(one.aval.shape) * one.aval.dtype.itemsize for one in outputs)
+    sizes = (math.prod(type_of(one).shape) * type_of(one).dtype.itemsize for one in outputs)
     found.own = max([found.own, *sizes])
     return found

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ...numerics.arrays import is_traced
-from ..jaxprs import all_steps, bind, inner_jaxprs, is_literal
+from ..jaxprs import Atom, Step, all_steps, bind, inner_jaxprs, is_literal, type_of
 from ..traces import Traced
 
 _MOST_TURNS = 256  # of a loop that are followed: each costs about a millisecond
@@ -19,7 +19,7 @@ def check_indices(traced: Traced) -> None:
         _Constants(traced.operations.jaxpr, known).check()
 
 
-def _is_index_step(step: Any) -> bool:
+def _is_index_step(step: Step) -> bool:
     clamps = step.primitive.name == "gather" and step.params["mode"].name == "PROMISE_IN_BOUNDS"
     return clamps or step.primitive.name == "dynamic_slice"
 
@@ -33,17 +33,18 @@ class _Constants:
         self.values.update(zip(jaxpr.constvars, getattr(closed, "consts", ())))
         self.makers = {output: step for step in jaxpr.eqns for output in step.outvars}
 
-    def whole_number(self, atom: Any) -> Any:
+    def whole_number(self, atom: Atom) -> Any:
         """The value of `atom` if it can be an index or a condition, and else None."""
         is_whole = getattr(getattr(atom.aval, "dtype", None), "kind", "f") in "biu"
         return self._value(atom) if is_whole else None
 
-    def _value(self, atom: Any) -> Any:
+    def _value(self, atom: Atom) -> Any:
         if is_literal(atom):
             return atom.val
         if atom not in self.values and atom in self.makers:
             step = self.makers[atom]
-            operands, found = list(map(self._value, step.invars)), [None] * len(step.outvars)
+            operands = list(map(self._value, step.invars))
+            found: list = [None] * len(step.outvars)
             if all(operand is not None for operand in operands) and not step.effects:
                 found = bind(step, *operands)
             self.values.update(zip(step.outvars, found))
@@ -60,25 +61,25 @@ class _Constants:
                 _check_calls(step, inner, list(map(self.whole_number, step.invars)))
 
 
-def _check_calls(step: Any, inner: list[Any], operands: list[Any]) -> None:
+def _check_calls(step: Step, inner: list[Any], operands: list[Any]) -> None:
     """The inputs of the last inner jaxpr are the last operands, and so for all that are like it."""
     if "length" in step.params:
         _check_turns(step, inner[0], operands)
         return
     if "branches" in step.params and operands[0] is not None:
         inner = [inner[int(operands[0])]]
-    shapes = [[a.aval.shape for a in getattr(one, "jaxpr", one).invars] for one in inner]
+    shapes = [[type_of(a).shape for a in getattr(one, "jaxpr", one).invars] for one in inner]
     first = len(operands) - len(shapes[-1])
-    is_aligned = shapes[-1] == [atom.aval.shape for atom in step.invars[first:]]
+    is_aligned = shapes[-1] == [type_of(atom).shape for atom in step.invars[first:]]
     for one, own in zip(inner, shapes):
         _Constants(one, operands[first:] if is_aligned and own == shapes[-1] else []).check()
 
 
-def _check_turns(step: Any, body: Any, operands: list[Any]) -> None:
+def _check_turns(step: Step, body: Any, operands: list[Any]) -> None:
     """The inputs of a `scan` are constants, a carry, and arrays that have an axis more."""
     jaxpr, length = getattr(body, "jaxpr", body), step.params["length"]
     unscanned, carried = (
-        sum(a.aval.shape == b.aval.shape for a, b in zip(*pair))
+        sum(type_of(a).shape == type_of(b).shape for a, b in zip(*pair))
         for pair in ((step.invars, jaxpr.invars), (step.outvars, jaxpr.outvars))
     )
     fixed, carry = operands[: unscanned - carried], operands[unscanned - carried : unscanned]
@@ -91,7 +92,7 @@ def _check_turns(step: Any, body: Any, operands: list[Any]) -> None:
         carry = list(map(constants.whole_number, jaxpr.outvars[:carried]))
 
 
-def _check_starts(step: Any, indices: list[Any]) -> None:
+def _check_starts(step: Step, indices: list[Any]) -> None:
     starts = dict(enumerate(indices))
     if step.primitive.name == "gather" and indices[0] is not None:
         axes = step.params["dimension_numbers"].start_index_map
@@ -99,7 +100,7 @@ def _check_starts(step: Any, indices: list[Any]) -> None:
     for axis, start in starts.items():
         if start is None:
             continue
-        start, shape = np.asarray(start), step.invars[0].aval.shape
+        start, shape = np.asarray(start), type_of(step.invars[0]).shape
         outside = start[(start < 0) | (start > shape[axis] - step.params["slice_sizes"][axis])]
         if outside.size:
             index = outside[0] - shape[axis] * (outside[0] < 0)

@@ -1,15 +1,13 @@
 """Arithmetic on integers that JAX would get wrong in silence, or refuse late."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from ..jaxprs import all_steps, inner_jaxprs, is_literal
+from ..jaxprs import Atom, all_steps, inner_jaxprs, is_literal, type_of
 from ..traces import Traced
 
 
-def _is_integer(atom: Any) -> bool:
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.integer)
+def _is_integer(atom: Atom) -> bool:
+    return hasattr(atom.aval, "dtype") and jnp.issubdtype(type_of(atom).dtype, jnp.integer)
 
 
 def has_float_seed(traced: Traced) -> bool:
@@ -29,7 +27,7 @@ def has_integer_arithmetic(traced: Traced, index: int) -> bool:
     jaxpr = traced.operations.jaxpr
     source = jaxpr.invars[len(traced.numbers) + index]
     derived = {source}
-    wrapped: set[Any] = set()
+    wrapped: set[Atom] = set()
     for step in jaxpr.eqns:
         operands = {atom for atom in step.invars if not is_literal(atom)}
         if not operands & derived:
@@ -41,7 +39,7 @@ def has_integer_arithmetic(traced: Traced, index: int) -> bool:
         converts = any(
             s.primitive.name == "convert_element_type"
             and _is_integer(s.invars[0])
-            and jnp.issubdtype(s.outvars[0].aval.dtype, jnp.inexact)
+            and jnp.issubdtype(type_of(s.outvars[0]).dtype, jnp.inexact)
             for s in inner
         )
         if wraps and converts:

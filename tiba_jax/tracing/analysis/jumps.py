@@ -4,16 +4,27 @@ JAX gives a comparison no derivative, so nothing else would show that a switch h
 """
 
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
+from jax.tree_util import PyTreeDef
 
-from ...numerics.arrays import epsilon, real_dtype, smallest_safe, to_working, unequal_weights
-from ..jaxprs import called_jaxpr, inner_jaxprs, is_literal
+from ...numerics.arrays import (
+    Numeric,
+    PyTree,
+    Tree,
+    epsilon,
+    real_dtype,
+    smallest_safe,
+    to_working,
+    unequal_weights,
+)
+from ..jaxprs import Atom, Step, called_jaxpr, inner_jaxprs, is_literal, type_of
 from ..traces import Traced
 
 _ROUNDING_STEPS = ("atan2", "ceil", "floor", "rem", "round", "sign")  # that jump, and give floats
@@ -28,7 +39,7 @@ _RESOLUTION = 0.85  # likewise, to which a jump is bracketed: a kink then no lon
 _NUDGE = 1e-3  # relative, to the parameters: far more than the bracket, and little for the jump
 
 
-def is_smooth_call(step: Any) -> bool:
+def is_smooth_call(step: Step) -> bool:
     """Whether it calls a function that is known to have no jump and no kink."""
     if step.primitive.name == "custom_jvp_call":
         body = called_jaxpr(step)
@@ -36,7 +47,7 @@ def is_smooth_call(step: Any) -> bool:
     return step.params.get("name") in _SMOOTH_CALLS
 
 
-def _is_within_a_smooth_function(step: Any) -> bool:
+def _is_within_a_smooth_function(step: Step) -> bool:
     frames = getattr(step.source_info.traceback, "frames", ())
     return any(
         frame.function_name in _SMOOTH_FUNCTIONS and frame.file_name.startswith(_JAX_FOLDER)
@@ -44,13 +55,13 @@ def _is_within_a_smooth_function(step: Any) -> bool:
     )
 
 
-def rounds(step: Any) -> bool:
+def rounds(step: Step) -> bool:
     """Whether this step, or one inside it, compares or rounds a float."""
     if is_smooth_call(step):
         return False
 
-    def has_floats(atoms: Any) -> list[bool]:
-        return [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms]
+    def has_floats(atoms: Sequence[Atom]) -> list[bool]:
+        return [jnp.issubdtype(type_of(atom).dtype, jnp.inexact) for atom in atoms]
 
     inner = [own for jaxpr in inner_jaxprs(step) for own in jaxpr.eqns]
     is_whole = step.primitive.name in _ROUNDING_STEPS or not all(has_floats(step.outvars))
@@ -59,17 +70,17 @@ def rounds(step: Any) -> bool:
     return any(map(rounds, inner))
 
 
-def _traces(function: Any) -> list[Traced]:
+def _traces(function: PyTree) -> list[Traced]:
     nodes = jax.tree.leaves(function, is_leaf=lambda node: isinstance(node, Traced))
     return [node for node in nodes if isinstance(node, Traced)]
 
 
-def may_jump(function: Any) -> bool:
+def may_jump(function: PyTree) -> bool:
     """Whether any trace in this pytree compares or rounds a float."""
     return any(rounds(step) for one in _traces(function) for step in one.operations.jaxpr.eqns)
 
 
-def _rounds_any(closed: Any, moves: list[bool]) -> bool:
+def _rounds_any(closed: core.Jaxpr | core.ClosedJaxpr, moves: list[bool]) -> bool:
     """Whether a jaxpr compares or rounds what comes from the inputs that move."""
     jaxpr = getattr(closed, "jaxpr", closed)
     reached = {variable for variable, own in zip(jaxpr.invars, moves) if own}
@@ -98,9 +109,9 @@ class Jumps(NamedTuple):
     moves: Array
 
 
-def nudged(tree: Any) -> Any:
+def nudged(tree: Tree) -> Tree:
     """`tree` with each number changed a little, and each by another share."""
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(tree)
     shares = np.split(
         _NUDGE * unequal_weights(sum(map(np.size, leaves))),
@@ -112,13 +123,13 @@ def nudged(tree: Any) -> Any:
     )
 
 
-def find_jumps(function: Callable, twin: Callable, points: Any) -> Jumps:
+def find_jumps(function: Callable, twin: Callable, points: Sequence[PyTree]) -> Jumps:
     """Of function(*points), on the straight lines between n+1 points, by bisection.
 
     A jump moves if it is no longer there in `twin`, whose parameters are `nudged`.
     """
 
-    def at(fraction: Array, own: Callable = function) -> Array:
+    def at(fraction: Numeric, own: Callable = function) -> Array:
         def between(ends: Array) -> Array:
             share = fraction.reshape(-1, *[1] * (ends.ndim - 1))
             return ends[:-1] + share * (ends[1:] - ends[:-1])

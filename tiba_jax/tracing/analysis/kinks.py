@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
-from ...numerics.arrays import real_dtype
-from ..jaxprs import all_steps, bind, called_jaxpr, is_literal
+from ...numerics.arrays import PyTree, real_dtype
+from ..jaxprs import Atom, Step, all_steps, bind, called_jaxpr, is_literal
 from ..traces import Choice, Traced
 from .jumps import is_smooth_call, rounds
 
@@ -63,8 +64,8 @@ class _Walk:
         self.causes: list[Cause] = []
         self.compared: frozenset = frozenset()
 
-    def _note(self, step: Any, inputs: list, sources: frozenset) -> frozenset:
-        name = step.params.get("name") if is_smooth_call(step) else step.primitive.name
+    def _note(self, step: Step, inputs: list, sources: frozenset) -> frozenset:
+        name = step.params.get("name", "") if is_smooth_call(step) else step.primitive.name
         if not sources & {_X, _STATE}:
             return sources
         if rounds(step):
@@ -78,13 +79,15 @@ class _Walk:
             sources |= {len(self.causes) - 1}
         return sources
 
-    def __call__(self, closed: Any, inputs: Sequence[tuple]) -> list[tuple]:
+    def __call__(
+        self, closed: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[tuple]
+    ) -> list[tuple]:
         """The inputs and the outputs are pairs of a value and its sources."""
         jaxpr, none = getattr(closed, "jaxpr", closed), frozenset[int | str]()
         constants = ((value, none) for value in getattr(closed, "consts", ()))
         known = dict(zip(jaxpr.constvars, constants)) | dict(zip(jaxpr.invars, inputs))
 
-        def read(atoms: Any) -> list[tuple]:
+        def read(atoms: Sequence[Atom]) -> list[tuple]:
             return [(atom.val, none) if is_literal(atom) else known[atom] for atom in atoms]
 
         for step in jaxpr.eqns:
@@ -113,7 +116,7 @@ def causes_of_kinks(traced: Traced, is_condition: bool, *arguments: Any) -> list
         return []
     found: list[Cause] = []
 
-    def at_one_point(walk: _Walk, x: Array, *states: Any) -> list[Array]:
+    def at_one_point(walk: _Walk, x: Array, *states: PyTree) -> list[Array]:
         inputs = [(number, frozenset[str]()) for number in traced.numbers] + [(x, frozenset([_X]))]
         inputs += [(state, frozenset([_STATE])) for state in jax.tree.leaves(states)]
         ((_, sources),) = walk(traced.operations.jaxpr, inputs)

@@ -1,15 +1,16 @@
 """Finding where a trace reads a table that jumps at a·x + b."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend import core
 
-from ...numerics.arrays import AnyArray, is_traced, to_working
+from ...numerics.arrays import Numeric, is_traced, to_working
 from ...numerics.splines import TABLE_LOOKUP
-from ..jaxprs import bind, is_literal, steps_needed_for
+from ..jaxprs import Atom, Step, bind, is_literal, steps_needed_for, type_of
 from ..traces import Traced
 
 _COPIES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
@@ -22,11 +23,11 @@ class Lookup(NamedTuple):
 
     rows: np.ndarray
     is_at_x: bool
-    steps: list[Any]  # that make its `argument`
-    argument: Any
+    steps: list[Step]  # that make its `argument`
+    argument: Atom
 
 
-def _is_linear(steps: list[Any], x: Any, states: set[Any]) -> bool:
+def _is_linear(steps: list[Step], x: core.Var, states: set[core.Var]) -> bool:
     """Whether the last of the `steps` gives a·x + b."""
     moving = {x}
     for step in steps:
@@ -44,24 +45,27 @@ def _is_linear(steps: list[Any], x: Any, states: set[Any]) -> bool:
 def linear_lookups(traced: Traced) -> Iterator[Lookup]:
     """Those in a function of x, and perhaps of states, that lie in no call or loop of its own."""
     jaxpr, count = traced.operations.jaxpr, len(traced.numbers)
-    numbers, (x, *states) = dict(zip(jaxpr.invars, traced.numbers)), jaxpr.invars[count:]
+    numbers: dict[Atom, Numeric] = dict(zip(jaxpr.invars, traced.numbers))
+    x, *states = jaxpr.invars[count:]
     for step in jaxpr.eqns:
         if step.params.get("name") != TABLE_LOOKUP:
             continue
         rows, argument = step.invars[_ROWS], step.invars[_POINTS]
         steps = steps_needed_for(jaxpr, argument)
         is_known = rows in numbers and not is_traced(numbers[rows])
-        if is_known and argument.aval.size == 1 and _is_linear(steps, x, set(states)):
+        if is_known and type_of(argument).size == 1 and _is_linear(steps, x, set(states)):
             is_at_x = all(own.primitive.name in _COPIES for own in steps)
             yield Lookup(np.asarray(numbers[rows]), is_at_x, steps, argument)
 
 
-def line_of(traced: Traced, lookup: Lookup, numbers: Any) -> tuple[AnyArray, AnyArray]:
+def line_of(
+    traced: Traced, lookup: Lookup, numbers: Sequence[Numeric]
+) -> tuple[Numeric | float, Numeric | float]:
     """The a and the b of its argument, with these `numbers` in place of those of the trace."""
     inputs = traced.operations.jaxpr.invars
 
-    def argument(x: Array) -> Array:
-        known = dict(zip(inputs, [*numbers, x]))
+    def argument(x: Array) -> Numeric:
+        known: dict = dict(zip(inputs, [*numbers, x]))
         for step in lookup.steps:
             given = (atom.val if is_literal(atom) else known[atom] for atom in step.invars)
             known |= zip(step.outvars, bind(step, *given))

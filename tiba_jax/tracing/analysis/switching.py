@@ -8,16 +8,16 @@ import functools
 import operator
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
-from ...numerics.arrays import is_traced, real_dtype, record, static
+from ...numerics.arrays import PointFunction, PyTree, is_traced, real_dtype, record, static
 from ..functions import Vmapped
-from ..jaxprs import bind, called_jaxpr, is_literal
+from ..jaxprs import Atom, Step, bind, called_jaxpr, is_literal, type_of
 from ..traces import Choice, Traced, arguments_of
 from .jumps import may_jump, rounds
 
@@ -45,7 +45,7 @@ def bounds_of(kinds: np.ndarray, modes: Array) -> tuple[Array, Array]:
     return jnp.where(kinds == FLOOR, modes, low), jnp.where(kinds == FLOOR, modes + 1, high)
 
 
-def _gauge(name: str, first: Array, second: Any = None) -> Array:
+def _gauge(name: str, first: Array, second: Array | float = 0) -> Array:
     if name in ("gt", "ge", "lt", "le"):
         return first - second if name[0] == "g" else second - first
     return {
@@ -55,7 +55,7 @@ def _gauge(name: str, first: Array, second: Any = None) -> Array:
     }.get(name, lambda: first)()
 
 
-def _outcome(name: str, mode: Array, first: Array, second: Any = None) -> Array:
+def _outcome(name: str, mode: Array, first: Array, second: Array | float = 0) -> Array:
     if name == "rem":  # which rounds toward zero
         return first - second * (mode + (mode < 0))
     return mode > 0 if _KINDS[name] == COMPARES else -mode if name == "ceil" else mode
@@ -70,7 +70,7 @@ class _Run:
         self.natural: list[Array] = []
         self.switches: list[tuple[int, bool]] = []  # each one's kind, and if it reads the state
 
-    def _switch(self, step: Any, inputs: list, level: int) -> Array:
+    def _switch(self, step: Step, inputs: list, level: int) -> Array:
         name, first, (found,) = step.primitive.name, len(self.switches), bind(step, *inputs)
         gauge = jnp.broadcast_to(_gauge(name, *inputs), found.shape).astype(real_dtype())
         self.gauges.append(gauge.reshape(-1))
@@ -83,14 +83,16 @@ class _Run:
         mode = self.modes[first : first + gauge.size].reshape(gauge.shape)
         return _outcome(name, mode, *inputs).astype(found.dtype)
 
-    def __call__(self, closed: Any, inputs: Sequence, levels: Sequence[int]) -> tuple[list, list]:
+    def __call__(
+        self, closed: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence, levels: Sequence[int]
+    ) -> tuple[list, list]:
         jaxpr = getattr(closed, "jaxpr", closed)
         known = {
             own: (value, 0) for own, value in zip(jaxpr.constvars, getattr(closed, "consts", ()))
         }
         known |= zip(jaxpr.invars, zip(inputs, levels))
 
-        def read(atoms: Any) -> tuple[list, list]:
+        def read(atoms: Sequence[Atom]) -> tuple[list, list]:
             pairs = [(atom.val, 0) if is_literal(atom) else known[atom] for atom in atoms]
             return [value for value, _ in pairs], [level for _, level in pairs]
 
@@ -101,7 +103,7 @@ class _Run:
                 rounds(step) and name not in _HARMLESS,
             )
             may_jump &= bool(level & (_OF_X | _OF_STATE))
-            is_real = all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in step.invars)
+            is_real = all(jnp.issubdtype(type_of(atom).dtype, jnp.floating) for atom in step.invars)
             if may_jump and name in ("jit", "pjit", "remat2", "closed_call"):
                 known |= zip(step.outvars, zip(*self(called_jaxpr(step), values, own)))
                 continue
@@ -116,7 +118,7 @@ class _Run:
 
 
 def _run(
-    traced: Traced, modes: Array | None, arguments: Any, is_tracer: Sequence[bool] = ()
+    traced: Traced, modes: Array | None, arguments: PyTree, is_tracer: Sequence[bool] = ()
 ) -> tuple[Array, _Run]:
     given, run = jax.tree.leaves(arguments), _Run(modes)
     levels = [_OF_TRACERS * own for own in is_tracer or [False] * len(traced.numbers)]
@@ -155,21 +157,21 @@ class Switching(Vmapped):
         branches = [jax.vmap(partial(evaluate, branch)) for branch in choice.branches]
         return jax.lax.switch(choice.index, branches, arguments)
 
-    def held(self, modes: Array, *arguments: Any) -> Array:
+    def held(self, modes: Array, *arguments: PyTree) -> Array:
         """Its values. Where a branch is held beyond its own domain, they are the natural ones."""
         values = self._at_points(modes, arguments)[0]
         return jnp.where(jnp.isfinite(values), values, jax.lax.stop_gradient(self(*arguments)))
 
-    def gauges(self, modes: Array | None, *arguments: Any) -> Array:
+    def gauges(self, modes: Array | None, *arguments: PyTree) -> Array:
         """(points, K)."""
         return self._at_points(modes, arguments)[1]
 
-    def modes_at(self, *arguments: Any) -> Array:
+    def modes_at(self, *arguments: PyTree) -> Array:
         """(points, K): the natural ones."""
         return self._at_points(None, arguments)[2]
 
 
-def with_switches(function: Any, first: int = 0) -> Any:
+def with_switches(function: PointFunction, first: int = 0) -> PointFunction:
     """`function` as `Switching`, if it is traced and has switches that can be located."""
     if not isinstance(function, Vmapped) or not may_jump(function):
         return function

@@ -4,7 +4,8 @@ Index letters: p a pair of panels, r a row, q a quadrature node, n an unknown, a
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,11 @@ from ....cpu.blocks import map_in_blocks
 from ....numerics import quadrature
 from ....numerics.arrays import (
     ALMOST_ZERO,
-    AnyArray,
+    Numeric,
     einsum,
     epsilon,
     matmul,
+    modulus,
     namespace,
     record,
     static,
@@ -42,9 +44,9 @@ class Piece:
     targets: tuple[int, ...] = static()
     sources: tuple[int, ...] = static()
     rule: Rule
-    smooth: AnyArray  # (p, r, q) and the shape of a value; axes of length 1 for a constant
-    pointwise: AnyArray
-    gamma: AnyArray  # (p, r) and the shape of a value, likewise
+    smooth: Numeric  # (p, r, q) and the shape of a value; axes of length 1 for a constant
+    pointwise: Numeric
+    gamma: Numeric  # (p, r) and the shape of a value, likewise
 
 
 @record
@@ -55,7 +57,7 @@ class SampledIntegral:
     level: int | None = static()
     pieces: tuple[Piece, ...]
     check_pieces: tuple[Piece, ...]
-    unseen: AnyArray  # the share of a table or a support that the rules step over
+    unseen: Numeric  # the share of a table or a support that the rules step over
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -79,7 +81,7 @@ def _pairs(panels: Panels, fredholm: bool) -> Iterator[tuple[Stretch, np.ndarray
             yield stretch, target[chosen], source[chosen]
 
 
-def source_points(panels: Panels, rule: Rule, sources: np.ndarray) -> AnyArray:
+def source_points(panels: Panels, rule: Rule, sources: np.ndarray) -> Numeric:
     """t (p, r or 1, q) at the nodes of `rule`."""
     index = (sources, None, None)
     t = panels.anchors[index] + panels.lengths[index] * rule.position[None]
@@ -88,14 +90,16 @@ def source_points(panels: Panels, rule: Rule, sources: np.ndarray) -> AnyArray:
 
 def _lags(
     panels: Panels, rows: Points, rule: Rule, targets: np.ndarray, sources: np.ndarray
-) -> AnyArray:
+) -> Numeric:
     """x − t (p, r, q), from positions within the panels, so that a large x costs no digits."""
     row, column = (targets, None, None), (sources, None, None)
     x = panels.lengths[row] * rows.position[None, :, None]
     lags = panels.anchors[row] - panels.anchors[column] + x
     lags = lags - panels.lengths[column] * rule.position[None]
     sign = np.where(_lies_before(panels, rule.stretch, sources), 1, -1).astype(lags.dtype)
-    return sign * namespace(lags).maximum(sign * lags, epsilon() * abs(x) + np.finfo(x.dtype).tiny)
+    return sign * namespace(lags).maximum(
+        sign * lags, epsilon() * modulus(x) + np.finfo(x.dtype).tiny
+    )
 
 
 def _lies_before(panels: Panels, stretch: Stretch, sources: np.ndarray) -> np.ndarray:
@@ -123,7 +127,7 @@ def sample_memory(
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)
-            sampled = (
+            sampled: tuple[Numeric, Any] = (
                 sample_lags(term, _lags(panels, rows, rule, targets, sources))
                 if lagged
                 else sample_kernel(smooth, term.kernel_name, x, t)
@@ -165,7 +169,7 @@ def _refined(weights: RefinedWeights, gamma: Array, log_width: Array, gap: Array
 
 def _weights(
     memory: SampledIntegral, piece: Piece, panels: Panels, rows: Points
-) -> tuple[Array, Array]:
+) -> tuple[Numeric, Numeric]:
     """The quadrature weights as a product: (p, r, g) times (p, r, q, g), for g exponents."""
     weights = functools.partial(_weights_for, memory, piece, panels, rows)
     if piece.gamma.ndim == 3:
@@ -175,8 +179,8 @@ def _weights(
 
 
 def _weights_for(
-    memory: SampledIntegral, piece: Piece, panels: Panels, rows: Points, exponents: Array
-) -> tuple[Array, Array]:
+    memory: SampledIntegral, piece: Piece, panels: Panels, rows: Points, exponents: Numeric
+) -> tuple[Numeric, Numeric]:
     """(p, r) and (p, r, q) for `exponents` (p, r), all with axes of length 1."""
     exponents = jnp.asarray(exponents)[..., None]
     weights, lengths = piece.rule.weights, panels.lengths[np.array(piece.sources)]
@@ -214,7 +218,7 @@ def _weights_for(
     return to_derivative, quadrature.for_family(memory.family, exponents, scaled)
 
 
-def _contract(integrand: Array, tensor: Array) -> Array:
+def _contract(integrand: Numeric, tensor: Numeric) -> Array:
     """Σ_q integrand[p, r, q, c] W[r, n, q], with shape (p, r, n, c)."""
     if integrand.shape[1] != len(tensor):
         return einsum("prqc,rnq->prnc", integrand, tensor)
@@ -225,7 +229,7 @@ def _contract(integrand: Array, tensor: Array) -> Array:
     return product.transpose(2, 0, 1, 3)
 
 
-def _interpolate_rows(integrand: Array, sigma: Array) -> Array:
+def _interpolate_rows(integrand: Numeric, sigma: Array) -> Array:
     """Σ_q integrand[p, r, q, c] W[r, q, node], forming W a few rows at a time."""
     size = sigma.shape[0] + 1
     nodes, weights = (to_working(table(size))[None] for table in (node_sigma, barycentric_weights))
@@ -266,10 +270,10 @@ def integrate(matrix: Array, values: Array) -> Array:
     return einsum(subscripts[matrix.ndim], matrix, values)
 
 
-def _place(pieces: tuple[Piece, ...], blocks: list[Array], count: int, rows: int) -> Array:
+def _place(pieces: tuple[Piece, ...], blocks: Sequence[Numeric], count: int, rows: int) -> Array:
     """(P, P, rows, ...): each piece's blocks (p, rows or 1, ...) at its pairs of panels."""
     if count == 1:
-        return sum(blocks[1:], blocks[0])[None]
+        return cast(Array, sum(blocks[1:], blocks[0])[None])
     total = jnp.zeros((count, count, rows, *blocks[0].shape[2:]), jnp.result_type(*blocks))
     for piece, block in zip(pieces, blocks):
         full = jnp.broadcast_to(block, (len(piece.targets), *total.shape[2:]))

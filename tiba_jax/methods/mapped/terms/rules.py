@@ -5,12 +5,12 @@ is the pivot. The pivot is the row's own point, or, for a whole panel, the end t
 """
 
 import functools
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ....numerics import quadrature
-from ....numerics.arrays import AnyArray, record, static
+from ....numerics.arrays import Numeric, record, static
 from ...layers import PROBE_COUNT, layer_probes
 from .. import grid
 from ..grid import GridKey
@@ -33,28 +33,28 @@ class Stretch(NamedTuple):
 class GaussWeights:
     """For a smooth kernel."""
 
-    rows: AnyArray  # (R,)
-    columns: AnyArray  # (R or 1, Q)
+    rows: Numeric  # (R,)
+    columns: Numeric  # (R or 1, Q)
 
 
 @record
 class MomentWeights:
     """For a singularity at the pivot of an inner stretch, where rows differ by a factor only."""
 
-    log_rows: AnyArray  # (R,)
-    log_reach: AnyArray  # (R,): log ξ at the pivot
-    columns: AnyArray  # (Q,)
-    log_ratio: AnyArray  # (Q,): log((1−u^g)/(1−u))
-    to_legendre: AnyArray  # (Q, Q)
+    log_rows: Numeric  # (R,)
+    log_reach: Numeric  # (R,): log ξ at the pivot
+    columns: Numeric  # (Q,)
+    log_ratio: Numeric  # (Q,): log((1−u^g)/(1−u))
+    to_legendre: Numeric  # (Q, Q)
 
 
 @record
 class RefinedWeights:
     """For a singularity at or near the pivot. Entry −1 of `fine` is the innermost cell."""
 
-    log_reach: AnyArray  # (R, fine): log |ξ − ξ at the pivot|
-    log_measure: AnyArray  # (R, fine)
-    to_nodes: AnyArray  # (fine, Q)
+    log_reach: Numeric  # (R, fine): log |ξ − ξ at the pivot|
+    log_measure: Numeric  # (R, fine)
+    to_nodes: Numeric  # (fine, Q)
 
 
 @record
@@ -62,13 +62,13 @@ class Rule:
     """Nodes and weights for R pivots, and the way from a panel's values to the nodes."""
 
     stretch: Stretch = static()
-    position: AnyArray  # (R, Q): ξ
+    position: Numeric  # (R, Q): ξ
     weights: GaussWeights | MomentWeights | RefinedWeights
     # W: (R, N, Q) from the unknowns, or (R, M−1, Q) from values at the nodes. None if too large.
     # A check rule applies it the other way, and has the last two axes swapped.
-    tensor: AnyArray
-    sigma: AnyArray  # (R, Q), in place of `tensor`
-    misfit: AnyArray  # for the layer probes, which only check rules have
+    tensor: Any
+    sigma: Any  # (R, Q), in place of `tensor`
+    misfit: Any  # for the layer probes, which only check rules have
 
 
 @functools.lru_cache(maxsize=32)

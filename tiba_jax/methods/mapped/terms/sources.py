@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, record, times
+from ....numerics.arrays import Numeric, record, times
 from ....problems.lowering.normal import Term
 from ....tracing.sampling import sample_kernel
 from ..estimate import missed_mass
@@ -26,9 +26,9 @@ class Source:
     memory: SampledIntegral
     factor: Samples
     signal: Samples
-    at_checks: tuple[AnyArray, ...] | None  # the signal on each check piece, unless it has noise
+    at_checks: tuple[Numeric, ...] | None  # the signal on each check piece, unless it has noise
 
-    def _vector(self, values: AnyArray, axes: int, space: Space) -> Array:
+    def _vector(self, values: Numeric, axes: int, space: Space) -> Array:
         lead = values.shape[:axes]
         return jnp.broadcast_to(values.reshape(*lead, -1), (*lead, space.layout[2]))
 

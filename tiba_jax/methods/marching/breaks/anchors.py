@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
-from ....numerics.arrays import matmul
+from ....numerics.arrays import Numeric, matmul
 from ....numerics.loops import while_loop
 from ..panel.mesh import slack
 
@@ -106,7 +106,7 @@ def _merge(sources: _Sources, room: int, limit: Array, most: Array, is_last: Arr
     )
 
 
-def _worth_following(smoothness: Array, tol: Array) -> Array:
+def _worth_following(smoothness: Array, tol: Numeric | float) -> Array:
     """How many echoes of a kink. Past that, steps that just ignore them are fewer.
 
     A panel's error at such a kink falls as its width to the power of 1 more than the smoothness.
@@ -114,7 +114,9 @@ def _worth_following(smoothness: Array, tol: Array) -> Array:
     return jnp.maximum(tol ** (-1 / (smoothness + 1)), _ALWAYS_FOLLOWED)
 
 
-def find_anchors(edges: Array, shifts: Array, gains: Array, room: int, tol: Array) -> Array:
+def find_anchors(
+    edges: Array, shifts: Array, gains: Array, room: int, tol: Numeric | float
+) -> Array:
     """(room,), in order and padded with the end. Each moves with the `edges` and the `shifts`.
 
     An echo by one of the shifts is smoother by its entry of `gains`. If there are more than fit, or
@@ -143,7 +145,7 @@ def find_anchors(edges: Array, shifts: Array, gains: Array, room: int, tol: Arra
     return jnp.where(np.arange(room) < listed.length - 1, places, edges[-1])
 
 
-def with_jumps(edges: Array, jumps: Array) -> Array:
+def with_jumps(edges: Array, jumps: Numeric) -> Array:
     """`edges` and those of the `jumps` that lie between them, padded with the end."""
     fixed = jax.lax.stop_gradient(edges)
     after = jnp.clip(jnp.searchsorted(fixed, jumps), 1, len(edges) - 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, record, static, take, to_working
+from ....numerics.arrays import Numeric, record, static, take, to_working
 from ....numerics.loops import only_if
 from ....problems.lowering.normal import Equation, EventTerm, Fractional
 from ....tracing.analysis.switching import COMPARES
@@ -28,9 +28,9 @@ class MarchedEvent:
     derivative: int = static()
     direction: int = static()
     stops: bool = static()
-    at: AnyArray  # (J,)
+    at: Any  # (J,)
     condition: Any
-    by: Any  # a traced function, numbers (J or 1, d), or None
+    by: Traced | Numeric | None  # a traced function, numbers (J or 1, d), or None
 
 
 @record
@@ -87,7 +87,7 @@ class Events:
     def depends_on_y(self) -> bool:
         return bool(self.reads_y.any()) or self.has_functions
 
-    def for_each_gauge(self, name: str, default: Any) -> np.ndarray:
+    def for_each_gauge(self, name: str, default: object) -> np.ndarray:
         """(K,): that attribute of each `Event`, after the `default` for each switch."""
         own = [getattr(entry, name) for entry in self.watched]
         return np.array([default] * len(self.switches) + own, type(default))
@@ -141,7 +141,7 @@ def about_the_start(rise: Array, distance: Array, orders: Array) -> Array:
     )
 
 
-def _as_rows(by: Named, count: int | None, shape: tuple[int, ...]) -> AnyArray:
+def _as_rows(by: Named, count: int | None, shape: tuple[int, ...]) -> Numeric:
     """(J or 1, d or 1), for `count` points, or None for an `Event`."""
     values = to_working(by.value)
     if values.shape in ((), shape):

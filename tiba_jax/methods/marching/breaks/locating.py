@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import matmul, real_dtype, take, to_working
+from ....numerics.arrays import Numeric, matmul, real_dtype, take, to_working
 from ....numerics.loops import choose
 from ....numerics.transforms.members import any_member
 from ....tracing.analysis.switching import LISTED
@@ -305,7 +305,7 @@ def act(
     return schedule, edges, event_state, status
 
 
-def times_of(schedule: Schedule, places: Array, acts: Array, room: int) -> Array:
+def times_of(schedule: Schedule, places: Numeric, acts: Array, room: int) -> Array:
     """(room,): the `places` of the anchors at which something `acts`, padded with NaN."""
     is_reached = jnp.append(False, schedule.table[:-1, 0] < schedule.table[-1, 0])
     (rows,) = jnp.nonzero((acts & is_reached)[:-1], size=room, fill_value=len(places))

@@ -9,14 +9,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, epsilon, from_real, real_dtype, record, take, to_real
+from ....numerics.arrays import Numeric, epsilon, from_real, real_dtype, record, take, to_real
 from ....numerics.loops import only_if
 from ....numerics.transforms.derivatives import directional, implicit_root
 from ....tracing.analysis.switching import LISTED
@@ -101,7 +100,7 @@ class Scheduled:
             rises,
         )
 
-    def _kinks_passed(self, anchors: Array, rows: Array) -> AnyArray:
+    def _kinks_passed(self, anchors: Array, rows: Array) -> Numeric | float:
         """The bounds of the crossings in these `rows`: 0, but for a point's, which move."""
         equation, own = self.marched.equation, unpacked(self.schedule.table)
         if not equation.points:
@@ -126,7 +125,7 @@ class Scheduled:
         if not len(events.kinds):
             return moves, changes
 
-        def gauge(crosses: Array, which: Array, modes: Array, point: Any) -> Array:
+        def gauge(crosses: Array, which: Array, modes: Array, point: tuple) -> Array:
             functions, point = only_if(crosses, (equation, point))
             return take(functions.gauges(modes, *jax.tree.map(lambda v: v[None], point))[0], which)
 
@@ -158,7 +157,7 @@ def _substitute(most: Array, apply: Callable[[Array], Array], rhs: Array) -> Arr
     return jax.lax.while_loop(lambda state: state[2] & (state[3] < most), sweep, first)[0]
 
 
-def _change_in_unknowns(scheduled: Scheduled, root: Any, tangents: dict[int, Array]) -> Any:
+def _change_in_unknowns(scheduled: Scheduled, root: tuple, tangents: dict[int, Array]) -> tuple:
     direct = directional(lambda own: own.misses(root), scheduled, tangents)[1]
     own = unpacked(jax.lax.stop_gradient(scheduled.schedule.table))
     fired = scheduled.schedule.fired.any(axis=1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, real_dtype, record, static, take, to_working
+from ....numerics.arrays import Numeric, real_dtype, record, static, take, to_working
 from ....tracing.analysis.switching import FLOOR, LISTED, bounds_of, natural_modes
 
 # The smoothness, in derivatives, below which a kink is watched: for one point, two, and more. The
@@ -40,7 +40,7 @@ class Kinks:
         is_later = (self.smoothness < jnp.inf) & (self._numbers > piece)
         return jnp.min(jnp.where(is_later, self._numbers, len(self.places)))
 
-    def _last_of(self, flags: AnyArray) -> Array:
+    def _last_of(self, flags: Numeric) -> Array:
         return jnp.max(jnp.where(flags & (self.smoothness < jnp.inf), self._numbers, 0))
 
     def before(self, piece: Array) -> Array:
@@ -56,7 +56,9 @@ class Kinks:
         return jnp.where(kink < len(self.places), take(self.places, kink.astype(jnp.int32)), np.inf)
 
 
-def list_kinks(jumps: AnyArray, anchors: Array, smoothness: Array, segment: AnyArray) -> Kinks:
+def list_kinks(
+    jumps: Numeric, anchors: Numeric, smoothness: Array, segment: Numeric | float
+) -> Kinks:
     """The `jumps` of the history, and the `anchors` up to the start of that `segment`."""
     of_history = jnp.where(jumps < anchors[0], 0, np.inf)
     of_anchors = jnp.where(np.arange(len(anchors)) <= segment, smoothness, np.inf)

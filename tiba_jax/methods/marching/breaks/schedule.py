@@ -6,14 +6,15 @@ points of each `Jump`, and then each anchor itself, for one at which a gauge has
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ....numerics.arrays import AnyArray, epsilon, real_dtype, take, to_working
+from ....numerics.arrays import Numeric, epsilon, real_dtype, take, to_working
 from ....numerics.quadrature import strictly_inside
 from ....numerics.transforms.members import any_member
 from ..equation import MarchedEquation
@@ -73,7 +74,7 @@ def first_table(equation: MarchedEquation) -> Array:
     """The known anchors, and the points of the jumps that lie in the interval."""
     places, known, shifts = sources(equation), len(equation.anchors), equation.count_echoes()
     (start, end), index = (places[0], places[known - 1]), np.arange(len(places))
-    is_jump: AnyArray = index >= known
+    is_jump: Numeric = index >= known
     acts = (places >= start) & (places < end - (_STAGGER + 2) * gap_at(start, end, end) * is_jump)
     if shifts and real_dtype() == np.float64:  # float32 has no digits to spare
         places += gap_at(start, end, end) * to_working(is_jump * (1 + index % _STAGGER))
@@ -86,7 +87,7 @@ def first_table(equation: MarchedEquation) -> Array:
     places = jnp.where(lowest > places - pushes, lowest + pushes, places)
     acts &= places < end
 
-    def column(values: Any, otherwise: Any) -> Array:
+    def column(values: ArrayLike, otherwise: ArrayLike) -> Array:
         own = jnp.where(acts, values, otherwise).astype(real_dtype())
         return jnp.append(
             own, jnp.full(equation.schedule_room + 1 - len(own), otherwise, own.dtype)

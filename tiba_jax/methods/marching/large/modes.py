@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ....numerics import quadrature
-from ....numerics.arrays import AnyArray, record
+from ....numerics.arrays import Numeric, record
 from ..panel.nodes import integrated_cosines, node_sets
 
 _MOST_ROUNDING = 1e-7  # eps times the condition of the eigenvectors: in float64, up to 18 nodes
@@ -22,9 +22,9 @@ _MOST_ROUNDING = 1e-7  # eps times the condition of the eigenvectors: in float64
 class PanelModes:
     """S eigenvectors on p nodes, one of each conjugate pair, as real and imaginary parts."""
 
-    profiles: AnyArray  # (S, p, 2), which are 1 at the last node
-    analysis: AnyArray  # (2, S, p): from values at the nodes to the amplitudes
-    synthesis: AnyArray  # (p, 2, S): back, with the conjugates counted
+    profiles: Numeric  # (S, p, 2), which are 1 at the last node
+    analysis: Numeric  # (2, S, p): from values at the nodes to the amplitudes
+    synthesis: Numeric  # (p, 2, S): back, with the conjugates counted
 
 
 def _fractional_integral(position: np.ndarray, order: float) -> np.ndarray:

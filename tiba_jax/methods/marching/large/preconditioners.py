@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import einsum, from_real, matmul, real_dtype, to_real
+from ....numerics.arrays import Numeric, einsum, from_real, matmul, real_dtype, to_real
 from ..panel.equations import Given, Panel, pack, unpack
 from .band import Band
 from .gmres import Operator
@@ -56,7 +56,7 @@ class ByModes(NamedTuple):
         def along_modes(direction: Array) -> Array:
             change = from_real(direction, self.like[0])
 
-            def along(profile: Array) -> Array:
+            def along(profile: Numeric) -> Array:
                 return jax.vmap(to_real)(self.panel.on_a_mode(highest, self.given, change, profile))
 
             return jax.vmap(along, out_axes=1)(self.modes.profiles)

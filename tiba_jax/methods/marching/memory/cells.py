@@ -13,7 +13,7 @@ from jax import Array
 
 from ....cpu.fusion import stored
 from ....numerics import quadrature
-from ....numerics.arrays import AnyArray, einsum, epsilon, matmul, smallest_safe, to_working
+from ....numerics.arrays import Numeric, einsum, epsilon, matmul, smallest_safe, to_working
 
 RATIO = 4.0  # the most by which the lag may vary over a cell: 16 nodes then give a power to 1e-15
 SLACK = 1.01  # on a limit to a cell's width, so that rounding splits no cell that was made to fit
@@ -42,13 +42,13 @@ def _in_order(cells: Array, wanted: Array, places: Array, room: int) -> Array:
     return matmul(chosen.astype(cells.dtype), jnp.where(wanted[:, None], cells, 0))
 
 
-def stack_of(cells: Array, height: Array, turns: AnyArray, mass: Array) -> Stack:
+def stack_of(cells: Array, height: Array, turns: Numeric | float, mass: Array) -> Stack:
     """A stack of the first `height` rows of `cells`, with the last of them on top."""
     cells = jnp.pad(jax.lax.stop_gradient(cells), ((0, _ROOM), (0, 0))).reshape(-1)
     return Stack(cells, height.astype(jnp.int32), jnp.int32(turns), mass, jnp.zeros_like(mass))
 
 
-def start_stack(cells: Array, wanted: Array, turns: AnyArray, mass: Array) -> Stack:
+def start_stack(cells: Array, wanted: Array, turns: Numeric | float, mass: Array) -> Stack:
     """A stack of the `wanted` rows of `cells`, with the first on top."""
     from_here = matmul(np.triu(np.ones(wanted.shape * 2, cells.dtype)), wanted.astype(cells.dtype))
     return stack_of(_in_order(cells, wanted, from_here - 1, len(cells)), from_here[0], turns, mass)
@@ -83,7 +83,7 @@ class Verdict(NamedTuple):
     error: Array  # (C, E)
 
 
-def judge_cells(smooth: Array, weights: Array, rounding: Array) -> Verdict:
+def judge_cells(smooth: Array, weights: Numeric, rounding: Array) -> Verdict:
     """From the smooth factor (C, rows, Q, E) and the ∫|singular factor| (C,) of each cell.
 
     `rounding` (C,) is that in the lag, as a fraction of the cell.

@@ -5,14 +5,14 @@ power at either end, and a slow tail, are smooth.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import epsilon, norm_or_one, to_working
+from ....numerics.arrays import Numeric, epsilon, norm_or_one, to_working
 from ....numerics.loops import choose
 from ....numerics.quadrature import gauss
 from ....numerics.transforms.members import any_member
@@ -29,14 +29,15 @@ class Distances(NamedTuple):
     """Distances from 0 to `width`, of which half lie within about `scale`."""
 
     width: Array
-    scale: Array
+    scale: Numeric
 
-    def at(self, s: Array) -> tuple[Array, Array]:
+    def at(self, s: Numeric) -> tuple[Array, Array]:
         """The distances, and their slopes in s."""
         closeness = jnp.exp(-np.pi * jnp.sinh(s))
         total = self.scale / self.width + closeness
         distance = self.scale / total
-        return distance, distance * (closeness / total) * np.pi * jnp.cosh(s)
+        slope = distance * (closeness / total) * np.pi * jnp.cosh(s)
+        return cast(Array, distance), cast(Array, slope)
 
     def place_of(self, distance: Array) -> Array:
         """The s of each, or the nearer end."""

@@ -1,13 +1,13 @@
 """A delay: y at x − lag, from the history, from an earlier panel, or from the panel itself."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, matmul, record, static, to_working
+from ....numerics.arrays import Numeric, PointFunction, matmul, record, static, to_working
 from ....numerics.quadrature import strictly_inside
 from ..panel.grid import PanelGrid
 from ..panel.mesh import add_transpose, slot
@@ -20,18 +20,18 @@ class History:
     """A derivative of the history at x − lag, as a function of x. It stops at the start."""
 
     derivative: int = static()
-    function: Any
-    lag: AnyArray
-    start: AnyArray
+    function: PointFunction
+    lag: Numeric
+    start: Numeric
 
     @property
-    def error(self) -> AnyArray:
+    def error(self) -> Numeric | float:
         return getattr(self.function, "error", 0)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         return self.at(x - self.lag, self.lag)
 
-    def at(self, t: Array, reach: AnyArray) -> Array:
+    def at(self, t: Numeric, reach: Numeric) -> Array:
         """At the points `t` (m,), which lie at most `reach` before the start."""
         function = self.function
         for _ in range(self.derivative):
@@ -41,7 +41,7 @@ class History:
         return function(jax.lax.stop_gradient(inside) + (t - jax.lax.stop_gradient(t)))
 
 
-def slope_of(function: Any) -> Any:
+def slope_of(function: PointFunction) -> PointFunction:
     """The derivative of a function of flat points."""
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
 
@@ -70,7 +70,7 @@ class Delayed:
         basis = basis_at(to_working(gauss_cosines(blocks.shape[1])), self.position)
         return jnp.sum(jnp.where(is_past[:, None, None], basis[..., None] * blocks, 0), axis=1)
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
+    def past(self, blocks: Array, offset: Numeric | float) -> tuple[Array, float]:
         return self._interpolate(self.grid.read(blocks, offset + slot(self.panels + 1, 1))), 0.0
 
     def spread(self, blocks: Array, past: Array, halves: Array) -> Array:
@@ -81,7 +81,7 @@ class Delayed:
         return jnp.zeros_like(own)
 
 
-def look_back(grid: PanelGrid, reach: Array, lag: AnyArray) -> tuple[Array, Array]:
+def look_back(grid: PanelGrid, reach: Array, lag: Numeric) -> tuple[Array, Array]:
     """For points at `reach` (m,) on this panel, less `lag`: their panels, and where in those."""
     mesh, panels = grid.mesh, grid.mesh.locate(grid.index, reach, lag)
     left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
@@ -90,7 +90,7 @@ def look_back(grid: PanelGrid, reach: Array, lag: AnyArray) -> tuple[Array, Arra
 
 
 @jax.jit  # so that the derivatives reuse its trace
-def delayed(lag: AnyArray, grid: PanelGrid) -> Delayed:
+def delayed(lag: Numeric, grid: PanelGrid) -> Delayed:
     """Find where each row looks back to."""
     panels, position = look_back(grid, grid.reach, lag)
     weights = jnp.where(

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PointFunction,
     concrete,
     epsilon,
     is_traced,
@@ -48,14 +49,14 @@ class EarlierPart:
     signature: Signature = static()
     may_be_endless: bool = static()
     kernel: Kernel  # which has the whole support
-    history: Any
-    integrand: Any
-    start: AnyArray
-    length: AnyArray  # of the interval
+    history: PointFunction
+    integrand: PointFunction | None
+    start: Numeric
+    length: Numeric  # of the interval
     # These are filled in by `with_cuts`.
-    lags: AnyArray = None  # at which the kernel needs the rule cut
-    ages: AnyArray = None  # before the start, likewise for the history
-    error: AnyArray = 0  # relative to its largest value
+    lags: Numeric | None = None  # at which the kernel needs the rule cut
+    ages: Numeric | None = None  # before the start, likewise for the history
+    error: Numeric | float = 0  # relative to its largest value
 
     def _integrand(self, t: Array) -> Array:
         levels = [self.history]
@@ -74,27 +75,31 @@ class EarlierPart:
     def _stretch(self, width: Array) -> Distances:
         return Distances(width, jax.lax.stop_gradient(jnp.minimum(width, self.length)))
 
-    def _kernel_at(self, x: Array, lags: Array) -> Array:
+    def _kernel_at(self, x: Numeric, lags: Array) -> Array:
         """(n, E), at lags (n,) that are kept inside the support."""
         low, high = self.kernel.support.ends
         lags += jax.lax.stop_gradient(strictly_inside(lags, low, high, _MARGIN) - lags)
         singular = self.kernel.singular(self.kernel.exponents(x[None]), lags[None])
         return self.kernel.combine(singular, self.kernel.smooth_at(x, lags[None], lags[None]))[0]
 
-    def _history_at(self, ages: Array) -> Array:
+    def _history_at(self, ages: Numeric) -> Array:
         """(n, d or 1), at times (n,) before the start."""
         t, earliest = self.start - ages, self.start - self.kernel.support.ends[1]
         inside = jax.lax.stop_gradient(strictly_inside(t, earliest, self.start))
         return self._integrand(inside + (t - jax.lax.stop_gradient(t)))
 
-    def _at(self, x: Array, count: int) -> Array:
+    def _at(self, x: Numeric, count: int) -> Array:
         (low, high), elapsed = self.kernel.support.ends, x - self.start
         first = jnp.where(elapsed > low, elapsed, low)
         reaches = high - first > slack(self.start, x)  # else the window's end is the integral's
         first = jnp.where(reaches, first, low)
         stretch = self._stretch(high - first)
 
-        cuts = self.lags if self.ages is None else jnp.append(self.lags, elapsed + self.ages)
+        cuts = (
+            self.lags
+            if self.ages is None
+            else jnp.append(cast(Array, self.lags), elapsed + self.ages)
+        )
         places = jax.lax.stop_gradient(stretch).place_of(jax.lax.stop_gradient(cuts - first))
         even = to_working(np.linspace(-REACH, REACH, _EVEN_PARTS + 1))
         s, weights = (
@@ -105,7 +110,7 @@ class EarlierPart:
         ages = jnp.where(reaches, first - elapsed, 0) + distances
         return jnp.where(reaches, self.kernel.apply(kernel[None], self._history_at(ages))[0], 0)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         return jax.vmap(partial(self._at, count=NODES))(x)
 
     def _last_lag(self) -> tuple[Array, Array]:
@@ -172,7 +177,7 @@ class EarlierPart:
         return replace(part, lags=lags, ages=ages, error=jax.lax.stop_gradient(error))
 
 
-def _ended_for_numpy(equation: Equation, term: Term) -> AnyArray:
+def _ended_for_numpy(equation: Equation, term: Term) -> Numeric:
     """The last lag of an endless support: finite if a function must be tabulated up to there."""
     functions = [named for named in (term.smooth, term.history) if callable(named.value)]
     attempts = (partial(trace_everywhere, named.value, named.name, 1) for named in functions)
@@ -198,7 +203,7 @@ def _ended_for_numpy(equation: Equation, term: Term) -> AnyArray:
     return lags[min(last + 1, len(lags) - 1)]
 
 
-def earlier_part(equation: Equation, term: Term, gamma: AnyArray) -> EarlierPart:
+def earlier_part(equation: Equation, term: Term, gamma: Numeric) -> EarlierPart:
     """Trace or tabulate the functions of a term that reads the history."""
     start, signature, (first, last) = equation.edges[0], equation.signature, term.reach
     last = _ended_for_numpy(equation, term) if concrete(last) == np.inf else last

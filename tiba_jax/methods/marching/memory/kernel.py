@@ -11,7 +11,7 @@ from ....cpu.fusion import stored
 from ....numerics import quadrature
 from ....numerics.arrays import (
     GOLDEN,
-    AnyArray,
+    Numeric,
     einsum,
     epsilon,
     real_dtype,
@@ -40,9 +40,9 @@ class Support:
     """The first and the last lag at which a kernel acts, and what a scan has shown of it there."""
 
     ends: Array  # (2,), finite
-    scales: AnyArray = None  # (2,): next to each end, the distance within which it is smooth
-    mass: AnyArray = None  # (E,): about ∫|smooth factor|
-    found: Any = None  # its `Margins`
+    scales: Any = None  # (2,): next to each end, the distance within which it is smooth
+    mass: Numeric | None = None  # (E,): about ∫|smooth factor|
+    found: Margins | None = None  # its `Margins`
 
     @property
     def middle(self) -> Array:
@@ -76,7 +76,7 @@ class Kernel:
     lagged: bool = static()  # whether `smooth` takes the lag, and not x and t
     value_shape: tuple[int, ...] = static()  # of `smooth`
     knots: int = static()  # how many even steps follow the tables that `smooth` reads, or 0
-    gamma: AnyArray  # () or (d,), or a function of x that gives either
+    gamma: Any  # () or (d,), or a function of x that gives either
     smooth: Any
     support: Any = None  # a `Support`, unless it acts at every lag
     roughness: Any = None  # in the lag, once it has been scanned
@@ -95,12 +95,12 @@ class Kernel:
         """Of the smooth factor."""
         return int(np.prod(self.value_shape))
 
-    def exponents(self, x: Array) -> Array:
+    def exponents(self, x: Numeric) -> Array:
         """γ at the rows `x` (p,), with shape (p or 1, d or 1)."""
         gamma = self.gamma(x) if callable(self.gamma) else jnp.asarray(self.gamma)[None]
         return gamma.reshape(len(gamma), -1)
 
-    def singular(self, gamma: Array, lags: Array) -> Array:
+    def singular(self, gamma: Numeric, lags: Array) -> Array:
         """The singular factor (..., p, n, d or 1) at positive `lags` (..., p, n)."""
         if self.family == "plain":
             return jnp.ones((1,) * (lags.ndim + 1), lags.dtype)
@@ -125,7 +125,7 @@ class Kernel:
 
         return quadrature.for_family(self.family, gamma[:, None, :], scaled)
 
-    def smooth_at(self, x: Array, lags: Array, t: Array) -> Array:
+    def smooth_at(self, x: Numeric, lags: Array, t: Array) -> Array:
         """The smooth factor (..., E), for arguments with one shape after broadcasting."""
         if self.support is not None:  # cells that will be discarded may lie outside it
             inside = (lags > self.support.ends[0]) & (lags < self.support.ends[1])

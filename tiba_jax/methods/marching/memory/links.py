@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ....numerics.arrays import AnyArray, record, take, to_working
+from ....numerics.arrays import Numeric, record, take, to_working
 from ..panel.grid import PanelGrid
 from ..panel.mesh import slot
 from ..panel.nodes import basis_at, gauss_cosines
@@ -18,9 +18,9 @@ from .local_weights import LocalWeights
 class LinkedHistory(History):
     """Its `lag` has shape (K,), and each reads one `component`."""
 
-    component: AnyArray
+    component: Numeric
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         """(m or 1, K)."""
         t = x[:, None] - self.lag[None]
         values = self.at(t.reshape(-1), jnp.max(self.lag))
@@ -37,7 +37,7 @@ class Linked:
     """The `Memory` of K links."""
 
     grid: PanelGrid
-    component: Array  # (K,)
+    component: Numeric  # (K,)
     panels: Array  # (p, K): in which each x − lag lies, or −1 before the start
     weights: Array  # (p, K, Q): on the block of that panel, if it is an earlier one
     local: LocalWeights  # (p, p, K)
@@ -51,12 +51,12 @@ class Linked:
     def from_history(self, values: Array) -> Array:
         return jnp.where(self.panels < 0, values, 0)
 
-    def _places(self, offset: AnyArray) -> tuple[Array, slice, Array]:
+    def _places(self, offset: Numeric | float) -> tuple[Numeric, slice, Array]:
         """In a store, of the columns (p, K, Q) that are read."""
         slots = offset + slot(jnp.maximum(self.panels, 0) + 1, 1)
         return slots, slice(None), jnp.broadcast_to(self.component[None], slots.shape)
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
+    def past(self, blocks: Array, offset: Numeric | float) -> tuple[Array, float]:
         columns = blocks.at[self._places(offset)].get(mode="clip", wrap_negative_indices=False)
         is_past = (self.panels >= 0) & (self.panels < self.grid.index)
         return jnp.where(is_past, jnp.sum(self.weights * columns, axis=-1), 0), 0.0
@@ -71,7 +71,7 @@ class Linked:
 
 
 @jax.jit  # so that the derivatives reuse its trace
-def linked(lags: AnyArray, component: AnyArray, grid: PanelGrid) -> Linked:
+def linked(lags: Numeric, component: Numeric, grid: PanelGrid) -> Linked:
     """Find where each row looks back to, on each link."""
     shape = (len(grid.x), len(lags))
     reach = jnp.broadcast_to(grid.reach[:, None], shape).reshape(-1)

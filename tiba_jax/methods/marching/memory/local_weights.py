@@ -4,7 +4,7 @@ Index letters: c a cell, r a row, q a Gauss node, n a node, e an entry of the ke
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from ....cpu.fusion import stored
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     einsum,
     epsilon,
     real_dtype,
@@ -41,8 +41,8 @@ class LocalWeights(NamedTuple):
     """A term on the panel that is being solved."""
 
     weights: Array  # (p, p, E)
-    mass: AnyArray = None  # (E,): ∫|kernel| over them
-    missed: AnyArray = 0.0  # the relative error that is left
+    mass: Any = None  # (E,): ∫|kernel| over them
+    missed: Numeric | float = 0.0  # the relative error that is left
     # The fractions of the panel within which the smooth factor is a polynomial in the lag: but for
     # parts too short to add to the integral, and throughout.
     layers: tuple[Array, Array] | None = None

@@ -15,7 +15,7 @@ from jax import Array
 from ....cpu.fusion import stored
 from ....numerics import quadrature
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     einsum,
     real_dtype,
     record,
@@ -41,7 +41,7 @@ _NEAR_CELLS = 6  # into which the last panel is cut at once: the first node is 4
 _CELLS, _CELLS_OF_A_FUNCTION = 24, 16
 
 
-def _place(grid: PanelGrid, ends: Array, spans: AnyArray) -> tuple[Array, Array, Array, Array]:
+def _place(grid: PanelGrid, ends: Array, spans: Numeric) -> tuple[Array, Array, Array, Array]:
     """For blocks: the left edge, the width, the gap to this panel, and if one segment holds it."""
     mesh = grid.mesh
     left, right = mesh.edge(jnp.stack([ends - spans, ends]))
@@ -53,13 +53,15 @@ def _place(grid: PanelGrid, ends: Array, spans: AnyArray) -> tuple[Array, Array,
     return left, found[0], found[1], found[2] > 0
 
 
-def _fits(kernel: Kernel, grid: PanelGrid, gap: Array, width: Array, joined: AnyArray) -> Array:
+def _fits(
+    kernel: Kernel, grid: PanelGrid, gap: Array, width: Array, joined: Numeric | float
+) -> Array:
     """Whether a cell is far enough from the first node. A joined block is rougher than a panel."""
     far_enough = width <= jnp.where(joined, 1, SLACK * (RATIO - 1)) * (gap + grid.reach[0])
     return far_enough & is_narrow(kernel, grid, gap, width)
 
 
-def _in_support(cuts: Cuts | None, ends: Array, spans: AnyArray) -> tuple[Array, Array]:
+def _in_support(cuts: Cuts | None, ends: Array, spans: Numeric) -> tuple[Array, Array]:
     """Which blocks lie wholly, and which not at all, among the panels that no end cuts."""
     if cuts is None:
         return jnp.asarray(True), jnp.asarray(False)
@@ -112,7 +114,7 @@ def _integrate(
 @jax.jit
 def _past_cells(
     stack: Stack, kernel: Kernel, grid: PanelGrid, cuts: Cuts | None
-) -> tuple[Stack, Array, Callable[[Array], Array]]:
+) -> tuple[Stack, Numeric, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' blocks, and the map from those blocks to the integral."""
     nodes, weights = grid.gauss
     cells, live = adaptive.top_cells(
@@ -191,7 +193,9 @@ class Remembered:
             return [whole]
         return [whole, (cut_cells, first_cut_cells(*given, self.local.mass, cuts), given)]
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def past(
+        self, blocks: Array, offset: Numeric | float
+    ) -> tuple[Numeric | float, Numeric | float]:
         source = (blocks, jnp.asarray(offset, jnp.int32))
         found = [
             self.grid.over_cells(partial(_gather, cells), stack, (*given, *source))
@@ -224,7 +228,9 @@ class Remembered:
 class Summed(Remembered):
     """The same for a constant kernel, whose second block is the integral so far."""
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, AnyArray]:
+    def past(
+        self, blocks: Array, offset: Numeric | float
+    ) -> tuple[Numeric | float, Numeric | float]:
         before = take(blocks, offset + 2 * self.grid.index - 1)[:1]
         return stored(jnp.where(self.grid.index > 0, before, 0)), 0.0
 

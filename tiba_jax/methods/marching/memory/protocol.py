@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from jax import Array
 
-from ....numerics.arrays import AnyArray
+from ....numerics.arrays import Numeric
 from ..breaks.returning_kinks import Kinks
 from .local_weights import LocalWeights
 
@@ -15,7 +15,7 @@ class SoFar(NamedTuple):
     modes: Array | None  # (K,): those of the gauges on this segment, if there are events
     kinks: Kinks | None  # if a delay varies
     blocks: Array  # its own in the store
-    offset: AnyArray  # the slot at which they begin
+    offset: Numeric | float  # the slot at which they begin
 
 
 class Memory(Protocol):
@@ -35,7 +35,9 @@ class Memory(Protocol):
     def on_panel(self, weights: Array, values: Array) -> Array:
         """The part from the `values` (p, b) on the panel, for rows of the local `weights`."""
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def past(
+        self, blocks: Array, offset: Numeric | float
+    ) -> tuple[Numeric | float, Numeric | float]:
         """The part (p, b) from earlier panels, and the relative error of its quadrature.
 
         `blocks` (slots, Q, b) holds theirs from the slot `offset` on.

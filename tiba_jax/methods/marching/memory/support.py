@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
-from ....numerics.arrays import AnyArray, einsum, epsilon, real_dtype, smallest_safe, to_working
+from ....numerics.arrays import Numeric, einsum, epsilon, real_dtype, smallest_safe, to_working
 from ..panel.grid import PanelGrid
 from ..panel.mesh import slot
 from ..panel.nodes import blocks_at, cosines_at
@@ -164,7 +164,7 @@ def _cut_cells(
     return stack, panels, accepted, product, stored(position)
 
 
-def _start(kernel: Kernel, runs: Array, mass: Array, turns: AnyArray) -> Stack:
+def _start(kernel: Kernel, runs: Array, mass: Array, turns: Numeric | float) -> Stack:
     """A stack of the `runs` (k, 2) of panels, each from its first to its last."""
     ends, spans = runs[:, 1] + 1, runs[:, 1] + 1 - runs[:, 0]
     cells = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=1)
@@ -197,7 +197,7 @@ def first_cut_cells(kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts) ->
 
 def cut_cells(
     stack: Stack, kernel: Kernel, grid: PanelGrid
-) -> tuple[Stack, Array, Callable[[Array], Array]]:
+) -> tuple[Stack, Numeric, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' panels, and the map from those blocks to the integral."""
     stack, panels, accepted, weights, position = _cut_cells(stack, kernel, grid, False)
 

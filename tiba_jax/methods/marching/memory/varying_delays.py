@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, einsum, matmul, record, static, take, to_working
+from ....numerics.arrays import Numeric, einsum, matmul, record, static, take, to_working
 from ....numerics.quadrature import strictly_inside
 from ....problems.lowering.signature import Signature
 from ....tracing.analysis.switching import Switching
@@ -48,7 +48,7 @@ class DelayedPoint:
     gauge: int = static()  # its number among those of the equation
     function: Callable[..., Array]
 
-    def arguments(self, x: Array, levels: Array | None) -> tuple[Array, ...]:
+    def arguments(self, x: Numeric, levels: Array | None) -> tuple[Numeric, ...]:
         """Those of `function` at points (m,). `levels` (m, n+1, d) are needed if it `reads_y`."""
         if self.is_lag:
             return (x,)
@@ -57,7 +57,7 @@ class DelayedPoint:
             return x, jnp.ones((len(x), *example.shape), example.dtype)
         return x, self.signature.as_y(levels)
 
-    def lags(self, modes: Array | None, x: Array, levels: Array | None) -> Array:
+    def lags(self, modes: Array | None, x: Numeric, levels: Array | None) -> Numeric:
         """(m,): how far back it lies. With `modes`, those are the outcomes of its switches."""
         values = _held(self.function, modes)(*self.arguments(x, levels)).astype(x.dtype)
         return values if self.is_lag else x - values
@@ -69,15 +69,15 @@ class OpenHistory:
 
     derivative: int = static()
     function: Callable[..., Array]
-    earliest: AnyArray  # at which it exists
-    latest: AnyArray  # the start
+    earliest: Numeric  # at which it exists
+    latest: Numeric  # the start
     roughness: Roughness | None = None
 
     @property
-    def error(self) -> AnyArray:
+    def error(self) -> Numeric | float:
         return getattr(self.function, "error", 0)
 
-    def between(self, modes: Array | None, t: Array, low: AnyArray, high: Array) -> Array:
+    def between(self, modes: Array | None, t: Array, low: Numeric | float, high: Array) -> Array:
         """(m, d or 1). Outside that piece it goes on as a line."""
         function, fixed = _held(self.function, modes), jax.lax.stop_gradient(t)
         for _ in range(self.derivative):
@@ -135,7 +135,7 @@ class Located:
         is_past = (self.panels >= 0) & (self.panels < self.grid.index)
         return jnp.sum(jnp.where(is_past[:, None, None], self.basis[..., None] * blocks, 0), axis=1)
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
+    def past(self, blocks: Array, offset: Numeric | float) -> tuple[Array, float]:
         return self._interpolate(take(blocks, offset + slot(self.panels + 1, 1))), 0.0
 
     def spread(self, blocks: Array, past: Array, halves: Array) -> Array:
@@ -145,7 +145,7 @@ class Located:
     def second_block(self, own: Array, past: Array, halves: Array) -> Array:
         return jnp.zeros_like(own)
 
-    def fault(self, allowed: Array) -> Array:
+    def fault(self, allowed: Array) -> Numeric:
         """A status, if a point lies further than is `allowed` outside what is known of y."""
         is_too_early = self.grid.x - self.lags < self.history.earliest - allowed
         return last_that_holds(
@@ -204,7 +204,7 @@ class Wandering:
     piece: PieceOfPast
     modes: Array
     blocks: Array
-    offset: AnyArray
+    offset: Numeric | float
 
     @property
     def local(self) -> LocalWeights:
@@ -221,7 +221,7 @@ class Wandering:
     def from_history(self, values: Array) -> Array:
         return values
 
-    def past(self, blocks: Array, offset: AnyArray) -> tuple[Array, float]:
+    def past(self, blocks: Array, offset: Numeric | float) -> tuple[Array, float]:
         return jnp.zeros((1, 1), blocks.dtype), 0.0
 
     def spread(self, blocks: Array, past: Array, halves: Array) -> Array:

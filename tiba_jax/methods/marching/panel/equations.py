@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax import Array
 
 from ....cpu.fusion import stored
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PointFunction,
+    PyTree,
     einsum,
     from_real,
     matmul,
@@ -65,7 +67,9 @@ class Result(NamedTuple):
     highest: Array  # (p, d): the unknowns
     end: Array  # (n, d): y, y', … at its right edge
     blocks: tuple[Array, ...]  # (2, Q, d or 1): each integrand on the panel, and the joined block
-    terms: Any = None  # (d or 1,): each at the right edge, if a gauge may read it
+    terms: tuple[Array, ...] | None = (
+        None  # (d or 1,): each at the right edge, if a gauge may read it
+    )
 
 
 class AtNodes(NamedTuple):
@@ -94,7 +98,7 @@ class _Values:
 
     values: Array
 
-    def __call__(self, _x: Array) -> Array:
+    def __call__(self, _x: Numeric) -> Array:
         return self.values
 
 
@@ -106,11 +110,13 @@ class Panel:
     grid: PanelGrid
     fine: Fine | None
     memories: list[Memory]  # one for each term
-    stiff_limit: AnyArray  # that of the equation, for these nodes
+    stiff_limit: Numeric  # that of the equation, for these nodes
     modes: PanelModes | None  # likewise
-    nudge: AnyArray = None  # times what the nodes leave out of the tables, which is added to them
+    nudge: Numeric | None = (
+        None  # times what the nodes leave out of the tables, which is added to them
+    )
 
-    def _call(self, function: Any, *states: Any, rows: Rows = _ALL) -> Array:
+    def _call(self, function: PointFunction, *states: PyTree, rows: Rows = _ALL) -> Array:
         """At those `rows`, for which the `states` are given."""
         grid, x = self.grid, self.grid.x[rows]
         if isinstance(function, Switching):
@@ -126,7 +132,7 @@ class Panel:
     def sampled(self) -> "Panel":
         """This panel with its functions of x alone called, so that no iteration repeats that."""
 
-        def values(function: Any) -> _Values:
+        def values(function: PointFunction) -> _Values:
             return _Values(self._call(function))
 
         terms = [replace(t, factors=tuple(map(values, t.factors))) for t in self.equation.terms]
@@ -138,7 +144,7 @@ class Panel:
         """This panel, with the memories that those `levels` (n+1, p, d) give."""
         return replace(self, memories=[memory.following(levels) for memory in self.memories])
 
-    def pasts(self, blocks: tuple[Array, ...], offset: AnyArray = 0) -> tuple[tuple, Array]:
+    def pasts(self, blocks: tuple[Array, ...], offset: Numeric | float = 0) -> tuple[tuple, Array]:
         """The terms' parts on earlier panels, and the relative error of all quadrature here.
 
         `blocks` are those of a store, which begin at the panel `offset`.
@@ -162,15 +168,16 @@ class Panel:
         impulse = take(self.equation.held.impulses, self.grid.segment)
         return start + jnp.where(self.grid.edge[1] == 0, impulse, 0)
 
-    def jumps_so_far(self, x: Array) -> AnyArray:
+    def jumps_so_far(self, x: Array) -> Numeric:
         """(m, d): what they add to a fractional y at the points `x` (m,)."""
         rows, distance = (
             take(self.equation.held.impulses, self.grid.segment),
             x - self.equation.anchors[0],
         )
-        return sum(
+        terms = (
             row[None] * distance[:, None] ** k / math.factorial(k) for k, row in enumerate(rows)
         )
+        return cast(Array, sum(terms))
 
     def levels(self, highest: Array, start: Array) -> Array:
         """(n+1, p, d): y and its derivatives at the nodes."""
@@ -220,7 +227,9 @@ class Panel:
             return residual - self.jumps_so_far(self.grid.x[rows])
         return residual
 
-    def residual(self, highest: Array, given: Given, lead: Any = None) -> tuple[Array, AtNodes]:
+    def residual(
+        self, highest: Array, given: Given, lead: Array | None = None
+    ) -> tuple[Array, AtNodes]:
         """(p, d): the equation at the nodes.
 
         `lead` is added to the highest derivative where it stands outside the integrals.
@@ -245,7 +254,7 @@ class Panel:
         changes = self._gains(profile[:, None])[:, None] * change[None]
         return self._with_changes(highest, given, changes, rows, weights)
 
-    def on_a_mode(self, highest: Array, given: Given, change: Array, profile: Array) -> Array:
+    def on_a_mode(self, highest: Array, given: Given, change: Array, profile: Numeric) -> Array:
         """As `lumped`, for `change` (d,) times a complex `profile` (p, 2) over the nodes.
 
         The two rows (2, d) are a real and an imaginary part. Both stand at the middle node, where
@@ -260,10 +269,10 @@ class Panel:
         changes = self._gains(profile)[..., None] * change[None, None]
         return self._with_changes(highest, given, changes, rows, weights)
 
-    def _gains(self, profiles: Array) -> Array:
+    def _gains(self, profiles: Numeric) -> Array:
         """(n+1, k): each level at the last node, for `profiles` (p, k) of the unknowns."""
         start = jnp.zeros((self.equation.order, profiles.shape[1]), profiles.dtype)
-        return self.levels(profiles, start)[:, -1]
+        return self.levels(cast(Array, profiles), start)[:, -1]
 
     def _with_changes(
         self, highest: Array, given: Given, changes: Array, rows: Rows, weights: Callable
@@ -291,10 +300,10 @@ def make_panel(
     equation: MarchedEquation,
     edges: Array,
     index: Array,
-    node_set: AnyArray,
+    node_set: Numeric | float,
     tol: Array,
     blocks: tuple[Array, ...],
-    offset: AnyArray = 0,
+    offset: Numeric | float = 0,
     past_moves: bool = False,
 ) -> Panel:
     """Panel `index`, on the first or the second set of nodes, with quadrature to `tol`.
@@ -326,7 +335,7 @@ def make_panel(
 
 
 def halves_of(
-    blocks: tuple[Array, ...], index: Array, read: Callable, offset: AnyArray = 0
+    blocks: tuple[Array, ...], index: Array, read: Callable, offset: Numeric | float = 0
 ) -> tuple:
     """The blocks of a store that panel `index` joins."""
     return tuple(read(own, 2 * offset + halves_to_join(index)) for own in blocks)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax import Array
 
 from ....cpu.fusion import read_rows
 from ....numerics import quadrature
-from ....numerics.arrays import AnyArray, record, static, take, to_working
+from ....numerics.arrays import Numeric, PyTree, record, static, take, to_working
 from ....numerics.loops import while_loop
 from ....numerics.transforms.accumulate import accumulate, accumulate_values
 from ....numerics.transforms.members import over_members
@@ -38,7 +37,9 @@ class PanelGrid:
     x: Array  # (p,)
     nodes: Nodes
     tol: Array  # for the quadrature
-    sets_cells: AnyArray = True  # whether this member has a say in the cells that its block shares
+    sets_cells: Numeric | float = (
+        True  # whether this member has a say in the cells that its block shares
+    )
 
     @property
     def segment(self) -> Array:
@@ -56,11 +57,11 @@ class PanelGrid:
         nodes, to_legendre = quadrature.gauss(gauss_count(len(self.x)))
         return to_working(nodes), to_working(to_legendre[0])
 
-    def read(self, blocks: Array, slots: Array) -> Array:
+    def read(self, blocks: Array, slots: Numeric) -> Array:
         """blocks[slots], for a few slots."""
         return (take if self.is_differentiated or self.is_shared else read_rows)(blocks, slots)
 
-    def agreed(self, reduce: Callable, values: Array, no_say: AnyArray) -> Array:
+    def agreed(self, reduce: Callable, values: Array, no_say: Numeric | float) -> Array:
         """`values`, reduced over the members if they share the panel, and so its cells.
 
         One that is not heard gives `no_say`.
@@ -69,14 +70,14 @@ class PanelGrid:
             return values
         return over_members(reduce, jnp.where(self.sets_cells, values, no_say))
 
-    def over_cells(self, step: Callable, stack: Stack, shared: Any) -> tuple[Stack, Any]:
+    def over_cells(self, step: Callable, stack: Stack, shared: PyTree) -> tuple[Stack, Array]:
         """Repeat `stack, part, _ = step(stack, shared)` until it is empty, and sum the parts."""
         if self.is_differentiated:
             return accumulate(step, has_cells, stack, shared)[:2]
         return accumulate_values(step, has_cells, stack, shared, loop_for(self.is_shared))[:2]
 
 
-def is_narrow(kernel: Kernel, grid: PanelGrid, near: Array, width: Array) -> AnyArray:
+def is_narrow(kernel: Kernel, grid: PanelGrid, near: Array, width: Array) -> Numeric | float:
     """Whether cells from the lag `near`, in any row, cannot step over a feature of the kernel."""
     if kernel.roughness is None:
         return True

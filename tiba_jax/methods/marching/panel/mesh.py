@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
-from ....numerics.arrays import AnyArray, epsilon, matmul, record, take, to_working
+from ....numerics.arrays import Numeric, epsilon, matmul, record, take, to_working
 from ....numerics.quadrature import strictly_inside
 
 _FAN = 17  # of the search for a panel, which then takes three rounds by default
@@ -27,8 +27,8 @@ _FEW_POINTS = 48  # to search for: beyond, comparisons cost more than rounds, an
 class Mesh:
     """S segments and up to P panels. An edge on a breakpoint is the start of the next segment."""
 
-    anchors: AnyArray  # (S+1,)
-    edges: AnyArray  # (P+2, 2): the segment and the fraction
+    anchors: Numeric  # (S+1,)
+    edges: Numeric  # (P+2, 2): the segment and the fraction
 
     @property
     def capacity(self) -> int:
@@ -38,7 +38,7 @@ class Mesh:
     def has_breakpoints(self) -> bool:
         return self.anchors.shape[-1] > 2
 
-    def segment(self, index: AnyArray) -> tuple[Array, Array]:
+    def segment(self, index: Numeric) -> tuple[Array, Array]:
         """The two ends of the segments with these numbers. The one after the last is empty."""
         anchors = jnp.asarray(self.anchors)
         if not self.has_breakpoints:
@@ -51,7 +51,7 @@ class Mesh:
         """Whether `edge` is that of the interval. Anchors that are not needed repeat it."""
         return self.segment(edge[0])[0] >= self.anchors[-1]
 
-    def edge(self, index: AnyArray) -> Array:
+    def edge(self, index: Numeric) -> Array:
         """The edges with these numbers, with a trailing axis of 2."""
         return take(jax.lax.stop_gradient(self.edges), index)
 
@@ -71,7 +71,9 @@ class Mesh:
         x = low + (edge[..., 1] * (high - low) + offsets)
         return x + jax.lax.stop_gradient(strictly_inside(x, low, high, steps) - x)
 
-    def behind(self, edge: Array, offsets: Array, lag: Array, other: Array) -> tuple[Array, Array]:
+    def behind(
+        self, edge: Array, offsets: Array, lag: Numeric, other: Array
+    ) -> tuple[Array, Array]:
         """How far after the edges `other` lie the points at `offsets` after `edge`, less `lag`.
 
         Where the lag leads from one anchor to another, the smallest offsets keep their digits. The
@@ -91,7 +93,7 @@ class Mesh:
         is_clear = meets | (fraction > 0) | (jnp.abs(distance) > slack(self.anchors[0], x))
         return distance, jnp.where(is_clear, distance, 0)
 
-    def locate(self, index: Array, offsets: Array, lag: AnyArray) -> Array:
+    def locate(self, index: Array, offsets: Array, lag: Numeric) -> Array:
         """The panels (k,) of points at `offsets` on panel `index`, less `lag`, or −1 before all.
 
         An edge belongs to the panel that it ends.
@@ -100,7 +102,7 @@ class Mesh:
         offsets, lag = jax.lax.stop_gradient(jnp.broadcast_arrays(offsets, lag))
         fan = _FAN if len(offsets) <= _FEW_POINTS else 2
 
-        def narrow(count: Array, stride: AnyArray) -> tuple[Array, None]:
+        def narrow(count: Array, stride: Numeric) -> tuple[Array, None]:
             others = count[:, None] + (np.arange(1, fan, dtype=np.int32) * stride - 1)[None]
             given = (mesh.edge(index), offsets[:, None], lag[:, None], mesh.edge(others))
             passed = (others <= index) & (mesh.behind(*given)[1] > 0)
@@ -110,12 +112,12 @@ class Mesh:
         return jax.lax.scan(narrow, jnp.zeros(len(offsets), jnp.int32), strides[::-1])[0] - 1
 
 
-def slack(start: AnyArray, x: AnyArray) -> Array:
+def slack(start: Numeric, x: Numeric) -> Array:
     """The distance within which two sums of lags near `x` stand for one point."""
     return 16 * epsilon() * (jnp.abs(start) + jnp.abs(x))  # a rounding for each of a dozen lags
 
 
-def slot(end: AnyArray, span: AnyArray) -> AnyArray:
+def slot(end: Numeric, span: Numeric | float) -> Numeric:
     """Where the block of `span` panels that ends at edge `end` is kept, among 2 for each step."""
     return jnp.where(span == 1, 2 * (end - 1), 2 * (end + span // 2 - 1) + 1)
 
@@ -149,7 +151,7 @@ def cover(count: Array, ends: Array, spans: np.ndarray, suitable: Array) -> Arra
     return (ends > 0) & (matmul(is_within, np.ones(len(ends), ends.dtype)) == 0)
 
 
-def add_transpose(read: Callable, blocks: Array, slots: Array, cotangent: Array) -> Array:
+def add_transpose(read: Callable, blocks: Array, slots: Numeric, cotangent: Array) -> Array:
     """`blocks` plus the transpose of read(blocks[slots]), which broadcasts to `cotangent`."""
     like = jax.ShapeDtypeStruct((len(slots), *blocks.shape[1:]), blocks.dtype)
     transpose = jax.linear_transpose(lambda own: jnp.broadcast_to(read(own), cotangent.shape), like)

@@ -15,7 +15,7 @@ from jax import Array
 from ....cpu.fusion import stored
 from ....numerics import quadrature
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     einsum,
     epsilon,
     from_real,
@@ -107,7 +107,12 @@ class Turn(NamedTuple):
 
 
 def iterate(
-    panel: Panel, given: Given, guess: Array, solve: Callable, is_close: Callable, counts: AnyArray
+    panel: Panel,
+    given: Given,
+    guess: Array,
+    solve: Callable,
+    is_close: Callable,
+    counts: Numeric | float,
 ) -> tuple[Array, AtNodes, Array]:
     """The unknowns, what they give, and whether they have converged: until is_close(error, them).
 

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from ....cpu.fusion import stored
 from ....numerics import quadrature
-from ....numerics.arrays import ALMOST_ZERO, AnyArray, einsum, record, to_working
+from ....numerics.arrays import ALMOST_ZERO, Numeric, einsum, record, to_working
 
 FEWEST_GAUSS_NODES = 16  # fewer would not resolve a power over lags that differ fourfold
 _RATE = 1.5  # of `rising`, times p: the least eigenvalue of a plain integral is about 1/(1.5 p)
@@ -29,16 +29,16 @@ def gauss_count(size: int) -> int:
 class Nodes:
     """One set of p nodes, with Q Gauss nodes, for an equation of order n."""
 
-    position: AnyArray  # (p,)
-    barycentric: AnyArray  # (p,)
-    rising: AnyArray  # (p,): an exponential, on which an integral acts like its least eigenvalue
-    taylor: AnyArray  # (n, p, n): cᵐ/m!, from the derivatives at c = 0 to those at the nodes
-    integrals: AnyArray  # (n, p, p): from the unknowns to the lower derivatives
-    to_cosines: AnyArray  # (p, p): to the coefficients of cos jθ, with c = sin²(θ/2)
-    to_gauss: AnyArray  # (Q, p)
-    to_rows: AnyArray  # (p, Q, p): to the Gauss nodes between 0 and each node
-    from_first: AnyArray  # (p, p): from the first set of nodes to this one
-    first_integral: AnyArray  # (p, p): from the unknowns on the first set to their part of y here
+    position: Numeric  # (p,)
+    barycentric: Numeric  # (p,)
+    rising: Numeric  # (p,): an exponential, on which an integral acts like its least eigenvalue
+    taylor: Numeric  # (n, p, n): cᵐ/m!, from the derivatives at c = 0 to those at the nodes
+    integrals: Numeric  # (n, p, p): from the unknowns to the lower derivatives
+    to_cosines: Numeric  # (p, p): to the coefficients of cos jθ, with c = sin²(θ/2)
+    to_gauss: Numeric  # (Q, p)
+    to_rows: Numeric  # (p, Q, p): to the Gauss nodes between 0 and each node
+    from_first: Numeric  # (p, p): from the first set of nodes to this one
+    first_integral: Numeric  # (p, p): from the unknowns on the first set to their part of y here
 
 
 def _vandermonde(position: np.ndarray, size: int) -> np.ndarray:
@@ -142,7 +142,7 @@ def _by_doubling(first: Array, count: int) -> Array:
     return low
 
 
-def basis_at(to_cosines: AnyArray, points: Array) -> Array:
+def basis_at(to_cosines: Numeric, points: Array) -> Array:
     """As `interpolation`, but with a derivative in the points, even on a node."""
     return einsum("m...,mn->...n", cosines_at(points, len(to_cosines)), to_cosines)
 
@@ -156,7 +156,7 @@ def blocks_at(blocks: Array, points: Array) -> Array:
     return series[0] + cosine * total - before
 
 
-def interpolation(nodes: AnyArray, barycentric: AnyArray, points: Array) -> Array:
+def interpolation(nodes: Numeric, barycentric: Numeric, points: Array) -> Numeric:
     """The matrix points.shape + (p,) that interpolates from `nodes`."""
     spare = (None,) * points.ndim
     distance = points[..., None] - nodes[spare]

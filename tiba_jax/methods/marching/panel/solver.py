@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.batches import factorise_in_a_loop
-from ....numerics.arrays import AnyArray, epsilon, real_dtype, to_working, unequal_weights
+from ....numerics.arrays import Numeric, epsilon, real_dtype, to_working, unequal_weights
 from ....numerics.newton import LEAST_DAMPING, LinearSolver, dense_solver, newton
 from ...status import Status
 from ..equation import MarchedEquation
@@ -49,10 +49,10 @@ def solve_panel(
     panel: Panel,
     given: Given,
     guess: Array,
-    lacks_guess: AnyArray,
+    lacks_guess: Numeric | float,
     is_close: Callable,
     tol: Array,
-    counts: AnyArray,
+    counts: Numeric | float,
 ) -> SolvedPanel:
     """Solve until is_close(error, unknowns, tolerance). If `lacks_guess`, `rhs` gives the guess.
 
@@ -121,8 +121,8 @@ class Sensitivities(NamedTuple):
 
     rounding: Array  # (d,): in the unknowns, from that in the past
     table_noise: Array  # (d,): likewise, from what the nodes miss of the tables
-    to_all: AnyArray = None  # the response to a change of about 1 in y throughout the panel
-    direct: AnyArray = None  # to that change outside the integrals alone
+    to_all: Any = None  # the response to a change of about 1 in y throughout the panel
+    direct: Any = None  # to that change outside the integrals alone
 
 
 def sensitivities(

@@ -6,14 +6,21 @@ staircase to within a few steps, the polynomial stands in for it.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, epsilon, matmul, record, smallest_safe, to_working
+from ....numerics.arrays import (
+    Numeric,
+    PointFunction,
+    epsilon,
+    matmul,
+    record,
+    smallest_safe,
+    to_working,
+)
 from ....numerics.quadrature import gauss, strictly_inside
 from ..panel.nodes import cosines_at, gauss_cosines
 
@@ -27,26 +34,26 @@ _STEPS = 8  # by which the two may differ, as a formula rounds several times
 class Uncancelled:
     """`function`, or (x − s) times a polynomial for the components that are `mended`."""
 
-    function: Any
+    function: PointFunction
     mended: Array  # (d or 1,)
     reach: Array
     cosines: Array  # (nodes, d or 1)
 
     @property
-    def error(self) -> AnyArray:
+    def error(self) -> Numeric | float:
         return getattr(self.function, "error", 0)
 
     def polynomial(self, offsets: Array) -> Array:
         position = jnp.where(offsets < self.reach, offsets / self.reach, 0)
         return offsets[:, None] * matmul(cosines_at(position, _NODES).T, self.cosines)
 
-    def __call__(self, x: Array, offsets: Array) -> Array:
+    def __call__(self, x: Numeric, offsets: Array) -> Array:
         """At the points `x`, which lie exactly `offsets` after the start."""
         is_mended = (offsets < self.reach)[:, None] & self.mended[None]
         return jnp.where(is_mended, self.polynomial(offsets), self.function(x).reshape(len(x), -1))
 
 
-def uncancelled(function: Any, start: Array, end: Array) -> Uncancelled:
+def uncancelled(function: PointFunction, start: Array, end: Array) -> Uncancelled:
     """For a function of x that is smooth between `start` and `end`."""
 
     def values_at(offsets: Array) -> Array:

@@ -1,5 +1,6 @@
 """Giving equations as many switches and jumps as each other, so that one program serves them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..breaks.events import MarchedEvent
 from ..equation import MarchedEquation
 
 
-def _is_switching(node: Any) -> bool:
+def _is_switching(node: object) -> bool:
     return isinstance(node, Switching)
 
 
@@ -20,7 +21,7 @@ def _switching(equation: MarchedEquation) -> list[Switching]:
     return sorted(found, key=lambda function: function.first)
 
 
-def with_equal_events(equation: MarchedEquation, others: list[MarchedEquation]) -> Any:
+def with_equal_events(equation: MarchedEquation, others: Sequence[MarchedEquation]) -> Any:
     """`equation`, padded like the largest of the `others`. None if theirs are of other kinds."""
     if any(one.points for one in others):
         return None

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, concrete, is_traced, namespace, real_dtype, to_working
+from ....numerics.arrays import (
+    Numeric,
+    PointFunction,
+    PyTree,
+    concrete,
+    is_traced,
+    namespace,
+    real_dtype,
+    to_working,
+)
 from ....numerics.quadrature import strictly_inside
 from ....numerics.sparse import SparseMatrix
 from ....problems.functions.tables import Table
@@ -60,7 +69,7 @@ _LARGEST_MATRIX_KERNEL = 128  # its weights on one panel then take 32 MB
 _NEAR_START = 1e-3  # of the interval: where a function is read that is wanted at the start
 
 
-def _of_x(equation: Equation, named: Named, *states: Any) -> Any:
+def _of_x(equation: Equation, named: Named, *states: PyTree) -> PointFunction:
     edges, tables = equation.edges, equation.tables.get(named.name, ())
     function = function_of_x(named, edges, *states, tables=tables)
     if not tables:
@@ -68,7 +77,7 @@ def _of_x(equation: Equation, named: Named, *states: Any) -> Any:
     return projected(function, tables, isinstance(named.value, Table), edges[-1] - edges[0])
 
 
-def _history(equation: Equation, term: DelayTerm) -> tuple[Callable[..., Array], AnyArray]:
+def _history(equation: Equation, term: DelayTerm) -> tuple[Callable[..., Array], Numeric]:
     """As a function of t, and how far back from the start it is read."""
     start, end = equation.edges[0], equation.edges[-1]
     xp, tables = namespace(start, term.lag), equation.tables.get("history", ())
@@ -79,13 +88,14 @@ def _history(equation: Equation, term: DelayTerm) -> tuple[Callable[..., Array],
 
 def _delay(equation: Equation, term: DelayTerm) -> MarchedDelay:
     (function, reach), lag = _history(equation, term), term.lag
-    history: Any = History(term.derivative, function, lag, equation.edges[0])
+    history: PointFunction = History(term.derivative, function, lag, equation.edges[0])
     if tables := equation.tables.get("history", ()):
         history = projected(history, tables, isinstance(term.history.value, Table), reach, lag)
     return MarchedDelay(term.derivative, (_of_x(equation, term.factor),), lag, history)
 
 
 def _links(equation: Equation, term: DelayTerm) -> MarchedLinks:
+    assert term.component is not None
     lags, component = term.lag.reshape(-1), term.component.reshape(-1)
     component = component + (component < 0) * np.int32(equation.signature.components)
     function = _history(equation, term)[0]
@@ -93,7 +103,7 @@ def _links(equation: Equation, term: DelayTerm) -> MarchedLinks:
     return MarchedLinks(term.derivative, (_of_x(equation, term.factor),), lags, history, component)
 
 
-def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[Any, ...]]:
+def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[PointFunction, ...]]:
     """The kernel, and its smooth factor as a factor of the term if that is constant."""
     (family, gamma, smooth, lagged, ends), edges = term.kernel, equation.edges
     gamma, support = _of_x(equation, term.exponent) if callable(gamma) else to_working(gamma), None
@@ -148,7 +158,7 @@ def _term(equation: Equation, index: int) -> MarchedIntegral | MarchedDelay | Ma
     )
 
 
-def _guess(equation: Equation) -> AnyArray:
+def _guess(equation: Equation) -> Numeric | None:
     """y (d,) at the start of an integral equation, if anything is known of it."""
     law, edges = equation.law, equation.edges
     if isinstance(law, Linear) or law.guess is None:
@@ -157,7 +167,7 @@ def _guess(equation: Equation) -> AnyArray:
     return sample(law.guess, "guess", first)[0].reshape(-1)
 
 
-def _loose_jumps(equation: Equation) -> AnyArray:
+def _loose_jumps(equation: Equation) -> Numeric | None:
     """The jumps of tables that are no breakpoints, in order. None if there are none."""
     fixed, moving = fixed_loose_jumps(equation), equation.moving_jumps
     if moving is None:
@@ -177,12 +187,12 @@ def _may_cancel(equation: Equation) -> bool:
 class _Switches:
     """Numbers the switches of an equation's functions."""
 
-    def __init__(self, edges: AnyArray) -> None:
+    def __init__(self, edges: Numeric) -> None:
         self.edges = edges
         self.found: tuple[tuple[int, bool], ...] = ()
         self.located: set[str] = set()
 
-    def __call__(self, function: Any, named: Named) -> Any:
+    def __call__(self, function: Any, named: Named) -> PointFunction:
         switching = with_switches(function, len(self.found))
         if not isinstance(switching, Switching) or are_declared(switching, self.edges):
             return function

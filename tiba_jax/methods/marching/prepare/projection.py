@@ -4,7 +4,6 @@ So noise between the nodes averages out, and what is left of it is known.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,17 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from ....numerics import quadrature
-from ....numerics.arrays import AnyArray, concrete, einsum, namespace, record, static, to_working
+from ....numerics.arrays import (
+    Numeric,
+    PointFunction,
+    PyTree,
+    concrete,
+    einsum,
+    namespace,
+    record,
+    static,
+    to_working,
+)
 from ....numerics.knots import Knots
 from ..panel.nodes import node_sets
 
@@ -26,10 +35,10 @@ _PEAK = 3.0  # of a remainder, over its root mean square
 class Fine:
     """The M points of a panel at which such a function is called."""
 
-    position: AnyArray  # (M,)
-    weights: AnyArray  # (M,)
-    to_fine: AnyArray  # (M, p)
-    from_fine: AnyArray  # (p, M)
+    position: Numeric  # (M,)
+    weights: Numeric  # (M,)
+    to_fine: Numeric  # (M, p)
+    from_fine: Numeric  # (p, M)
 
 
 @functools.lru_cache(maxsize=8)
@@ -51,18 +60,18 @@ class Projected:
     """A function of x, and perhaps of the solution, that reads tables."""
 
     is_table: bool = static()  # itself, so that its knots are known to lie in x
-    function: Any
-    knots: tuple[AnyArray, ...]  # in x, padded with infinity
-    step: AnyArray  # between knots anywhere, if the function may move them
+    function: PointFunction
+    knots: tuple[Numeric, ...]  # in x, padded with infinity
+    step: Numeric  # between knots anywhere, if the function may move them
 
     @property
-    def error(self) -> AnyArray:
+    def error(self) -> Numeric | float:
         return getattr(self.function, "error", 0)
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: PyTree) -> Array:
         return self.function(*arguments)
 
-    def widest(self, x: Array) -> Array:
+    def widest(self, x: Array, /) -> Numeric:
         """The width of a panel from `x` whose points are as dense as the knots."""
         widest = _KNOTS_ON_A_PANEL * self.step
         for knots in self.knots:
@@ -73,7 +82,7 @@ class Projected:
             widest = jnp.minimum(widest, jnp.minimum(jnp.min(widths), ahead[-1] - x))
         return widest
 
-    def project(self, fine: Fine, x: Array, states: Any, nudge: AnyArray) -> Array:
+    def project(self, fine: Fine, x: Array, states: PyTree, nudge: Numeric | None) -> Array:
         """The values at the nodes, from the points `x` (M,) and the `states` at the nodes.
 
         `nudge` times the size of the remainder is added, in the roughest pattern of the nodes.
@@ -91,7 +100,11 @@ class Projected:
 
 
 def projected(
-    function: Any, tables: tuple[Knots, ...], is_table: bool, length: AnyArray, lag: AnyArray = 0
+    function: PointFunction,
+    tables: tuple[Knots, ...],
+    is_table: bool,
+    length: Numeric,
+    lag: Numeric | float = 0,
 ) -> Projected:
     """`function`, which reads `tables` over this `length`, `lag` before x."""
     steps = [np.inf if is_table else knots.step_over(length) for knots in tables]
@@ -100,7 +113,7 @@ def projected(
     return Projected(is_table, function, knots, to_working(namespace(steps).stack(steps).min()))
 
 
-def panels_for(knots: Knots, edges: AnyArray, is_smoothed: bool) -> int:
+def panels_for(knots: Knots, edges: Numeric, is_smoothed: bool) -> int:
     """Room for a noisy table. Unless the equation smooths it, y has all of its noise."""
     count, known = len(knots), concrete(edges)
     if known is not None:

@@ -6,6 +6,7 @@ kept narrow enough for their nodes to be as dense as that grid.
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array
 
 from ....numerics.arrays import (
     GOLDEN,
-    AnyArray,
+    Numeric,
     epsilon,
     real_dtype,
     record,
@@ -36,16 +37,23 @@ def scan_fractions(count: int = SCAN_POINTS) -> Array:
     return (jnp.arange(count, dtype=real_dtype()) + 0.5) / count
 
 
+class WidthLimit(Protocol):
+    """What keeps a panel from stepping over a narrow feature."""
+
+    def widest(self, start: Array, /) -> Array:
+        """The width that a panel may have from there."""
+
+
 @record
 class Roughness:
     """What a scan from `origin` over `length` has found, in fractions of it, on L scales."""
 
-    origin: AnyArray
-    length: AnyArray
-    upcoming: AnyArray  # (points, L): where the next rough point lies
-    widths: AnyArray  # (L,): of a stretch that holds one
+    origin: Numeric
+    length: Numeric
+    upcoming: Numeric  # (points, L): where the next rough point lies
+    widths: Numeric  # (L,): of a stretch that holds one
 
-    def widest(self, start: Array, spread: AnyArray = 0) -> Array:
+    def widest(self, start: Array, spread: Numeric | float = 0) -> Array:
         """The width that a stretch may have, if it begins within `spread` after `start`."""
         start = (start - self.origin) / self.length
         index = jnp.clip(start * len(self.upcoming), 0, len(self.upcoming)).astype(jnp.int32)
@@ -81,7 +89,7 @@ def _places(rough: Array, count: int) -> Array:
     return jnp.where(rough, scan_fractions(count), jnp.inf)
 
 
-def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Array) -> Roughness:
+def find_roughness(scans: list[Array], origin: Array, length: Numeric, largest: Array) -> Roughness:
     """From functions (points, ...) at the `scan_fractions`, of arguments up to `largest`."""
     widths = to_working(np.array([_NODES / SCAN_POINTS]))
     if not scans:
@@ -101,7 +109,7 @@ def find_roughness(scans: list[Array], origin: Array, length: Array, largest: Ar
     return Roughness(origin, length, upcoming, widths)
 
 
-def find_table_roughness(scan: Array, origin: Array, length: Array, tol: Array) -> Roughness:
+def find_table_roughness(scan: Array, origin: Array, length: Numeric, tol: Array) -> Roughness:
     """A table is rough everywhere, so here a feature counts by its share in the integral."""
     count, column = len(scan), _signature(scan)[None]
     strides = [

@@ -2,14 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, epsilon, real_dtype, to_working, unequal_weights
+from ....numerics.arrays import (
+    Numeric,
+    PointFunction,
+    PyTree,
+    epsilon,
+    real_dtype,
+    to_working,
+    unequal_weights,
+)
 from ....numerics.quadrature import gauss, strictly_inside
 from ....tracing.analysis.jumps import find_jumps, may_jump
 from ....tracing.functions import varies
@@ -27,6 +35,7 @@ from .roughness import (
     SCAN_POINTS,
     Echoed,
     Roughness,
+    WidthLimit,
     find_roughness,
     find_table_roughness,
     scan_fractions,
@@ -41,7 +50,7 @@ _VALUES_AT_ONCE, _FEWEST_POINTS = 2**18, 8  # of a large system's scan, which th
 _PROBE_RATIO = 8.0  # between the scales at which an end of a support is probed
 
 
-def _generic(example: np.ndarray, base: AnyArray = 0.0) -> Array:
+def _generic(example: np.ndarray, base: Numeric | float = 0.0) -> Array:
     """A state near `base` at which no term is likely to vanish."""
     offsets = (unequal_weights(example.size).reshape(example.shape) - 0.1) / 3  # from 0.3 to 0.63
     return jnp.where(base != 0, base * (0.5 + offsets), offsets).astype(example.dtype)
@@ -56,7 +65,7 @@ def scan_stride(equation: MarchedEquation) -> int:
 def _scan(equation: MarchedEquation, function: Callable, x: Array, *states: Array) -> Array:
     """(points, ...): function(x, *states), or as much of it as shows where it is rough."""
 
-    def at(points: Array) -> Array:
+    def at(points: Numeric) -> Array:
         def repeated(state: Array) -> Array:
             return jnp.broadcast_to(state, (len(points), *state.shape))
 
@@ -72,14 +81,14 @@ def _inner_ends(equation: MarchedEquation) -> Array:
     return strictly_inside(jnp.stack([start, end]), start, end, steps=3)
 
 
-def scan_in_x(equation: MarchedEquation) -> list[Any]:
+def scan_in_x(equation: MarchedEquation) -> list[WidthLimit]:
     """What limits the width of a panel. Each has the method widest(x)."""
     x, signature = equation.scan_points(), equation.signature
     start = jnp.pad(equation.initial, ((0, signature.depth - equation.order), (0, 0)))
     start = start if equation.order else equation.first_values[:1]
     y = _generic(signature.example_y(), start.reshape(-1, *signature.shape))
 
-    def memory(count: int | None) -> Any:
+    def memory(count: int | None) -> PyTree:
         return jax.tree.map(_generic, signature.example_memory(count))
 
     calls: list[tuple] = [(function,) for function in equation.data]
@@ -104,9 +113,9 @@ def scan_in_x(equation: MarchedEquation) -> list[Any]:
     ]
     start, length = equation.anchors[0], equation.length
     largest = jnp.max(jnp.abs(equation.anchors))
-    limits: list[Any] = [find_roughness(scans, start, length, largest)]
+    limits: list[WidthLimit] = [find_roughness(scans, start, length, largest)]
     limits += [_scan_history(equation, t) for t in equation.delays if _needs_scan(t.history)]
-    return limits + [f for f in equation.functions() if isinstance(f, Projected)]
+    return limits + [cast(WidthLimit, f) for f in equation.functions() if isinstance(f, Projected)]
 
 
 def _scan_history(equation: MarchedEquation, term: MarchedDelay) -> Roughness | Echoed:
@@ -120,13 +129,13 @@ def _scan_history(equation: MarchedEquation, term: MarchedDelay) -> Roughness | 
     return Echoed(roughness, longest - term.lag) if np.ndim(term.lag) else roughness
 
 
-def _needs_scan(function: Any) -> bool:
+def _needs_scan(function: PointFunction) -> bool:
     if isinstance(function, Projected):
         return not function.is_table
     return varies(function.function if isinstance(function, History) else function)
 
 
-def _scan_ends(kernel: Kernel, scan: Array, reach: Array, tol: Array) -> Support:
+def _scan_ends(kernel: Kernel, scan: Array, reach: Numeric, tol: Array) -> Support:
     """Probe the smooth factor on cells that shrink toward each end of its support."""
     support, nodes = kernel.support, to_working(gauss(FEWEST_GAUSS_NODES)[0])
     scales = reach * shrinking_scales(_PROBE_RATIO)[1:]
@@ -184,7 +193,7 @@ def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquati
     return replace(equation, terms=tuple(terms))
 
 
-def has_undeclared_jump(equation: MarchedEquation) -> AnyArray:
+def has_undeclared_jump(equation: MarchedEquation) -> Array | None:
     """Whether a kernel of the lag jumps inside its support. None if none can."""
     found = []
     for kernel in (term.kernel for term in equation.integrals):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, is_traced, to_working
+from ....numerics.arrays import Numeric, is_traced, to_working
 from ....problems.functions.tables import Limited, Table
 from ....problems.lowering.normal import Equation, Linear, VaryingDelayTerm
 from ....tracing.analysis.dependence import varying_leaves
@@ -42,10 +42,14 @@ def delayed_point(equation: Equation, term: VaryingDelayTerm) -> DelayedPoint:
     return DelayedPoint(term.is_lag, reads_y, signature, -1, function)
 
 
-def _longest_reach(point: DelayedPoint, start: AnyArray, length: AnyArray, y: AnyArray) -> Array:
+def _longest_reach(
+    point: DelayedPoint, start: Numeric, length: Numeric, y: Numeric | None
+) -> Array:
     """How far before the start the point goes, while the levels stay at `y` (n+1, d)."""
     x = start + length * scan_fractions()
-    levels = jnp.broadcast_to(y, (SCAN_POINTS, *y.shape)) if point.reads_y else None
+    levels = (
+        jnp.broadcast_to(y, (SCAN_POINTS, *y.shape)) if y is not None and point.reads_y else None
+    )
     reaches = jnp.nan_to_num(start - x + point.lags(None, x, levels), posinf=0)
     return jnp.maximum(_BEYOND_THE_SCAN * jnp.max(reaches), 0) + _LEAST_REACH * length
 

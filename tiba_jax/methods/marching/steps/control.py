@@ -4,16 +4,18 @@ Errors here are relative to what a panel is allowed. Unless a line says otherwis
 set for the fewest rejections on the family of `benchmarks.trust --only marching`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import epsilon, smallest_safe
+from ....numerics.arrays import Numeric, epsilon, smallest_safe
 from ..equation import MarchedEquation
 from ..panel.grid import PanelGrid
 from ..panel.mesh import Mesh
+from ..prepare.roughness import WidthLimit
+from .lockstep import Lockstep
 
 USUAL_GRADING = 8  # a power like √x is resolved to about 1e-9 on panels that grow by this much
 _TARGET = 0.08  # for the error on the next panel; after a rejection it is four times that
@@ -32,7 +34,7 @@ _NARROWEST_IN_X = 2000  # the same times x, where the functions must tell the no
 class StepControl(NamedTuple):
     """The widths and the errors that the next width is chosen from."""
 
-    width: Array  # to try next
+    width: Numeric  # to try next
     last_width: Array  # of the last panel that was tried
     last_error: Array
     kept_width: Array  # of the last that was accepted, or 0 at the start of a segment
@@ -40,13 +42,22 @@ class StepControl(NamedTuple):
     rejections: Array  # in a row
 
 
-def first_control(width: Array) -> StepControl:
+def first_control(width: Numeric) -> StepControl:
     """Before any panel."""
     zero = jnp.zeros_like(width)
-    return StepControl(width, zero, zero, zero, zero, jnp.int32(0))
+    return StepControl(
+        width=width,
+        last_width=zero,
+        last_error=zero,
+        kept_width=zero,
+        kept_error=zero,
+        rejections=jnp.int32(0),
+    )
 
 
-def _after_acceptance(grid: PanelGrid, control: StepControl, error: Array, growth: Array) -> Array:
+def _after_acceptance(
+    grid: PanelGrid, control: StepControl, error: Array, growth: Numeric
+) -> Array:
     """Gustafsson's rule, which follows a trend such as the steady growth from a singular start."""
     low, high = grid.mesh.segment(grid.edge[0])
     leaving_start, power = grid.width > grid.edge[1] * (high - low) / 2, 1 / (len(grid.x) - 3)
@@ -77,7 +88,7 @@ def next_control(
     grid: PanelGrid,
     control: StepControl,
     error: Array,
-    growth: Array,
+    growth: Numeric,
     at_most: Array,
     ends_segment: Array,
 ) -> tuple[StepControl, StepControl]:
@@ -89,10 +100,18 @@ def next_control(
     wider = width * _after_acceptance(grid, control, clipped, growth)
     wider = jnp.where(ends_segment, jnp.maximum(control.width, wider), wider)
     narrower = width * jnp.minimum(_after_rejection(grid, control, error), at_most)
-    accepted = StepControl(
-        wider, width, clipped, jnp.where(ends_segment, 0, width), clipped, jnp.int32(0)
+    if_accepted = StepControl(
+        width=wider,
+        last_width=width,
+        last_error=clipped,
+        kept_width=jnp.where(ends_segment, 0, width),
+        kept_error=clipped,
+        rejections=jnp.int32(0),
     )
-    return accepted, StepControl(narrower, width, error, *control[3:5], control.rejections + 1)
+    if_rejected = control._replace(
+        width=narrower, last_width=width, last_error=error, rejections=control.rejections + 1
+    )
+    return if_accepted, if_rejected
 
 
 def aimed(rejected: StepControl, factor: Array) -> StepControl:
@@ -120,9 +139,9 @@ def next_edge(
     equation: MarchedEquation,
     mesh: Mesh,
     index: Array,
-    width: Array,
-    limits: list[Any],
-    lockstep: Any,
+    width: Numeric,
+    limits: list[WidthLimit],
+    lockstep: Lockstep | None,
 ) -> tuple[Array, Array]:
     """The edge about `width` after number `index`, and whether no narrower panel can be had."""
     edge = mesh.edge(index)
@@ -146,4 +165,4 @@ def next_edge(
     )
     ends = step > left / _STRETCH
     after = jnp.where(ends, jnp.stack([edge[0] + 1, 0]), jnp.stack([edge[0], edge[1] + step]))
-    return after, width <= least * (high - low)
+    return after, cast(Array, width <= least * (high - low))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ....numerics.arrays import real_dtype, to_working
+from ....numerics.arrays import Numeric, real_dtype, to_working
 from ....numerics.transforms.members import over_members
 
 _PATIENCE = 4  # rejections in a row, after which a panel is a hundred times narrower
@@ -24,7 +24,7 @@ _MOST_UNHEARD = 1 / 8  # of a block: more cost as much alone as they would cost 
 class Lockstep(NamedTuple):
     """A member of a block."""
 
-    is_active: Array
+    is_active: Numeric
     blame: Array  # the panels that the others would not have needed
 
     def largest(self, values: Array) -> Array:
@@ -34,7 +34,7 @@ class Lockstep(NamedTuple):
     def least(self, values: Array) -> Array:
         return -self.largest(-values)
 
-    def tally(self, flag: Array) -> Array:
+    def tally(self, flag: Numeric) -> Array:
         return over_members(jnp.sum, to_working(self.is_active & flag))
 
     def unless(self, leaves: Array) -> "Lockstep":
@@ -42,7 +42,7 @@ class Lockstep(NamedTuple):
         return self._replace(is_active=self.is_active & (~leaves | (self.tally(~leaves) == 0)))
 
 
-def sets_cells(is_valid: Array, depth: Array) -> Array:
+def sets_cells(is_valid: Numeric, depth: Array) -> Numeric:
     """Whether a member votes at all. A few whose kernels need cells of a greater `depth` do not."""
     lockstep = new_lockstep(is_valid)
     count = jnp.maximum(lockstep.tally(depth >= 0), 1)  # of a flag that differs as `depth` does
@@ -51,7 +51,7 @@ def sets_cells(is_valid: Array, depth: Array) -> Array:
     return is_valid & ~(is_deep & (lockstep.tally(is_deep) <= _MOST_UNHEARD * count))
 
 
-def new_lockstep(is_valid: Array) -> Lockstep:
+def new_lockstep(is_valid: Numeric) -> Lockstep:
     """Before any panel."""
     return Lockstep(is_valid, jnp.zeros((), real_dtype()))
 

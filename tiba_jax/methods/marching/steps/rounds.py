@@ -1,13 +1,13 @@
 """Rounds of a pass and its check, tightened until the error is within `tol`."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ....numerics.arrays import epsilon, norm_or_one, real_dtype, smallest_safe
+from ....numerics.arrays import Numeric, epsilon, norm_or_one, real_dtype, smallest_safe
 from ....numerics.loops import Shared, choose
 from ....numerics.transforms.members import any_member
 from ...status import NO_DIGITS, Errors, Status
@@ -15,7 +15,7 @@ from ..breaks.locating import times_of
 from ..breaks.schedule import Schedule
 from ..equation import MarchedEquation
 from ..panel.grid import loop_for
-from .lockstep import new_lockstep
+from .lockstep import Lockstep, new_lockstep
 from .state import GOING, Pass, Track, empty_track, first_pass
 from .stepping import Mode, try_panel
 
@@ -49,11 +49,11 @@ class Rounds(NamedTuple):
     drift: Any  # of the first pass from it, in the units of y
 
 
-def _tolerance(tol: Array) -> Array:
+def _tolerance(tol: Numeric) -> Array:
     return jnp.clip(tol, 4 * epsilon(), _LOOSEST)
 
 
-def first_tolerance(tol: Array) -> Array:
+def first_tolerance(tol: Numeric) -> Array:
     """For each panel in the first round."""
     return _tolerance(_FIRST_SHARE * tol)
 
@@ -100,7 +100,7 @@ def _after_first_pass(rounds: Rounds, state: Pass) -> Rounds:
     )
 
 
-def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Array) -> Rounds:
+def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Numeric) -> Rounds:
     difference = jnp.where(state.status == Status.OK.value, state.difference, jnp.inf)
     difference = difference if rounds.drift is None else difference + rounds.drift
     # An unknown that underflows is lost to y over the whole interval.
@@ -119,7 +119,7 @@ def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Ar
         tighter = state.lockstep.least(jnp.where(again, tighter, jnp.inf))
         again = tighter < jnp.inf
     return rounds._replace(
-        active=again,
+        active=cast(Array, again),
         checking=jnp.asarray(False),
         finished=rounds.finished + 1,
         tol=jnp.where(again, tighter, rounds.tol),
@@ -128,9 +128,29 @@ def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Ar
     )
 
 
+def _first_round(valid: Array, tol: Array, findings: tuple[Array, Array] | None) -> Rounds:
+    """It begins with a scouting pass if it is given `findings`, which stand for that pass's."""
+    zero, none = jnp.zeros((), real_dtype()), jnp.int32(0)
+    return Rounds(
+        active=valid,
+        checking=jnp.asarray(False),
+        finished=none,
+        status=none,
+        panels=none,
+        norm=zero,
+        local_error=zero,
+        tol=tol,
+        last_tol=tol,
+        errors=Errors(zero, zero, zero),
+        scouting=findings and jnp.asarray(True),
+        scouted=findings,
+        drift=findings and zero,
+    )
+
+
 def march_in_rounds(
-    equation: MarchedEquation, limits: list, tol: Array, valid: Array
-) -> tuple[Track, Rounds, Any]:
+    equation: MarchedEquation, limits: list, tol: Numeric, valid: Array
+) -> tuple[Track, Rounds, Lockstep | None]:
     """One loop serves every pass, so that a panel is compiled once.
 
     The last result is this member's `Lockstep`, if the panels are shared.
@@ -166,12 +186,11 @@ def march_in_rounds(
         state = choose(has_ended | ~rounds.active, fresh._replace(lockstep=state.lockstep), state)
         return state, choose(has_ended & rounds.active, after, rounds), track
 
-    zero, none, local = jnp.zeros((), real_dtype()), jnp.int32(0), first_tolerance(tol)
-    no, errors = jnp.asarray(False), Errors(zero, zero, zero)
-    scouting = (~no, _findings(equation, fresh, empty.schedule), zero) if scouts else (None,) * 3
     if equation.shares_panels:
-        fresh, valid = fresh._replace(lockstep=new_lockstep(equation.sets_cells)), any_member(valid)
-    rounds = Rounds(valid, no, none, none, none, zero, zero, local, local, errors, *scouting)
+        fresh = fresh._replace(lockstep=new_lockstep(equation.sets_cells))
+        valid = any_member(valid)
+    findings = _findings(equation, fresh, empty.schedule) if scouts else None
+    rounds = _first_round(valid, first_tolerance(tol), findings)
     loop = loop_for(equation.shares_panels)
     state, rounds, track = loop(lambda c: any_member(c[1].active), turn, (fresh, rounds, empty))
     return track, rounds, state.lockstep

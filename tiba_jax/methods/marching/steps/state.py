@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from ....numerics.arrays import real_dtype, to_working
 from ....numerics.loops import SHARED, Shared
@@ -17,6 +18,7 @@ from ..equation import MarchedEquation
 from ..panel.estimate import Sizes
 from ..panel.nodes import gauss_count
 from .control import StepControl, first_control
+from .lockstep import Lockstep
 
 GOING = -1  # in place of a status
 
@@ -39,7 +41,7 @@ class Pass(NamedTuple):
     last_rise: Array  # (d,): their slope there times the panel's width, or 0 where they may jump
     sizes: Sizes
     event_state: Any  # if there are events
-    lockstep: Any = None  # if the panels are shared
+    lockstep: Lockstep | None = None  # if the panels are shared
 
 
 class Row(NamedTuple):
@@ -72,7 +74,7 @@ def _row_shapes(equation: MarchedEquation) -> Row:
 
 def as_rows(equation: MarchedEquation, flat: Array) -> Row:
     """The parts of one flat row, or of several."""
-    structure: Any
+    structure: PyTreeDef
     likes, structure = jax.tree.flatten(_row_shapes(equation))
     parts = jnp.split(flat, np.cumsum([like.size for like in likes[:-1]]), axis=-1)
     return structure.unflatten(a.reshape(flat.shape[:-1] + b.shape) for a, b in zip(parts, likes))
@@ -90,15 +92,23 @@ def empty_track(equation: MarchedEquation) -> Track:
 
 def first_pass(equation: MarchedEquation) -> Pass:
     """Before any panel."""
-    zero, none, first = jnp.zeros((), real_dtype()), jnp.int32(0), jnp.abs(equation.first_values)
+    zero, none = jnp.zeros((), real_dtype()), jnp.int32(0)
+    first_sizes = jnp.abs(equation.first_values)
     row = jnp.zeros(equation.signature.components, equation.signature.dtype)
     return Pass(
-        *(none, jnp.int32(GOING), none, none, none, zero, zero, zero),
+        panel=none,
+        status=jnp.int32(GOING),
+        rising=none,
+        attempts=none,
+        forced=none,
+        local_error=zero,
+        quadrature_error=zero,
+        difference=zero,
         control=first_control(equation.length),
         pasts=(zero,) * len(equation.terms),
         start=jnp.asarray(equation.initial),
         last_highest=row if equation.guess is None else row + equation.guess,
         last_rise=row,
-        sizes=Sizes(first, jnp.zeros_like(first)),
+        sizes=Sizes(seen=first_sizes, of_rejected=jnp.zeros_like(first_sizes)),
         event_state=equation.events and first_event_state(equation),
     )

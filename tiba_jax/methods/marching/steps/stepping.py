@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
-from ....numerics.arrays import AnyArray, epsilon, matmul, real_dtype, take, to_working
+from ....numerics.arrays import epsilon, matmul, real_dtype, take, to_working
 from ....numerics.loops import choose
 from ...status import ROUGH, Status, last_that_holds
 from ..breaks.locating import Detection, act, look
@@ -299,10 +299,8 @@ def _act_on_events(
     )
     if panel.equation.is_fractional:  # whose unknowns jump with y
         grid = replace(panel.grid, edge=take(track.edges, before.panel + 1))
-        ahead, x = (
-            replace(panel, equation=following(panel.equation, schedule), grid=grid),
-            grid.x[-1:],
-        )
+        ahead = replace(panel, equation=following(panel.equation, schedule), grid=grid)
+        x = grid.x[-1:]
         rise = jnp.where(decision.accepted, (ahead.jumps_so_far(x) - panel.jumps_so_far(x))[0], 0)
         after = after._replace(last_highest=after.last_highest + rise)
     return track._replace(edges=edges, schedule=schedule), after
@@ -310,14 +308,11 @@ def _act_on_events(
 
 def _store(trial: _Trial, mode: Mode, track: Track, old_row: Array) -> Track:
     """Write the panel in its place. What a rejected one leaves there, the next overwrites."""
-    equation, index, spare = (
-        trial.panel.equation,
-        trial.panel.grid.index,
-        trial.panel.equation.capacity,
-    )
+    equation, index = trial.panel.equation, trial.panel.grid.index
+    spare = equation.capacity
     place = jnp.where(mode.going, _offset(equation, mode) + index, spare)
     blocks = tuple(put_pair(old, place, new) for old, new in zip(track.blocks, trial.result.blocks))
-    states: AnyArray = None
+    states: tuple | None = None
     if equation.signature.may_jump:
         states = trial.panel.grid.x, trial.levels.swapaxes(0, 1), trial.solved.found.terms
     row = Row(trial.solved.highest, trial.given.start, trial.result.end, trial.given.pasts, states)

@@ -15,9 +15,10 @@ from jax import Array
 
 from ....cpu.blocks import map_in_blocks
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     einsum,
     epsilon,
+    modulus,
     namespace,
     norm_or_one,
     record,
@@ -50,7 +51,7 @@ def _overlaps(offset: float, terms: int) -> np.ndarray:
 
 
 @jax.custom_jvp
-def _holds_still(x: Array) -> AnyArray:
+def _holds_still(x: Array) -> Numeric:
     """Whether no derivative in `x` is being taken."""
     return jnp.asarray(True)
 
@@ -58,10 +59,10 @@ def _holds_still(x: Array) -> AnyArray:
 _holds_still.defjvp(lambda *_: (jnp.asarray(False), np.zeros((), jax.dtypes.float0)))
 
 
-def knot_slack(x: AnyArray, size: AnyArray, step: AnyArray) -> AnyArray:
+def knot_slack(x: Numeric, size: Numeric, step: Numeric | float) -> Numeric:
     """By how much a point may miss a knot and still be on it, among numbers of that `size`."""
     xp = namespace(x, size, step)
-    below_a_rounding = epsilon() / 4 * abs(x)  # which snaps no point that could be nearer
+    below_a_rounding = epsilon() / 4 * modulus(x)  # which snaps no point that could be nearer
     most = xp.maximum(_MOST_SLACK * step, below_a_rounding)
     return xp.minimum(_ROUNDINGS * epsilon() * size, most)
 
@@ -72,7 +73,7 @@ class Convolved:
 
     kernel: LagKernel
     signal: Signal
-    step: AnyArray
+    step: Numeric
 
     @property
     def count(self) -> int:
@@ -81,7 +82,7 @@ class Convolved:
     def _cells(self) -> KernelCells:
         return KernelCells(self.kernel, self.step, self.count)
 
-    def _convolved(self, moments: Array, series: Array) -> Array:
+    def _convolved(self, moments: Array, series: Array) -> Numeric:
         """(N, d): Σ moments[n, k] series[i − n, k], from (N, k, entries) and (N, k, d)."""
         is_real = not (jnp.iscomplexobj(moments) or jnp.iscomplexobj(series))
         forward, back = (jnp.fft.rfft, jnp.fft.irfft) if is_real else (jnp.fft.fft, jnp.fft.ifft)
@@ -98,7 +99,7 @@ class Convolved:
         moments *= to_working((-1.0) ** degree / (2 * degree + 1))[None, :, None]
         return jnp.pad(self._convolved(moments, series), ((1, 0), (0, 0)))
 
-    def errors(self) -> tuple[Array, Array, Array]:
+    def errors(self) -> tuple[Numeric, Numeric, Numeric]:
         """Bounds (d,) on the errors from the signal, the kernel and rounding."""
         cells, signal = self._cells(), self.signal
         kernel, series = cells.series(), jnp.abs(signal.on_cells(self.step))
@@ -124,7 +125,7 @@ class Convolved:
             return 0 * rounding, largest(*pairs), rounding
         return largest((masses, signal.misfit_on_cells())), largest(*pairs), rounding
 
-    def _windows(self, cells: KernelCells) -> list[AnyArray]:
+    def _windows(self, cells: KernelCells) -> list[Numeric | np.int32]:
         """How many cells behind a point each run of `NEAR_CELLS` begins."""
         if self.kernel.support is None:
             return [np.int32(0)]
@@ -165,7 +166,7 @@ class Convolved:
         values = signal.within(piece, lags, jnp.broadcast_to(x, piece.shape))
         return jnp.sum(self.kernel.times(masses, values), axis=(0, 1, 2))
 
-    def anywhere(self, x: Array, origin: AnyArray) -> Array:
+    def anywhere(self, x: Numeric, origin: Numeric) -> Array:
         """(m, d) at points (m,). A slope is that from the left, except at the start."""
         cells, start = self._cells(), 0 if self.signal.start is None else self.signal.start
         slack = jnp.where(x - origin > start, knot_slack(x, jnp.abs(x), self.step), 0)
@@ -178,7 +179,7 @@ class Convolved:
         entries = 4 * TERMS * len(cells.ends) ** 2 * self.signal.most * far.shape[1] ** 2
         return far + map_in_blocks(partial(self._near, cells), x, cell, slack, entries=entries)
 
-    def at(self, x: Array, origin: AnyArray, on_lattice: Array | None) -> Array:
+    def at(self, x: Numeric, origin: Numeric, on_lattice: Array | None) -> Array:
         """The same, but taken from the values `on_lattice` if all the points are there."""
         if on_lattice is None:
             return self.anywhere(x, origin)

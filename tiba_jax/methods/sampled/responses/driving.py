@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, record, rounding_level, static, times, to_working
+from ....numerics.arrays import Numeric, record, rounding_level, static, times, to_working
 from ....numerics.knots import CLEARLY_FINER
 from ....problems.functions.signals import table_behind
 from ....problems.lowering.normal import Equation
@@ -29,32 +29,32 @@ class Driving:
     """Σ factor · ∫ kernel · signal, on one lattice."""
 
     names: tuple[tuple[str, str], ...] = static()  # of each kernel and signal
-    origin: AnyArray
-    reach: AnyArray  # (2,): the x that the lattice covers
-    factors: tuple[AnyArray, ...]
+    origin: Numeric
+    reach: Numeric  # (2,): the x that the lattice covers
+    factors: tuple[Numeric, ...]
     integrals: tuple[Convolved, ...]
 
     def total(self, values: Iterable[Array]) -> Array:
         """(m, d), from that of each integral."""
         return jnp.asarray(sum(times(f[None], own, 1) for f, own in zip(self.factors, values)))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         return self.total(one.anywhere(x, self.origin) for one in self.integrals)
 
     def errors(self) -> Errors:
         """In the units of the sum."""
         return self.summed(one.errors() for one in self.integrals)
 
-    def summed(self, errors: Iterable[tuple[Array, Array, Array]]) -> Errors:
+    def summed(self, errors: Iterable[tuple[Numeric, Numeric, Numeric]]) -> Errors:
         """The same, from the `errors` of each integral."""
         sizes = replace(self, factors=tuple(map(jnp.abs, self.factors)))
         return Errors(*jnp.max(sizes.total(map(jnp.stack, errors)), axis=1))
 
-    def is_valid(self, ends: Array) -> Array:
+    def is_valid(self, ends: Numeric) -> Array:
         valid = jnp.stack([one.kernel.is_valid() for one in self.integrals]).all()
         return valid & (ends[0] >= self.reach[0]) & (ends[1] <= self.reach[1])
 
-    def named_samples(self) -> Iterator[tuple[str, AnyArray]]:
+    def named_samples(self) -> Iterator[tuple[str, Numeric]]:
         for (kernel, signal), one in zip(self.names, self.integrals):
             yield signal, one.signal.series
             yield kernel, KernelCells(one.kernel, one.step, one.count).series()
@@ -73,7 +73,7 @@ def choose_lattice(equation: Equation, step: float | None) -> Lattice:
         count = rows
 
     steps = [(end - start) / _FEWEST_CELLS, step or math.inf]
-    for term in (term for term in equation.terms if term.signal and not step):
+    for term in (term for term in equation.integrals if term.signal and not step):
         # The knots of a table that a function calls may be in other units.
         for name, data in (term.smooth, term.signal):
             for knots in equation.tables.get(name, ()):
@@ -87,7 +87,7 @@ def choose_lattice(equation: Equation, step: float | None) -> Lattice:
 
 def drive(equation: Equation, lattice: Lattice) -> Driving:
     """Call the functions of the terms that have signals."""
-    terms = [term for term in equation.terms if term.signal is not None]
+    terms = [term for term in equation.integrals if term.signal is not None]
     signals = (sample_signal(equation, term.signal, lattice) for term in terms)
     kernels, step = (lag_kernel(equation, term) for term in terms), to_working(lattice.step)
     slack = rounding_level() * max(abs(lattice.start), abs(lattice.end))

@@ -1,7 +1,6 @@
 """A kernel of the lag, integrated against polynomials on the cells of an even lattice."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     at_least,
     at_most,
     einsum,
@@ -53,7 +52,7 @@ def _running_rules(count: int, edges: tuple[float, ...]) -> np.ndarray:
     shares = nodes[None] / np.maximum(ends, ends[1])[:, None, None]
     weights = legendres(np.minimum(shares, 1), count) @ gauss(count)[1]
     is_inside = np.arange(len(nodes))[None] < np.arange(len(ends))[:, None]
-    return np.moveaxis(weights * is_inside[:, :, None, None], 3, 1)
+    return np.moveaxis(np.asarray(weights * is_inside[:, :, None, None]), 3, 1)
 
 
 class KernelEnd:
@@ -63,7 +62,7 @@ class KernelEnd:
     """
 
     def __init__(
-        self, kernel: LagKernel, lag: AnyArray, inward: int, reach: AnyArray, step: AnyArray
+        self, kernel: LagKernel, lag: Numeric, inward: int, reach: Numeric, step: Numeric
     ) -> None:
         self.kernel, self.lag, self.inward, self.reach = kernel, lag, inward, reach
         self.edges, least = step * to_working(_graded_edges()), _graded_edges()[1]
@@ -83,7 +82,7 @@ class KernelEnd:
         doubt = jnp.minimum(jnp.abs(powers[1] - power) / power**2, 1)
         self.error = self.margin * jnp.abs(self.mean) * doubt
 
-    def distances(self, first: Array, last: Array) -> tuple[Array, Array]:
+    def distances(self, first: Array, last: Array) -> tuple[Numeric, Numeric]:
         """Of those lags from `first` to `last` that are nearer to this end than to the other."""
         ends = (
             (first - self.lag, last - self.lag)
@@ -93,7 +92,9 @@ class KernelEnd:
         near, far = (at_most(at_least(end, 0), self.reach) for end in ends)
         return near, far
 
-    def masses(self, near: Array, far: Array, rule: Any = None) -> tuple[Array, Array]:
+    def masses(
+        self, near: Array, far: Array, rule: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> tuple[Array, Array]:
         """The lags (..., q) of a rule between these distances, and its weights times the kernel."""
         nodes, weights = rule or (gauss(TERMS)[0], gauss(TERMS)[1][0])
         nodes, weights = (to_working(part)[(None,) * near.ndim] for part in (nodes, weights))
@@ -104,7 +105,9 @@ class KernelEnd:
         values = jnp.where(is_inner[..., None], self.mean[(None,) * distance.ndim], values)
         return self.lag + self.inward * distance, (width * weights)[..., None] * values
 
-    def graded(self, first: Array, last: Array, rule: Any = None) -> tuple[Array, Array]:
+    def graded(
+        self, first: Array, last: Array, rule: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> tuple[Array, Array]:
         """`masses` on all graded cells, as far as they lie between the lags (n,): (n, cells, q)."""
         near, far = (end[:, None] for end in self.distances(first, last))
         edges = jnp.concatenate([at_most(at_least(self.edges[None], near), far), far], axis=1)
@@ -137,12 +140,12 @@ class KernelEnd:
 class KernelCells:
     """A kernel on `count` cells of the lag, each one `step` wide."""
 
-    def __init__(self, kernel: LagKernel, step: AnyArray, count: int) -> None:
+    def __init__(self, kernel: LagKernel, step: Numeric, count: int) -> None:
         self.kernel, self.step, self.count = kernel, step, count
         # `rough` (k,) numbers the cells that need graded ones.
         if kernel.support is None:
             self.ends = [KernelEnd(kernel, to_working(0.0), 1, to_working(np.inf), step)]
-            self.rough: AnyArray = np.zeros(1, np.int32)
+            self.rough: Numeric = np.zeros(1, np.int32)
             return
         low = kernel.support[0]
         high = at_most(kernel.support[1], low + (count + 2 * _CUT_CELLS) * step)
@@ -160,7 +163,7 @@ class KernelCells:
         cells = jnp.arange(self.count, dtype=real_dtype())[:, None]
         return self.kernel(self.step * (cells + to_working(nodes)[None]))
 
-    def _graded(self, rule: Any = None) -> tuple[Array, Array]:
+    def _graded(self, rule: tuple[np.ndarray, np.ndarray] | None = None) -> tuple[Numeric, Numeric]:
         """The positions (k, cells, q) within the rough cells, and the masses there."""
         first, last = (self.step * to_working(self.rough + shift) for shift in (0, 1))
         parts = [end.graded(first, last, rule) for end in self.ends]

@@ -4,7 +4,6 @@ Values have a last axis of entries: 1 for a scalar, d for a diagonal and d² for
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PointFunction,
     at_most,
     namespace,
     record,
@@ -33,10 +33,10 @@ class LagKernel:
 
     family: Family = static()
     is_matrix: bool = static()
-    smooth: Any  # a function of flat lags
-    gamma: AnyArray  # () or (d,)
-    support: AnyArray  # (2,), or None
-    longest: AnyArray  # the last lag at which `smooth` may be called
+    smooth: PointFunction  # a function of flat lags
+    gamma: Numeric  # () or (d,)
+    support: Numeric | None  # (2,), or None
+    longest: Numeric  # the last lag at which `smooth` may be called
 
     def is_valid(self) -> Array:
         valid = jnp.all(is_admissible(self.family, self.gamma))
@@ -44,7 +44,7 @@ class LagKernel:
             return valid
         return valid & (self.support[0] >= 0) & (self.support[1] > self.support[0])
 
-    def singular(self, lags: Array, is_mean: bool = False) -> Array:
+    def singular(self, lags: Numeric, is_mean: bool = False) -> Array:
         """(n, 1 or d) at `lags` (n,). For Caputo's kernel, or its mean from 0 to them."""
         gamma = jnp.reshape(self.gamma, (1, -1))
         if self.family == "log":
@@ -54,7 +54,7 @@ class LagKernel:
             return power * jnp.exp(-jax.lax.lgamma(2 + gamma)) * (1 if is_mean else 1 + gamma)
         return power
 
-    def __call__(self, lags: Array) -> Array:
+    def __call__(self, lags: Numeric) -> Array:
         """lags.shape + (entries,)."""
         flat, inside = jnp.reshape(lags, -1), None
         if self.support is not None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics.arrays import AnyArray, real_dtype
+from ....numerics.arrays import Numeric, modulus, real_dtype
 from ....numerics.quadrature import composite_points, gauss, lagrange
 
 NODES = 10  # on a panel. With the ratio below, any decaying exponential is held to about 1e-6
@@ -20,14 +20,14 @@ _DEPTH = {"float64": 30, "float32": 15}  # powers of the ratio: as far down as a
 class Probes(NamedTuple):
     """A rule for ∫ |kernel − its polynomials|, with two points in each cell of the lattice."""
 
-    lags: AnyArray  # (m,)
-    weights: AnyArray  # (m,)
-    panel: AnyArray  # (m,)
-    basis: AnyArray  # (m, NODES): from the values at the nodes of that panel
+    lags: Numeric  # (m,)
+    weights: Numeric  # (m,)
+    panel: Numeric  # (m,)
+    basis: Numeric  # (m, NODES): from the values at the nodes of that panel
 
-    def misfits(self, at_nodes: AnyArray, at_probes: AnyArray) -> AnyArray:
+    def misfits(self, at_nodes: Numeric, at_probes: Numeric) -> Numeric:
         """(m,): the terms of that rule, from the kernel at the nodes (panels, NODES) and here."""
-        return self.weights * abs(at_probes - (at_nodes[self.panel] * self.basis).sum(axis=1))
+        return self.weights * modulus(at_probes - (at_nodes[self.panel] * self.basis).sum(axis=1))
 
 
 class LagPanels(NamedTuple):

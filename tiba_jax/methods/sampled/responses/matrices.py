@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, epsilon, matmul, record, to_working
+from ....numerics.arrays import Numeric, epsilon, matmul, modulus, record, to_working
 from ....numerics.quadrature import gauss, legendres
 from .convolution import Convolved, knot_slack
 from .kernel_cells import TERMS, KernelCells
@@ -28,9 +28,9 @@ _ROUNDINGS = 8  # of the kernel, the matrix and their sum
 class LagMatrix:
     """For n points, P panels of the lag, and J signals."""
 
-    matrix: AnyArray  # (n, J · P · NODES)
-    nodes: AnyArray  # (P, NODES), or without the first panel if that is graded
-    widths: AnyArray  # (P,)
+    matrix: Numeric  # (n, J · P · NODES)
+    nodes: Numeric  # (P, NODES), or without the first panel if that is graded
+    widths: Numeric  # (P,)
     probes: Probes
     signals: RowSpace  # of their series
 
@@ -80,13 +80,15 @@ def _sampled(kernels: LagKernel, lags: np.ndarray) -> np.ndarray:
     return of_each_sample(kernels, padded)[:, : len(lags)]
 
 
-def _on_knots(edges: np.ndarray, x: np.ndarray, slack: np.ndarray) -> np.ndarray:
+def _on_knots(edges: np.ndarray, x: np.ndarray, slack: Numeric) -> np.ndarray:
     """The points, moved to any knot that only rounding keeps them from."""
     knots = edges[np.minimum(np.searchsorted(edges, x - slack), len(edges) - 1)]
     return np.clip(np.where(abs(x - knots) <= slack, knots, x), 0, edges[-1])
 
 
-def lag_matrix(samples: Convolved, x: np.ndarray, origin: float, tol: float) -> LagMatrix | None:
+def lag_matrix(
+    samples: Convolved, x: np.ndarray, origin: Numeric | float, tol: float
+) -> LagMatrix | None:
     """For the points `x` (n,), or None where a matrix cannot serve.
 
     The leaves of `samples` are concrete, with a row for each sample of the parameters.
@@ -101,7 +103,7 @@ def lag_matrix(samples: Convolved, x: np.ndarray, origin: float, tol: float) -> 
         return None
 
     edges, step = np.asarray(samples.signal.edges[0], float), float(samples.step[0])
-    slack = knot_slack(x, abs(x) + abs(origin), step)
+    slack = knot_slack(x, modulus(x) + modulus(origin), step)
     x = _on_knots(edges, x.astype(float) - float(origin), slack)
     behind = x - edges[np.maximum(np.searchsorted(edges, x) - 1, 0)]
     nearest = behind[behind > 0].min(initial=step)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
+    PointFunction,
     at_least,
     at_most,
     epsilon,
@@ -42,20 +43,20 @@ class ResponseSeries(Series):
     """y = inverse · (forcing − driving), worked out where it is asked for."""
 
     components: int = static()
-    ends: AnyArray
-    inverse: AnyArray
-    forcing: Any
-    knots: AnyArray  # (k,): between which the forcing is smooth, if that is a function
+    ends: Numeric
+    inverse: Numeric
+    forcing: PointFunction
+    knots: Numeric | None  # (k,): between which the forcing is smooth, if that is a function
     driving: Driving
     on_lattice: tuple[Array | None, ...]  # each integral, if its signal is even
-    largest: AnyArray  # |y|
+    largest: Numeric | None  # |y|
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         return self.ends
 
-    def size(self, derivative: int) -> Array:
-        return super().size(derivative) if derivative else self.largest
+    def size(self, derivative: int) -> Numeric:
+        return super().size(derivative) if derivative else cast(Array, self.largest)
 
     def portable(self) -> Series:
         return replace(self, on_lattice=(None,) * len(self.driving.integrals))
@@ -106,7 +107,7 @@ class ResponseSystem(System):
     def samples(self) -> int:
         return self.series.driving.integrals[0].count
 
-    def evened(self, others: list[Any]) -> System:
+    def evened(self, others: list[Self]) -> System:
         def with_most(one: Convolved, *alike: Convolved) -> Convolved:
             most = max(other.signal.most for other in alike)
             return replace(one, signal=replace(one.signal, most=most))
@@ -128,7 +129,7 @@ class ResponseSystem(System):
         offsets = np.broadcast_to(offsets.reshape(len(offsets), -1), (len(offsets), len(x)))
         return ResponseMatrices(x, found, span_of(offsets))
 
-    def _lattice(self) -> tuple[Array, Array]:
+    def _lattice(self) -> tuple[Numeric, Numeric]:
         """Its points, kept within the interval, and which of them lay there."""
         series, step = self.series, self.series.driving.integrals[0].step
         x = series.driving.origin + step * jnp.arange(self.samples + 1, dtype=real_dtype())
@@ -141,7 +142,7 @@ class ResponseSystem(System):
         return first_non_finite([forcing, *self.series.driving.named_samples()])
 
     def _judged(
-        self, y: Array, norm: Array, driven: Errors | None, tol: AnyArray
+        self, y: Array, norm: Array, driven: Errors | None, tol: Numeric
     ) -> tuple[Array, Array]:
         """The estimate and the status, from samples of y and the errors of the `driving`."""
         series, errors = self.series, None
@@ -160,7 +161,7 @@ class ResponseSystem(System):
             *input_failures(Soundness(valid, True)),
         )
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         values = [one.on_lattice() for one in self.series.driving.integrals]
         frozen, fixed = jax.lax.stop_gradient((self, values))
         (x, inside), driving = frozen._lattice(), frozen.series.driving
@@ -177,7 +178,7 @@ class ResponseSystem(System):
 class ResponseMatrices:
     """The `Shortcut` of a response: for each integral, a matrix on its kernel's values."""
 
-    x: AnyArray  # (n,)
+    x: Numeric  # (n,)
     matrices: tuple[LagMatrix, ...]
     forcings: RowSpace | None  # at the points
 
@@ -185,7 +186,7 @@ class ResponseMatrices:
         assert isinstance(system, ResponseSystem)
         return _SystemAtPoints(system.forcing_name, system.series, self)
 
-    def basis(self) -> AnyArray | None:
+    def basis(self) -> Numeric | None:
         if self.forcings is None:
             return None
         return np.hstack([self.forcings.rows.T, *(own.matrix for own in self.matrices)])
@@ -204,7 +205,7 @@ class ResponseMatrices:
 class _SystemAtPoints(ResponseSystem):
     by: ResponseMatrices
 
-    def solve(self, tol: AnyArray, estimate: bool) -> Found:
+    def solve(self, tol: Numeric, estimate: bool) -> Found:
         series, (x, matrices) = self.series, (self.by.x, self.by.matrices)
         integrals = (own.values(one) for own, one in zip(matrices, series.driving.integrals))
         forcing = series.forcing(x)
@@ -230,10 +231,10 @@ class _SeriesAtPoints(Series):
     values: Array
 
     @property
-    def anchors(self) -> Array:
+    def anchors(self) -> Numeric:
         return self.series.anchors
 
-    def size(self, derivative: int) -> Array:
+    def size(self, derivative: int) -> Numeric:
         return self.series.size(derivative)
 
     def portable(self) -> Series:

@@ -1,7 +1,7 @@
 """A signal as polynomials, on pieces that each lie within one cell of an even lattice."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     at_least,
     at_most,
     concrete,
     einsum,
     epsilon,
     is_traced,
+    modulus,
     record,
     static,
     take,
@@ -60,20 +61,20 @@ class Signal:
 
     is_even: bool = static()  # whether the pieces are the cells
     most: int = static()  # pieces in any `NEAR_CELLS` cells
-    edges: AnyArray  # (M+1,)
-    first: AnyArray  # (N+1,): the first piece of each cell
-    series: AnyArray  # (M, terms, d or 1): Legendre's, on each piece
-    misfit: AnyArray  # (M, d or 1), of a function
-    start: AnyArray  # before which it counts as zero, if that is traced; else None
+    edges: Numeric  # (M+1,)
+    first: Numeric  # (N+1,): the first piece of each cell
+    series: Any  # (M, terms, d or 1): Legendre's, on each piece
+    misfit: Any  # (M, d or 1), of a function
+    start: Any  # before which it counts as zero, if that is traced; else None
 
-    def limits(self, piece: Array) -> tuple[Array, Array]:
+    def limits(self, piece: Array) -> tuple[Numeric, Numeric]:
         """Of the part of each piece that counts."""
         left, right = take(self.edges, piece), take(self.edges, piece + 1)
         if self.start is None:
             return left, right
         return at_least(left, self.start), at_least(right, self.start)
 
-    def within(self, piece: Array, behind: Array, x: Array) -> Array:
+    def within(self, piece: Array, behind: Array, x: Numeric) -> Array:
         """(..., q, d): the polynomial of each `piece`, at `behind` (..., q) before its x."""
         left, right = take(self.edges, piece), take(self.edges, piece + 1)
         width = jnp.where(right > left, right - left, 1)
@@ -86,7 +87,7 @@ class Signal:
     def _cell_of_each_piece(self) -> Array:
         return jnp.searchsorted(self.first, jnp.arange(len(self.series)), "right") - 1
 
-    def on_cells(self, step: AnyArray) -> Array:
+    def on_cells(self, step: Numeric) -> Array:
         """(N, terms, d): its projection on the polynomials of each cell."""
         if self.is_even:
             return jnp.asarray(self.series)
@@ -124,7 +125,7 @@ class Signal:
         return replace(found, series=found.series.at[:, 0].add(-before))
 
 
-def _of_a_table(behind: TableDerivative, edges: np.ndarray) -> tuple[AnyArray, None]:
+def _of_a_table(behind: TableDerivative, edges: np.ndarray) -> tuple[Numeric, None]:
     table, derivative = behind.table, behind.derivative
     terms = max(table.degree - derivative, 0) + 1
     points = edges[:-1, None] + np.diff(edges)[:, None] * gauss(terms)[0]
@@ -135,7 +136,7 @@ def _of_a_table(behind: TableDerivative, edges: np.ndarray) -> tuple[AnyArray, N
     return _as_series(found.reshape(*points.shape, -1)), None
 
 
-def _of_a_function(named: Named, edges: np.ndarray) -> tuple[AnyArray, AnyArray]:
+def _of_a_function(named: Named, edges: np.ndarray) -> tuple[Numeric, Numeric]:
     nodes, left, right = gauss(_TERMS_FOR_A_FUNCTION)[0], edges[:-1, None], edges[1:, None]
     probes = np.clip(_PROBES, ON_THE_GRID, 1 - ON_THE_GRID)
     # Far from 0, float32 has only a few numbers in a piece.
@@ -147,10 +148,10 @@ def _of_a_function(named: Named, edges: np.ndarray) -> tuple[AnyArray, AnyArray]
     series = _as_series(values[:, : len(nodes)])
     product = einsum if is_traced(series) else np.einsum
     expected = product("pk,mkd->mpd", to_working(legendres(probes, len(nodes))), series)
-    return series, abs(values[:, len(nodes) :] - expected).max(axis=1)
+    return series, modulus(values[:, len(nodes) :] - expected).max(axis=1)
 
 
-def _as_series(values: AnyArray) -> AnyArray:
+def _as_series(values: Numeric) -> Numeric:
     to_legendre = gauss(values.shape[1])[1]
     if is_traced(values):
         return einsum("kq,mqd->mkd", to_working(to_legendre), to_working(values))

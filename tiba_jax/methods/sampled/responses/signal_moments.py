@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ....numerics.arrays import Numeric
 from ....numerics.quadrature import gauss, legendres
 
 
 def _masses(
-    edges: np.ndarray, series: np.ndarray, cuts: np.ndarray, width: float, count: int
+    edges: np.ndarray, series: Numeric, cuts: np.ndarray, width: float, count: int
 ) -> np.ndarray:
     """(pieces, count, J): for each piece between the `cuts`, masses on the nodes of its tile.
 
@@ -25,7 +26,7 @@ def _masses(
 
 
 def panel_weights(
-    edges: np.ndarray, series: np.ndarray, x: np.ndarray, lags: np.ndarray, count: int
+    edges: np.ndarray, series: Numeric, x: np.ndarray, lags: np.ndarray, count: int
 ) -> np.ndarray:
     """(n, count, J): ∫ ℓ(u) signal(x − u) du between two `lags`, for each node's polynomial ℓ.
 

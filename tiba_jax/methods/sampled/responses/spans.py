@@ -10,7 +10,7 @@ from jax import Array
 
 from ....cpu.compiler import Workload, compiler_options
 from ....cpu.switch import platform_of
-from ....numerics.arrays import AnyArray, rounding_level, to_working
+from ....numerics.arrays import Numeric, rounding_level, to_working
 from ....tracing.programs import run_compiled
 
 _MOST_ROWS = 4  # of a span: each of a signal's costs a matrix
@@ -19,8 +19,8 @@ _MOST_ROWS = 4  # of a span: each of a signal's costs a matrix
 class RowSpace(NamedTuple):
     """J rows, each 1 at its own pivot and 0 at the others. A sum has its amounts at the pivots."""
 
-    rows: AnyArray  # (J, m)
-    pivots: AnyArray  # (J,)
+    rows: Numeric  # (J, m)
+    pivots: Numeric  # (J,)
 
     def misfit(self, values: Array) -> Array:
         """How far `values` (m,) are from being such a sum."""

@@ -3,13 +3,13 @@
 optimistix's has no bounds, stops when steps are only damped, and adds seconds to a first call.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ....numerics.arrays import AnyArray, epsilon, namespace, record, rounding_level, static
+from ....numerics.arrays import Numeric, epsilon, modulus, namespace, record, rounding_level, static
 from ....numerics.loops import choose
 from ..model.parameters import least_margin
 from .jacobians import Jacobian, Whitening
@@ -28,9 +28,9 @@ _NEAR = 0.5  # of the residuals: a smaller gain shows that they are mostly noise
 class Quadratic(NamedTuple):
     """The cost near a point."""
 
-    terms: AnyArray  # that sum to the cost there
-    norm: AnyArray  # of the residuals
-    gradient: AnyArray  # (P,): half that of the cost
+    terms: Numeric  # that sum to the cost there
+    norm: Numeric  # of the residuals
+    gradient: Numeric  # (P,): half that of the cost
     jacobian: Jacobian  # compressed
 
 
@@ -44,21 +44,21 @@ class Descent(NamedTuple):
     """Where the search stands."""
 
     best: Point
-    tuning: AnyArray
+    tuning: Numeric
     cost: Quadratic  # near `best`
     whitening: Whitening  # there, for the parameters that are not held
-    gain: AnyArray  # in the residuals, from a Gauss–Newton step
-    held: AnyArray  # (P,): on a bound, and pressing against it
-    converged: AnyArray
-    steps: AnyArray
-    trial: AnyArray  # the next parameters
-    hoped: AnyArray  # the fall in the cost that they promise
-    damping: AnyArray
-    growth: AnyArray  # of the damping, if the trial fails
-    scale: AnyArray  # (P,): the largest norms of the Jacobian's columns so far
-    typical: AnyArray  # (P,): the last size of each parameter that was not 0
-    going: AnyArray
-    has_come_near: AnyArray  # to the data, from when on they choose the tuning
+    gain: Numeric  # in the residuals, from a Gauss–Newton step
+    held: Numeric  # (P,): on a bound, and pressing against it
+    converged: Any
+    steps: Any
+    trial: Numeric  # the next parameters
+    hoped: Numeric  # the fall in the cost that they promise
+    damping: Numeric
+    growth: Numeric  # of the damping, if the trial fails
+    scale: Numeric  # (P,): the largest norms of the Jacobian's columns so far
+    typical: Numeric  # (P,): the last size of each parameter that was not 0
+    going: Numeric
+    has_come_near: Numeric  # to the data, from when on they choose the tuning
 
 
 @record
@@ -67,12 +67,12 @@ class Minimiser:
 
     max_steps: int = static()
     likelihood: Likelihood
-    box: tuple[AnyArray, AnyArray]
+    box: tuple[Numeric, Numeric]
 
-    def begin(self, start: AnyArray, like: Point) -> Descent:
+    def begin(self, start: Numeric, like: Point) -> Descent:
         """Before the first trial, `start`. `like` is its point, or in JAX has the same shapes."""
 
-        def at(point: Point) -> tuple[Point, AnyArray, Quadratic, Whitening]:
+        def at(point: Point) -> tuple[Point, Numeric, Quadratic, Whitening]:
             tuning = self.likelihood.first_tuning(point)
             cost = _quadratic(self.likelihood.weigh(point, tuning))
             return point, tuning, cost, cost.jacobian.whitening()
@@ -104,7 +104,7 @@ class Minimiser:
         """Of the residuals, before any projection."""
         return len(cost.terms) - len(self.likelihood.rows.y) + self.likelihood.length
 
-    def _judged(self, last: Descent, point: Point) -> tuple[Descent, AnyArray]:
+    def _judged(self, last: Descent, point: Point) -> tuple[Descent, Numeric]:
         """With the trial taken or not and the damping changed, and whether it was taken."""
         xp, is_first = namespace(last, point), last.steps == 0
         tuning = last.tuning
@@ -128,7 +128,7 @@ class Minimiser:
         )
         return judged, accepted
 
-    def _retuned(self, descent: Descent, last: Descent) -> tuple[Descent, AnyArray]:
+    def _retuned(self, descent: Descent, last: Descent) -> tuple[Descent, Numeric | np.bool_]:
         """With a better tuning once the residuals are mostly noise, and whether that is settled."""
         likelihood, xp = self.likelihood, namespace(descent)
         if not likelihood.has_tuning:
@@ -145,7 +145,7 @@ class Minimiser:
         cost = _quadratic(likelihood.weigh(descent.best, tuning))
         return descent._replace(tuning=tuning, cost=cost, has_come_near=has_come_near), is_settled
 
-    def _ends(self, descent: Descent, accepted: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _ends(self, descent: Descent, accepted: Numeric) -> tuple[Numeric, Numeric]:
         """Whether it is near enough to the minimum to end there, and whether it should."""
         xp, gain, norm = namespace(descent), descent.gain, descent.cost.norm
         deviation, data_norm = norm / self._count(descent.cost) ** 0.5, self.likelihood.data_norm
@@ -158,10 +158,10 @@ class Minimiser:
         is_close = gain <= _NOISY * unit
         return converged | is_close, is_done | (is_close & (descent.growth >= _STALLED))
 
-    def _with_a_trial(self, descent: Descent, free: Jacobian, gradient: AnyArray) -> Descent:
+    def _with_a_trial(self, descent: Descent, free: Jacobian, gradient: Numeric) -> Descent:
         """The damped step, from the Jacobian and the gradient in the parameters that are `free`."""
         xp, params, cost = namespace(descent), descent.best.params, descent.cost
-        sizes = xp.where(abs(params) <= 2 * least_margin(), descent.typical, abs(params))
+        sizes = xp.where(modulus(params) <= 2 * least_margin(), descent.typical, modulus(params))
         typical = xp.where(self.likelihood.layout.is_plain, sizes, xp.max(sizes))
         scale = xp.maximum(descent.scale / 2, free.column_norms())
         least = epsilon() ** 0.5 * (self.likelihood.data_spread + cost.norm) / typical

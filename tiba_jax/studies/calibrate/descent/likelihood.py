@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     epsilon,
     namespace,
     record,
@@ -31,12 +31,12 @@ _EXACT = 0.6  # a power of eps, relative to the data's spread: smaller residuals
 class Point(NamedTuple):
     """A model's R predictions and Q penalty terms at P parameters, with their slopes."""
 
-    params: AnyArray  # (P,)
-    values: AnyArray  # (R,)
-    jacobian: AnyArray  # (R, P), or in a joint fit (R, p): in the parameters of each row's set
-    penalty: AnyArray  # (Q,)
-    penalty_jacobian: AnyArray  # (Q, P) or (Q, p)
-    exposure: AnyArray  # (R,): the error in `values` for each unit of the solver's estimate
+    params: Any  # (P,)
+    values: Numeric  # (R,)
+    jacobian: Numeric  # (R, P), or in a joint fit (R, p): in the parameters of each row's set
+    penalty: Any  # (Q,)
+    penalty_jacobian: Any  # (Q, P) or (Q, p)
+    exposure: Any  # (R,): the error in `values` for each unit of the solver's estimate
     solutions: Any
     slopes: Any  # of the leaves of `solutions` that move, by their places, each (P, ...)
 
@@ -44,9 +44,9 @@ class Point(NamedTuple):
 class Weighted(NamedTuple):
     """The least-squares problem at a point. The data come first, and then all penalties."""
 
-    residuals: AnyArray
+    residuals: Numeric
     jacobian: Jacobian
-    terms: AnyArray  # that sum to the cost
+    terms: Numeric  # that sum to the cost
 
 
 @record
@@ -59,19 +59,19 @@ class Likelihood:
     rows: Rows
     # In the units of the residuals: the size of the data, which changes with their datum and so is
     # only for rounding errors; and that of what is to fit, about their means unless 0 is fixed.
-    data_norm: AnyArray
-    data_spread: AnyArray
+    data_norm: Numeric
+    data_spread: Numeric
 
     @property
     def has_tuning(self) -> bool:
         """Whether the data choose any number in the cost."""
         return bool(self.noise.own_number or self.layout.functions)
 
-    def own(self, tuning: AnyArray) -> AnyArray:
+    def own(self, tuning: Numeric) -> Numeric:
         """(1,): the part that belongs to the noise, which is 0 if it has no use for one."""
         return tuning[:1]
 
-    def least_squares(self) -> AnyArray:
+    def least_squares(self) -> Numeric:
         """The sum of squared residuals below which the data are exact."""
         return (epsilon() ** _EXACT * self.data_spread + epsilon() * self.data_norm) ** 2
 
@@ -82,7 +82,7 @@ class Likelihood:
             row[part] = smooth_basis(part.stop - part.start).roughness
         return to_working(table)
 
-    def weigh_data(self, point: Point, tuning: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def weigh_data(self, point: Point, tuning: Numeric) -> tuple[Numeric, Numeric]:
         """The whitened residuals (R,) at `point`, and their slopes, with the shape of its own."""
         xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
         scaled, slopes = self.noise.scaled(rows, point.values, own)
@@ -90,7 +90,7 @@ class Likelihood:
         residuals = self.noise.whitened(rows, scaled[:, None], own)[:, 0]
         return residuals, self.noise.whitened(rows, matrix, own)
 
-    def weigh(self, point: Point, tuning: AnyArray) -> Weighted:
+    def weigh(self, point: Point, tuning: Numeric) -> Weighted:
         """The problem at `point`."""
         xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
         data, matrix = self.weigh_data(point, tuning)
@@ -106,7 +106,7 @@ class Likelihood:
             xp.concatenate([self.noise.deviances(rows, point.values, data, own), penalty**2]),
         )
 
-    def first_tuning(self, point: Point) -> AnyArray:
+    def first_tuning(self, point: Point) -> Numeric:
         """Plain noise, and a light smoothing."""
         xp, own = namespace(self.rows, point), _plain_noise(self.noise, self.rows)
         if not self.layout.functions:
@@ -121,13 +121,13 @@ class Likelihood:
         weights = xp.where(pulls > 0, pulls, 1) / self.roughness().sum(axis=0)[modes] ** 2
         return xp.concatenate([own, xp.log(weights)])
 
-    def curved_freedom(self, tuning: AnyArray, inverse: AnyArray) -> AnyArray:
+    def curved_freedom(self, tuning: Numeric, inverse: Numeric) -> Numeric:
         """Each function's effective parameters beyond a line, from the diagonal of (JᵀJ)⁻¹."""
         xp, roughness = namespace(tuning, inverse), self.roughness()
         held = xp.exp(tuning[1:]) * xp.sum(roughness**2 * inverse[None], axis=1)
         return to_working((roughness > 0).sum(axis=1)) - held
 
-    def smoothing_change(self, point: Point, tuning: AnyArray, inverse: AnyArray) -> AnyArray:
+    def smoothing_change(self, point: Point, tuning: Numeric, inverse: Numeric) -> Numeric:
         """Fellner and Schall's step toward the smoothing of the largest marginal likelihood."""
         xp, variance = namespace(self.rows, point, tuning), 1.0
         freedom = xp.maximum(self.curved_freedom(tuning, inverse), epsilon())
@@ -141,7 +141,7 @@ class Likelihood:
         return xp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
-def _plain_noise(noise: Noise, rows: Rows) -> AnyArray:
+def _plain_noise(noise: Noise, rows: Rows) -> Numeric:
     """(1,): the noise's own number, where it has no effect."""
     return noise.own_range(rows)[0][None] if noise.own_number else to_working([0])
 

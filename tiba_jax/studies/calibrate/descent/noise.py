@@ -5,12 +5,12 @@ That is Fisher's scoring. A kind may have one number of its own, which is kept a
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from ....numerics.arrays import AnyArray, epsilon, namespace, special, to_working
+from ....numerics.arrays import Numeric, epsilon, modulus, namespace, special, to_working
 
 _LONGEST = 100  # times the record, for a correlation length: the noise is then a random walk
 _UNCORRELATED = 30  # lengths in the least gap, which leave a correlation of 1e-13
@@ -24,19 +24,19 @@ _TINY_MEAN = 2 / 3  # a power of eps, relative to the counts: a smaller predicti
 class Rows(NamedTuple):
     """The columns of all experiments as R real rows."""
 
-    y: AnyArray
-    weight: AnyArray
-    previous: AnyArray  # the row that was measured last before it, in its column
-    gap: AnyArray  # in x from that one, or infinity
-    datum: AnyArray  # the weighted mean of its column
+    y: Numeric
+    weight: Numeric
+    previous: Numeric  # the row that was measured last before it, in its column
+    gap: Numeric  # in x from that one, or infinity
+    datum: Numeric  # the weighted mean of its column
 
     @property
-    def measured(self) -> AnyArray:
+    def measured(self) -> Numeric:
         """Which rows hold a measurement."""
         return self.weight != 0
 
     @property
-    def span(self) -> AnyArray:
+    def span(self) -> Numeric:
         """The lengths in x of all columns together, or 1 if none has two measurements."""
         xp, follows = namespace(self), self.gap < np.inf
         return xp.where(follows.any(), xp.sum(xp.where(follows, self.gap, 0)), 1)
@@ -45,14 +45,14 @@ class Rows(NamedTuple):
 class Readings(NamedTuple):
     """Some concrete values of `y`, as the user shaped them, to be checked."""
 
-    y: np.ndarray
-    present: np.ndarray  # like `y`
-    x: np.ndarray  # likewise
+    y: Numeric
+    present: Numeric  # like `y`
+    x: Numeric  # likewise
     sigma: np.ndarray | None  # likewise, if it was given
     sets: tuple[str, ...]  # what each axis before that of the rows counts
     first: int = 0  # the number of the first entry along the first axis
 
-    def refuse(self, faults: np.ndarray, values: np.ndarray, rule: str) -> None:
+    def refuse(self, faults: Numeric, values: Numeric, rule: str) -> None:
         """Raise ValueError at the first of the `faults`, with its entry in `values`."""
         if faults.any():
             place = np.argwhere(faults)[0]
@@ -79,23 +79,21 @@ class Noise:
         """A warning about data that seem not to have it."""
         return None
 
-    def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def scaled(self, rows: Rows, values: Numeric, own: Numeric) -> tuple[Numeric, Numeric]:
         """The residuals (R,) in units of their noise, and their fall for a rise in `values`."""
         return namespace(rows, values).where(
             rows.measured, rows.weight * (rows.y - values), 0
         ), rows.weight
 
-    def whitened(self, rows: Rows, columns: AnyArray, own: AnyArray) -> AnyArray:
+    def whitened(self, rows: Rows, columns: Numeric, own: Numeric) -> Numeric:
         """`columns` (R, k) of scaled residuals or their slopes, with any correlation taken out."""
         return columns
 
-    def deviances(
-        self, rows: Rows, values: AnyArray, residuals: AnyArray, own: AnyArray
-    ) -> AnyArray:
+    def deviances(self, rows: Rows, values: Numeric, residuals: Numeric, own: Numeric) -> Numeric:
         """(R,): each row's share of the cost, given the whitened `residuals`."""
         return residuals**2
 
-    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
+    def surprise(self, rows: Rows, values: Numeric, own: Numeric) -> Numeric:
         """−2 log likelihood (m,), for m values of its `own` number."""
         xp, count = namespace(rows, values, own), rows.measured.sum()
         scaled, slopes = self.scaled(rows, values, own)
@@ -106,11 +104,11 @@ class Noise:
         units = xp.log(xp.where(rows.measured, self._density_scale(rows), 1))
         return squares + count * math.log(2 * math.pi) - 2 * xp.sum(units)
 
-    def _density_scale(self, rows: Rows) -> AnyArray:
+    def _density_scale(self, rows: Rows) -> Numeric:
         return rows.weight
 
     def draw(
-        self, rng: Generator, rows: Rows, values: np.ndarray, own: np.ndarray, levels: np.ndarray
+        self, rng: Generator, rows: Rows, values: Numeric, own: np.ndarray, levels: np.ndarray
     ) -> np.ndarray:
         """(m, R): new data about the `values`, for m `levels` of the noise."""
         deviations = levels[:, None] / np.where(rows.measured, rows.weight, np.inf)
@@ -119,7 +117,7 @@ class Noise:
     def _unit_noise(self, rng: Generator, rows: Rows, own: np.ndarray, count: int) -> np.ndarray:
         return rng.normal(size=(count, len(rows.y)))
 
-    def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
+    def own_range(self, rows: Rows) -> tuple[Numeric, Numeric]:
         """Of the logarithm of its own number, from the end at which that has no effect."""
         raise NotImplementedError
 
@@ -133,16 +131,16 @@ class Lognormal(Noise):
         rule = 'Under noise="lognormal", `y` must be positive, or NaN for a gap'
         data.refuse(data.present & (data.y <= 0), data.y, rule)
 
-    def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def scaled(self, rows: Rows, values: Numeric, own: Numeric) -> tuple[Numeric, Numeric]:
         xp = namespace(rows, values)
         y, values = (xp.where(rows.measured, part, 1) for part in (rows.y, values))
         return rows.weight * (xp.log(y) - xp.log(values)), rows.weight / values
 
-    def _density_scale(self, rows: Rows) -> AnyArray:
+    def _density_scale(self, rows: Rows) -> Numeric:
         return rows.weight / namespace(rows).where(rows.measured, rows.y, 1)
 
     def draw(
-        self, rng: Generator, rows: Rows, values: np.ndarray, own: np.ndarray, levels: np.ndarray
+        self, rng: Generator, rows: Rows, values: Numeric, own: np.ndarray, levels: np.ndarray
     ) -> np.ndarray:
         return values * np.exp(super().draw(rng, rows, np.zeros(len(values)), own, levels))
 
@@ -161,19 +159,19 @@ class Correlated(Noise):
         if is_repeat.any():
             data.refuse(np.take_along_axis(is_repeat, np.argsort(order, axis), axis), places, rule)
 
-    def _shares(self, rows: Rows, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _shares(self, rows: Rows, own: Numeric) -> tuple[Numeric, Numeric]:
         """(R, m): the correlation with the previous row, and the variance that is then left."""
         xp, follows = namespace(rows, own), (rows.gap < np.inf)[:, None]
         lengths = xp.where(follows, rows.gap[:, None], 1) * xp.exp(-own)[None]
         return xp.where(follows, xp.exp(-lengths), 0), xp.where(follows, -xp.expm1(-2 * lengths), 1)
 
-    def whitened(self, rows: Rows, columns: AnyArray, own: AnyArray) -> AnyArray:
+    def whitened(self, rows: Rows, columns: Numeric, own: Numeric) -> Numeric:
         correlation, left = self._shares(rows, own)
         return (
             columns - correlation * namespace(rows, columns).asarray(columns)[rows.previous]
         ) / namespace(left).sqrt(left)
 
-    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
+    def surprise(self, rows: Rows, values: Numeric, own: Numeric) -> Numeric:
         return super().surprise(rows, values, own) + self.log_determinant(rows, own)
 
     def _unit_noise(self, rng: Generator, rows: Rows, own: np.ndarray, count: int) -> np.ndarray:
@@ -185,17 +183,17 @@ class Correlated(Noise):
             correlation, previous = correlation * correlation[previous], previous[previous]
         return noise
 
-    def log_determinant(self, rows: Rows, own: AnyArray) -> AnyArray:
+    def log_determinant(self, rows: Rows, own: Numeric) -> Numeric:
         """(m,): that of the matrix of correlations, for m lengths."""
         return namespace(rows, own).log(self._shares(rows, own)[1]).sum(axis=0)
 
-    def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
+    def own_range(self, rows: Rows) -> tuple[Numeric, Numeric]:
         xp = namespace(rows)
         least = xp.minimum(xp.min(rows.gap), rows.span)
         return xp.log(least / _UNCORRELATED), xp.log(_LONGEST * rows.span)
 
 
-def _stirling_remainder(count: AnyArray) -> AnyArray:
+def _stirling_remainder(count: Numeric) -> Numeric:
     """log n! − n log n + n, whose terms would cancel for a large count n."""
     xp, is_large = namespace(count), count > _LARGE_COUNT
     large, small = xp.where(is_large, count, _LARGE_COUNT), xp.where(is_large, 1, count)
@@ -204,9 +202,9 @@ def _stirling_remainder(count: AnyArray) -> AnyArray:
     return xp.where(is_large, xp.log(2 * math.pi * large) / 2 + series, direct + small)
 
 
-def _times_log(count: AnyArray, ratio: AnyArray, excess: AnyArray) -> AnyArray:
+def _times_log(count: Numeric, ratio: Numeric, excess: Numeric) -> Numeric:
     """count · log ratio, or 0 for no count. `excess` is ratio − 1, with all of its digits."""
-    xp, is_near = namespace(count, ratio), abs(excess) < 0.5
+    xp, is_near = namespace(count, ratio), modulus(excess) < 0.5
     ratio = xp.where(count == 0, 1, ratio)
     # With what rounding took from the ratio, in place of a second logarithm, which is slow.
     return count * (xp.log(ratio) + xp.where(is_near, (excess - (ratio - 1)) / ratio, 0))
@@ -229,7 +227,7 @@ class Poisson(Noise):
         y = data.y
         if y.dtype.kind != "f":
             return None
-        fractions = y[data.present & (abs(y - np.round(y)) > _WHOLE * y)]
+        fractions = y[data.present & (modulus(y - np.round(y)) > _WHOLE * y)]
         if not fractions.size:
             return None
         return (
@@ -238,7 +236,7 @@ class Poisson(Noise):
             "rate, give its counts, and multiply by the exposure in `observe`."
         )
 
-    def means(self, rows: Rows, values: AnyArray) -> AnyArray:
+    def means(self, rows: Rows, values: Numeric) -> Numeric:
         """The predictions, kept above 0. One that rules out its count is NaN."""
         xp = namespace(rows, values)
         least = epsilon() ** _TINY_MEAN * xp.maximum(xp.max(rows.y), 1)
@@ -246,7 +244,7 @@ class Poisson(Noise):
         is_allowed = (values > xp.where(rows.y > 0, 0, -least)) & (rows.y >= 0)
         return xp.where(rows.measured, xp.where(is_allowed, means, np.nan), 1)
 
-    def variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+    def variances(self, means: Numeric, own: Numeric) -> Numeric:
         """Those of counts with these `means`."""
         return means
 
@@ -260,29 +258,27 @@ class Poisson(Noise):
         return means
 
     def draw(
-        self, rng: Generator, rows: Rows, values: np.ndarray, own: np.ndarray, levels: np.ndarray
+        self, rng: Generator, rows: Rows, values: Numeric, own: np.ndarray, levels: np.ndarray
     ) -> np.ndarray:
         means = np.broadcast_to(np.maximum(values, 0), (len(levels), len(values)))
         return rng.poisson(self._rates(rng, means, own))
 
-    def scaled(self, rows: Rows, values: AnyArray, own: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def scaled(self, rows: Rows, values: Numeric, own: Numeric) -> tuple[Numeric, Numeric]:
         means = self.means(rows, values)
         slopes = rows.weight / namespace(means, own).sqrt(self.variances(means, own))
         return slopes * (rows.y - means), slopes
 
-    def deviances(
-        self, rows: Rows, values: AnyArray, residuals: AnyArray, own: AnyArray
-    ) -> AnyArray:
+    def deviances(self, rows: Rows, values: Numeric, residuals: Numeric, own: Numeric) -> Numeric:
         return rows.weight * self._deviance(rows.y, self.means(rows, values), own)
 
-    def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
+    def _deviance(self, y: Numeric, means: Numeric, own: Numeric) -> Numeric:
         return 2 * (_times_log(y, y / means, (y - means) / means) - (y - means))
 
-    def _least_surprise(self, y: AnyArray, own: AnyArray) -> AnyArray:
+    def _least_surprise(self, y: Numeric, own: Numeric) -> Numeric:
         """That of counts which equal their means."""
         return 2 * _stirling_remainder(y)
 
-    def surprise(self, rows: Rows, values: AnyArray, own: AnyArray) -> AnyArray:
+    def surprise(self, rows: Rows, values: Numeric, own: Numeric) -> Numeric:
         y, means = rows.y[:, None], self.means(rows, values)[:, None]
         terms = self._deviance(y, means, own[None]) + self._least_surprise(y, own[None])
         return namespace(rows, values, own).sum(rows.weight[:, None] * terms, axis=0)
@@ -293,7 +289,7 @@ class NegativeBinomial(Poisson):
 
     name, own_number = "negative_binomial", "dispersion"
 
-    def variances(self, means: AnyArray, own: AnyArray) -> AnyArray:
+    def variances(self, means: Numeric, own: Numeric) -> Numeric:
         return means + means**2 * namespace(own).exp(-own)
 
     def chance_of_at_most(
@@ -304,19 +300,19 @@ class NegativeBinomial(Poisson):
     def _rates(self, rng: Generator, means: np.ndarray, own: np.ndarray) -> np.ndarray:
         return means * rng.gamma(np.exp(own), np.exp(-own), means.shape)
 
-    def _deviance(self, y: AnyArray, means: AnyArray, own: AnyArray) -> AnyArray:
+    def _deviance(self, y: Numeric, means: Numeric, own: Numeric) -> Numeric:
         size = namespace(own).exp(own)
         growth, excess = (y + size) / (means + size), (y - means) / (means + size)
         of_count = _times_log(y, y / means / growth, excess / growth * size / means)
         return 2 * (of_count - _times_log(size, growth, excess))
 
-    def _least_surprise(self, y: AnyArray, own: AnyArray) -> AnyArray:
+    def _least_surprise(self, y: Numeric, own: Numeric) -> Numeric:
         xp = namespace(y, own)
         size = xp.exp(own)
         gain = _stirling_remainder(y + size) - _stirling_remainder(size) - xp.log1p(y / size)
         return 2 * (_stirling_remainder(y) - gain)
 
-    def own_range(self, rows: Rows) -> tuple[AnyArray, AnyArray]:
+    def own_range(self, rows: Rows) -> tuple[Numeric, Numeric]:
         xp = namespace(rows)
         largest = xp.maximum(xp.max(rows.y), 1)
         return xp.log(_AS_POISSON * largest), to_working(math.log(_LEAST_DISPERSION))
@@ -325,7 +321,7 @@ class NegativeBinomial(Poisson):
 _KINDS = {kind.name: kind for kind in (Noise, Lognormal, Poisson, NegativeBinomial, Correlated)}
 
 
-def as_noise(name: Any, knows_level: bool) -> Noise:
+def as_noise(name: object, knows_level: bool) -> Noise:
     """The kind of that name."""
     if not isinstance(name, str) or name not in _KINDS:
         raise ValueError(f"`noise` must be one of {', '.join(map(repr, _KINDS))}, not {name!r}.")

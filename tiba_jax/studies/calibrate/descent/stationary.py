@@ -53,7 +53,7 @@ def _conditions(task: tuple, held: Array, params: Array, tuning: Array) -> tuple
 
 
 @in_full_precision
-def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     task, held, _ = primals
     point, tuning = found = _stationary(*primals)
     conditions, given = jax.jit(_conditions), moving(tangents[0])

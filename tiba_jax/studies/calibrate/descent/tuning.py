@@ -1,8 +1,9 @@
 """Choosing the tuning of a fit: the noise's own number, and each function's smoothing."""
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from ....numerics.arrays import AnyArray, epsilon, frozen, namespace, to_working
+from ....numerics.arrays import Numeric, epsilon, frozen, namespace, to_working
 from ....numerics.loops import map_rows
 from .jacobians import FullWhitening, Whitening
 from .likelihood import Likelihood, Point
@@ -15,7 +16,7 @@ _SETTLED_SURPRISE = 1e-5  # likewise for the noise: its number is then within 0.
 _RULED_OUT = 3.84  # the rise in the surprise at the end of a 95% interval
 
 
-def _smoothing_shift(likelihood: Likelihood, tuning: AnyArray, own: AnyArray) -> AnyArray:
+def _smoothing_shift(likelihood: Likelihood, tuning: Numeric, own: Numeric) -> Numeric:
     """(1,): what keeps each function's prior as it is, when the noise's number moves to `own`.
 
     A smoothing is relative to the variance, whose estimate a longer correlation raises.
@@ -28,8 +29,8 @@ def _smoothing_shift(likelihood: Likelihood, tuning: AnyArray, own: AnyArray) ->
 
 
 def restricted_surprise(
-    likelihood: Likelihood, point: Point, tuning: AnyArray, lengths: AnyArray
-) -> AnyArray:
+    likelihood: Likelihood, point: Point, tuning: Numeric, lengths: Numeric
+) -> Numeric:
     """(m,): −2 log likelihood of m logarithms of a correlation's length, up to a constant.
 
     The parameters are integrated out (REML), since a flexible model takes up the slow part of the
@@ -40,7 +41,7 @@ def restricted_surprise(
     count, curved = rows.measured.sum(), np.count_nonzero(likelihood.roughness())
     freedom = xp.maximum(count + len(point.penalty) + curved - len(point.params), 1)
 
-    def at(length: AnyArray) -> AnyArray:
+    def at(length: Numeric) -> Numeric:
         of_correlations = noise.log_determinant(rows, length)
         shift = _smoothing_shift(likelihood, tuning, length)
         weighted = likelihood.weigh(point, xp.concatenate([length, tuning[1:] + shift]))
@@ -52,14 +53,14 @@ def restricted_surprise(
     return map_rows(at, lengths[:, None], likelihood, point, tuning)
 
 
-def _surprise(likelihood: Likelihood, point: Point, tuning: AnyArray, tried: AnyArray) -> AnyArray:
+def _surprise(likelihood: Likelihood, point: Point, tuning: Numeric, tried: Numeric) -> Numeric:
     """(m,): what the noise's own number is to minimise, for m values of it."""
     if isinstance(likelihood.noise, Correlated) and likelihood.layout.functions:
         return restricted_surprise(likelihood, point, tuning, tried)
     return likelihood.noise.surprise(likelihood.rows, point.values, tried)
 
 
-def newton_step(likelihood: Likelihood, point: Point, tuning: AnyArray, own: AnyArray) -> AnyArray:
+def newton_step(likelihood: Likelihood, point: Point, tuning: Numeric, own: Numeric) -> Numeric:
     """The noise's number (1,), nearer to the most likely one than `own`."""
     xp, width = namespace(likelihood, point, tuning, own), epsilon() ** (1 / 6)
     ends = likelihood.noise.own_range(likelihood.rows)
@@ -69,7 +70,7 @@ def newton_step(likelihood: Likelihood, point: Point, tuning: AnyArray, own: Any
     return xp.clip(own + move, xp.minimum(*ends), xp.maximum(*ends))
 
 
-def _most_likely(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyArray:
+def _most_likely(likelihood: Likelihood, point: Point, tuning: Numeric) -> Numeric:
     """The noise's best number (1,), or the present one if that is all but as good."""
     xp, own = namespace(likelihood, point, tuning), likelihood.own(tuning)
     first, last = likelihood.noise.own_range(likelihood.rows)
@@ -83,9 +84,7 @@ def _most_likely(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyA
     return xp.where(gain > _SETTLED_SURPRISE + rounding, best, own)
 
 
-def retuned(
-    likelihood: Likelihood, point: Point, tuning: AnyArray, whitening: Whitening
-) -> AnyArray:
+def retuned(likelihood: Likelihood, point: Point, tuning: Numeric, whitening: Whitening) -> Numeric:
     """A better tuning for `point`, at which the Jacobian has that `whitening`."""
     xp, own, smoothing = namespace(likelihood, point, tuning), likelihood.own(tuning), tuning[1:]
     if likelihood.noise.own_number:
@@ -102,7 +101,7 @@ def retuned(
     return xp.concatenate([own, smoothing])
 
 
-def is_record_too_short(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyArray:
+def is_record_too_short(likelihood: Likelihood, point: Point, tuning: Numeric) -> ArrayLike:
     """Whether the data allow a correlation that is as long as all of them."""
     if not isinstance(likelihood.noise, Correlated):
         return np.False_

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ....numerics.arrays import rounding_level, to_working
+from ....numerics.arrays import Numeric, rounding_level, to_working
 from ....numerics.conversion import as_numbers
 from ..descent.noise import Noise, Poisson
 from ..prediction import Details
@@ -147,7 +147,7 @@ def given_sigma(details: Details, sigma: Any, like: BySet) -> BySet:
 
 @np.errstate(all="ignore")
 def scaled_residuals(
-    scatter: Scatter, y: np.ndarray, residuals: np.ndarray, sigma: np.ndarray
+    scatter: Scatter, y: Numeric, residuals: np.ndarray, sigma: np.ndarray
 ) -> np.ndarray:
     """Like `y`: the residuals of one fit in units of their noise."""
     if isinstance(scatter.kind, Poisson):

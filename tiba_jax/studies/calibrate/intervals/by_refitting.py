@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
+from ....numerics.arrays import Numeric
 from ....numerics.conversion import as_count
 from ....solve.progress import Progress
 from ....solve.reporting import AccuracyWarning
@@ -51,7 +52,7 @@ class Refitting:
     fitter: Fitter
     refits: Refits
     measured: list[Measurements]
-    residuals: list[np.ndarray]
+    residuals: list[Numeric]
     bounds: Box  # as the user gave them
 
     @property

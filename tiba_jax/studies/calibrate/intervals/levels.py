@@ -1,7 +1,7 @@
 """From a level of confidence to a number of standard errors, and from a rise in the cost to one."""
 
 import numbers
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -39,7 +39,7 @@ def quantile(details: Details, level: float) -> np.ndarray:
 def height(rise: float, evidence: Evidence, knows_level: bool) -> float:
     """What a `rise` in −2 log likelihood is in standard errors, were the model linear."""
     if not knows_level:
-        rise = evidence.freedom * np.expm1(rise / evidence.count)
+        rise = cast(float, evidence.freedom * np.expm1(rise / evidence.count))
     return float(np.sign(rise) * np.sqrt(abs(rise)))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ....numerics.arrays import record, to_working
+from ....numerics.arrays import PyTree, record, to_working
 from ....problems.functions.unknown import UnknownError
 from ..model.parameters import Layout, Leaf, is_unknown
 from ..prediction import Details, fitted_errors, fitted_vector
@@ -40,7 +40,7 @@ def linear_ends(details: Details, level: float) -> np.ndarray:
 
 
 def like_params(
-    details: Details, params: Any, stderr: Any, ends: np.ndarray, level: float
+    details: Details, params: PyTree, stderr: Any, ends: np.ndarray, level: float
 ) -> tuple[Any, Any]:
     """(low, high) from `ends` (2, ..., P). What is held stays, and a function gets its band."""
     layout, multiple = details.layout, to_working(quantile(details, level))

@@ -40,7 +40,7 @@ class Profile(NamedTuple):
     def value(self, bounds: Box) -> float:
         """That of the parameter at the end. What the model cannot rule out is allowed."""
         if self.end.reason in (Reason.BOUND, Reason.FAILURE):
-            return bounds[self.side.sign > 0][self.side.entry]
+            return float(bounds[self.side.sign > 0][self.side.entry])
         return 0.0 if self.end.reason is Reason.ZERO else self.side.value_at(self.end.distance)
 
     def extent(self) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics.arrays import to_working
+from ....numerics.arrays import Numeric, to_working
 from ....solve.progress import Progress
 from ..fitter import Fitter
 from ..many.tasks import OwnSearch, Task
@@ -67,7 +67,7 @@ class Resampler:
     fitter: Fitter
     refits: Refits
     measured: list[Measurements]
-    residuals: list[np.ndarray]  # of each experiment
+    residuals: list[Numeric]  # of each experiment
     bounds: Box
     count: int  # of resamples for each data set
     rng: np.random.Generator

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ....numerics.arrays import to_working
+from ....numerics.arrays import Numeric, modulus, to_working
 from ..many.tasks import OwnSearch
 from ..prediction import Details, Evidence, fitted_errors, fitted_vector
 from ..verdict.flags import FitStatus
@@ -16,7 +16,7 @@ from .refits import Refitted
 _KEPT_SHARE = 0.25  # of a parameter's value in a start, so that none changes its sign by a guess
 _NEAR = 6  # in height: a fit that is higher may lie in another valley, and gives no start
 
-Box = tuple[np.ndarray, np.ndarray]
+Box = tuple[Numeric, Numeric]
 
 
 class Optimum(NamedTuple):
@@ -24,10 +24,10 @@ class Optimum(NamedTuple):
 
     params: np.ndarray  # (P,)
     stderr: np.ndarray
-    covariance: np.ndarray | None  # (P, P), unless the fit is a joint one
+    covariance: Numeric | None  # (P, P), unless the fit is a joint one
     evidence: Evidence
-    status: np.ndarray
-    symptoms: np.ndarray
+    status: Numeric
+    symptoms: Numeric
 
     @staticmethod
     def of(details: Details, status: jax.Array) -> "Optimum":
@@ -72,12 +72,12 @@ class Side:
         """That of the parameter."""
         return float(self.optimum.params[self.entry]) + self.sign * distance
 
-    def ray(self, threshold: float, start: float) -> Ray:
+    def ray(self, threshold: float, start: Numeric | float) -> Ray:
         """`start` is where the user's search began, which shows the parameter's likely size."""
         value, guess = self.value_at(0), threshold * float(self.optimum.stderr[self.entry])
         may_have_run_off = bool(self.optimum.status & FitStatus.NOT_IDENTIFIABLE.value)
         if may_have_run_off or not guess > 0:
-            guess = min(guess or np.inf, max(abs(value), abs(start)) or 1.0)
+            guess = min(guess or np.inf, max(abs(value), modulus(start)) or 1.0)
         zero = abs(value) if self.sign * value < 0 else np.inf
         bound = self.sign * (float(self.box[self.sign > 0][self.entry]) - value)
         return Ray(guess, zero, bound, may_have_run_off)

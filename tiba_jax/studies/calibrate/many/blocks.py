@@ -2,17 +2,17 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from ....cpu.blocks import blocks_of_fits
 from ....cpu.compiler import compiler_options, on_one_thread
 from ....cpu.switch import is_tuned, on_each_core
 from ....cpu.threads import threads_for
-from ....numerics.arrays import AnyArray, to_working
+from ....numerics.arrays import Numeric, to_working
 from ....numerics.transforms.derivatives import leaves_at, with_leaves
 from ....numerics.transforms.primitives import shape_of
 from ....solve.progress import Progress
@@ -27,7 +27,7 @@ from .tasks import Task
 _MANY_FITS = 1024  # from which an optimised program repays its compilation, and fills a GPU
 
 # A fitter, a task without what differs between its data sets, and `may_leave`.
-Shared = tuple[Fitter, Task, AnyArray]
+Shared = tuple[Fitter, Task, Numeric | np.bool_]
 
 
 class _ChosenRows:
@@ -51,7 +51,7 @@ class BlockProgram:
     """The fits of a block. What is the same for all of them is worked out once, beside it."""
 
     def __init__(
-        self, shared: Shared, rows: list, devices: Sequence[Any], most: int, is_large: bool
+        self, shared: Shared, rows: list, devices: Sequence[jax.Device], most: int, is_large: bool
     ) -> None:
         fit, objective = jax.jit(lambda *given: _fit_member(*given)), shared[0].objective
         is_on_a_core = is_tuned(devices[0].platform)
@@ -77,13 +77,13 @@ class BlockProgram:
         self._rows = [np.zeros(row.shape, row.dtype) for row in rows]
 
     @functools.cached_property
-    def _constants_of(self) -> Any:
+    def _constants_of(self) -> Callable:
         return self._constants.lower().compile()
 
     def run(
         self,
         shared: Shared,
-        rows: list[np.ndarray],
+        rows: list,
         members: np.ndarray,
         results: Results,
         progress: Progress,
@@ -104,7 +104,12 @@ class BlockProgram:
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _compiled(
-    inputs: tuple, structure: Any, devices: tuple, most: int, is_large: bool, _jax_settings: str
+    inputs: tuple,
+    structure: PyTreeDef,
+    devices: tuple,
+    most: int,
+    is_large: bool,
+    _jax_settings: str,
 ) -> BlockProgram:
     """`structure` holds the operations of the model, whose numbers are among the `inputs`."""
     shared, rows = structure.unflatten(inputs)

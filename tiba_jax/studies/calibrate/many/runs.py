@@ -8,7 +8,7 @@ import numpy as np
 from ....cpu.compiler import Workload, on_one_thread
 from ....cpu.switch import is_tuned, platform_of
 from ....cpu.threads import blas_threads_for
-from ....numerics.arrays import AnyArray, is_traced, is_under_jit
+from ....numerics.arrays import Numeric, is_traced, is_under_jit
 from ....solve.progress import Progress
 from ....tracing.programs import for_many_calls, run_compiled
 from ..fitter import Fitter
@@ -19,7 +19,7 @@ from .shortcuts import cut_short, may_cut_short, tolerances
 from .tasks import Task
 
 
-def _fit_rows(fixed: tuple[Fitter, Task], rows: list[AnyArray]) -> Fitted:
+def _fit_rows(fixed: tuple[Fitter, Task], rows: list[Numeric]) -> Fitted:
     fitter, rest = fixed
     task = rest.with_rows(rows)
     return task.for_one(fitter).at_once(task.measured)
@@ -43,7 +43,7 @@ class _WholeProgram:
 class Runs:
     """Those of one `fitter`. `near` (m, P) are parameters of the kind that it is likely to find."""
 
-    def __init__(self, fitter: Fitter, near: AnyArray) -> None:
+    def __init__(self, fitter: Fitter, near: Numeric) -> None:
         self.fitter, self.near = fitter, near
         self._finer_tolerances = tolerances()[1:]
         self._programs: dict[bool, _WholeProgram] = {}  # by whether a task has its own search

@@ -8,7 +8,7 @@ import numpy as np
 from ....cpu.compiler import Workload, compiler_options
 from ....cpu.switch import platform_of
 from ....methods.base import System
-from ....numerics.arrays import epsilon, to_working
+from ....numerics.arrays import Numeric, epsilon, to_working
 from ....tracing.programs import run_compiled
 from ....tracing.traces import Traced
 from ..descent.noise import Noise
@@ -33,7 +33,7 @@ def _systems(model: Traced, samples: list) -> list[System]:
     return jax.vmap(lambda own: [one.system for one in model(own, np.int32(0)).problems])(samples)
 
 
-def _samples(near: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _samples(near: Numeric, box: tuple[Numeric, Numeric]) -> np.ndarray:
     """(SAMPLES, P), of which the first half are among `near`."""
     chosen = near[np.resize(np.linspace(0, len(near) - 1, SAMPLES // 2).astype(int), SAMPLES)]
     moves = np.random.default_rng(0).uniform(-_SCATTER, _SCATTER, chosen.shape)
@@ -49,7 +49,7 @@ def may_cut_short(fitter: Fitter) -> bool:
 
 
 @np.errstate(all="ignore")
-def cut_short(fitter: Fitter, near: np.ndarray, tol: float) -> Fitter | None:
+def cut_short(fitter: Fitter, near: Numeric, tol: float) -> Fitter | None:
     """With a shortcut for every experiment, that suits the parameters `near` (m, P); or None."""
     objective, near = fitter.objective, near[np.isfinite(near).all(axis=1)]
     if not len(near):

@@ -1,11 +1,12 @@
 """What is to be fitted: measurements, and perhaps a start and a box for each data set."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ....numerics.arrays import AnyArray
+from ....numerics.arrays import Numeric
 from ..fitter import Fitter
 from ..model.measurements import Measurements
 
@@ -13,9 +14,9 @@ from ..model.measurements import Measurements
 class OwnSearch(NamedTuple):
     """In place of a fitter's. Each array is (P,), after any axis of data sets."""
 
-    start: AnyArray
-    lower: AnyArray
-    upper: AnyArray  # where it equals `lower`, the parameter is held
+    start: Numeric
+    lower: Numeric
+    upper: Numeric  # where it equals `lower`, the parameter is held
 
 
 class Task(NamedTuple):
@@ -42,16 +43,17 @@ class Task(NamedTuple):
         start, lower, upper = self.search
         return replace(fitter, starts=start[None], box=(lower, upper))
 
-    def apart(self, shares_sigma: bool = True) -> tuple[list[np.ndarray], "Task"]:
+    def apart(self, shares_sigma: bool = True) -> tuple[list[Numeric], "Task"]:
         """The arrays that have a row for each data set, and the rest."""
+        left_out = cast(Numeric, None)
         rows, rest = [], []
         for one in self.measured:
             is_shared = shares_sigma and one.sigma.ndim == one.axes
             rows += [one.y] if is_shared else [one.y, one.sigma]
-            rest.append(replace(one, y=None, sigma=one.sigma if is_shared else None))
+            rest.append(replace(one, y=left_out, sigma=one.sigma if is_shared else left_out))
         return rows + list(self.search or ()), Task(rest)
 
-    def with_rows(self, rows: list[AnyArray]) -> "Task":
+    def with_rows(self, rows: Sequence[Numeric]) -> "Task":
         """The inverse of `apart`, also for the rows of one data set."""
         left = iter(rows)
         measured = [

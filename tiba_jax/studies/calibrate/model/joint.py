@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import record
+from ....numerics.arrays import Numeric, record
 from ....numerics.loops import map_in_equal_blocks
 from ..descent.likelihood import Point
 from .objective import Objective
@@ -34,7 +34,7 @@ class JointObjective(Objective):
         own = [index for index, leaf in enumerate(fitted) if leaf.is_for_each]
         return self.penalty is None or not any(map(self.penalty.reads, own))
 
-    def _in_full(self, jacobians: Array) -> Array:
+    def _in_full(self, jacobians: Numeric) -> Array:
         """(K, m, P), from each set's (K, m, p)."""
         sets, rows, _ = jacobians.shape
         full = jnp.zeros((sets, self.layout.count, rows), jacobians.dtype)

@@ -1,14 +1,13 @@
 """An `observe` as it was during its fit, though what it closes over may have changed since."""
 
 import hashlib
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 
-from ....numerics.arrays import AnyArray, concrete, is_traced
+from ....numerics.arrays import Numeric, PyTree, UserCallable, concrete, is_traced
 from ....solve.solution import Solution
 from ....tracing.traces import Traced, trace
 from ...observables import call_observe
@@ -21,7 +20,7 @@ _HAS_CHANGED = (
 )
 
 
-def _are_equal(first: AnyArray, second: AnyArray) -> bool:
+def _are_equal(first: Numeric, second: Numeric) -> bool:
     """True also if either is traced, and so cannot be compared."""
     return is_traced((first, second)) or np.array_equal(first, second, equal_nan=True)
 
@@ -35,11 +34,11 @@ class KeptObserve:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        constants: dict[int, AnyArray],
+        function: UserCallable,
+        constants: dict[int, Numeric],
         solution: Solution,
-        x: AnyArray | jax.ShapeDtypeStruct,
-        params: Any,
+        x: Numeric | jax.ShapeDtypeStruct,
+        params: PyTree,
     ) -> None:
         self._function, self._constants, self._x = function, constants, x
         traced = self._trace(solution, self._x, params)
@@ -55,16 +54,18 @@ class KeptObserve:
         return hash(self._key)
 
     @np.errstate(all="ignore")  # of the user's NumPy code, at a point that repeats
-    def _trace(self, solution: Solution, x: Any, params: Any) -> Traced:
+    def _trace(
+        self, solution: Solution, x: Numeric | jax.ShapeDtypeStruct, params: PyTree
+    ) -> Traced:
         is_unknown = isinstance(x, jax.ShapeDtypeStruct)
 
-        def observed(solution: Solution, params: Any, *traced_x: AnyArray) -> AnyArray:
-            points = traced_x[0] if is_unknown else x
+        def observed(solution: Solution, params: PyTree, *traced_x: Numeric) -> Numeric:
+            points = traced_x[0] if is_unknown else cast(Numeric, x)
             return call_observe(self._function, solution, points, filled(params, self._constants))
 
         return trace(observed, solution, params, *[x] * is_unknown)
 
-    def at(self, solution: Solution, x: AnyArray, params: Any) -> Traced:
+    def at(self, solution: Solution, x: Numeric, params: PyTree) -> Traced:
         """What it was, as a function of the solution and the parameters, at the points `x` (n,)."""
         now, wanted = self._trace(solution, self._x, params), self._trace(solution, x, params)
         if now.operations.names() != self._steps or len(now.numbers) != len(self._numbers):

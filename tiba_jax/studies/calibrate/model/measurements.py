@@ -10,8 +10,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from ....numerics.arrays import AnyArray, is_traced, namespace, record, static, to_working
+from ....numerics.arrays import (
+    NumbersLike,
+    Numeric,
+    PyTree,
+    is_traced,
+    namespace,
+    record,
+    static,
+    to_working,
+)
 from ....numerics.conversion import as_array, as_column, as_flat_column, warn_of_reordered_labels
 from ....solve.reporting import AccuracyWarning
 from ..descent.noise import Noise, Readings
@@ -31,8 +41,8 @@ class Measurements:
     sets: int = static()  # of a joint fit, or 0
     may_have_gaps: bool = static()  # without them, a batch shares the work on its weights
     places: Places
-    y: AnyArray  # with NaN for gaps
-    sigma: AnyArray  # with as many axes as one data set has, or as `y`
+    y: Numeric  # with NaN for gaps
+    sigma: Numeric  # with as many axes as one data set has, or as `y`
 
     @property
     def axes(self) -> int:
@@ -49,20 +59,20 @@ class Measurements:
         """That of `y`, in the working precision."""
         return to_working(1j if np.iscomplexobj(self.y) else 1).dtype
 
-    def take(self, members: int | slice | AnyArray) -> "Measurements":
+    def take(self, members: int | np.integer | slice | Numeric) -> "Measurements":
         """Some of a batch, in the working precision."""
 
-        def taken(array: AnyArray) -> AnyArray:
+        def taken(array: Numeric) -> Numeric:
             is_shared = array.ndim == self.axes
             return array if is_shared else namespace(array, members).asarray(array)[members]
 
         return replace(self, y=to_working(taken(self.y)), sigma=to_working(taken(self.sigma)))
 
-    def _like_y(self, for_each_row: AnyArray) -> AnyArray:
+    def _like_y(self, for_each_row: Numeric) -> Numeric:
         widened = for_each_row.reshape(for_each_row.shape + (1,) * len(self.shape))
         return namespace(widened).broadcast_to(widened, self.y.shape)
 
-    def present(self) -> AnyArray:
+    def present(self) -> Numeric:
         """Like `y`: which values count."""
         placed = self._like_y(self.places.placed)
         return placed & ~namespace(self.y).isnan(self.y) if self.may_have_gaps else placed
@@ -76,14 +86,14 @@ class Measurements:
         y = xp.where(present, self.y, 0)
         return Experiment(self.places, as_columns(y, axes), as_columns(weight, axes))
 
-    def from_columns(self, columns: AnyArray) -> AnyArray:
+    def from_columns(self, columns: Numeric) -> Numeric:
         """Values like `y`, from their columns."""
         if np.iscomplexobj(self.y):
             real, imaginary = namespace(columns).split(columns, 2, axis=-1)
             columns = real + 1j * imaginary
         return columns.reshape(self.y.shape)
 
-    def common_sigma(self) -> AnyArray:
+    def common_sigma(self) -> Numeric:
         """Like one measurement of each set: the `sigma` of its rows, or NaN if they differ."""
         xp, axis = namespace(self.sigma), int(bool(self.sets))
         is_given = (self.sigma > 0) & (self.sigma < np.inf)
@@ -99,22 +109,22 @@ class Measurements:
         return Readings(self.y, self.present(), self._like_y(self.places.x), sigma, sets, first)
 
 
-def as_measurements(values: Any, name: str) -> AnyArray:
+def as_measurements(values: NumbersLike, name: str) -> Numeric:
     """A column in the working precision, with NaN for gaps."""
     return to_working(as_column(values, name, may_be_infinite=name == "sigma"))
 
 
-def is_by_set(values: Any) -> bool:
+def is_by_set(values: NumbersLike) -> bool:
     """Whether it is a list with an array for each set."""
     return isinstance(values, list | tuple) and any(np.ndim(entry) for entry in values)
 
 
-def padded(entries: list[AnyArray], axis: int, rows: int) -> AnyArray:
+def padded(entries: list[Numeric], axis: int, rows: int) -> Numeric:
     """`entries` stacked before their `axis` of rows, which NaN lengthens to so many."""
     xp = namespace(entries)
     margins = [(0, 0)] * entries[0].ndim
 
-    def lengthened(entry: AnyArray) -> AnyArray:
+    def lengthened(entry: Numeric) -> Numeric:
         margins[axis] = (0, rows - entry.shape[axis])
         return xp.pad(entry, margins, constant_values=np.nan) if margins[axis][1] else entry
 
@@ -152,7 +162,7 @@ def read_points(x: Any, is_joint: bool = False) -> Timetable:
     return Timetable(places_of(x), lengths if len(set(lengths or ())) > 1 else None)
 
 
-def _as_values(values: Any, name: str) -> AnyArray:
+def _as_values(values: NumbersLike, name: str) -> Numeric:
     """An array of numbers that is not copied, in whatever precision it has."""
     array = as_array(values, name, is_column=True)
     return array.astype(float) if array.dtype == object else array
@@ -172,10 +182,10 @@ class Reader:
         """That of `y` for one data set."""
         return (self.sets,) * bool(self.sets) + self.timetable.places.x.shape[-1:] + self.like.shape
 
-    def _stacked(self, entries: list | tuple, name: str) -> AnyArray:
+    def _stacked(self, entries: list | tuple, name: str) -> Numeric:
         """From an entry for each set: its values, or for `sigma` also one number."""
         rows = self.timetable.places.x.shape[-1]
-        arrays: list[AnyArray] = []
+        arrays: list[Numeric] = []
         for index, (entry, length) in enumerate(zip(entries, self.lengths())):
             array, own = as_measurements(entry, name), (length, *self.like.shape)
             if not self.like.shape and array.shape == (length, 1):
@@ -196,10 +206,10 @@ class Reader:
         """Of each set."""
         return self.timetable.lengths or [self.timetable.places.x.shape[-1]] * self.sets
 
-    def _is_listed(self, values: Any) -> bool:
+    def _is_listed(self, values: NumbersLike) -> bool:
         return bool(self.sets) and isinstance(values, list | tuple) and len(values) == self.sets
 
-    def _read_y(self, y: Any) -> AnyArray:
+    def _read_y(self, y: Any) -> Numeric:
         x, shape = self.timetable.places.x, self.shape
         if self.sets and self.timetable.lengths and is_by_set(y) and not self._is_listed(y):
             raise ValueError(f"`x` has {self.sets} sets, but `y` has {len(y)}.")
@@ -219,7 +229,7 @@ class Reader:
             )
         return y if y.ndim > len(shape) else to_working(y).copy()
 
-    def _read_sigma(self, sigma: Any, y: AnyArray) -> AnyArray:
+    def _read_sigma(self, sigma: Any, y: Numeric) -> Numeric:
         rows, like = self.timetable.places.x.shape[-1:], self.like.shape
         if self._is_listed(sigma) and (is_by_set(sigma) or (self.sets,) != rows):
             return self._stacked(sigma, "sigma")
@@ -231,7 +241,7 @@ class Reader:
             sigma = sigma.reshape(sigma.shape + (1,) * len(like))
         return sigma
 
-    def read(self, y: Any, sigma: Any) -> Measurements:
+    def read(self, y: NumbersLike, sigma: NumbersLike) -> Measurements:
         """`sigma` may be None, or that of other `Measurements` of this experiment."""
         y, has_sigma, axes = self._read_y(y), sigma is not None, len(self.shape)
         if isinstance(sigma, Measurements):
@@ -268,7 +278,7 @@ class Reader:
         return replace(found, may_have_gaps=has_gaps)
 
 
-def for_each(structure: Any, value: Any, name: str, shareable: bool) -> list[Any]:
+def for_each(structure: PyTreeDef, value: PyTree, name: str, shareable: bool) -> list:
     """The entry of `value` for each experiment, given in the structure of the model's result."""
     if jax.tree_util.treedef_is_leaf(structure):
         return [value]
@@ -315,7 +325,7 @@ def count_sets(counts: dict[str, int], timetables: list[Timetable], y: Any, axes
 
 
 def read_all(
-    readers: list[Reader], x: list[Any], y: list[Any], sigma: list[Any]
+    readers: list[Reader], x: list, y: list[NumbersLike], sigma: list
 ) -> list[Measurements]:
     """Those of every experiment, from an entry of each argument. `x` is only checked."""
     for entries in zip(x, y, sigma):

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from ....cpu.compiler import Workload, compiler_options
 from ....cpu.switch import platform_of
 from ....methods.base import Shortcut
-from ....numerics.arrays import AnyArray, record, static, take, to_working
+from ....numerics.arrays import CompilerOptions, Numeric, record, static, take, to_working
 from ....numerics.transforms.derivatives import leaves_at, moving_places, with_leaves
 from ....solve.discrete import Discrete
 from ....solve.solution import Solution, error_scale, portable
@@ -31,17 +32,15 @@ from .sharing import solve_together
 class Prepared:
     """What a model gives for one vector of parameters."""
 
-    structure: Any = static()  # of the model's result
+    structure: PyTreeDef = static()  # of the model's result
     problems: list[Discrete]
     observers: list[Observer | None]
 
 
-def _along(
-    function: Callable, layout: Layout, leaves: list, directions: np.ndarray
-) -> tuple[Any, Any, Any]:
+def _along(function: Callable, layout: Layout, leaves: list, directions: np.ndarray) -> tuple:
     """The results of function(leaves), their slopes along the `directions`, and its extras."""
 
-    def along(direction: Array) -> tuple[Any, Any, Any]:
+    def along(direction: Numeric) -> tuple:
         with jax.default_matmul_precision("highest"):
             return jax.jvp(function, [leaves], [list(layout.parts(direction))], has_aux=True)
 
@@ -61,8 +60,8 @@ class Objective:
     dtypes: tuple[np.dtype, ...] = static()  # of the measurements
     model: Traced  # from the leaves of one set's parameters and its number, to `Prepared`
     penalty: Traced | None  # from the leaves of the parameters to the extra residuals
-    points: list[AnyArray]  # (n,), or (K, n) where each set has its own
-    tols: list[AnyArray]
+    points: list[Numeric]  # (n,), or (K, n) where each set has its own
+    tols: list[Numeric]
     # For each experiment, one or None. With this list, solutions have one form in either case.
     shortcuts: list[Shortcut | None] | None = None
     projections: list[Projection] | None = None  # on the shortcuts' bases, for the search
@@ -72,7 +71,7 @@ class Objective:
         """Whether no experiment needs a solve for its values."""
         return self.shortcuts is not None and None not in self.shortcuts
 
-    def _solved(self, problems: list[Discrete], points: list[AnyArray], estimate: bool) -> list:
+    def _solved(self, problems: list[Discrete], points: list[Numeric], estimate: bool) -> list:
         """Each solution, with its values and its `error_scale`."""
         if self.shortcuts is None:
             return solve_together(problems, self.tols, points, self.derivatives)
@@ -84,7 +83,7 @@ class Objective:
             solved.append((portable(solution), solution(x), error_scale(solution, 0)))
         return solved
 
-    def _evaluate(self, leaves: list, number: AnyArray, estimate: bool) -> tuple[tuple, tuple]:
+    def _evaluate(self, leaves: list, number: ArrayLike, estimate: bool) -> tuple[tuple, tuple]:
         prepared, values, exposures = self.model(leaves, number), [], []
         points = [x if x.ndim == 1 else take(x, number) for x in self.points]
         solved = self._solved(prepared.problems, points, estimate)
@@ -101,7 +100,7 @@ class Objective:
         moved = leaves_at(solutions, moving_places(solutions))
         return (jnp.concatenate(values), moved), (jnp.concatenate(exposures), solutions)
 
-    def _of_one_set(self, leaves: list, number: AnyArray, estimate: bool = True) -> Point:
+    def _of_one_set(self, leaves: list, number: ArrayLike, estimate: bool = True) -> Point:
         """Without its parameters, and without a penalty."""
         layout = self.layout.of_one_set
         evaluate = partial(self._evaluate, number=number, estimate=estimate)
@@ -168,6 +167,6 @@ class Objective:
         """Those of its problems."""
         return [problem.system.workload() for problem in self.model.shapes.problems]
 
-    def compiler_options(self, is_batch: bool = False) -> dict[str, Any]:
+    def compiler_options(self, is_batch: bool = False) -> CompilerOptions:
         """Those that suit its problems."""
         return compiler_options(platform_of(self), *self.workloads(), is_batch=is_batch)

@@ -8,11 +8,11 @@ import math
 import jax
 import numpy as np
 
-from ....numerics.arrays import AnyArray, is_traced, namespace, record
+from ....numerics.arrays import Numeric, is_traced, namespace, record
 from ..descent.noise import Rows
 
 
-def as_columns(values: AnyArray, axes: int = 1) -> AnyArray:
+def as_columns(values: Numeric, axes: int = 1) -> Numeric:
     """`values` as real columns after so many `axes`: one for each component and complex part."""
     columns = values.reshape(*values.shape[:axes], math.prod(values.shape[axes:]))
     if not np.iscomplexobj(columns):
@@ -24,13 +24,13 @@ def as_columns(values: AnyArray, axes: int = 1) -> AnyArray:
 class Places:
     """The n points of an experiment."""
 
-    x: AnyArray  # with each NaN replaced by the point before it
-    placed: AnyArray  # which of them were given
-    order: AnyArray  # the rows by x
-    rank: AnyArray  # the place of each row in that order
+    x: Numeric  # with each NaN replaced by the point before it
+    placed: Numeric  # which of them were given
+    order: Numeric  # the rows by x
+    rank: Numeric  # the place of each row in that order
 
 
-def places_of(x: AnyArray) -> Places:
+def places_of(x: Numeric) -> Places:
     """From points (..., n), with NaN for those that are missing."""
     xp = namespace(x)
     placed, rows = ~xp.isnan(x), xp.broadcast_to(np.arange(x.shape[-1], dtype=np.int32), x.shape)
@@ -41,7 +41,7 @@ def places_of(x: AnyArray) -> Places:
     return Places(x, placed, order, xp.argsort(order, axis=-1).astype(np.int32))
 
 
-def _running_maximum(values: AnyArray, axis: int) -> AnyArray:
+def _running_maximum(values: Numeric, axis: int) -> Numeric:
     if is_traced(values):
         return jax.lax.associative_scan(jax.lax.max, values, axis=axis)
     return np.maximum.accumulate(values, axis=axis)
@@ -52,16 +52,16 @@ class Experiment:
     """The n measurements of one problem, in k real columns."""
 
     places: Places
-    y: AnyArray  # (n, k), with 0 in the gaps
-    weight: AnyArray  # 1/sigma like `y`, with 0 in the gaps
+    y: Numeric  # (n, k), with 0 in the gaps
+    weight: Numeric  # 1/sigma like `y`, with 0 in the gaps
 
-    def _taken(self, columns: AnyArray, rows: AnyArray) -> AnyArray:
+    def _taken(self, columns: Numeric, rows: Numeric) -> Numeric:
         """The entries of `columns` in those `rows` (n, k or 1), either of which sets may share."""
         xp = namespace(columns, rows)
         columns, rows = (part[(None,) * (self.y.ndim - part.ndim)] for part in (columns, rows))
         return xp.take_along_axis(columns, rows, axis=-2)
 
-    def neighbours(self) -> tuple[AnyArray, AnyArray]:
+    def neighbours(self) -> tuple[Numeric, Numeric]:
         """Like `y`: the row that was measured last before each, and the gap in x, or infinity."""
         xp, places = namespace(self.places, self.weight), self.places
         x, order, rank = places.x[..., None], places.order[..., None], places.rank[..., None]
@@ -76,7 +76,7 @@ class Experiment:
         return previous, xp.where(follows, gap, np.inf)
 
 
-def weighted_mean(columns: AnyArray, weight: AnyArray) -> AnyArray:
+def weighted_mean(columns: Numeric, weight: Numeric) -> Numeric:
     """(1, k): the constant that best fits each of the `columns` (n, k), or 0 for an empty one."""
     xp = namespace(columns, weight)
     largest = xp.max(weight, axis=-2, keepdims=True, initial=0)
@@ -85,13 +85,13 @@ def weighted_mean(columns: AnyArray, weight: AnyArray) -> AnyArray:
     return xp.sum(shares * columns, axis=-2, keepdims=True) / total
 
 
-def in_rows(columns: list[AnyArray]) -> AnyArray:
+def in_rows(columns: list[Numeric]) -> Numeric:
     """(R,) from the columns (n, k) of each experiment. The rows of a set stay together."""
     flat = [part.reshape(*part.shape[:-2], -1) for part in columns]
     return namespace(flat).concatenate(flat, axis=-1).reshape(-1)
 
 
-def by_experiment(experiments: list[Experiment], rows: AnyArray) -> list[AnyArray]:
+def by_experiment(experiments: list[Experiment], rows: Numeric) -> list[Numeric]:
     """The inverse of `in_rows`."""
     ends = np.cumsum([0, *(math.prod(one.y.shape[-2:]) for one in experiments)])
     table = rows.reshape(-1, ends[-1])

@@ -4,12 +4,23 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
-from ....numerics.arrays import AnyArray, concrete, epsilon, namespace, real_dtype, take, to_working
+from ....numerics.arrays import (
+    Numeric,
+    PyTree,
+    concrete,
+    epsilon,
+    namespace,
+    real_dtype,
+    take,
+    to_working,
+)
 from ....numerics.conversion import as_numbers
 from ....problems.functions.unknown import Unknown, UnknownError
 from ...labels import Labelled, in_the_order_of, labels_of
@@ -18,7 +29,7 @@ from .roles import Each, Fixed, Slot, filled, is_for_each, value_of
 _LIKE_INITIAL = "`starts` must be like `initial`, with one more leading axis"
 
 
-def is_unknown(leaf: Any) -> bool:
+def is_unknown(leaf: object) -> TypeGuard[Unknown]:
     """Whether that leaf of the parameters is a function to be found."""
     return isinstance(leaf, Unknown)
 
@@ -28,7 +39,7 @@ def name_of(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
-def _starts_of_a_function(given: Any, first: AnyArray, name: str) -> AnyArray:
+def _starts_of_a_function(given: Any, first: Numeric, name: str) -> Numeric:
     """(S or 1, size) from None, an `Unknown`, or a list of them."""
     if given is None:
         return first[None]
@@ -47,11 +58,11 @@ class Arrangement(NamedTuple):
     is_own: np.ndarray  # (p,): e of them are, and the other s are shared
     order: np.ndarray  # (P,): the place of each parameter among the shared and then all own ones
 
-    def split(self, vector: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def split(self, vector: Numeric) -> tuple[Numeric, Numeric]:
         """The shared (s,) and the own (K, e) entries of a `vector` (P,)."""
         return vector[self.places[0, ~self.is_own]], vector[self.places[:, self.is_own]]
 
-    def joined(self, shared: AnyArray, own: AnyArray) -> AnyArray:
+    def joined(self, shared: Numeric, own: Numeric) -> Numeric:
         """(P, ...): the inverse of `split`, for entries of any shape."""
         own = own.reshape(own.shape[0] * own.shape[1], *own.shape[2:])
         return namespace(shared, own).concatenate([shared, own])[self.order]
@@ -61,7 +72,7 @@ class Leaf(NamedTuple):
     """One of the parameters."""
 
     shape: tuple[int, ...]  # as the model sees it
-    unknown: Any  # its own structure, if it is an `Unknown`
+    unknown: PyTreeDef | None  # its own structure, if it is an `Unknown`
     labels: tuple | None  # those of a Series that is read by position
     is_fixed: bool
     is_for_each: bool
@@ -72,7 +83,7 @@ class Leaf(NamedTuple):
 class Layout:
     """How the parameters that are fitted lie in a vector. The others stand as `Slot`s."""
 
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[Leaf, ...]
     sets: int = 0  # of a joint fit, or 0 for the parameters that one set sees
 
@@ -157,11 +168,11 @@ class Layout:
         )
         return np.where(is_fixed, self.count, np.cumsum(~is_fixed) - 1)
 
-    def of_set(self, vector: AnyArray, number: int | np.integer) -> AnyArray:
+    def of_set(self, vector: Numeric, number: int | np.integer) -> Numeric:
         """(p,): what the set with that `number` sees of a `vector` (P,)."""
         return vector[self.arrangement.places[number]] if self.sets else vector
 
-    def parts(self, vector: AnyArray) -> Iterator[Any]:
+    def parts(self, vector: Numeric) -> Iterator[Numeric | Unknown | Slot]:
         """The leaves, from a vector (…, P)."""
         for index, (leaf, part, shape) in enumerate(zip(self.leaves, self.slices, self.shapes)):
             if leaf.is_fixed:
@@ -170,11 +181,11 @@ class Layout:
             array = vector[..., part].reshape(vector.shape[:-1] + shape)
             yield array if leaf.unknown is None else leaf.unknown.unflatten([array])
 
-    def unflatten(self, vector: AnyArray, held: dict[int, AnyArray]) -> Any:
+    def unflatten(self, vector: Numeric, held: dict[int, Numeric]) -> PyTree:
         """The pytree from a vector (…, P), and from the values that are `held`, by their leaves."""
         return filled(self.structure.unflatten(self.parts(vector)), held)
 
-    def errors(self, vector: AnyArray, stderr: AnyArray, covariance: AnyArray | None) -> Any:
+    def errors(self, vector: Numeric, stderr: Numeric, covariance: Numeric | None) -> PyTree:
         """The standard errors as a pytree. A function's is a function, from the `covariance`."""
 
         def of_leaf(value: Any, error: Any, part: slice, shape: tuple[int, ...]) -> Any:
@@ -188,7 +199,7 @@ class Layout:
         values, errors = self.parts(vector), self.parts(stderr)
         return self.structure.unflatten(map(of_leaf, values, errors, self.slices, self.shapes))
 
-    def _entries(self, tree: Any, name: str, missing: float | None = None) -> list[Any]:
+    def _entries(self, tree: Any, name: str, missing: float | None = None) -> list:
         """What `tree` has in the place of each leaf, or None if that is `Fixed`."""
         kind = (self.structure.node_data() or (None,))[0]
         if kind in (dict, Labelled) and hasattr(tree, "keys"):  # in the order of `initial`
@@ -205,7 +216,7 @@ class Layout:
             for leaf, entry in zip(self.leaves, entries)
         ]
 
-    def _starts_of_an_array(self, index: int, given: Any) -> AnyArray:
+    def _starts_of_an_array(self, index: int, given: PyTree) -> Numeric:
         """(S, size). The sets of a joint fit may share their starts."""
         name, shape, leaf = self.names[index], self.shapes[index], self.leaves[index]
         if given is None or isinstance(given, dict):
@@ -219,7 +230,7 @@ class Layout:
             rows = namespace(rows).broadcast_to(rows[:, None], (len(rows), *shape))
         return rows.reshape(len(rows), math.prod(shape))
 
-    def flatten_starts(self, starts: Any, first: AnyArray) -> AnyArray:
+    def flatten_starts(self, starts: PyTree, first: Numeric) -> Numeric:
         """(S, P) from a pytree like the parameters with a leading axis.
 
         A function starts as in `first` (P,), unless it is given as an `Unknown` or a list of them.
@@ -244,13 +255,13 @@ class Layout:
             raise ValueError("`starts` must hold finite, real numbers.")
         return to_working(table)
 
-    def flatten(self, arrays: list[AnyArray]) -> AnyArray:
+    def flatten(self, arrays: list[Numeric]) -> Numeric:
         """(P,) from an array for each leaf, which is broadcast to its shape."""
         xp, entries = namespace(arrays), zip(self.leaves, arrays, self.shapes)
         parts = [xp.broadcast_to(a, shape) for leaf, a, shape in entries if not leaf.is_fixed]
         return to_working(xp.concatenate([part.reshape(-1) for part in parts]))
 
-    def flatten_bound(self, bound: Any, default: float) -> AnyArray:
+    def flatten_bound(self, bound: PyTree, default: float) -> Numeric:
         """(P,) from None, one number, or a pytree like the parameters that may leave some out."""
         if bound is None or np.isscalar(bound):
             entries = [bound if leaf.unknown is None else None for leaf in self.leaves]
@@ -275,7 +286,7 @@ class InitialValues:
     """The user's `initial`, before it is known how many sets there are."""
 
     layout: Layout  # of one set
-    values: list[AnyArray]  # of each leaf, where those of an `Each` may lead with the sets
+    values: list[Numeric]  # of each leaf, where those of an `Each` may lead with the sets
 
     @property
     def is_joint(self) -> bool:
@@ -287,12 +298,12 @@ class InitialValues:
         entries = zip(self.layout.names, self.layout.leaves, self.values)
         return {f"`{n}`": len(v) for n, leaf, v in entries if leaf.is_for_each and np.ndim(v)}
 
-    def constants(self) -> dict[int, AnyArray]:
+    def constants(self) -> dict[int, Numeric]:
         """The `Fixed` values that all sets share, by their leaves."""
         entries = enumerate(zip(self.layout.leaves, self.values))
         return {i: value for i, (leaf, value) in entries if leaf.is_fixed and not leaf.is_for_each}
 
-    def of_a_set(self, number: AnyArray) -> dict[int, AnyArray]:
+    def of_a_set(self, number: ArrayLike) -> dict[int, Numeric]:
         """All the `Fixed` values of the set with that `number`, which may be traced."""
         held = self.constants()
         for index, (leaf, value) in enumerate(zip(self.layout.leaves, self.values)):
@@ -300,7 +311,7 @@ class InitialValues:
                 held[index] = take(_as_held(value), number) if np.ndim(value) else value
         return held
 
-    def known(self, sets: int) -> dict[int, AnyArray]:
+    def known(self, sets: int) -> dict[int, Numeric]:
         """Those that differ, each with so many `sets` on its first axis."""
         return {
             index: _as_held(namespace(value).broadcast_to(value, (sets, *leaf.shape)))
@@ -308,18 +319,18 @@ class InitialValues:
             if leaf.is_fixed and leaf.is_for_each
         }
 
-    def held(self, sets: int) -> dict[int, AnyArray]:
+    def held(self, sets: int) -> dict[int, Numeric]:
         """Both, as arrays."""
         return {i: _as_held(value) for i, value in self.constants().items()} | self.known(sets)
 
 
-def _as_held(value: AnyArray) -> AnyArray:
+def _as_held(value: Numeric) -> Numeric:
     """An array of its own kind, in the working precision."""
     array = namespace(value).asarray(value)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _read_leaf(given: Any) -> tuple[Leaf, AnyArray]:
+def _read_leaf(given: PyTree) -> tuple:
     unknown = jax.tree.structure(given) if is_unknown(given) else None
     if isinstance(given, Each | Fixed):
         value = value_of(given)
@@ -337,7 +348,7 @@ def _read_leaf(given: Any) -> tuple[Leaf, AnyArray]:
     return leaf, value
 
 
-def read_initial(initial: Any) -> InitialValues:
+def read_initial(initial: PyTree) -> InitialValues:
     """Take it apart, and check it."""
     given, structure = jax.tree.flatten(
         initial, is_leaf=lambda leaf: isinstance(leaf, Unknown | Each | Fixed)
@@ -355,7 +366,7 @@ def read_initial(initial: Any) -> InitialValues:
     return InitialValues(Layout(structure, leaves), list(values))
 
 
-def as_bounds(layout: Layout, bounds: Any, starts: AnyArray) -> tuple[AnyArray, AnyArray]:
+def as_bounds(layout: Layout, bounds: PyTree, starts: Numeric) -> tuple[Numeric, Numeric]:
     """The lower and the upper ones (P,)."""
     if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
         raise ValueError("`bounds` must be a pair (lower, upper), each like `initial`.")
@@ -378,17 +389,17 @@ def least_margin() -> float:
     return float(np.finfo(real_dtype()).tiny) ** 0.5
 
 
-def just_inside(lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+def just_inside(lower: Numeric, upper: Numeric) -> tuple[Numeric, Numeric]:
     """The box of a search, in which the model never meets a bound."""
     xp = namespace(lower, upper)
 
-    def margin(bound: AnyArray) -> AnyArray:
+    def margin(bound: Numeric) -> Numeric:
         return 4 * epsilon() * xp.where(xp.isfinite(bound), abs(bound), 0) + least_margin()
 
     return lower + margin(lower), upper - margin(upper)
 
 
-def named_parameters(params: Any) -> list[tuple[str, Any]]:
+def named_parameters(params: PyTree) -> list[tuple[str, PyTree]]:
     """Each array or function among them, with its name."""
     found = jax.tree.leaves_with_path(params, is_leaf=is_unknown)
     return [(name_of(path), value) for path, value in found]

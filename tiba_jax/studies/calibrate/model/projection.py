@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import AnyArray, to_working
+from ....numerics.arrays import Numeric, to_working
 from ..descent.noise import Rows
 
 
 class Projection(NamedTuple):
     """That of one experiment of n rows, on m columns."""
 
-    orthonormal: AnyArray  # (n, m)
-    transposed: AnyArray  # (m, n): XLA's product with a transpose is twenty times slower
-    triangle: AnyArray  # (m + 1, m): the last row, of zeros, is for what is missed
+    orthonormal: Numeric  # (n, m)
+    transposed: Numeric  # (m, n): XLA's product with a transpose is twenty times slower
+    triangle: Numeric  # (m + 1, m): the last row, of zeros, is for what is missed
 
     def data(self, weighted: Array) -> Array:
         """(m + 1,), from the `weighted` data (n,)."""
@@ -27,7 +27,7 @@ class Projection(NamedTuple):
         return jnp.append(along, jnp.linalg.norm(weighted - self.orthonormal @ along))
 
 
-def projection_on(basis: np.ndarray, weight: np.ndarray) -> Projection:
+def projection_on(basis: Numeric, weight: Numeric) -> Projection:
     """For a `basis` (n, m) with m < n, and data that all have this `weight` (n,)."""
     orthonormal, triangle = np.linalg.qr(weight[:, None] * basis.astype(float))
     parts = orthonormal, orthonormal.T.copy(), np.pad(triangle, ((0, 1), (0, 0)))

@@ -1,13 +1,12 @@
 """Leaves of `initial` that are not one value to be fitted: those held, and those for each set."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ....numerics.arrays import AnyArray, is_traced
+from ....numerics.arrays import Numeric, Tree, is_traced
 from ....numerics.conversion import as_array, as_numbers
 from ....problems.pytrees import Part
 
@@ -63,14 +62,14 @@ class Fixed(Part):
         if isinstance(value, Each) and value.spread:
             raise ValueError("Values that are `Fixed` have no `spread` to estimate. Leave it out.")
         if isinstance(value, Each | int | float | complex):
-            self.value = value
+            self.value: Each | complex | Numeric = value
         elif callable(value) or isinstance(value, Part):
             raise TypeError(f"`Fixed` takes numbers, not {value!r}. Let the model close over it.")
         else:
             self.value = _own_copy(as_array(value, "Fixed"))
 
 
-def _own_copy(array: AnyArray) -> AnyArray:
+def _own_copy(array: Numeric) -> Numeric:
     return array if is_traced(array) else np.array(array)
 
 
@@ -82,7 +81,7 @@ class Slot:
     leaf: int
 
 
-def filled(params: Any, held: dict[int, AnyArray]) -> Any:
+def filled(params: Tree, held: dict[int, Numeric]) -> Tree:
     """`params` with those values in their slots."""
     if not held:
         return params
@@ -98,7 +97,7 @@ def is_for_each(leaf: object) -> bool:
     return isinstance(leaf.value if isinstance(leaf, Fixed) else leaf, Each)
 
 
-def value_of(leaf: Each | Fixed) -> AnyArray:
+def value_of(leaf: Each | Fixed) -> Numeric | complex:
     """Its numbers: as they were given if they are held, and else as floats."""
     if isinstance(leaf, Each):
         return as_numbers(leaf.guess, "Each")

@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 
 from ....methods.base import Method
 from ....methods.mapped.cuts import with_cuts
-from ....numerics.arrays import AnyArray, take
+from ....numerics.arrays import Numeric, PyTree, Tree, take
 from ....problems.lowering.normal import Equation
 from ....solve.discrete import Discrete
 from ....solve.solution import Solution, error_scale
@@ -41,15 +40,15 @@ def with_equal_breakpoints(equations: list[Equation], methods: list[Method]) -> 
     return list(map(evened, equations, methods))
 
 
-def _can_switch(node: Any) -> bool:
+def _can_switch(node: object) -> bool:
     """Whether it is a trace that holds its own numbers, and not some for each point."""
     return isinstance(node, Traced) and node.holds_its_own_numbers()
 
 
-def _form(task: Any, may_pad: bool) -> Hashable:
+def _form(task: PyTree, may_pad: bool) -> Hashable:
     """Equal for tasks that one program can run."""
 
-    def of_leaf(leaf: Any) -> Hashable:
+    def of_leaf(leaf: Numeric) -> Hashable:
         if isinstance(leaf, Traced):
             results = tuple((own.shape, own.dtype) for own in jax.tree.leaves(leaf.shapes))
             return arguments_of(leaf), leaf.result, results
@@ -59,11 +58,11 @@ def _form(task: Any, may_pad: bool) -> Hashable:
     return structure, tuple(map(of_leaf, leaves))
 
 
-def _lengthened(array: AnyArray, rows: int) -> AnyArray:
+def _lengthened(array: Numeric, rows: int) -> Numeric:
     return array if len(array) == rows else take(array, np.arange(rows))
 
 
-def _picker(column: tuple[Any, ...]) -> Callable[[Array], Any]:
+def _picker(column: tuple) -> Callable[[Array], PyTree]:
     """For one leaf of several tasks, a function from the number of a task to its own."""
     first = column[0]
     if isinstance(first, Traced) and any(one.form != first.form for one in column):
@@ -74,13 +73,13 @@ def _picker(column: tuple[Any, ...]) -> Callable[[Array], Any]:
     return lambda index: jax.tree.map(lambda part: take(part, index), stacked)
 
 
-def _in_one_loop(function: Callable[..., Any], tasks: list[Any]) -> list[Any]:
+def _in_one_loop(function: Callable[..., Tree], tasks: list) -> list[Tree]:
     if len(tasks) == 1:
         return [function(*tasks[0])]
     leaves, structures = zip(*(jax.tree.flatten(task, is_leaf=_can_switch) for task in tasks))
     pickers = list(map(_picker, zip(*leaves)))
 
-    def run(index: Array) -> Any:
+    def run(index: Array) -> Tree:
         return function(*structures[0].unflatten(pick(index) for pick in pickers))
 
     found = jax.lax.map(run, np.arange(len(tasks), dtype=np.int32))
@@ -94,7 +93,7 @@ def _grouped(keys: Iterable[Hashable]) -> Iterable[list[int]]:
     return groups.values()
 
 
-def _solve_at(derivative: int | None, problem: Discrete, tol: AnyArray, x: AnyArray) -> tuple:
+def _solve_at(derivative: int | None, problem: Discrete, tol: Numeric, x: Numeric) -> tuple:
     solution = problem.solve(tol)
     if derivative is None:
         return solution, None, None
@@ -102,18 +101,18 @@ def _solve_at(derivative: int | None, problem: Discrete, tol: AnyArray, x: AnyAr
 
 
 def solve_together(
-    problems: list[Discrete], tols: list[AnyArray], points: list[AnyArray], derivatives: Sequence
-) -> list[tuple[Solution, Any, Any]]:
+    problems: list[Discrete], tols: list[Numeric], points: Sequence[Numeric], derivatives: Sequence
+) -> list[tuple[Solution, Array, Array]]:
     """Each solution, with its derivative at its points and its `error_scale`, unless for None."""
     kinds = (
         (type(p.system), p.signature, p.method.takes_breakpoints and p.traits.stretches, derivative)
         for p, derivative in zip(problems, derivatives)
     )
-    found: dict[int, Any] = {}
+    found: dict[int, tuple] = {}
     for kind in _grouped(kinds):
         systems, rows = [problems[i].system for i in kind], max(len(points[i]) for i in kind)
         evened, first = [system.evened(systems) for system in systems], problems[kind[0]]
-        alike: Any = dict(method=first.method, traits=first.traits)  # on which no solve depends
+        alike: dict = dict(method=first.method, traits=first.traits)  # on which no solve depends
         tasks = [
             (
                 replace(problems[i], system=even or own, **alike),
@@ -126,7 +125,7 @@ def solve_together(
             solve = partial(_solve_at, derivatives[kind[0]])
             found |= zip((kind[k] for k in group), _in_one_loop(solve, [tasks[k] for k in group]))
 
-    def as_its_own(index: int) -> tuple[Solution, Any, Any]:
+    def as_its_own(index: int) -> tuple:
         solution, values, scale = found[index]
         values = None if values is None else values[: len(points[index])]
         return replace(solution, method=problems[index].method), values, scale

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from ....methods.base import Method
-from ....numerics.arrays import AnyArray, is_traced, real_dtype, take
+from ....numerics.arrays import Numeric, PyTree, is_traced, real_dtype, take
 from ....numerics.transforms.primitives import shape_of
 from ....problems.lowering.normal import Equation
 from ....solve.discrete import Discrete, discretise
@@ -29,10 +31,10 @@ from .parameters import InitialValues, Layout
 from .roles import filled
 from .sharing import shapes_of_observed, with_equal_breakpoints
 
-Observe = Callable[[Solution, AnyArray, Any], Array]
+Observe = Callable[[Solution, Numeric, Any], Array]
 
 
-def _with_a_row_for_each(observe: Observe, y: Solution, x: AnyArray, params: Any) -> Array:
+def _with_a_row_for_each(observe: Observe, y: Solution, x: Numeric, params: PyTree) -> Array:
     values = call_observe(observe, y, x, params)
     if values.shape[:1] != x.shape[:1]:
         raise ValueError(
@@ -42,13 +44,13 @@ def _with_a_row_for_each(observe: Observe, y: Solution, x: AnyArray, params: Any
     return values
 
 
-def _at_placed_rows(observe: Observe, placed: AnyArray, counts: np.ndarray) -> Observe:
+def _at_placed_rows(observe: Observe, placed: Numeric, counts: np.ndarray) -> Observe:
     """`observe` on only the rows that have an x, since it may compare or sum them.
 
     Where each set has its own, `placed` is traced, and their number is one of the `counts`.
     """
 
-    def observed(y: Solution, x: AnyArray, params: Any) -> Array:
+    def observed(y: Solution, x: Numeric, params: PyTree) -> Array:
         if not is_traced(placed):
             return observe(y, x[placed], params)[np.maximum(np.cumsum(placed) - 1, 0)]
         first, latest = jnp.argsort(~placed, stable=True), jnp.maximum(jnp.cumsum(placed) - 1, 0)
@@ -63,7 +65,7 @@ def _at_placed_rows(observe: Observe, placed: AnyArray, counts: np.ndarray) -> O
 
 
 def _observer(
-    observe: Observe, solution: Solution, places: Places, of_all_sets: AnyArray, params: Any
+    observe: Observe, solution: Solution, places: Places, of_all_sets: Numeric, params: PyTree
 ) -> Observer:
     """`of_all_sets` says which rows are placed in each set."""
     observe = partial(_with_a_row_for_each, observe)
@@ -79,33 +81,33 @@ def _observer(
 class UserModel:
     """The user's functions, their parameters, and the points at which they are measured."""
 
-    model: Callable[[Any], Any]
-    penalty: Callable[[Any], Any] | None
-    observe: Any
-    x: Any
+    model: Callable[..., object]
+    penalty: Callable[..., PyTree] | None
+    observe: PyTree
+    x: PyTree
     initial: InitialValues
     _timetables: list[Timetable] | None = None
 
-    def observes(self, structure: Any) -> list[Observe | None]:
+    def observes(self, structure: PyTreeDef) -> list[Observe | None]:
         """The `observe` of each experiment, or None."""
         found = for_each(structure, self.observe, "observe", shareable=True)
         for observe in found:
             check_observe(observe)
         return found
 
-    def timetables(self, structure: Any) -> list[Timetable]:
+    def timetables(self, structure: PyTreeDef) -> list[Timetable]:
         """The points of each experiment."""
         if self._timetables is None or is_traced(self.x):  # what a trace made of it ends with it
             entries = for_each(structure, self.x, "x", shareable=True)
             self._timetables = [read_points(x, self.initial.is_joint) for x in entries]
         return self._timetables
 
-    def params(self, vector: AnyArray, number: AnyArray) -> Any:
+    def params(self, vector: Numeric, number: ArrayLike) -> PyTree:
         """What the model gets for the set with that `number`, from its `vector` (p,)."""
         return self.initial.layout.unflatten(vector, self.initial.of_a_set(number))
 
     def _observers(
-        self, structure: Any, problems: list[Discrete], params: Any, number: Array
+        self, structure: PyTreeDef, problems: list[Discrete], params: PyTree, number: Array
     ) -> Iterator[Observer | None]:
         observes = self.observes(structure)
         observed = [problem for problem, observe in zip(problems, observes) if observe]
@@ -122,7 +124,7 @@ class UserModel:
     def traced(self, choose: Callable[[int, Equation], Method]) -> Traced:
         """The model as it is now, from one set's leaves and its number to `Prepared`."""
 
-        def prepare(leaves: list[Any], number: Array) -> Prepared:
+        def prepare(leaves: list, number: Array) -> Prepared:
             params = filled(layout.structure.unflatten(leaves), self.initial.of_a_set(number))
             equations, structure = lower_model(self.model, params)
             methods = [choose(index, equation) for index, equation in enumerate(equations)]
@@ -139,7 +141,7 @@ class UserModel:
             return None
         held = self.initial.known(layout.sets) | self.initial.constants()
 
-        def terms(leaves: list[Any]) -> Array:
+        def terms(leaves: list) -> Array:
             params = filled(layout.structure.unflatten(leaves), held)
             found = jax.tree.leaves(call_model(penalty, params, "penalty"))
             flat = (jnp.ravel(term).astype(real_dtype()) for term in found)
@@ -148,7 +150,7 @@ class UserModel:
         return trace(terms, list(layout.parts(np.ones(layout.count, real_dtype()))))
 
     def kept_observes(
-        self, structure: Any, linear: Linearisation
+        self, structure: PyTreeDef, linear: Linearisation
     ) -> tuple[KeptObserve | None, ...]:
         """The `observe` of each experiment as it is now, for the predictions of a fit."""
         observes = self.observes(structure)
@@ -158,7 +160,7 @@ class UserModel:
         params = jax.eval_shape(self.initial.layout.unflatten, one.params, one.known)
 
         def kept(observe: Observe, solution: Solution, timetable: Timetable) -> KeptObserve:
-            x = timetable.places.x
+            x: Numeric | jax.ShapeDtypeStruct = timetable.places.x
             if not timetable.is_shared or is_traced(x):
                 x = shape_of(x, x.ndim - 1)
             return KeptObserve(observe, constants, solution, x, params)

@@ -1,12 +1,11 @@
 """Making a `Fit` of a population."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
-from ....numerics.arrays import is_traced, rounding_level, to_working
+from ....numerics.arrays import PyTree, is_traced, rounding_level, to_working
 from ....solve.progress import Progress
 from ..descent.likelihood import Weighted
 from ..descent.noise import Noise
@@ -91,7 +90,7 @@ def _covariance(
     return Covariance(finite, joined(is_open[0, ~is_own], is_open[:, is_own]))
 
 
-def _populations(squares: Squares, estimate: Estimate, errors: Common) -> Any:
+def _populations(squares: Squares, estimate: Estimate, errors: Common) -> PyTree:
     """Like the parameters, with None for those that are not drawn from one."""
     common, layout = estimate.common, squares.likelihood.layout.of_one_set
     stretch = squares.stretch(common.centres)

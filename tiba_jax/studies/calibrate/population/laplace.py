@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....numerics.arrays import Numeric
 from ..descent.jacobians import transposed
 from .squares import Bending, Local, Squares, applied
 
@@ -77,7 +78,7 @@ class Laplace:
         """(K, p): half those of the costs, in z."""
         return common.precision * common.spreads * local.gradient + self._pull * z
 
-    def inverse(self, common: Common, curvature: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def inverse(self, common: Common, curvature: Numeric, held: np.ndarray) -> np.ndarray:
         """(K, p, p): that of half the Hessian in z, from the `curvature` of the squares."""
         identity, is_moving = np.eye(held.shape[1]), ~held[:, :, None] & ~held[:, None, :]
         matrix = common.precision * np.outer(common.spreads, common.spreads) * curvature
@@ -100,7 +101,7 @@ class Laplace:
         inside = common.centres + common.spreads * z
         return self.squares.at(np.select([z <= lower, z >= upper], bounds, inside))
 
-    def _within_reach(self, common: Common, step: np.ndarray) -> np.ndarray:
+    def _within_reach(self, common: Common, step: Numeric) -> np.ndarray:
         """(K,): the share of each `step` in z that may be taken."""
         longest = np.max(abs(step * common.spreads) * self.squares.is_logarithm, axis=1)
         return np.minimum(LARGEST_LOG_STEP / longest, 1)
@@ -144,7 +145,7 @@ class Laplace:
         spreads = common.spreads * self._pull
         return np.eye(len(spreads)) + common.precision * np.outer(spreads, spreads) * local.normal
 
-    def _of_the_noise(self, common: Common) -> tuple[float, float]:
+    def _of_the_noise(self, common: Common) -> tuple:
         """Its term in the deviance, with a floor for exact data, and the slope of that."""
         likelihood = self.squares.likelihood
         floor, count = common.precision * likelihood.least_squares(), likelihood.rows.measured.sum()

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics.arrays import epsilon, to_working
+from ....numerics.arrays import Numeric, epsilon, to_working
 from ..descent.jacobians import transposed
 from ..descent.likelihood import Likelihood, Point
 
 
-def applied(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def applied(matrices: Numeric, vectors: np.ndarray) -> Numeric:
     """Each matrix (K, m, p) times its vector (K, p)."""
     return (matrices @ vectors[..., None])[..., 0]
 
@@ -24,8 +24,8 @@ class Local(NamedTuple):
 
     values: np.ndarray  # (K, p)
     squares: np.ndarray  # (K,)
-    gradient: np.ndarray  # (K, p): Jᵀr
-    normal: np.ndarray  # (K, p, p): JᵀJ
+    gradient: Numeric  # (K, p): Jᵀr
+    normal: Numeric  # (K, p, p): JᵀJ
 
     def moved(self, values: np.ndarray) -> "Local":
         """At other `values`, were the model linear."""
@@ -38,7 +38,7 @@ class Local(NamedTuple):
 class Bending(NamedTuple):
     """What the model's second derivatives add."""
 
-    hessian: np.ndarray  # (K, p, p): the slopes of Jᵀr
+    hessian: Numeric  # (K, p, p): the slopes of Jᵀr
     normal_slopes: np.ndarray  # (K, p, p, p): those of JᵀJ, by the last axis
 
 
@@ -48,7 +48,7 @@ class Squares:
     def __init__(
         self,
         likelihood: Likelihood,
-        box: tuple[np.ndarray, np.ndarray],
+        box: tuple[Numeric, Numeric],
         point_at: Callable[[np.ndarray], Point],
     ) -> None:
         layout, one_set = likelihood.layout, likelihood.layout.of_one_set
@@ -59,7 +59,7 @@ class Squares:
         self.is_logarithm = one_set.for_each_entry([a.spread == "lognormal" for a in layout.leaves])
         self.lower, self.upper = map(self.working, box)
 
-    def working(self, params: np.ndarray) -> np.ndarray:
+    def working(self, params: Numeric) -> np.ndarray:
         """(K, p), from a vector (P,)."""
         values = params[self._places].astype(float)
         return np.where(self.is_logarithm, np.log(np.maximum(values, 0)), values)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....cpu.batches import thin_svd
-from ....numerics.arrays import AnyArray, epsilon, frozen, namespace, special, to_working
+from ....numerics.arrays import Numeric, epsilon, frozen, namespace, special, to_working
 from ....numerics.loops import map_rows
 from ....problems.functions.bases import smooth_basis, warped_bases
 from ..descent.directions import directions
@@ -25,19 +25,19 @@ _ABSENT = 2  # above any sine, so that a direction which nothing determines mixe
 class Average(NamedTuple):
     """A mixture of fits of P parameters. Their covariance is `within` + `between`."""
 
-    shift: AnyArray  # (P,): their mean, less the parameters of the linearisation
-    within: AnyArray  # (P, P): their mean covariance
-    between: AnyArray  # (P, P): the scatter of their means
+    shift: Numeric | float  # (P,): their mean, less the parameters of the linearisation
+    within: Numeric | float  # (P, P): their mean covariance
+    between: Numeric | float  # (P, P): the scatter of their means
 
 
 class _Ridge(NamedTuple):
     """|design @ c − target|² + weight |pulls c|², for the parameters `origin` + c."""
 
-    design: AnyArray  # (R, P)
-    target: AnyArray  # (R,)
-    origin: AnyArray  # (P,), relative to the linearisation
-    pulls: AnyArray  # (P,)
-    variance: AnyArray  # of one row
+    design: Numeric  # (R, P)
+    target: Numeric  # (R,)
+    origin: Numeric  # (P,), relative to the linearisation
+    pulls: Numeric  # (P,)
+    variance: Numeric | float  # of one row
 
 
 def _weights() -> np.ndarray:
@@ -46,7 +46,7 @@ def _weights() -> np.ndarray:
     return to_working(np.exp(np.arange(-reach, reach, _SPACING)))
 
 
-def _mixed(log_weights: AnyArray, shifts: AnyArray) -> tuple[AnyArray, ...]:
+def _mixed(log_weights: Numeric, shifts: Numeric | float) -> tuple[Numeric, ...]:
     """The shares (m,), the mean (P,) and the scatter (P, P) of m `shifts`."""
     shares = special(log_weights).softmax(log_weights)
     mean = shares @ shifts
@@ -54,7 +54,7 @@ def _mixed(log_weights: AnyArray, shifts: AnyArray) -> tuple[AnyArray, ...]:
     return shares, mean, (shares[:, None] * apart).T @ apart
 
 
-def _modes(design: AnyArray, pulls: AnyArray, curved: int) -> tuple[AnyArray, ...]:
+def _modes(design: Numeric, pulls: Numeric, curved: int) -> tuple[Numeric, ...]:
     """Rows (P, P) in which both terms are diagonal, which of them exist, and which are curved.
 
     Also the log determinant of the two terms together.
@@ -69,7 +69,7 @@ def _modes(design: AnyArray, pulls: AnyArray, curved: int) -> tuple[AnyArray, ..
     return rotation @ found.whitening(), exists, exists & (rank < curved), found.log_determinant()
 
 
-def _over_weights(linear: _Ridge, curved: int, basis: AnyArray) -> tuple[AnyArray, Average]:
+def _over_weights(linear: _Ridge, curved: int, basis: Numeric) -> tuple[Numeric, Average]:
     """The log marginal likelihood of one `basis` (P, P), and its average."""
     xp, design = namespace(linear, basis), linear.design @ basis
     # The weights centre on the one that lets the function move the data as much as in the search.
@@ -117,9 +117,9 @@ def _for_one_function(linear: _Ridge, part: slice) -> Average:
 def average(
     likelihood: Likelihood,
     weighted: Weighted,
-    params: AnyArray,
-    tuning: AnyArray,
-    variance: AnyArray,
+    params: Numeric,
+    tuning: Numeric,
+    variance: Numeric | float,
 ) -> Average:
     """From the problem at the optimum `params`, in which one residual has that `variance`.
 

@@ -4,9 +4,10 @@ import enum
 from functools import partial
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     epsilon,
     frozen,
     namespace,
@@ -47,7 +48,7 @@ class Symptom(enum.IntFlag):
     EXACT = 16  # the level of the noise is estimated, and is that of the arithmetic
 
 
-def _is_serial(data: list[Experiment], rows: Rows, residuals: AnyArray) -> AnyArray:
+def _is_serial(data: list[Experiment], rows: Rows, residuals: Numeric) -> ArrayLike:
     """Whether, in any experiment of any set, residuals that are neighbours in x are correlated."""
     xp, found = namespace(rows, residuals), np.False_
     pairs = (xp.where(rows.gap < np.inf, part, 0) for part in (residuals, residuals[rows.previous]))
@@ -63,8 +64,8 @@ def _is_serial(data: list[Experiment], rows: Rows, residuals: AnyArray) -> AnyAr
 
 
 def _explains_little(
-    likelihood: Likelihood, data: list[Experiment], point: Point, own: AnyArray
-) -> AnyArray:
+    likelihood: Likelihood, data: list[Experiment], point: Point, own: Numeric
+) -> Numeric:
     """Whether a constant in each column would leave less than twice the squares."""
     xp, rows, spread = namespace(likelihood, point), likelihood.rows, 0
     scaled = likelihood.noise.scaled(rows, point.values, own)[0]
@@ -79,7 +80,7 @@ def _explains_little(
     return xp.sum(scaled**2) > spread / 2
 
 
-def _is_rare(squares: AnyArray, freedom: AnyArray) -> AnyArray:
+def _is_rare(squares: Numeric, freedom: Numeric) -> Numeric:
     """Whether χ² is seldom so large, by Barndorff-Nielsen's r*, which has the chance to a tenth.
 
     The exact tail is a loop of a hundred turns.
@@ -90,7 +91,7 @@ def _is_rare(squares: AnyArray, freedom: AnyArray) -> AnyArray:
     return root + xp.log(excess * xp.sqrt(freedom / 2) / root) / root > _RARE
 
 
-def _are_scattered(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray:
+def _are_scattered(rows: Rows, means: Numeric, effective: Numeric) -> Numeric:
     """By Pearson's χ², whose spread small counts widen (after Satterthwaite)."""
     xp, is_few = namespace(rows, means), rows.measured & (means < _FEW_COUNTS)
     y, means = (xp.append(part, xp.sum(xp.where(is_few, part, 0))) for part in (rows.y, means))
@@ -101,18 +102,18 @@ def _are_scattered(rows: Rows, means: AnyArray, effective: AnyArray) -> AnyArray
     return _is_rare(squares / widening, freedom / widening)
 
 
-def _least_misfit(likelihood: Likelihood, share: AnyArray = 0.0) -> AnyArray:
+def _least_misfit(likelihood: Likelihood, share: Numeric | float = 0.0) -> Numeric:
     """The norm of residuals that are no more than that `share` of the data, or than rounding."""
     share = share + max(_NEGLIGIBLE, epsilon() ** 0.5)
     return share * likelihood.data_spread + _ROUNDINGS * epsilon() * likelihood.data_norm
 
 
-def is_exact(likelihood: Likelihood, cost: AnyArray) -> AnyArray:
+def is_exact(likelihood: Likelihood, cost: Numeric) -> Numeric:
     """Whether an estimated level of noise is so low that the cost's own shape is lost in it."""
     return (cost <= _least_misfit(likelihood) ** 2) & (not likelihood.noise.knows_level)
 
 
-def _negligible(likelihood: Likelihood, point: Point, tuning: AnyArray) -> AnyArray:
+def _negligible(likelihood: Likelihood, point: Point, tuning: Numeric) -> Numeric:
     """The norm of the residuals below which a pattern says nothing against the model."""
     xp, least = namespace(likelihood, point), 0.0
     if len(point.penalty):
@@ -131,8 +132,8 @@ def examine(
     descent: Descent,
     weighted: Weighted,
     found: Uncertainty,
-    solver_misfit: AnyArray,
-) -> tuple[AnyArray, AnyArray]:
+    solver_misfit: Numeric | float,
+) -> tuple:
     """Whether the residuals are too large or too regular to be noise, and the `Symptom`s.
 
     The solver's error may add up to `solver_misfit` to their norm.
@@ -141,7 +142,8 @@ def examine(
     xp, residuals = namespace(weighted), weighted.residuals[: len(rows.y)]
     squares = xp.sum(residuals**2)
     matters = squares > (_negligible(likelihood, point, descent.tuning) + solver_misfit) ** 2
-    patterned, scattered = _is_serial(data, rows, residuals) & matters, np.False_
+    patterned = _is_serial(data, rows, residuals) & matters
+    scattered: Numeric | np.bool_ = np.False_
     if noise.knows_level:
         patterned &= squares > found.freedom / 4
 
@@ -158,7 +160,7 @@ def examine(
     return patterned | is_large, Symptom.CORRELATED.value * (patterned & (not noise.own_number))
 
 
-def needs_more_terms(layout: Layout, params: AnyArray, covariance: Covariance) -> AnyArray:
+def needs_more_terms(layout: Layout, params: Numeric, covariance: Covariance) -> ArrayLike:
     """Whether the data clearly ask for the last terms of an unknown function's series."""
     xp, needs = namespace(params, covariance), np.False_
     for part in layout.functions:
@@ -172,9 +174,7 @@ def needs_more_terms(layout: Layout, params: AnyArray, covariance: Covariance) -
     return needs
 
 
-def has_rival(
-    likelihood: Likelihood, minima: tuple, best: AnyArray, found: Uncertainty
-) -> AnyArray:
+def has_rival(likelihood: Likelihood, minima: tuple, best: Numeric, found: Uncertainty) -> Numeric:
     """Whether another start fits as well as the `best` parameters, outside their error bars.
 
     `minima` has the parameters (S, P), the costs and whether each converged.
@@ -186,7 +186,7 @@ def has_rival(
     return xp.any(converged & as_good & xp.any(abs(params - best[None]) > allowed[None], axis=1))
 
 
-def rests_on_penalty(likelihood: Likelihood, point: Point, found: Uncertainty) -> AnyArray:
+def rests_on_penalty(likelihood: Likelihood, point: Point, found: Uncertainty) -> ArrayLike:
     """Whether an error owes much to a penalty that the unknown level of the noise scales."""
     if likelihood.noise.knows_level or not len(point.penalty):
         return np.False_

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ....methods.status import Status
-from ....numerics.arrays import AnyArray, frozen, namespace
+from ....numerics.arrays import Numeric, PyTree, frozen, namespace
 from ....numerics.loops import choose
 from ...labels import Labelled
 from ..descent.jacobians import FullJacobian
@@ -34,8 +34,8 @@ class Fitted(NamedTuple):
     """A fit, with the tolerance for each experiment past which its data cannot tell."""
 
     fit: Fit
-    wanted: list[AnyArray]
-    is_resolved: AnyArray  # whether every solve has met that, or nothing can be gained by it
+    wanted: list[Numeric]
+    is_resolved: Numeric  # whether every solve has met that, or nothing can be gained by it
 
 
 class Summary(NamedTuple):
@@ -43,9 +43,9 @@ class Summary(NamedTuple):
 
     weighted: Weighted
     found: Uncertainty
-    surprise: AnyArray  # −2 log likelihood
-    penalised: AnyArray  # the same with any penalty
-    population: Any = None
+    surprise: Numeric  # −2 log likelihood
+    penalised: Numeric  # the same with any penalty
+    population: PyTree = None
 
 
 @dataclasses.dataclass
@@ -56,10 +56,10 @@ class Ending:
     minimiser: Minimiser
     measured: list[Measurements]
     data: list[Experiment]
-    held: dict[int, AnyArray]  # the `Fixed` values
-    starts: AnyArray  # (S, P)
+    held: dict[int, Numeric]  # the `Fixed` values
+    starts: Numeric  # (S, P)
     minima: tuple  # from each start: the parameters, the cost, and whether it converged
-    tols: list[AnyArray]
+    tols: list[Numeric]
     has_tol: bool
 
     @property
@@ -68,7 +68,7 @@ class Ending:
         return self.minimiser.likelihood
 
     def _averaged(
-        self, descent: Descent, summary: Summary, point_at: Callable[[AnyArray], Point]
+        self, descent: Descent, summary: Summary, point_at: Callable[[Numeric], Point]
     ) -> tuple[Point, Uncertainty]:
         """The mean of the fits of its unknown functions, if the linearisation holds that far.
 
@@ -124,7 +124,7 @@ class Ending:
 
     def _faults_of_the_search(
         self, descent: Descent, found: Uncertainty
-    ) -> dict[FitStatus, AnyArray]:
+    ) -> dict[FitStatus, Numeric]:
         likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
         params, (lower, upper) = point.params, self.minimiser.box
         # Where the cost is a likelihood, its own spread is 1.
@@ -139,7 +139,7 @@ class Ending:
             FitStatus.RECORD_TOO_SHORT: is_record_too_short(likelihood, point, descent.tuning),
         }
 
-    def _residuals(self, point: Point) -> list[AnyArray]:
+    def _residuals(self, point: Point) -> list[Numeric]:
         xp = namespace(point, self.data)
         return [
             given.from_columns(xp.where(one.weight > 0, one.y - columns, np.nan))
@@ -149,7 +149,7 @@ class Ending:
         ]
 
     def _linearisation(
-        self, params: AnyArray, covariance: Covariance, point: Point
+        self, params: Numeric, covariance: Covariance, point: Point
     ) -> Linearisation:
         layout = self.likelihood.layout
         if not layout.sets:
@@ -172,9 +172,7 @@ class Ending:
             of_penalty = rows.measured.sum().astype(squares.dtype) * xp.log1p(of_penalty / squares)
         return Summary(weighted, found, surprise, surprise + of_penalty)
 
-    def fitted(
-        self, descent: Descent, summary: Summary, point_at: Callable[[AnyArray], Point]
-    ) -> Fitted:
+    def fitted(self, descent: Descent, summary: Summary, point_at: Callable[..., Point]) -> Fitted:
         """The fit at the end of that `descent`. `point_at` evaluates the model."""
         likelihood, tuning, xp = self.likelihood, descent.tuning, namespace(descent)
         layout, point, (weighted, found, *_) = likelihood.layout, descent.best, summary

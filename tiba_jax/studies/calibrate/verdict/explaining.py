@@ -3,14 +3,13 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ....methods.status import Status, has_values
-from ....numerics.arrays import epsilon, is_traced
+from ....numerics.arrays import Numeric, PyTree, epsilon, is_traced
 from ....problems.lowering.normal import Equation
 from ....solve.discrete import attempt
 from ....solve.reporting import AccuracyWarning, SolveError, precision_advice, report
@@ -52,7 +51,9 @@ def warn_of_faults(fit: Fit, stacklevel: int = _CALLER) -> None:
         warnings.warn(CAVEATS[Symptom.RESTS_ON_PENALTY], AccuracyWarning, stacklevel=stacklevel)
 
 
-def warn_of_imaginary_parts(fit: Fit, measured: list[Measurements], likes: list[Any]) -> None:
+def warn_of_imaginary_parts(
+    fit: Fit, measured: list[Measurements], likes: list[jax.ShapeDtypeStruct]
+) -> None:
     """If real data were compared with a prediction that is plainly not real."""
     for index, (one, like) in enumerate(zip(measured, likes)):
         if np.iscomplexobj(one.y) or np.dtype(like.dtype).kind != "c":
@@ -67,7 +68,7 @@ def warn_of_imaginary_parts(fit: Fit, measured: list[Measurements], likes: list[
             )
 
 
-def _unknown_advice(initial: Any) -> str:
+def _unknown_advice(initial: PyTree) -> str:
     functions = [f"`{name}` = {own}" for name, own in named_parameters(initial) if is_unknown(own)]
     if not functions:
         return ""
@@ -78,7 +79,7 @@ def _unknown_advice(initial: Any) -> str:
 
 
 def _explain_unsolved(
-    equation: Equation, solution: Solution, tol: Any, of_nan: str, which: str
+    equation: Equation, solution: Solution, tol: Numeric, of_nan: str, which: str
 ) -> None:
     """`of_nan` is one more cause of values that are not finite, and `which` names any set."""
     result = attempt(equation, solution.method, tol)
@@ -96,7 +97,7 @@ def _explain_unsolved(
 
 
 def _explain_values(
-    one: Measurements, values: np.ndarray, is_observed: bool, fitter: Fitter, of_nan: str
+    one: Measurements, values: Numeric, is_observed: bool, fitter: Fitter, of_nan: str
 ) -> None:
     """`values` are the predictions at the start, for one data set."""
     data = one.readings()

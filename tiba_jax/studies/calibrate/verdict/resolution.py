@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....methods.status import Status, has_values
-from ....numerics.arrays import AnyArray, epsilon, frozen, namespace, rounding_level
+from ....numerics.arrays import Numeric, epsilon, frozen, namespace, rounding_level
 from ....solve.solution import Solution
 from ...observables import loses_digits
 from ..model.observations import Experiment
@@ -24,21 +24,21 @@ _SOLVER_ROUNDING = 0.75  # a power of eps: an estimate that no tighter solve is 
 class Sensitivity(NamedTuple):
     """What each unit of the solver's estimate does to the fit, through one experiment."""
 
-    exposure: AnyArray  # the largest error in a prediction
-    misfit: AnyArray  # the norm of the errors in the weighted residuals
-    bias: AnyArray  # (P,): the most standard errors by which they move each parameter
+    exposure: Numeric  # the largest error in a prediction
+    misfit: Numeric  # the norm of the errors in the weighted residuals
+    bias: Numeric  # (P,): the most standard errors by which they move each parameter
 
 
 class Resolution(NamedTuple):
     """The verdict on one experiment's solve."""
 
     solution: Solution  # with a status that answers to the data
-    wanted: AnyArray  # the tolerance past which the data cannot tell
-    bias: AnyArray  # (P,): the most that its error can move each parameter, in standard errors
-    misfit: AnyArray  # the most that it can add to the norm of the weighted residuals
+    wanted: Numeric  # the tolerance past which the data cannot tell
+    bias: Numeric  # (P,): the most that its error can move each parameter, in standard errors
+    misfit: Numeric  # the most that it can add to the norm of the weighted residuals
 
 
-def _range(experiment: Experiment) -> AnyArray:
+def _range(experiment: Experiment) -> Numeric:
     """The widest of any column."""
     xp, y, measured = namespace(experiment), experiment.y, experiment.weight != 0
     highest = xp.max(xp.where(measured, y, -np.inf), axis=-2)
@@ -50,7 +50,7 @@ def resolution(
     solution: Solution,
     experiment: Experiment,
     sensitivity: Sensitivity,
-    tol: AnyArray,
+    tol: Numeric,
     may_miss_tol: bool,
 ) -> Resolution:
     """`tol` is the user's or the default, however much the solve was tightened since.

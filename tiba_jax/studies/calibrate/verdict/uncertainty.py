@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import (
-    AnyArray,
+    Numeric,
     epsilon,
     frozen,
     is_traced,
     matmul,
+    modulus,
     namespace,
     rounding_level,
 )
@@ -34,33 +35,33 @@ class _NormalInverse(NamedTuple):
     """The pseudo-inverse of JᵀJ, and how the rows of J reach the parameters through it."""
 
     matrix: FullCovariance | ArrowCovariance
-    leverage: AnyArray  # of the data
-    open_shares: AnyArray  # (P,)
+    leverage: Numeric  # of the data
+    open_shares: Numeric  # (P,)
     # From errors of these sizes in all rows, a bound (P,) on the errors of the parameters.
-    reach: Callable[[AnyArray], AnyArray]
+    reach: Callable[[Numeric], Numeric]
     # (P or s, rows): how each row moves each parameter, or in an arrow each shared one.
-    influence: AnyArray
+    influence: Numeric
 
 
 class Uncertainty(NamedTuple):
     """That of P parameters."""
 
     covariance: Covariance
-    inverse: AnyArray  # (P,): the diagonal of (JᵀJ)⁻¹
-    identifiable: AnyArray
-    effective: AnyArray  # the number of parameters, less what the penalties take
-    freedom: AnyArray  # measurements less that
-    variance: AnyArray  # of one weighted residual
-    reach: Callable[[AnyArray], AnyArray]
-    influence: AnyArray
+    inverse: Numeric  # (P,): the diagonal of (JᵀJ)⁻¹
+    identifiable: Numeric
+    effective: Numeric  # the number of parameters, less what the penalties take
+    freedom: Numeric  # measurements less that
+    variance: Numeric | float  # of one weighted residual
+    reach: Callable[[Numeric], Numeric]
+    influence: Numeric
 
-    def bias(self, errors: AnyArray) -> AnyArray:
+    def bias(self, errors: Numeric) -> Numeric:
         """(P,): the most standard errors that `errors` (R,) in the weighted data can cause."""
         xp = namespace(self.inverse, errors)
         reach = self.reach(xp.pad(errors, (0, self.influence.shape[1] - len(errors))))
         return reach / xp.sqrt(self.variance * xp.where(self.inverse > 0, self.inverse, 1))
 
-    def with_matrix(self, matrix: AnyArray) -> "Uncertainty":
+    def with_matrix(self, matrix: Numeric) -> "Uncertainty":
         """With that covariance (P, P), except for parameters that are left open."""
         finite = FullCovariance(self.covariance.finite.layout, matrix)
         return self._replace(covariance=replace(self.covariance, finite=finite))
@@ -85,7 +86,7 @@ def _with_derivatives_jvp(rows: int, primals: tuple, tangents: tuple) -> tuple[t
     return known, (half + transposed(half), leverage)
 
 
-def _inverted(matrix: AnyArray, found: Directions, rows: int) -> tuple[AnyArray, AnyArray]:
+def _inverted(matrix: Numeric, found: Directions, rows: int) -> tuple[Numeric, Numeric]:
     """(JᵀJ)⁻¹, and the leverage of the first `rows`, for a matrix J with these directions."""
     root = found.inverse_root()
     leverage = found.determined.sum().astype(root.dtype) - (found.basis()[..., rows:, :] ** 2).sum()
@@ -95,7 +96,7 @@ def _inverted(matrix: AnyArray, found: Directions, rows: int) -> tuple[AnyArray,
     return known[0] / (found.norms[..., :, None] * found.norms[..., None, :]), known[1]
 
 
-def _influence(found: Directions) -> AnyArray:
+def _influence(found: Directions) -> Numeric:
     return transposed(found.whitening()) @ transposed(found.basis())
 
 
@@ -107,7 +108,7 @@ def _of_a_matrix(layout: Layout, jacobian: FullJacobian, rows: int) -> _NormalIn
         matrix=FullCovariance(layout, inverse),
         leverage=leverage,
         open_shares=found.open_shares(),
-        reach=lambda errors: (abs(influence) * errors[None]).sum(axis=1),
+        reach=lambda errors: (modulus(influence) * errors[None]).sum(axis=1),
         influence=influence,
     )
 
@@ -123,9 +124,9 @@ def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _NormalI
     following = joined(np.eye(len(shared_inverse), dtype=response.dtype), -response)
     influence = _influence(shared)
 
-    def reach(errors: AnyArray) -> AnyArray:
-        direct = (jacobian.by_set(errors)[0][:, None] * abs(_influence(own))).sum(axis=2)
-        of_shared = abs(influence) @ errors
+    def reach(errors: Numeric) -> Numeric:
+        direct = (jacobian.by_set(errors)[0][:, None] * modulus(_influence(own))).sum(axis=2)
+        of_shared = modulus(influence) @ errors
         return joined(of_shared, direct + abs(frozen(response)) @ of_shared)
 
     # A set's own parameter is open too, if it follows a shared direction that is.
@@ -141,15 +142,15 @@ def _of_an_arrow(layout: Layout, jacobian: ArrowJacobian, rows: int) -> _NormalI
 
 
 def is_entangled(
-    covariance: Covariance, inverse: AnyArray, norms: AnyArray, typical: AnyArray
-) -> AnyArray:
+    covariance: Covariance, inverse: Numeric, norms: Numeric, typical: Numeric
+) -> Numeric:
     """(P,): which parameters owe a huge error to the others. `norms` are those of J's columns."""
     is_huge = covariance.stderr() > _HUGE_ERROR * typical
     return is_huge & (inverse * norms**2 > _INFLATED) & covariance.finite.layout.is_plain
 
 
 def uncertainty(
-    likelihood: Likelihood, weighted: Weighted, params: AnyArray, start: AnyArray, is_free: AnyArray
+    likelihood: Likelihood, weighted: Weighted, params: Numeric, start: Numeric, is_free: Numeric
 ) -> Uncertainty:
     """From the problem at the optimum `params`. A profile holds one that is not `is_free` (P,)."""
     xp, layout, rows = namespace(weighted), likelihood.layout, len(likelihood.rows.y)
