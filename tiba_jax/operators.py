@@ -63,7 +63,8 @@ def derivative_matrix(size: int, length: ArrayLike = jnp.pi) -> Array:
     It maps the values of a straight line plus a sine series to those of the derivative.
     `length` is the paper's b.
     """
-    row, column = jnp.arange(size + 1)[:, None], jnp.arange(1, size)[None, :]
+    row = jnp.arange(size + 1)[:, None]
+    column = jnp.arange(1, size)[None, :]
 
     def cot(multiple: Array) -> Array:
         reduced = (multiple + size) % (2 * size) - size

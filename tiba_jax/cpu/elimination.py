@@ -44,7 +44,8 @@ def _eliminate(table: Array) -> Array:
     # The next pivot rows and columns are carried, so that XLA updates the table in place.
     def step(state: tuple, pair: Any) -> tuple[tuple, None]:
         table, rows, columns = state
-        kept, start = stored((pairs != pair).astype(table.real.dtype)), 2 * pair + 2
+        kept = stored((pairs != pair).astype(table.real.dtype))
+        start = 2 * pair + 2
         table *= (kept[:, None] * kept[None])[..., None]
         table = table - columns[:, :1] * rows[None, 0] - columns[:, 1:] * rows[None, 1]
         rows, columns = (dynamic_slice_in_dim(table, start, 2, axis) for axis in (0, 1))
@@ -53,7 +54,8 @@ def _eliminate(table: Array) -> Array:
         rows = inverse[:, :1] * rows[None, 0] + inverse[:, 1:] * rows[None, 1]
         return (table, rows, dynamic_update_slice_in_dim(columns, -unit, start, 0)), None
 
-    blank, steps = jnp.zeros_like(table[:2]), np.arange(-1, size // 2, dtype=np.int32)
+    blank = jnp.zeros_like(table[:2])
+    steps = np.arange(-1, size // 2, dtype=np.int32)
     table = jax.lax.scan(step, (table, blank, blank.swapaxes(0, 1)), steps)[0][0]
     return table[spare:, spare:]
 

@@ -175,7 +175,8 @@ def _batched_step(step: Step, inputs: list[_Value], size: int) -> list[Array]:
             starts = [start.array for start in inputs[1:]]
             return bind(step, array, *starts, 0 * starts[0], slice_sizes=shape)
         if name == "dynamic_update_slice" and not any(start.varies for start in inputs[2:]):
-            starts, update = [start.array for start in inputs[2:]], type_of(step.invars[1]).shape
+            starts = [start.array for start in inputs[2:]]
+            update = type_of(step.invars[1]).shape
             arrays = _widened(inputs[0], shape), _widened(inputs[1], (*update, size))
             return bind(step, *arrays, *starts, 0 * starts[0])
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -215,7 +216,8 @@ def _as_arrays(values: list[_Value], wanted: list[bool], size: int) -> list[Arra
 def _in_step(step: Step, inputs: list[_Value], size: int) -> list[_Value] | None:
     """The outputs of a step whose members all take one path through it. None for any other."""
     name, params = step.primitive.name, step.params
-    arrays, varies = [value.array for value in inputs], [value.varies for value in inputs]
+    arrays = [value.array for value in inputs]
+    varies = [value.varies for value in inputs]
     if name == OVER_MEMBERS:
         return [_Value(params["reduce"](arrays[0], axis=-1), False)]
     if name == "cond" and not varies[0]:

@@ -92,7 +92,8 @@ def first_method(equation: Equation, max_size: int = USUAL_MAX_SIZE) -> Method:
     if not isinstance(method, Mapped):
         return method
     may_march = equation.is_initial_value and max_size >= USUAL_MAX_SIZE / 2
-    is_linear, counts = isinstance(equation.law, Linear), (len(equation.edges) - 1, equation.order)
+    is_linear = isinstance(equation.law, Linear)
+    counts = (len(equation.edges) - 1, equation.order)
     if may_march and not is_linear and not _is_resolved(equation, method.size):
         return Marching()
     size = method.size if max_size > WORTH_COMPILING * method.size else max_size

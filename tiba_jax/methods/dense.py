@@ -108,7 +108,8 @@ def _answer(task: tuple[LinearSystem, Numeric | None]) -> _Answer:
     errors, finite = None, jnp.asarray(True)
     if tol is not None:
         solved = Solved(*arrays, green)
-        errors, finite = frozen.errors(solved), jnp.all(jnp.isfinite(solved.magnitude()))
+        errors = frozen.errors(solved)
+        finite = jnp.all(jnp.isfinite(solved.magnitude()))
     estimate, status = judge(
         errors, tol, (~finite, Status.NON_FINITE), *input_failures(frozen.soundness())
     )

@@ -80,7 +80,8 @@ class Knots:
     @property
     def reach(self) -> tuple[float, float]:
         """The ends, widened by what rounding may have taken from them."""
-        span, size = self.end - self.start, max(abs(self.start), abs(self.end))
+        span = self.end - self.start
+        size = max(abs(self.start), abs(self.end))
         # A text file may keep only three digits of the span, or six of a number.
         rounded = min(2 * self.deviation, 1e-3 * span) + 1e-5 * size
         first, last = (

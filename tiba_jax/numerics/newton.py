@@ -86,7 +86,9 @@ def newton(
     """
 
     def turn(state: Iterate) -> Iterate:
-        substitutes, tries, is_full = state.steps < 0, state.damping > 0, state.damping == 1
+        substitutes = state.steps < 0
+        tries = state.damping > 0
+        is_full = state.damping == 1
         # The members of a batch factorise together.
         factorises = ~any_member(tries | substitutes) & ~state.has_ended
         point = jnp.where(tries, state.unknowns + state.damping * state.step, state.unknowns)
@@ -109,7 +111,8 @@ def newton(
         is_final = (factorises | (accepted & is_full)) & is_close(share * correction, point)
         is_final |= is_last & accepted
         is_solved = factorises & jnp.all(values == 0)  # even where the Jacobian is singular
-        converged, halves = is_final | is_last | is_solved, tries & ~accepted & state.is_fresh
+        converged = is_final | is_last | is_solved
+        halves = tries & ~accepted & state.is_fresh
         steps = state.steps + (factorises | substitutes)
         gives_up = (halves & (state.damping / 2 <= least_damping)) | (steps > most_steps)
         has_ended = state.has_ended | converged | gives_up

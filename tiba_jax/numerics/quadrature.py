@@ -92,7 +92,8 @@ def refined(count: int, ratio: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, to_legendre = gauss(15 + int(count * angle / 3))
         distances.append(low + (high - low) * nodes)
         weights.append((high - low) * to_legendre[0])
-    distance, weight = np.concatenate(distances), np.concatenate([*weights, [1.0]])
+    distance = np.concatenate(distances)
+    weight = np.concatenate([*weights, [1.0]])
     return distance, weight[:, None] * lagrange(count, np.append(1 - distance, 1))
 
 
@@ -100,7 +101,8 @@ def strictly_inside(
     points: Numeric, low: Numeric | float, high: Numeric | float, steps: int = 1
 ) -> Any:
     """`points`, kept `steps` floating-point numbers off the ends, where formulas often read 0/0."""
-    xp, tiny = namespace(points, low, high), float(np.finfo(real_dtype()).tiny)
+    xp = namespace(points, low, high)
+    tiny = float(np.finfo(real_dtype()).tiny)
     low = low + steps * (epsilon() * modulus(low) + tiny)
     high = high - steps * (epsilon() * modulus(high) + tiny)
     return xp.where(points < low, low, xp.where(points > high, high, points))

@@ -62,7 +62,8 @@ def as_sparse(matrix: "sparray | JAXSparse", name: str) -> SparseMatrix:
     if hasattr(matrix, "tocoo"):
         listed = matrix.tocoo()
         values = listed.data.astype(np.result_type(listed.data, float))
-        rows, columns = listed.row.astype(np.int32), listed.col.astype(np.int32)
+        rows = listed.row.astype(np.int32)
+        columns = listed.col.astype(np.int32)
         return SparseMatrix(shape, rows, columns, values)
     entries = cast("BCOO", matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
     if getattr(entries, "n_sparse", None) != 2:

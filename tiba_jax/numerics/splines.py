@@ -25,7 +25,9 @@ def _solve_tridiagonal(bands: np.ndarray, rhs: Numeric) -> Numeric:
 
 def spline_slopes(x: np.ndarray, values: Numeric) -> Numeric:
     """The slopes at `x` (n,) of the not-a-knot cubic spline through `values` (n, ...)."""
-    xp, gaps, rows = namespace(values), np.diff(x), values.reshape(len(x), -1)
+    xp = namespace(values)
+    gaps = np.diff(x)
+    rows = values.reshape(len(x), -1)
 
     def weight(numbers: Numeric) -> Numeric:
         return np.reshape(numbers, (-1, 1)).astype(rows.real.dtype)

@@ -101,7 +101,8 @@ class Conditions(NamedTuple):
 
     def initial_values(self, count: int) -> Numeric:
         """y, y', … at the start, shape (n, d), from conditions that involve no other point."""
-        rows, xp = len(self.matrix), namespace(self.matrix, self.values)
+        rows = len(self.matrix)
+        xp = namespace(self.matrix, self.values)
         values = xp.broadcast_to(self.values.reshape(self.order, -1), (self.order, count))
         inverse = namespace(self.matrix).linalg.inv(self.matrix[:, :rows])
         product = np.matmul if xp is np else matmul
@@ -124,7 +125,8 @@ def as_conditions(boundary: Boundary, order: int) -> Conditions:
         at_start = not known[:, len(known) :].any()
     elif isinstance(boundary, _Shorthand):
         at_start = isinstance(boundary, _Initial)
-    matrix, values = to_working(boundary.matrix), to_working(boundary.values)
+    matrix = to_working(boundary.matrix)
+    values = to_working(boundary.values)
     return Conditions(order, shape, matrix, values, at_start)
 
 

@@ -163,10 +163,8 @@ def lower(problem: object, name: str = "`problem`") -> Equation:
         if isinstance(term, VaryingDelayTerm):  # whose points are checked as they are read
             continue
         shortest = term.lag.min() if isinstance(term, DelayTerm) else term.reach[0]
-        earliest, latest = (
-            start - lag,
-            namespace(start, end, shortest).minimum(start, end - shortest),
-        )
+        earliest = start - lag
+        latest = namespace(start, end, shortest).minimum(start, end - shortest)
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
     return with_jumps_of_tables(with_shifted_tables(survey(equation)))

@@ -28,7 +28,8 @@ class Jump(Part):
         points = as_points(at, "at")
         if np.ndim(points) > 1:
             raise ValueError(f"`at` must be a number or a list, but has shape {np.shape(points)}.")
-        self.at, self.by = namespace(points).reshape(points, -1), _as_rise(by)
+        self.at = namespace(points).reshape(points, -1)
+        self.by = _as_rise(by)
         self.derivative = as_count(derivative, "derivative")
 
     def _lower(self, prefix: str) -> EventTerm:
@@ -59,7 +60,8 @@ class Event(Part):
     ) -> None:
         self.condition = as_function(condition, "condition", "x, y")
         self.by = None if by is None else _as_rise(by)
-        self.derivative, self.stop = as_count(derivative, "derivative"), bool(stop)
+        self.derivative = as_count(derivative, "derivative")
+        self.stop = bool(stop)
         if is_traced(direction) or np.ndim(direction) or direction not in (-1, 0, 1):
             raise ValueError(f"`direction` must be 1, -1 or 0, not {direction!r}.")
         self.direction = int(direction)

@@ -67,7 +67,8 @@ class FractionalDE(Problem):
         self.integrals = as_integrals(integrals, 0, remedy, self.interval)
         self.rhs = as_function(rhs, "rhs", "x, y, memory" if self.integrals else "x, y")
         self.boundary = boundary
-        given, known = len(self._initial_values()), concrete(self.order)
+        given = len(self._initial_values())
+        known = concrete(self.order)
         if known is not None and not (np.isfinite(known) & (known > 0)).all():
             raise ValueError(f"`order` must be positive and finite, not {known}.")
         if known is not None and known.max() > given:
@@ -104,7 +105,9 @@ class FractionalDE(Problem):
 
     def _lower(self) -> Equation:
         """y = (Taylor's polynomial) + Iᵅ rhs, which is of the second kind for every α."""
-        initial, order, edges = self._initial_values(), to_working(self.order), self._edges()
+        initial = self._initial_values()
+        order = to_working(self.order)
+        edges = self._edges()
         shape, known = initial.shape[1:], concrete(order)
         if known is not None and np.ptp(known) == 0:
             order = known.reshape(-1)[0]

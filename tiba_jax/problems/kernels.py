@@ -46,7 +46,9 @@ class Convolution(Part):
 
     def _support_within(self, length: Numeric | float, both_signs: bool) -> tuple | None:
         """The support, or None if it is known to hold every lag that such an interval has."""
-        (low, high), table, least = self.support, self.function, -length if both_signs else 0
+        low, high = self.support
+        table = self.function
+        least = -length if both_signs else 0
         if self.is_whole:
             low, high = cast(tuple, (-np.inf if both_signs else 0.0, np.inf))
         if isinstance(table, Limited) and not concrete(table.knots.reach[1] >= length):
@@ -92,7 +94,8 @@ def _as_support(support: Any) -> tuple[Numeric, Numeric]:
         raise ValueError(
             f"`support` must be a pair (first lag, last lag), not {support!r}."
         ) from error
-    low, high = as_real(low, "support"), as_real(np.inf if high is None else high, "support")
+    low = as_real(low, "support")
+    high = as_real(np.inf if high is None else high, "support")
     first, last = concrete(low), concrete(high)
     if not (-np.inf if first is None else first) < (np.inf if last is None else last):
         raise ValueError(

@@ -26,7 +26,8 @@ def as_links(lag: Data | None, component: ArrayLike) -> tuple[Numeric, Numeric]:
             "`component` goes with lags that are numbers. A lag that varies needs a Delay of its "
             "own, from whose value `rhs` picks the component."
         )
-    lags, indices = checked_lags(as_numbers(lag, "lag")), as_array(component, "component")
+    lags = checked_lags(as_numbers(lag, "lag"))
+    indices = as_array(component, "component")
     if indices.dtype.kind not in "iu":
         raise TypeError(f"`component` must hold integers, not {indices.dtype}. Use `.astype(int)`.")
     try:

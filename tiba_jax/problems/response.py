@@ -32,7 +32,8 @@ class Response(Problem):
     ) -> None:
         self.kernel = as_kernel(kernel)
         check_sees_the_past(self.kernel)
-        self.signal, self.offset = as_data(signal, "signal"), as_data(offset, "offset")
+        self.signal = as_data(signal, "signal")
+        self.offset = as_data(offset, "offset")
         self._set_interval(interval, breakpoints)
 
     def _terms(self) -> list[AnyTerm]:

@@ -111,7 +111,9 @@ class Discrete:
 def discretise(equation: Equation, method: Method | None, may_rescale: bool = True) -> Discrete:
     """Call the functions of `equation`. Nothing after this does."""
     check_method(method)
-    method, law, signature = method or default_method(equation), equation.law, equation.signature
+    method = method or default_method(equation)
+    law = equation.law
+    signature = equation.signature
     equation = equation if method.takes_sparse_matrices else with_dense_matrices(equation)
     if refusal := method.refusal(equation):
         raise RefusedValue(f"`method` {type(method).__name__} cannot take {refusal}")
@@ -138,5 +140,6 @@ def discretise(equation: Equation, method: Method | None, may_rescale: bool = Tr
 def attempt(equation: Equation, method: Method | None, tol: Numeric | float | None) -> Attempt:
     """Solve, leaving any failure in the status."""
     discrete = discretise(equation, method)
-    solution, limit = discrete.solve_sparingly(tol), discrete.tolerance(tol)
+    solution = discrete.solve_sparingly(tol)
+    limit = discrete.tolerance(tol)
     return Attempt(solution, discrete.system, discrete.traits, equation, limit)

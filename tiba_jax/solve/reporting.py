@@ -117,7 +117,8 @@ def report(
         advice += _table_advice(result.equation)
     if not has_values(status):
         raise SolveError(preface + advice, status)
-    estimate, limit = concrete(solution.error_estimate), concrete(result.tol)
+    estimate = concrete(solution.error_estimate)
+    limit = concrete(result.tol)
     figures = "The error estimate exceeds `tol`. "
     if estimate is not None and limit is not None:
         figures = f"The error estimate {estimate:.1e} exceeds tol = {limit:.1e}. "

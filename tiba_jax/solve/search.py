@@ -116,7 +116,8 @@ def solve_adaptive(
 
     This runs outside `jit`. Pass the result's `.method` to `solve` to repeat it inside.
     """
-    limit, max_size = as_tolerance(tol), as_size(as_count(max_size, "max_size", least=4))
+    limit = as_tolerance(tol)
+    max_size = as_size(as_count(max_size, "max_size", least=4))
     with Progress("solve_adaptive", progress) as shown:
         best = search(lower(problem), limit, shown, max_size)
     preface = f"The best method up to `max_size` = {max_size} was {best.solution.method}. "

@@ -100,10 +100,8 @@ def find_suspects(equation: Equation, is_located: Callable[[str], bool]) -> list
             add(term.smooth, first, xp.minimum(last, xp.maximum(first, 0) + equation.length), None)
         elif callable(term.kernel.smooth):
             traced = unless_it_needs_points(partial(trace_everywhere, *term.smooth[::-1], 2), edges)
-            ends, kernel = (
-                edges[:: len(edges) - 1],
-                Vmapped(traced) if traced and may_jump(traced) else None,
-            )
+            ends = edges[:: len(edges) - 1]
+            kernel = Vmapped(traced) if traced and may_jump(traced) else None
             fixed, varied = (strictly_inside(ends, start, end, steps) for steps in (1, 3))
             found.append(Suspect(None, False, 0, kernel, (varied, fixed[np.array([0, 0])])))
             found.append(Suspect(None, False, 1, kernel, (fixed[np.array([1, 1])], varied)))
@@ -158,7 +156,8 @@ def _misleads(
     def in_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = jnp.minimum(state[0] + np.arange(_PAIRS_AT_ONCE + 1, dtype=np.int32), count - 1)
         points = jax.tree.map(lambda array: take(array, rows), path)
-        jumps, is_located = find_jumps(suspect.function, twin, points), jnp.asarray(False)
+        jumps = find_jumps(suspect.function, twin, points)
+        is_located = jnp.asarray(False)
         if suspect.along is not None:
             x = points[suspect.along]
             after = take(anchors, jnp.searchsorted(anchors, x[:-1] - slack))
@@ -179,8 +178,10 @@ def guarded(signature: Signature, suspects: list[Suspect], found: Found) -> tupl
 
 
 def _guarded_jvp(signature: Signature, primals: tuple, tangents: tuple) -> tuple:
-    (suspects, found), (status, one) = jax.lax.stop_gradient(primals), guarded(signature, *primals)
-    anchors_move, is_lost = bool(moving(tangents[1].series.anchors)), jnp.asarray(False)
+    suspects, found = jax.lax.stop_gradient(primals)
+    status, one = guarded(signature, *primals)
+    anchors_move = bool(moving(tangents[1].series.anchors))
+    is_lost = jnp.asarray(False)
     for suspect, tangent in zip(suspects, tangents[0]):
         places = list(moving(tangent.function))
         may_move = bool(places) or suspect.term is not None

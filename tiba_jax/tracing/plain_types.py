@@ -98,7 +98,8 @@ def split_from_mesh(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, dict]:
     ):
         return jaxpr, dict(zip(jaxpr.constvars, closed.consts))
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    plain, count = with_plain_types(core.ClosedJaxpr(opened, []), mesh), len(jaxpr.constvars)
+    plain = with_plain_types(core.ClosedJaxpr(opened, []), mesh)
+    count = len(jaxpr.constvars)
     constants = [*plain.jaxpr.invars[:count], *plain.jaxpr.constvars]
     jaxpr = plain.jaxpr.replace(constvars=constants, invars=plain.jaxpr.invars[count:])
     values = [*closed.consts, *plain.consts]

@@ -138,7 +138,8 @@ class Tabulated:
         numbers = clenshaw(self.cosines, 1 - 2 * position[:, None], lambda row: take(row, piece))[0]
         if len(self.branches) == 1:
             return jax.vmap(self.branches[0])(numbers, *states)
-        chosen, each = take(self.branch, piece), jax.vmap(_if_chosen, (None, 0, 0, 0))
+        chosen = take(self.branch, piece)
+        each = jax.vmap(_if_chosen, (None, 0, 0, 0))
         values = (each(one, chosen == i, numbers, states) for i, one in enumerate(self.branches))
         return jnp.asarray(sum(values))
 
@@ -175,7 +176,8 @@ class _Span(NamedTuple):
 def tabulate(function: UserCallable, name: str, edges: np.ndarray, *states: PyTree) -> Tabulated:
     """function(x, *states) between the first and the last of `edges`, to the working precision."""
     edges = np.asarray(edges, np.float64)
-    length, middle = edges[-1] - edges[0], [np.array([(edges[0] + edges[1]) / 2])]
+    length = edges[-1] - edges[0]
+    middle = [np.array([(edges[0] + edges[1]) / 2])]
     is_plain = read(function, name, middle, *states)[0].traced is None
     waiting = []
     for start, end in zip(edges.tolist(), edges[1:].tolist()):
@@ -204,7 +206,8 @@ def tabulate(function: UserCallable, name: str, edges: np.ndarray, *states: PyTr
             alike = all(reading.branch == central.branch for reading in group)
             values = np.stack([(r if alike else central).numbers for r in group])
             tail = _tail(piece, values, typical[central.branch], is_plain) if alike else 1.0
-            width, offset = piece.high - piece.low, piece.high - piece.start
+            width = piece.high - piece.low
+            offset = piece.high - piece.start
             smallest = max(_NARROWEST * epsilon() * abs(piece.high), _shortest(is_plain) * length)
             is_noise = (
                 piece.low > piece.start and width < offset / 4 and tail > piece.parent_tail / 4
@@ -264,7 +267,8 @@ def _assemble(done: list[tuple[_Span, Reading, np.ndarray]], error: float) -> Ta
     room = room if columns <= _FEW_COLUMNS else 2 ** int(np.ceil(np.log2(len(done))))
     dtype = np.result_type(float, *(values.dtype for _, _, values in done))
     lows, widths = np.full(room, np.inf), np.ones(room)
-    branch, cosines = np.zeros(room, np.int32), np.zeros((len(_NODES), room, columns), dtype)
+    branch = np.zeros(room, np.int32)
+    cosines = np.zeros((len(_NODES), room, columns), dtype)
     for index, (piece, reading, values) in enumerate(done):
         lows[index], widths[index] = piece.low, piece.high - piece.low
         branch[index] = places[reading.branch]

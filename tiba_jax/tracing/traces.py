@@ -138,7 +138,8 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
 def trace_apart(function: Callable[..., list], *arguments: PyTree) -> list[Traced]:
     """For a function that gives a list of arrays, a trace for each, at the cost of one trace."""
     closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    (jaxpr, constants), leaf = split_from_mesh(closed), jax.tree.structure(0)
+    jaxpr, constants = split_from_mesh(closed)
+    leaf = jax.tree.structure(0)
     makers = {output: place for place, step in enumerate(jaxpr.eqns) for output in step.outvars}
 
     def needed_for(output: Atom) -> list[Step]:
@@ -162,7 +163,8 @@ def _hoisted(
 
     def hoist(atom: Atom) -> core.Var:
         if isinstance(atom, core.Literal):
-            value, atom = np.asarray(atom.val, type_of(atom).dtype), core.Var(atom.aval)
+            value = np.asarray(atom.val, type_of(atom).dtype)
+            atom = core.Var(atom.aval)
             numbers[atom] = value
         elif atom in constants:
             numbers[atom] = constants[atom]

@@ -57,10 +57,8 @@ class Cells:
         nodes += einsum("nc,pc...->pn...", self.from_means, left(nodes))
         rest = jax.lax.stop_gradient(left(nodes)).reshape(*stray.shape, -1)
         if self.order:
-            rest, stray = (
-                jnp.cumsum(rest * self.widths[None, :, None], 1),
-                stray * self.widths[None],
-            )
+            rest = jnp.cumsum(rest * self.widths[None, :, None], 1)
+            stray = stray * self.widths[None]
         most = jnp.max(jnp.max(jnp.abs(rest), axis=2) + stray, axis=1)
         return nodes, most * (0.5 / nodes.shape[1]) ** max(self.order - 1, 0)
 
@@ -76,7 +74,8 @@ def make_cells(key: GridKey, knots: int) -> Cells:
     low, width = ends[:-1, None], np.diff(ends)[:, None]
     within = composite_points(max(4, int(np.ceil(knots * np.diff(ends**key.grading).max()))))
     nodes, to_legendre = quadrature.gauss(_IN_A_CELL)
-    to_cells, to_points = interpolation(size, low + width * nodes), quadrature.lagrange(4, within)
+    to_cells = interpolation(size, low + width * nodes)
+    to_points = quadrature.lagrange(4, within)
     moments = (to_legendre[0] @ legendre.legvander(2 * (low + width * nodes) - 1, size - 2)) * width
     basis = legendre.legvander(2 * node_sigma(size) - 1, size - 2) * (2 * np.arange(size - 1) + 1)
     cells = Cells(
@@ -123,7 +122,8 @@ class Averaged:
             dense = jax.tree.map(lambda v: einsum("sq,q...->s...", cells.to_points, v), own)
             return cells.summary(jax.vmap(self.function)(x, *dense))
 
-        nodes, x = self.at_nodes(*states), self.x.reshape(-1, len(cells.to_points))
+        nodes = self.at_nodes(*states)
+        x = self.x.reshape(-1, len(cells.to_points))
         # Newton's method gives each point a tangent for every unknown.
         entries = x.shape[1] * nodes.size * (nodes.size // len(nodes))
         found = map_in_blocks(one_cell, x, jax.tree.map(in_cells, states), entries=entries)

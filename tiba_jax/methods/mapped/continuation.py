@@ -42,10 +42,12 @@ def find_root(
 
     def advance(state: Continuation) -> Continuation:
         target = jnp.minimum(state.reached + state.stride, nodes)
-        tried, guessed = target - state.reached, has_guess & (state.steps == 0)
+        tried = target - state.reached
+        guessed = has_guess & (state.steps == 0)
         start = jnp.where(guessed, guess, state.unknowns)
         damped = jnp.logical_not(causal) | guessed | (tried == 1)
-        least, solver = jnp.where(damped, LEAST_DAMPING, NO_DAMPING), dense_solver(factorise, start)
+        least = jnp.where(damped, LEAST_DAMPING, NO_DAMPING)
+        solver = dense_solver(factorise, start)
         result = newton(lambda u: (residual(u, target), None), start, solver, least, _MOST_STEPS)
         retry = jnp.where(causal & (tried > 1), jnp.maximum(tried // 3, 1), 0)
         return Continuation(

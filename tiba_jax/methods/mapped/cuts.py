@@ -23,7 +23,8 @@ _GAIN_OF_A_PART = 8  # by which each further part is taken to divide an error
 
 def with_cuts(equation: Equation, cuts: Numeric) -> Equation:
     """`equation` with breakpoints at the `cuts` (k,), which may be traced."""
-    xp, count = namespace(cuts, equation.edges), len(equation.edges) - 1
+    xp = namespace(cuts, equation.edges)
+    count = len(equation.edges) - 1
     places = xp.sort(xp.concatenate([np.arange(count), cuts]))
     index, edges = places.astype(np.int32), xp.asarray(equation.edges)
     starts = edges[index] + to_working(places - index) * (edges[index + 1] - edges[index])
@@ -70,7 +71,8 @@ class _Joiner:
         """About the relative error in y of one panel between these two edges."""
         edges, highest = self.edges[first : beyond + 1], self.highest[first:beyond]
         # The nodes may step over a narrow panel, and then its middle shows what they miss.
-        middles, width = (edges[1:] + edges[:-1]) / 2, edges[-1] - edges[0]
+        middles = (edges[1:] + edges[:-1]) / 2
+        width = edges[-1] - edges[0]
         x = np.append(edges[0] + width * (1 - self.nodes) / 2, middles)
         panel = np.clip(np.searchsorted(edges, x) - 1, 0, len(highest) - 1)
         values = np.einsum(
@@ -92,7 +94,8 @@ def moved_cuts(
 
     None if no panel can be spared, or none that needs it can be split.
     """
-    places, joiner = _places(cuts, len(errors) - len(cuts)), _Joiner(series)
+    places = _places(cuts, len(errors) - len(cuts))
+    joiner = _Joiner(series)
     ends = np.stack([places, series.panels.edges])
     room = np.all(np.diff(ends) > _NARROWEST * epsilon() * np.abs(ends[:, 1:]), axis=0)
     is_rough = errors.max() > ROUGH
@@ -120,7 +123,8 @@ def moved_cuts(
         del kept[cheapest]
     if len(kept) == len(places):
         return None
-    parts, queue = np.ones(len(places), int), sorted((-errors[index], index) for index in wanted)
+    parts = np.ones(len(places), int)
+    queue = sorted((-errors[index], index) for index in wanted)
     for _ in range(len(places) - len(kept)):
         error, index = heapq.heappop(queue)
         parts[index] += 1

@@ -232,7 +232,8 @@ class Equations:
 
         # The equation can be of the first kind only if `rhs` can cancel its left-hand side.
         implicit = self.signature.depth > self.space.grid.order
-        residual, missed = self._at_checks(unknowns), self._missed(unknowns)
+        residual = self._at_checks(unknowns)
+        missed = self._missed(unknowns)
         return estimate(self.space, solved, residual, missed, linearised if implicit else None)
 
     def runs_away(self, unknowns: Array, active: Numeric) -> Array:

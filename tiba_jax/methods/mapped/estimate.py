@@ -93,7 +93,8 @@ def _start_layer(space: Space, residual: Array, operator: Array) -> Array:
     rounding = rounding_level() * (1 + jnp.abs(panels.anchors / panels.lengths)[:, None] / xi[None])
     rounding = rounding[..., None]
     ratios = operator[:, :-1] / operator[:, 1:]
-    bends, step = jnp.log(ratios[:, :-1] / ratios[:, 1:]), xi[1] / xi[0]
+    bends = jnp.log(ratios[:, :-1] / ratios[:, 1:])
+    step = xi[1] / xi[0]
     bends = jnp.abs(bends[:, 1:] - step * bends[:, :-1]) - _BEND * rounding[:, 3:]
     bend = jnp.max(jnp.where((bends > 0) & jnp.isfinite(bends), bends, 0), axis=1)
     errors = jnp.where((operator > 0) & (rounding < ROUGH), residual / operator, 0)

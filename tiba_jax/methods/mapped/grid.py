@@ -199,7 +199,8 @@ def make_scan(key: GridKey) -> Scan:
     """The scan points in the working precision."""
     count = max(min(_SCAN_DENSITY * key.size, _USUAL_SCAN), 2 * key.size, _LEAST_SCAN)
     theta = np.pi / count * (np.arange(count) + 0.5)
-    sigma, at_nodes = np.sin(theta / 2) ** 2, _weight(key, node_sigma(key.size))
+    sigma = np.sin(theta / 2) ** 2
+    at_nodes = _weight(key, node_sigma(key.size))
     mass = np.pi / count * np.sin(theta) / 2
     misfit = -(mass[:, None] * interpolation(key.size, sigma) * at_nodes).T
     tail = (_to_sines(key.size)[-2 * tail_window(key.size) :] * at_nodes).T

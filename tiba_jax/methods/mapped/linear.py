@@ -68,7 +68,8 @@ class MappedSystem(LinearSystem):
         rhs = jnp.broadcast_to(rhs, (count, space.rows, components))
         if grid.order:
             rows, values = space.constraints()
-            matrix, rhs = jnp.concatenate([matrix, rows], 1), jnp.concatenate([rhs, values], 1)
+            matrix = jnp.concatenate([matrix, rows], 1)
+            rhs = jnp.concatenate([rhs, values], 1)
         size = count * width * components
         return matrix.reshape(size, size), rhs.reshape(size)
 
@@ -97,7 +98,8 @@ class MappedSystem(LinearSystem):
         levels = space.levels(unknowns, grid.nodes)
         missed = missed_mass(space, self.forcing)
         for values, own in (source.check(space) for source in self.sources):
-            residual, missed = residual + space.lift(values, grid.checks), missed + own
+            residual = residual + space.lift(values, grid.checks)
+            missed = missed + own
         for level, samples in enumerate(self.coefficients):
             missed += missed_mass(space, samples, level, levels[level])
         for factor, integral in zip(space.factors, integrals):

@@ -122,7 +122,8 @@ class Mapped(Method):
         return only_for_marching(equation)
 
     def discretise(self, equation: Equation) -> tuple["Mapped", System]:
-        method, stretches = self.resolved(equation), len(equation.edges) - 1
+        method = self.resolved(equation)
+        stretches = len(equation.edges) - 1
         if self.cuts and self.cuts[-1] > stretches:
             raise RefusedValue(
                 f"`cuts` go up to {self.cuts[-1]}, but the problem has {stretches} stretch(es) "

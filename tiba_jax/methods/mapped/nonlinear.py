@@ -55,7 +55,9 @@ def _linearised(equations: Equations, root: Array) -> Solved:
     """The linear system that `root` solves, up to its residual."""
     jacobian, values = linearise(lambda vector: _residual(equations, vector), root)
     unknowns, values = (from_real(v, equations.plain_start).reshape(-1) for v in (root, values))
-    size, factors, probes = len(unknowns), factorise(jacobian), equations.space.probes()
+    size = len(unknowns)
+    factors = factorise(jacobian)
+    probes = equations.space.probes()
     if jnp.iscomplexobj(unknowns):
         # The real and imaginary part of y each respond to both parts of a defect.
         both = factors.solve_rows(jnp.kron(jnp.eye(2, dtype=probes.dtype), probes))
@@ -82,7 +84,9 @@ class MappedNonlinearSystem(NonlinearData, System):
 
 def _solve(system: NonlinearData, tol: Numeric | None) -> Found:
     frozen = Equations(jax.lax.stop_gradient(system))
-    nodes, causal, start = frozen.ranks.size, frozen.is_causal(), to_real(frozen.plain_start)
+    nodes = frozen.ranks.size
+    causal = frozen.is_causal()
+    start = to_real(frozen.plain_start)
     has_guess = frozen.system.has_guess
     guess = jnp.where(has_guess, to_real(frozen.system.guess), start)
     progress = find_root(partial(_residual, frozen), guess, has_guess, start, nodes, causal)

@@ -51,7 +51,8 @@ class MappedSeries(Series):
         panels, count = self.panels, self.expansion.highest.shape[1] + SPARE_NODES
 
         def from_anchor(panel: Numeric, x: Numeric) -> Array:
-            anchors, y = jnp.asarray(panels.anchors)[panel], partial(self.evaluate, derivative=0)
+            anchors = jnp.asarray(panels.anchors)[panel]
+            y = partial(self.evaluate, derivative=0)
             return integral_from(y, anchors, x, count, self.grading)
 
         # A mirrored panel is integrated from its right end, so the sign is the length's.

@@ -84,7 +84,8 @@ class Sampler:
     def space(self, terms: list[Term]) -> "Space":
         """With these integrals sampled. It has a scan if any function so far has needed one."""
         equation, shape = self.equation, self.equation.signature.shape
-        memories, components = tuple(map(self.memory, terms)), math.prod(shape)
+        memories = tuple(map(self.memory, terms))
+        components = math.prod(shape)
         factors = tuple(self.sample(term.factor) for term in terms)
         matrix = values = None
         if equation.conditions is not None:

@@ -85,7 +85,8 @@ class MarchedSeries(Series):
             after = jnp.minimum(jnp.searchsorted(ends, nearest, "right") - 1, self.count - 1)
             panel = jnp.where(nearest >= x - slack(anchors[0], x), after, panel)
         left = mesh.edge(panel)
-        (low, high), width = mesh.segment(left[:, 0]), mesh.distance(left, mesh.edge(panel + 1))
+        low, high = mesh.segment(left[:, 0])
+        width = mesh.distance(left, mesh.edge(panel + 1))
         position = (x - low - left[:, 1] * (high - low)) / width
         fixed = jax.lax.stop_gradient(position)
         return panel, width, jnp.clip(fixed, 0, 1) + (position - fixed)
@@ -108,13 +109,15 @@ class MarchedSeries(Series):
 
     def evaluate(self, x: Array, derivative: int, from_right: bool = False) -> Array:
         panel, width, position = self._locate(x, from_right)
-        starts, highest = take(self.starts, panel)[:, derivative:], take(self.highest, panel)
+        starts = take(self.starts, panel)[:, derivative:]
+        highest = take(self.highest, panel)
         times = self.starts.shape[1] - derivative
         return self._unless_stopped(x, self._on_panels(starts, highest, width, position, times))
 
     def integrate(self, x: Array) -> Array:
         every = np.arange(len(self.highest))
-        used, times = (every < self.count)[:, None, None], self.starts.shape[1] + 1
+        used = (every < self.count)[:, None, None]
+        times = self.starts.shape[1] + 1
         widths = self.mesh.distance(self.mesh.edge(every), self.mesh.edge(every + 1))
         starts = jnp.pad(jnp.where(used, self.starts, 0), ((0, 0), (1, 0), (0, 0)))
         whole = self._on_panels(

@@ -49,13 +49,17 @@ _SMALL_STEP = 96  # unknowns, up to which vectorised loops do not repay compilin
 
 
 def _event_times(events: Events, schedule: Schedule, anchors: Numeric) -> tuple[Array, ...]:
-    jumps, fired, first, found = unpacked(schedule.table).jump, iter(schedule.fired.T), 0, []
+    jumps = unpacked(schedule.table).jump
+    fired = iter(schedule.fired.T)
+    first = 0
+    found = []
     for entry in events.entries:
         if entry.condition is not None:
             found.append(times_of(schedule, anchors, next(fired), events.room))
             continue
         own = take(entry.at, jumps.astype(jnp.int32) - first)
-        acts, first = (jumps >= first) & (jumps < first + len(entry.at)), first + len(entry.at)
+        acts = (jumps >= first) & (jumps < first + len(entry.at))
+        first = first + len(entry.at)
         found.append(times_of(schedule, own, acts, len(entry.at)))
     return tuple(found)
 
@@ -105,7 +109,8 @@ class MarchingSystem(MarchedEquation, System):
         return self.shares_panels and suits
 
     def workload(self) -> Workload:
-        unknowns, is_tiny = self.size * self.signature.components, self.unknowns <= LARGEST_IN_FULL
+        unknowns = self.size * self.signature.components
+        is_tiny = self.unknowns <= LARGEST_IN_FULL
         side = self.unknowns if self.band is None else self.band.block
         return Workload(
             is_small=unknowns <= _SMALL_STEP,
@@ -151,10 +156,12 @@ class MarchingSystem(MarchedEquation, System):
 
     def solve(self, tol: Numeric, estimate: bool) -> Found:
         """It always estimates its error, since that chooses its steps."""
-        soundness, tol = jax.lax.stop_gradient(self).soundness(), jax.lax.stop_gradient(tol)
+        soundness = jax.lax.stop_gradient(self).soundness()
+        tol = jax.lax.stop_gradient(tol)
         first_tol = quadrature_tolerance(first_tolerance(tol))
         equation = with_scanned_kernels(self, first_tol).with_anchors(tol)
-        limits, equation = scan_in_x(jax.lax.stop_gradient(equation)), equation.with_exact_start()
+        limits = scan_in_x(jax.lax.stop_gradient(equation))
+        equation = equation.with_exact_start()
         if self._iterates():
             equation = replace(equation, stiff_limit=find_stiff_limit(equation))
         jumps = has_undeclared_jump(jax.lax.stop_gradient(self))

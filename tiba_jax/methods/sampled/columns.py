@@ -105,7 +105,8 @@ def sample_column(
     if isinstance(data, Table) and (
         known is None or np.diff(data.knots.x).min() < step / CLEARLY_FINER
     ):
-        xp, x = namespace(origin, step), data.x if known is not None else to_working(data.x)
+        xp = namespace(origin, step)
+        x = data.x if known is not None else to_working(data.x)
         position = (x - origin) / step
         widths = xp.minimum(xp.gradient(position), 1) * ((position > 0) & (position < count))
         finer = tuple(map(to_working, (xp.clip(position, 0, count), widths, data.values)))

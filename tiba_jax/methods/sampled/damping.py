@@ -80,7 +80,8 @@ class _Bisection(NamedTuple):
 def solve_damped(equation: Gridded) -> Damped:
     """The solution on the largest circle that outweighs the equation's growth."""
     # The weight with which the far end wraps round. Rounding is magnified by its inverse root.
-    wrap, length = epsilon() ** (2 / 3), transform_length(equation.count)
+    wrap = epsilon() ** (2 / 3)
+    length = transform_length(equation.count)
     least, aim = -math.log(wrap), wrap ** (1 - _TAIL)
     most = _SHORT_OF_OVERFLOW * math.log(np.finfo(real_dtype()).max)
     most = most * length / equation.count - least
@@ -90,7 +91,8 @@ def solve_damped(equation: Gridded) -> Damped:
         growth, tail = trial.growth, found.wrapped
         too_weak = (tail > _TOO_WEAK * aim) & (growth < most)
         too_strong = (tail < _TOO_STRONG * aim) & (growth > 0)
-        low, high = jnp.where(too_weak, growth, trial.low), jnp.where(too_weak, trial.high, growth)
+        low = jnp.where(too_weak, growth, trial.low)
+        high = jnp.where(too_weak, trial.high, growth)
         guess = growth + jnp.log(tail / aim) / (1 - _TAIL)
         is_sure = (tail < _FOLLOWS_THE_DAMPING) & (tail > rounding_level())
         is_sure &= (guess > low) & (guess < high)

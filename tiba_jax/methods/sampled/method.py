@@ -73,7 +73,8 @@ class Sampled(Method):
         object.__setattr__(self, "step", float(step))
 
     def refusal(self, equation: Equation) -> str | None:
-        what, other = obstacle(equation), "Marching" if equation.is_initial_value else "Mapped"
+        what = obstacle(equation)
+        other = "Marching" if equation.is_initial_value else "Mapped"
         return what and (
             f"{what}. Use {other}: Sampled is for linear convolution equations with constant "
             "coefficients and initial conditions."

@@ -37,7 +37,8 @@ def _moments() -> np.ndarray:
 
 def _interpolating(series: Numeric, count: int) -> Numeric:
     """(count, e), from the kernel's `series` (count + 2, 6, e), for a step of 1."""
-    xp, moments = namespace(series), _moments().astype(series.real.dtype)
+    xp = namespace(series)
+    moments = _moments().astype(series.real.dtype)
     product = np.einsum if xp is np else einsum
     later = product("cke,kj->jce", series[_BEHIND:], moments[-1])
     first = product("cke,ckj->je", series[:_BEHIND], moments[:-1])
@@ -64,7 +65,8 @@ def _stabiliser() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def product_weights(kernel: LagKernel, step: Numeric, count: int) -> tuple[Numeric, Array]:
     """(count + 1, entries), and the share of the kernel that its quadrature may have missed."""
     cells = KernelCells(kernel, step, count + 1 + _BEHIND)
-    series, (difference, signs, aim) = cells.series(), map(to_working, _stabiliser())
+    series = cells.series()
+    difference, signs, aim = map(to_working, _stabiliser())
     weights = _interpolating(series[:, :POINTS], count + 1)
     lack = matmul(aim, series[0]) - matmul(signs, weights[:_TAPERED])
     weights = jnp.asarray(weights).at[:HEAD].add(difference[: count + 1, None] * lack[None])

@@ -65,7 +65,8 @@ def both_rules(dtype: np.dtype) -> Multistep:
     stable for the first kind even where the kernel starts at zero.
     """
     adams = Polynomial([1, -1 / 2, -1 / 12, -1 / 24, -19 / 720, -3 / 160])  # Gregory's numbers
-    logarithm, shifted = Polynomial([0, *(1 / np.arange(1, START + 1))]), Polynomial([1, 1])
+    logarithm = Polynomial([0, *(1 / np.arange(1, START + 1))])
+    shifted = Polynomial([1, 1])
     rules = _rule(Polynomial([0, 1]), adams), _rule((shifted * logarithm).cutdeg(6), shifted)
     return jax.tree.map(lambda *tables: np.stack(tables).astype(dtype), *rules)
 

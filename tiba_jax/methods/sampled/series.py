@@ -26,7 +26,8 @@ def stencil(position: Numeric, derivative: int = 0) -> Numeric:
     """Weights (m, 6) at `position` (m,) from the first of six points. Derivative −1 integrates."""
     series = np.polynomial.polynomial
     table = series.polyint(_TO_POWERS) if derivative < 0 else series.polyder(_TO_POWERS, derivative)
-    distance, total = to_working(position[:, None] - _MIDDLE), 0 * to_working(table[:1])
+    distance = to_working(position[:, None] - _MIDDLE)
+    total = 0 * to_working(table[:1])
     for row in to_working(table[::-1, None]):
         total = row + distance * total
     return total
@@ -90,7 +91,8 @@ class SampledSeries(Series):
             grid = jnp.sum(
                 position[:, None] * scales[None, :-1] < HANDOVER, axis=1, dtype=jnp.int32
             )
-            step, position = step / take(scales, grid), position * take(scales, grid)
+            step = step / take(scales, grid)
+            position = position * take(scales, grid)
             position += jax.lax.stop_gradient(jnp.maximum(position, HANDOVER) - position)
             offset = jnp.where(
                 grid > 0, count + 1 + (grid - 1) * self.finer.shape[3] - KEPT.start, 0
@@ -103,7 +105,8 @@ class SampledSeries(Series):
 
     def evaluate(self, x: Array, derivative: int) -> Array:
         level = min(derivative, len(self.levels) - 1)
-        beyond, deepest = derivative - level, 0 if self.finer is None else self.finer.shape[2]
+        beyond = derivative - level
+        deepest = 0 if self.finer is None else self.finer.shape[2]
         if beyond:
             deepest = min(deepest, round(-_DEEPEST_FOR_SLOPES * math.log(epsilon(), RATIO)))
         step, _, values, position, _ = self._around(x, level, deepest)
@@ -116,7 +119,8 @@ class SampledSeries(Series):
         if self.finer is None:
             return jnp.cumsum(cells, axis=1) - cells
         cells = cells.at[:, :HANDOVER].set(0)
-        index, grids = np.arange(KEPT.start, KEPT.stop), np.arange(1, self.finer.shape[2] + 1)
+        index = np.arange(KEPT.start, KEPT.stop)
+        grids = np.arange(1, self.finer.shape[2] + 1)
         widths = np.outer(float(RATIO) ** -grids, (index >= HANDOVER) & (index < RATIO * HANDOVER))
         finer = jnp.pad(in_every_cell(self.finer[0], whole), ((0, 0), (0, 0), (0, 1)))
         in_order = (finer * to_working(widths)[None])[:, ::-1].reshape(len(cells), -1)

@@ -151,7 +151,8 @@ class SampledSystem(System):
     def _driven(self, positions: np.ndarray) -> Column:
         """What the signals add to the forcing, on grids with these `positions` (..., N+1)."""
         assert self.driving is not None
-        step, shares = (self.ends[1] - self.ends[0]) / self.count, with_probes(positions)
+        step = (self.ends[1] - self.ends[0]) / self.count
+        shares = with_probes(positions)
         values = -self.driving(self.ends[0] + step * to_working(shares.reshape(-1)))
         on_grid, probes = jnp.split(values.reshape(*shares.shape, -1), [positions.shape[-1]], -2)
         return Column(None, on_grid, probes)
@@ -195,7 +196,8 @@ class SampledSystem(System):
                 weights, own = product_weights(term.function, step, count // stride)
                 shape = (components,) * 2 if term.function.is_matrix else weights.shape[1:]
                 entries = weights[:, 0] if shape == (1,) else weights.T.reshape(*shape, -1)
-                kernel, missed = self._operator(entries, 1), missed + own
+                kernel = self._operator(entries, 1)
+                missed = missed + own
             else:
                 kernel = self._sampled_kernel(term, read, step)
             factor = self._operator(term.factor, 0)
@@ -206,7 +208,8 @@ class SampledSystem(System):
             )
             kernels[term.level] = kernels.get(term.level, 0) + scaled
         parts = [read(column).reshape(-1, count // stride + 1) for column in forcings]
-        forcing, groups = sum(parts[1:], self.sign * parts[0]), 1 if is_coupled else components
+        forcing = sum(parts[1:], self.sign * parts[0])
+        groups = 1 if is_coupled else components
         forcing = jnp.broadcast_to(forcing, (components, forcing.shape[-1]))
         initial = jnp.reshape(self.initial, (len(self.initial), groups, components // groups))
         gridded = Gridded(
@@ -238,7 +241,8 @@ class SampledSystem(System):
         return [own] if self.driving is None else [own, self._driven(positions)]
 
     def _smooth(self, estimate: bool) -> tuple[Errors, SampledSeries]:
-        step, index = (self.ends[1] - self.ends[0]) / self.count, np.arange(self.count + 1.0)
+        step = (self.ends[1] - self.ends[0]) / self.count
+        index = np.arange(self.count + 1.0)
         forcings = self._forcings(self.forcing, index)
         levels, errors, kernel = self._on_one_grid(step, self.count, forcings, False, estimate)
         spacing, rounding = errors / norm_or_one(jax.lax.stop_gradient(levels[0]))
@@ -247,11 +251,10 @@ class SampledSystem(System):
         return Errors(spacing, kernel, rounding), SampledSeries(self.ends, levels)
 
     def _steep(self, estimate: bool) -> tuple[Errors, SampledSeries]:
-        step, index = (self.ends[1] - self.ends[0]) / self.count, np.arange(self.count + 1.0)
-        forcings, positions = (
-            self._forcings(self.forcing, index),
-            nested_positions(len(self.initial)),
-        )
+        step = (self.ends[1] - self.ends[0]) / self.count
+        index = np.arange(self.count + 1.0)
+        forcings = self._forcings(self.forcing, index)
+        positions = nested_positions(len(self.initial))
         levels, errors, missed = self._on_one_grid(step, self.count, forcings, True, estimate)
         finer, finer_errors, _ = jax.vmap(
             lambda step, forcings: self._on_one_grid(step, NESTED_STEPS, forcings, True, estimate)

@@ -46,7 +46,8 @@ class Toeplitz:
     def __init__(self, equation: Gridded, damping: Array) -> None:
         self.equation = equation
         fastest = jnp.asarray(jnp.inf) if equation.is_weighted else stiffness(equation)
-        self.is_first_kind, choice = ~(fastest < _FIRST_KIND), jnp.int32(~(fastest < _STIFF))
+        self.is_first_kind = ~(fastest < _FIRST_KIND)
+        choice = jnp.int32(~(fastest < _STIFF))
         self.rule = rule = jax.tree.map(lambda t: jnp.asarray(t)[choice], both_rules(real_dtype()))
         self.circle = circle = Circle(
             equation.count, damping, not jnp.iscomplexobj(equation.forcing)
@@ -111,7 +112,9 @@ class Toeplitz:
 
         Each has a formula of its own, since differences or running sums of one would lose digits.
         """
-        order, (rhs, starts), columns = self.equation.order, self._rhs_and_starts(), []
+        order = self.equation.order
+        rhs, starts = self._rhs_and_starts()
+        columns = []
         for level in range(levels):
             column = rhs * self.derivative(level, order)[None]
             for m, start in enumerate(starts):

@@ -27,7 +27,8 @@ def _middle_factor(number: int) -> int:
 def _powers(rate: Numeric, count: int) -> Array:
     """exp(rate · n) for n below `count`, from few exponentials."""
     width = 1 << (count.bit_length() // 2)
-    coarse, fine = to_working(np.arange(0, count, width)), to_working(np.arange(width))
+    coarse = to_working(np.arange(0, count, width))
+    fine = to_working(np.arange(width))
     coarse, fine = (stored(jnp.exp(rate * part)) for part in (coarse, fine))
     return (coarse[:, None] * fine[None]).reshape(-1)[:count]
 

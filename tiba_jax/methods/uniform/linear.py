@@ -97,7 +97,8 @@ class UniformSystem(LinearSystem):
         # An answer ruined by a huge kernel at t > x says nothing about the problem's uniqueness.
         terms = jnp.max(jnp.abs(curvature)) + jnp.max(jnp.abs(data["r"])) + norm / grid.unit**2
         ruined = jnp.max(jnp.abs(at_nodes)) > math.sqrt(epsilon()) * terms
-        kernel, rounding = jnp.where(ruined, kernel + rounding, kernel), rounding * ~ruined
+        kernel = jnp.where(ruined, kernel + rounding, kernel)
+        rounding = rounding * ~ruined
         return Errors(_SAFETY * (amplified + direct) / norm, kernel, rounding)
 
     def soundness(self) -> Soundness:

@@ -59,7 +59,8 @@ def _sine_factors(theta: Array, size: int) -> tuple[Array, Array]:
     """
     block = math.isqrt(size - 1) + 1
     steps = np.arange(block, dtype=theta.dtype)[(None,) * theta.ndim]
-    coarse, fine = theta[..., None] * (block * steps), theta[..., None] * steps
+    coarse = theta[..., None] * (block * steps)
+    fine = theta[..., None] * steps
     return (
         jnp.stack([jnp.sin(coarse), jnp.cos(coarse)], axis=-2),
         jnp.stack([jnp.cos(fine), jnp.sin(fine)], axis=-2),

@@ -44,7 +44,8 @@ def _on_its_signal(
     assert term.signal is not None
     (name, signal), rows = term.signal, offsets.reshape(-1, 1)
     count += 2 * max(map(len, equation.tables.get(name, ())), default=0)
-    x, t = grid.points(rows), grid.points(rows * quadrature.gauss(count)[0])
+    x = grid.points(rows)
+    t = grid.points(rows * quadrature.gauss(count)[0])
     values = _smooth_factor(term, x, t).values * _sample_widely(signal, name, t).values
     reach = grid.step * to_working(rows[:, 0])
     weights = power_rule(term.kernel.family, to_working(term.kernel.gamma), reach, count)

@@ -131,7 +131,8 @@ def _merged(chosen: Sequence[bool], picked: Sequence[Any], others: Sequence[Any]
 
 def _jvp(primals: tuple, tangents: tuple, *, loop: _Loop, results: tuple) -> tuple[list, list]:
     outputs = _accumulate.bind(*primals, loop=loop, results=results)
-    (state, shared, rows), (_, *changes) = loop.split(primals), loop.split(tangents)
+    state, shared, rows = loop.split(primals)
+    _, *changes = loop.split(tangents)
     moving = [[not isinstance(change, ad.Zero) for change in part] for part in changes]
     still = [[not flag for flag in part] for part in moving]
     counts = len(shared), len(rows)

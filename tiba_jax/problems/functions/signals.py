@@ -90,5 +90,6 @@ def as_signal(data: Any, name: str, derivative: int, edges: Numeric) -> Named:
         return Named(name, TableDerivative(data, derivative))
     factor = 1.0
     for _ in range(derivative):
-        factor, data = factor * _one_unless_it_jumps(data, name, edges), _differentiated(data)
+        factor = factor * _one_unless_it_jumps(data, name, edges)
+        data = _differentiated(data)
     return Named(name, lambda x: factor * data(x))

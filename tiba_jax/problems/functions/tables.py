@@ -76,7 +76,9 @@ class Table(Limited, ArrayFunction):
 
     @classmethod
     def _unflatten(cls, structure: tuple, children: Iterable) -> Self:
-        table, (values,), (knots, kind) = object.__new__(cls), children, structure
+        table = object.__new__(cls)
+        (values,) = children
+        knots, kind = structure
         table._fill(values, knots, kind)
         return table
 
@@ -252,10 +254,8 @@ def _without_repeats(
         repeats = np.flatnonzero(np.diff(x[rows]) == 0)
     faults = repeats if kind == "cubic" else repeats[:-1][np.diff(repeats) == 1]
     if len(faults):
-        (first, second), other = (
-            np.sort(rows[faults[0] :][:2]),
-            "traced" if known is None else "different",
-        )
+        first, second = np.sort(rows[faults[0] :][:2])
+        other = "traced" if known is None else "different"
         remedy = 'For a jump, use kind="linear" or kind="step", with two rows at that x.'
         raise ValueError(
             f"The `x` of a Table repeats {x[first]:.10g}, in rows {first} and {second}"

@@ -63,7 +63,8 @@ class Unknown(Limited):
     ) -> None:
         if is_traced(interval):
             raise TypeError("The `interval` of an Unknown cannot be traced. Pass plain numbers.")
-        self.knots, self.positive = Knots(np.array(as_interval(interval), float)), bool(positive)
+        self.knots = Knots(np.array(as_interval(interval), float))
+        self.positive = bool(positive)
         if not _SIZES[0] <= as_count(size, "size") <= _SIZES[1]:
             raise ValueError(f"`size` must be from {_SIZES[0]} to {_SIZES[1]}, not {size}.")
         self.coefficients = self._fitted_to(as_data(guess, "guess"), int(size))
@@ -129,7 +130,8 @@ class UnknownError:
         """The values, with the shape of `x`. A batch of fits puts its own axis first."""
         size = self.function.size
         basis = self.function.series(to_working(np.eye(size)), x)
-        flat, covariance = basis.reshape(size, -1), jnp.asarray(self.covariance)
+        flat = basis.reshape(size, -1)
+        covariance = jnp.asarray(self.covariance)
         error = jax.vmap(standard_error, (None, 0))(flat, covariance.reshape(-1, size, size))
         error = error.reshape(covariance.shape[:-2] + basis.shape[1:])
         return error * self.function(x) if self.function.positive else error

@@ -111,7 +111,8 @@ def _check_links(
     term: DelayTerm, factor: tuple[int, ...], shape: tuple[int, ...], is_linear: bool
 ) -> None:
     """For a y of that `shape`, and a `factor` of that shape once it is flat."""
-    name, count = term.factor.name.removesuffix(".factor"), int(np.prod(shape))
+    name = term.factor.name.removesuffix(".factor")
+    count = int(np.prod(shape))
     known = concrete(term.component)
     if known is not None and not (-count <= known.min() <= known.max() < count):
         wrong = known.max() if known.max() >= count else known.min()

@@ -65,7 +65,8 @@ def _any_meet(equation: Equation, places: Array, others: Array) -> Array:
     order, edges = jnp.argsort(places), equation.edges
     slack = _MEETS * epsilon() * jnp.maximum(abs(edges[0]), abs(edges[-1]))
     is_inside = (places[order] > edges[0]) & (places[order] < edges[-1])
-    meet, part = jnp.diff(places[order]) <= slack, abs(jnp.diff(others[order])) > 2 * slack
+    meet = jnp.diff(places[order]) <= slack
+    part = abs(jnp.diff(others[order])) > 2 * slack
     return jnp.any(meet & part & is_inside[1:])
 
 

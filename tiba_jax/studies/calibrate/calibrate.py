@@ -59,7 +59,9 @@ def _derivatives(prepared: Prepared, derivative: PyTree) -> tuple[int | None, ..
 def _readers(
     user: UserModel, prepared: Prepared, noise: Noise, first_y: NumbersLike
 ) -> list[Reader]:
-    likes, timetables, sets = _measurement_shapes(prepared), user.timetables(prepared.structure), 0
+    likes = _measurement_shapes(prepared)
+    timetables = user.timetables(prepared.structure)
+    sets = 0
     if user.initial.is_joint:
         sets = count_sets(user.initial.counts_of_sets(), timetables, first_y, len(likes[0].shape))
     return [Reader(noise, timetable, like, sets) for timetable, like in zip(timetables, likes)]

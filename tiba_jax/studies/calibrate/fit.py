@@ -154,7 +154,8 @@ class Fit:
                 is needed only if the fit's `sigma` varies, and `x` holds other points.
         """
         self._refuse_if_traced("band", x)
-        level, (solutions, structure) = as_level(level), solutions_of(self)
+        level = as_level(level)
+        solutions, structure = solutions_of(self)
         points = for_each(structure, x, "x", shareable=True)
         sigmas, pairs = for_each(structure, sigma, "sigma", shareable=True), []
         for index, (own, given) in enumerate(zip(points, sigmas)):
@@ -199,7 +200,8 @@ class Fit:
         if method not in _METHODS:
             raise ValueError(f"`method` must be one of {_METHODS}, not {method!r}.")
         layout, level = self._details.layout, as_level(level)
-        chosen, ends = entries_named(layout, only), linear_ends(self._details, level)
+        chosen = entries_named(layout, only)
+        ends = linear_ends(self._details, level)
         with Progress("interval", progress) as shown:
             if method == "profile":
                 far_fits(self, "interval").by_profile(ends, chosen, level, shown)

@@ -100,7 +100,9 @@ class Fitter:
 
     def _rank(self, minimiser: Minimiser, descent: Descent) -> Numeric:
         """The cost, in a form that can be compared between tunings."""
-        likelihood, terms, xp = minimiser.likelihood, descent.cost.terms, namespace(descent)
+        likelihood = minimiser.likelihood
+        terms = descent.cost.terms
+        xp = namespace(descent)
         rows, cost = likelihood.rows, xp.sum(terms)
         if self.noise.own_number:
             own = likelihood.own(descent.tuning)
@@ -111,7 +113,8 @@ class Fitter:
     def compiled_model(self) -> Callable[..., Point]:
         """From concrete parameters to their point, with its numbers in NumPy."""
         objective = self.objective
-        linearise, options = type(objective).linearise, objective.compiler_options()
+        linearise = type(objective).linearise
+        options = objective.compiler_options()
         compiled = for_many_calls(linearise, options, objective, self.starts[0])
 
         def point_at(params: np.ndarray) -> Point:
@@ -124,7 +127,8 @@ class Fitter:
     def step_by_step(self, measured: list[Measurements], progress: Progress) -> Fitted:
         """The fit of one concrete data set."""
         data = [one.experiment() for one in measured]
-        minimiser, point_at = self.minimiser(data), self.compiled_model()
+        minimiser = self.minimiser(data)
+        point_at = self.compiled_model()
         ends, best = [], None
         for index, start in enumerate(np.clip(self.starts, *self.box)):
             descent = minimiser.begin(start, point := point_at(start))

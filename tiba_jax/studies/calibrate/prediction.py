@@ -139,7 +139,8 @@ def _for_a_list(
     details: Details, linear: Linearisation, index: int, x: list[Numeric], derivative: int
 ) -> tuple[list[Array], list[Array]]:
     """An `observe` may sum over its points, so it gets them with no padding."""
-    lengths, lead = [len(own) for own in x], (slice(None),) * (linear.params.ndim - 2)
+    lengths = [len(own) for own in x]
+    lead = (slice(None),) * (linear.params.ndim - 2)
     found = {}
     for rows in set(lengths) if details.observes[index] else [max(lengths)]:
         table = padded([own[:rows] for own in x], 0, rows)

@@ -46,7 +46,8 @@ def shortfalls(fitter: Fitter, fitted: Fitted, method: Method | None) -> list[Sh
     """Those that a search may mend. With a user's `method`, only its tolerance may change."""
     found, params = [], np.asarray(fitted.fit._details.linearisation.params)
     for index, solution in enumerate(solutions_of(fitted.fit)[0]):
-        status, estimate = np.asarray(solution.status), np.asarray(solution.error_estimate)
+        status = np.asarray(solution.status)
+        estimate = np.asarray(solution.error_estimate)
         wanted, flags = (
             np.broadcast_to(np.asarray(own).T, status.shape[::-1]).T
             for own in (fitted.wanted[index], fitted.fit.status)
@@ -86,7 +87,8 @@ class Refining:
         methods, tols = dict(self.methods), dict(self.tols)
         for one in found:
             present = float(fitter.objective.tols[one.experiment])
-            equation, tol = self._equation(fitter, one), self._tolerance(fitter, one, present)
+            equation = self._equation(fitter, one)
+            tol = self._tolerance(fitter, one, present)
             if self.method is None:
                 best = self._search(equation, tol, one, is_repeated, progress)
             else:

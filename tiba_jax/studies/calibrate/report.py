@@ -53,7 +53,8 @@ class _AcrossSets(NamedTuple):
 def _remedies(status: np.ndarray, details: Details | None) -> list[str]:
     if details is None:
         return []
-    is_poor, symptoms = status & FitStatus.POOR_FIT.value > 0, np.asarray(details.symptoms)
+    is_poor = status & FitStatus.POOR_FIT.value > 0
+    symptoms = np.asarray(details.symptoms)
     remedies = [text for key, text in REMEDIES.items() if np.any(symptoms[is_poor] & key)]
     if is_poor.any() and details.layout.functions:
         remedies.append("An Unknown may need a larger `size`.")

@@ -48,7 +48,8 @@ def _sharded(run: Callable, devices: Sequence[jax.Device]) -> tuple[Callable, tu
     if len(devices) == 1:  # under a mesh, the member would be traced again
         newer = getattr(jax.sharding, "make_single_device_sharding", None)
         return run, ((newer or jax.sharding.SingleDeviceSharding)(devices[0]),) * 3
-    mesh, split = Mesh(devices, ("members",)), PartitionSpec(None, "members")
+    mesh = Mesh(devices, ("members",))
+    split = PartitionSpec(None, "members")
     specs = (split, PartitionSpec(), PartitionSpec())
     sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return sharded, tuple(NamedSharding(mesh, spec) for spec in specs)

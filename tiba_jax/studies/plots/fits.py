@@ -49,7 +49,8 @@ def _experiment(fit: Fit, experiment: Hashable) -> int:
 
 def _curve_points(fit: Fit, index: int, x: Any, sigma: NumbersLike) -> NumbersLike:
     """Even points for each set, or else those of the data."""
-    solution, is_joint = solutions_of(fit)[0][index], fit._details.layout.sets > 0
+    solution = solutions_of(fit)[0][index]
+    is_joint = fit._details.layout.sets > 0
     longest = max(map(len, x)) if is_joint and is_by_set(x) else np.shape(x)[-1]
     # An observable may mean nothing elsewhere, and a long record has detail that would be missed.
     is_uneven = np.isnan(np.asarray(fit._details.sigmas[index])).any() and sigma is not None
@@ -82,7 +83,8 @@ def _drawings(
         return np.asarray(values[number] if sets and not is_shared else values)
 
     def drawing(number: int) -> _Drawing:
-        misfit, scatter = of_set(residuals, number), fitted_scatter(details, fit.noise)
+        misfit = of_set(residuals, number)
+        scatter = fitted_scatter(details, fit.noise)
         own = y if not sets else y[number] if isinstance(y, list | tuple) else np.asarray(y)[number]
         data = as_measurements(own, "y").astype(misfit.dtype).reshape(misfit.shape)
         scaled = scaled_residuals(
@@ -115,7 +117,8 @@ def _limit_height(ax: Axes, shown: np.ndarray) -> None:
 
 def _draw(top: Axes, bottom: Axes | None, drawing: _Drawing) -> None:
     y, dense = drawing.y, drawing.dense
-    size, has_several = 6 if np.sum(~np.isnan(y)) < DENSE else 2, y.ndim > 1 or np.iscomplexobj(y)
+    size = 6 if np.sum(~np.isnan(y)) < DENSE else 2
+    has_several = y.ndim > 1 or np.iscomplexobj(y)
     for named in zip(
         *(real_curves(part, drawing.name) for part in (y, drawing.scaled, *drawing.curves))
     ):
@@ -204,7 +207,8 @@ def plot_fit(
     `model`, `x`, `y` and `derivative` are as given to `calibrate`. With several experiments,
     `experiment` is the index or key of the one whose `x` and `y` these are. Nothing is solved.
     """
-    index, is_batch = _experiment(fit, experiment), np.ndim(fit.status) > 0
+    index = _experiment(fit, experiment)
+    is_batch = np.ndim(fit.status) > 0
     functions = len(fit._details.layout.functions)
     if is_batch and (fit._details.layout.sets or np.ndim(fit.status) > 1):
         raise ValueError("Plot one joint fit of a batch: jax.tree.map(lambda a: a[i], batch).")

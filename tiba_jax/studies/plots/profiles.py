@@ -61,7 +61,8 @@ def plot_profile(
             "There is no profile to draw: the fit failed, its data are exact, or these parameters "
             "are fixed or drawn from a population."
         )
-    grid, threshold = small_panels(len(curves), axes), float(quantile(fit._details, level)) ** 2
+    grid = small_panels(len(curves), axes)
+    threshold = float(quantile(fit._details, level)) ** 2
     for ax, curve in zip(grid, curves):
         _draw(ax, curve, threshold, level)
     grid[0].set(ylabel="rise in the cost")

@@ -46,7 +46,8 @@ def plot_sweep(result: Sweep, *parameters: PyTree, ax: Axes | None = None) -> Ax
     """
     values, bad = np.asarray(result.values), ~np.asarray(result.ok)
     varied = _varied(parameters, len(bad))
-    names, columns = [name for name, _ in varied], [column for _, column in varied]
+    names = [name for name, _ in varied]
+    columns = [column for _, column in varied]
     if len(columns) not in (1, 2) or any(column.shape != bad.shape for column in columns):
         listed = ", ".join(f"{name} {column.shape}".strip() for name, column in varied)
         raise ValueError(

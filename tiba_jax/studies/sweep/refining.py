@@ -25,10 +25,8 @@ def _searches(
     _, estimate, status = results
     for group, method in zip(groups, runner.first_methods):
         problem, members = group.traced.shapes.problem, group.members
-        tol, members = (
-            float(problem.tolerance(runner.tol)),
-            members[~np.isin(status[members], FINAL)],
-        )
+        tol = float(problem.tolerance(runner.tol))
+        members = members[~np.isin(status[members], FINAL)]
         for start in range(0, len(members), _SEARCHES_AT_ONCE):
             firsts = {
                 member: Outcome(method, Status(status[member]), float(estimate[member]))

@@ -63,7 +63,8 @@ def _solve_member(derivative: int, plan: Plan, rows: list[Array], shared: tuple)
         return [solution(at, derivative), solution.error_estimate, status, details]
 
     values, exposure = member.observer(solution)
-    error, size = solution.error_estimate * jnp.max(exposure), jnp.max(jnp.abs(values))
+    error = solution.error_estimate * jnp.max(exposure)
+    size = jnp.max(jnp.abs(values))
     is_rough = loses_digits(error, size, member.problem.tolerance(tol)) & (error > ROUGH * size)
     status = last_that_holds(
         status,

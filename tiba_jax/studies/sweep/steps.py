@@ -91,7 +91,8 @@ def _after_a_pilot(
 def solve_in_steps(group: Group, run: Callable[[Group, Plan, str], list]) -> list[np.ndarray]:
     """The values, estimates and statuses. run(members, plan, label) gives those and details."""
     count, most = len(group.members), group.traced.shapes.problem.system.room
-    order, results = similar_together(group.rows, count), list[np.ndarray]()
+    order = similar_together(group.rows, count)
+    results = list[np.ndarray]()
 
     def solve(members: np.ndarray, plan: Plan, label: str) -> np.ndarray:
         """Gives those that another try may help."""

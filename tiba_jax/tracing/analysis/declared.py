@@ -28,7 +28,8 @@ _ON_A_BREAKPOINT = 64  # times eps of x: two formulas for one point differ by a 
 
 def _switches_inside(function: Switching, edges: Array) -> Array:
     """Looks along each segment, and then ever closer at where a gauge comes nearest to a bound."""
-    kinds, count = np.array([kind for kind, _ in function.switches]), len(edges) - 1
+    kinds = np.array([kind for kind, _ in function.switches])
+    count = len(edges) - 1
     slack = _ON_A_BREAKPOINT * epsilon() * jnp.max(jnp.abs(edges))
     segments = edges[:-1, None] + slack, edges[1:, None] - slack
     shapes = arguments_of(function.traced)[1:]  # of the states, which no gauge reads
@@ -37,7 +38,8 @@ def _switches_inside(function: Switching, edges: Array) -> Array:
     def look(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, has_switched = state
         x = strictly_inside(low + (high - low) * to_working(_SHARES)[None], *segments)
-        point, shape = (x.reshape(-1), *states), (count, len(_SHARES), -1)
+        point = (x.reshape(-1), *states)
+        shape = (count, len(_SHARES), -1)
         gauges = function.gauges(None, *point).reshape(shape)
         modes = natural_modes(kinds, gauges)
         has_switched |= jnp.any((modes != modes[:, :1]) & (segments[0] < segments[1])[..., None])

@@ -82,7 +82,8 @@ def _check_turns(step: Step, body: Any, operands: list[Any]) -> None:
         sum(type_of(a).shape == type_of(b).shape for a, b in zip(*pair))
         for pair in ((step.invars, jaxpr.invars), (step.outvars, jaxpr.outvars))
     )
-    fixed, carry = operands[: unscanned - carried], operands[unscanned - carried : unscanned]
+    fixed = operands[: unscanned - carried]
+    carry = operands[unscanned - carried : unscanned]
     varies = any(operand is not None for operand in operands[unscanned - carried :])
     turns = range(length)[:: -1 if step.params["reverse"] else 1]
     for turn in turns[: _MOST_TURNS if varies else 1]:

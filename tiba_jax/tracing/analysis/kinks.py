@@ -83,7 +83,8 @@ class _Walk:
         self, closed: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[tuple]
     ) -> list[tuple]:
         """The inputs and the outputs are pairs of a value and its sources."""
-        jaxpr, none = getattr(closed, "jaxpr", closed), frozenset[int | str]()
+        jaxpr = getattr(closed, "jaxpr", closed)
+        none = frozenset[int | str]()
         constants = ((value, none) for value in getattr(closed, "consts", ()))
         known = dict(zip(jaxpr.constvars, constants)) | dict(zip(jaxpr.invars, inputs))
 

@@ -71,7 +71,9 @@ class _Run:
         self.switches: list[tuple[int, bool]] = []  # each one's kind, and if it reads the state
 
     def _switch(self, step: Step, inputs: list, level: int) -> Array:
-        name, first, (found,) = step.primitive.name, len(self.switches), bind(step, *inputs)
+        name = step.primitive.name
+        first = len(self.switches)
+        (found,) = bind(step, *inputs)
         gauge = jnp.broadcast_to(_gauge(name, *inputs), found.shape).astype(real_dtype())
         self.gauges.append(gauge.reshape(-1))
         self.switches += [(_KINDS[name], bool(level & _OF_STATE))] * gauge.size
@@ -98,10 +100,8 @@ class _Run:
 
         for step in jaxpr.eqns:
             (values, own), name = read(step.invars), step.primitive.name
-            level, may_jump = (
-                functools.reduce(operator.or_, own, 0),
-                rounds(step) and name not in _HARMLESS,
-            )
+            level = functools.reduce(operator.or_, own, 0)
+            may_jump = rounds(step) and name not in _HARMLESS
             may_jump &= bool(level & (_OF_X | _OF_STATE))
             is_real = all(jnp.issubdtype(type_of(atom).dtype, jnp.floating) for atom in step.invars)
             if may_jump and name in ("jit", "pjit", "remat2", "closed_call"):

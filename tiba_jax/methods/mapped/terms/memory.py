@@ -123,7 +123,8 @@ def sample_memory(
             x = panels.points(rows.position)[targets, :, None]
             t = source_points(panels, rule, sources) if callable(smooth) else x
             if callable(smooth) and not stretch.whole:
-                xp, before = namespace(x), _lies_before(panels, stretch, sources)
+                xp = namespace(x)
+                before = _lies_before(panels, stretch, sources)
                 low = xp.where(before, panels.edges[sources, None, None], x)
                 high = xp.where(before, x, panels.edges[sources + 1, None, None])
                 t = quadrature.strictly_inside(t, low, high)
@@ -135,7 +136,8 @@ def sample_memory(
             own = exponents[targets] if callable(gamma) else exponents
             yield Piece(tuple(targets.tolist()), tuple(sources.tolist()), rule, *sampled, own)
 
-    main, checks = tuple(pieces(grid.nodes, False)), tuple(pieces(grid.checks, True))
+    main = tuple(pieces(grid.nodes, False))
+    checks = tuple(pieces(grid.checks, True))
     return SampledIntegral(
         family, level, main, checks, unseen_mass(equation, term, key.size, panels.count)
     )
@@ -295,11 +297,9 @@ def memory_at_checks(
         by_row, by_node = _weights(memory, piece, panels, grid.checks)
         shares = layer_shares(memory.family, piece.gamma, by_node.shape[2])
         if piece.smooth.ndim == 5:  # each column is summed with its own weights
-            values, by_row, by_node = (
-                piece.smooth * integrand[:, :, :, None],
-                by_row[:, :, None],
-                by_node[:, :, :, None],
-            )
+            values = piece.smooth * integrand[:, :, :, None]
+            by_row = by_row[:, :, None]
+            by_node = by_node[:, :, :, None]
         else:
             values = times(piece.smooth, integrand, 3)
         by_node, values = (jnp.moveaxis(part, 2, -1) for part in (by_node, values))

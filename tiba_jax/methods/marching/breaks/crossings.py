@@ -128,8 +128,10 @@ def sight(
 ) -> Crossings:
     """From the `gauges` (p, K) at the nodes."""
     kinds, cosines = events.kinds, matmul(grid.nodes.to_cosines, gauges)
-    (positions, values), size = _samples(cosines), jnp.max(jnp.abs(gauges), axis=0)
-    tail, spread = jnp.max(jnp.abs(cosines[-2:]), axis=0), jnp.ptp(gauges, axis=0)
+    positions, values = _samples(cosines)
+    size = jnp.max(jnp.abs(gauges), axis=0)
+    tail = jnp.max(jnp.abs(cosines[-2:]), axis=0)
+    spread = jnp.ptp(gauges, axis=0)
     scale = jnp.fmax(watch.scale, size)
     rounding = rounding_level() * (size + spread / grid.width * jnp.abs(grid.x[-1]))
     # A point that moves with x alone is placed to a share of the panel, however far it has come.
@@ -181,7 +183,8 @@ def sight(
     narrowing = jnp.where(is_rough & (is_wide | (past <= 1)), jnp.clip(2 * past, *_NARROWING), 1)
     roots = jnp.where(past <= 1, roots, jnp.inf)
     is_clear = (margin > _CLEAR * noise[None]) & (positions <= jnp.min(roots))
-    is_known, is_armed = watch.is_known | (where <= 1), watch.is_armed | jnp.any(is_clear, axis=0)
+    is_known = watch.is_known | (where <= 1)
+    is_armed = watch.is_armed | jnp.any(is_clear, axis=0)
     is_near = (jnp.min(margin, axis=0) <= spread) | (spread <= noise)
     verdicts = jnp.min(narrowing), jnp.any(is_near), jnp.any(sinks)
     return Crossings(modes, is_known, scale, is_armed, roots, after, rates, has_jumped, *verdicts)
@@ -202,7 +205,8 @@ def up_to_a_kink(grid: PanelGrid, causes: list[Cause], seen: Crossings, tol: Arr
         series.append(matmul(to_slopes, cosines) if at_a_turn else cosines)
         noises.append((rounding + reads_state * tol * largest) * (_STEEPEST if at_a_turn else 1))
         matters.append(jnp.full(len(largest), seen.is_near if reads_state and are_many else True))
-    cosines, noise = jnp.concatenate(series, axis=1), _NEAR_A_BOUND * jnp.concatenate(noises)
+    cosines = jnp.concatenate(series, axis=1)
+    noise = _NEAR_A_BOUND * jnp.concatenate(noises)
     positions, values = _samples(cosines)
 
     where, first = _first_of(jnp.abs(values) > noise[None], positions, values)

@@ -194,10 +194,8 @@ def prepare_events(equation: Equation, switches: tuple, room: int) -> Events | N
     if not (switches or equation.events):
         return None
     law, entries = equation.law, tuple(_entry(equation, term) for term in equation.events)
-    is_fractional, has_gauges = (
-        isinstance(law, Fractional),
-        any(e.condition for e in entries) or switches,
-    )
+    is_fractional = isinstance(law, Fractional)
+    has_gauges = any(e.condition for e in entries) or switches
     levels = len(law.initial) if isinstance(law, Fractional) else equation.order
     return Events(
         room if has_gauges else 0,

@@ -78,15 +78,14 @@ def look(
     equation, grid, no = panel.equation, panel.grid, jnp.asarray(False)
     if not len(equation.events.kinds):
         return Detection(None, no, jnp.ones_like(tol), no, no)
-    modes, (low, high) = take(equation.held.modes, grid.segment), grid.mesh.segment(grid.edge[0])
+    modes = take(equation.held.modes, grid.segment)
+    low, high = grid.mesh.segment(grid.edge[0])
     gauges = equation.gauges(modes, grid.x, levels.swapaxes(0, 1), terms)
     seen = sight(
         equation.events, equation.regions(grid.segment), grid, gauges, modes, event_state.watch, tol
     )
-    left, gap = (
-        low + grid.edge[1] * (high - low),
-        gap_at(equation.anchors[0], equation.anchors[-1], high),
-    )
+    left = low + grid.edge[1] * (high - low)
+    gap = gap_at(equation.anchors[0], equation.anchors[-1], high)
     may_look &= ~event_state.is_bound & (high - left > (2 + equation.events.most_parted) * gap)
     if causes := equation.kinks(grid.x, levels.swapaxes(0, 1), terms):
         cut = up_to_a_kink(grid, causes, seen, tol)
@@ -106,7 +105,8 @@ def _at_a_crossing(
     """
     (equation, grid), seen, watch = (panel.equation, panel.grid), found.seen, event_state.watch
     events, (low, high) = equation.events, grid.mesh.segment(grid.edge[0])
-    first, left = jnp.argmin(seen.roots), low + grid.edge[1] * (high - low)
+    first = jnp.argmin(seen.roots)
+    left = low + grid.edge[1] * (high - low)
     gap = partial(gap_at, equation.anchors[0], equation.anchors[-1])
     latest = high - (1 + events.most_parted) * gap(high)
     place = jnp.clip(left + grid.width * jnp.min(seen.roots), left + gap(left), latest)
@@ -159,14 +159,16 @@ def _at_a_crossing(
     )
     rows, parts = row.packed()[None], parts & has_room
     if events.most_parted:
-        rank, gauges = jnp.cumsum(parts).astype(place.dtype), to_working(np.arange(len(parts)))
+        rank = jnp.cumsum(parts).astype(place.dtype)
+        gauges = to_working(np.arange(len(parts)))
         counts = jnp.zeros((len(parts), len(row.counts)), place.dtype)
         places, sources = place + rank * gap(place), own_source + rank
         later = Anchors(places, sources, 0 * place, row.jump, gauges, rates, rank, counts)
         rows = jnp.concatenate([rows, later.packed()])
 
     last_fired = jnp.where(passes, place, watch.last_fired)
-    is_known, is_armed = seen.is_known & ~fires, seen.is_armed & ~passes
+    is_known = seen.is_known & ~fires
+    is_armed = seen.is_armed & ~passes
     after = Watch(is_known, passes, is_armed, seen.scale, last_fired, rates * (fires & acts))
     return rows, passes, fires, parts, after, status
 
@@ -180,12 +182,10 @@ def _with_crossing(
     tol: Array,
 ) -> tuple[Schedule, Array, EventState, Array, Array, Array]:
     """After a look at the gauges. Also gives rows of anchors, which to insert, and a status."""
-    grid, seen, events, spare = (
-        panel.grid,
-        found.seen,
-        panel.equation.events,
-        len(schedule.table) - 1,
-    )
+    grid = panel.grid
+    seen = found.seen
+    events = panel.equation.events
+    spare = len(schedule.table) - 1
     rows, passes, fires, parts, after, status = _at_a_crossing(
         panel, found, schedule, event_state, tol
     )
@@ -240,7 +240,8 @@ def _past_an_anchor(
 ) -> Schedule:
     """With what is held on the next segment. `last` (n+1, d) has the levels at the end of this."""
     equation, own, held = panel.equation, panel.grid.segment, schedule.held
-    anchor, spare = unpacked(take(schedule.table, own + 1)), len(schedule.table) - 1
+    anchor = unpacked(take(schedule.table, own + 1))
+    spare = len(schedule.table) - 1
     fired = is_bound & take(schedule.fired, own + 1)
     if equation.events.most_parted:
         gauges = len(equation.events.switches) + np.arange(len(fired))

@@ -137,7 +137,8 @@ class Scheduled:
         (rows,) = jnp.nonzero(crosses, size=room, fill_value=len(moves))
         firsts, apart = (take(part, rows) for part in self._firsts(anchors))
         point = jax.tree.map(lambda part: take(part, firsts), (anchors, levels, terms))
-        modes, is_used = take(self.schedule.held.modes, rows - 1), rows < len(moves)
+        modes = take(self.schedule.held.modes, rows - 1)
+        is_used = rows < len(moves)
         gauges = jax.vmap(gauge)(is_used, take(own.gauge, rows).astype(jnp.int32), modes, point)
         gauges -= self._kinks_passed(anchors, rows)
         gauges = jnp.where(is_used, gauges, 0) / jnp.where(is_used, take(own.rate, rows), 1)
@@ -163,7 +164,8 @@ def _change_in_unknowns(scheduled: Scheduled, root: tuple, tangents: dict[int, A
     fired = scheduled.schedule.fired.any(axis=1)
     is_event = (own.place < own.place[-1]) & ((own.gauge >= 0) | (own.jump >= 0) | fired)
     solve = partial(_substitute, 2 * jnp.sum(is_event) + _SPARE_SWEEPS)
-    apply, count = jax.linearize(scheduled.misses, root)[1], len(root[0])
+    apply = jax.linearize(scheduled.misses, root)[1]
+    count = len(root[0])
 
     # As one vector, since JAX cannot transpose a solve of which only a part is used.
     def joined(parts: tuple[Array, Array]) -> Array:

@@ -72,8 +72,11 @@ def sources(equation: MarchedEquation) -> Array:
 
 def first_table(equation: MarchedEquation) -> Array:
     """The known anchors, and the points of the jumps that lie in the interval."""
-    places, known, shifts = sources(equation), len(equation.anchors), equation.count_echoes()
-    (start, end), index = (places[0], places[known - 1]), np.arange(len(places))
+    places = sources(equation)
+    known = len(equation.anchors)
+    shifts = equation.count_echoes()
+    start, end = (places[0], places[known - 1])
+    index = np.arange(len(places))
     is_jump: Numeric = index >= known
     acts = (places >= start) & (places < end - (_STAGGER + 2) * gap_at(start, end, end) * is_jump)
     if shifts and real_dtype() == np.float64:  # float32 has no digits to spare
@@ -103,7 +106,9 @@ def first_table(equation: MarchedEquation) -> Array:
 
 def first_schedule(equation: MarchedEquation) -> Schedule:
     """Before any panel. The first modes are a guess, which the first panel may put right."""
-    events, table, signature = equation.events, first_table(equation), equation.signature
+    events = equation.events
+    table = first_table(equation)
+    signature = equation.signature
     levels = jnp.zeros((1, equation.order + 1, signature.components), signature.dtype)
     levels = levels.at[0, : max(equation.order, 1)].set(
         equation.initial if equation.order else equation.first_values[:1]
@@ -136,7 +141,8 @@ def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[A
     shifts, gains = equation.echoes()
     smoothness = own.smoothness + jnp.fmax(gains, SMOOTH_ENOUGH / len(table))
     limit = jnp.where(places[len(places) * 3 // 4] < places[-1], SHARP, SMOOTH_ENOUGH)
-    place, least = own.place + shifts, gap_at(places[0], places[-1], places[-1])
+    place = own.place + shifts
+    least = gap_at(places[0], places[-1], places[-1])
     counts = own.counts[None] + to_working(np.eye(len(shifts)))
     none = -jnp.ones_like(place)
     rows = Anchors(place, own.source, smoothness, none, none, none, 0 * place, counts).packed()
@@ -159,7 +165,8 @@ def insert(table: Array, rows: Array, wanted: Array, crossings: int = 0) -> tupl
         reach = jnp.where(is_loose, staggered, slack(places[0], row[0]))
         meets = (jnp.abs(places - row[0]) <= reach) & wanted.any()
         table = table.at[:, 2].min(jnp.where(meets, row[2], jnp.inf))
-        is_new, has_room = wanted.any() & ~meets.any(), places[-3] >= places[-1]
+        is_new = wanted.any() & ~meets.any()
+        has_room = places[-3] >= places[-1]
         place = jnp.where(is_new & has_room, jnp.sum(places < row[0]), len(table))
         later = jnp.where((index == place)[:, None], row[None], jnp.roll(table, 1, axis=0))
         table = jnp.where((index < place)[:, None], table, later)

@@ -75,7 +75,8 @@ def _extended(cycle: _Cycle, image: Array) -> _Cycle:
     is_turned = (count > 0) & (radius > 0)
     cosine = jnp.where(is_turned, pivot / radius, 1)
     sine = jnp.where(is_turned, norm / radius, 0)
-    upper, lower = take(cycle.rotation, count - 1)[None], take(cycle.rotation, count)[None]
+    upper = take(cycle.rotation, count - 1)[None]
+    lower = take(cycle.rotation, count)[None]
     rotation = jnp.where((rows == count)[:, None], cosine * lower - sine * upper, cycle.rotation)
     rotation = jnp.where((rows == count - 1)[:, None], cosine * upper + sine * lower, rotation)
 
@@ -110,7 +111,8 @@ def gmres(
     largest = jnp.max(jnp.abs(rhs))
     scale = jnp.where(largest == 0, 1, largest)  # so that no square underflows
     rhs = rhs / scale
-    most_gain, rows = max(epsilon() ** _GAIN_OF_A_CYCLE, accuracy), budget.steps + 1
+    most_gain = max(epsilon() ** _GAIN_OF_A_CYCLE, accuracy)
+    rows = budget.steps + 1
 
     def run_cycle(restart: _Restart) -> _Restart:
         def goal_of(cycle: _Cycle) -> Array:

@@ -88,7 +88,9 @@ class Blended(NamedTuple):
     band: Band
 
     def factorise(self, apply: Operator, at: Array) -> tuple[Factors, Array]:
-        highest, count, size = unpack(at, self.like), len(self.like), self.band.size
+        highest = unpack(at, self.like)
+        count = len(self.like)
+        size = self.band.size
 
         def last_row(direction: Array) -> Array:
             change = from_real(direction, self.like[:1])

@@ -111,7 +111,9 @@ def settle(
         reference = mass[None] + jnp.max(found, axis=0, keepdims=True)
         # Negated, since NaN is no reason to go on.
         good &= jnp.all(~(verdict.error > grid.tol * reference), axis=1)
-    base, near, far = jnp.maximum(stack.height - count, 0), halves[..., 2], halves[..., 3]
+    base = jnp.maximum(stack.height - count, 0)
+    near = halves[..., 2]
+    far = halves[..., 3]
     divisible = jnp.all(far - near > _NARROWEST * epsilon() * far, axis=1)
     split = live & ~grid.agreed(jnp.all, good, True) & divisible
     split &= (stack.turns > 0) & (base + 4 * count <= len(stack.cells) // 4)

@@ -73,7 +73,9 @@ def _scan(
     values = (
         values.reshape(len(low), NODES, -1) * ((high - low)[:, None] * to_legendre[:1])[..., None]
     )
-    sums, weights, parents = jnp.sum(values, axis=1), weight(low, high), len(low) // 2
+    sums = jnp.sum(values, axis=1)
+    weights = weight(low, high)
+    parents = len(low) // 2
     mass = jnp.sum((jnp.max(jnp.sum(jnp.abs(values), axis=1), axis=1) * weights)[parents:])
 
     misses = sums[:parents] - sums[1::2] - sums[2::2]

@@ -84,7 +84,8 @@ class EarlierPart:
 
     def _history_at(self, ages: Numeric) -> Array:
         """(n, d or 1), at times (n,) before the start."""
-        t, earliest = self.start - ages, self.start - self.kernel.support.ends[1]
+        t = self.start - ages
+        earliest = self.start - self.kernel.support.ends[1]
         inside = jax.lax.stop_gradient(strictly_inside(t, earliest, self.start))
         return self._integrand(inside + (t - jax.lax.stop_gradient(t)))
 
@@ -150,10 +151,8 @@ class EarlierPart:
 
     def with_cuts(self) -> "EarlierPart":
         """With a rule that resolves the kernel and the history, and its error."""
-        part, error = (
-            self,
-            getattr(self.history, "error", 0) + getattr(self.kernel.smooth, "error", 0),
-        )
+        part = self
+        error = getattr(self.history, "error", 0) + getattr(self.kernel.smooth, "error", 0)
         if self.may_be_endless:
             high, largest = self.kernel.support.ends[1], float(np.finfo(self.start.dtype).max)
             last, left = jax.lax.stop_gradient(self._ending_at(to_working(largest)))._last_lag()

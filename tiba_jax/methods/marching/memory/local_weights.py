@@ -56,7 +56,9 @@ def shrinking_scales(ratio: float) -> np.ndarray:
 
 def _probe_layers(kernel: Kernel, grid: PanelGrid) -> tuple[tuple[Array, Array], Array]:
     """Also gives the relative error that is left if no lag is small enough."""
-    x, nodes, scales = grid.x[-1:], grid.gauss[0], shrinking_scales(_PROBE_RATIO)
+    x = grid.x[-1:]
+    nodes = grid.gauss[0]
+    scales = shrinking_scales(_PROBE_RATIO)
     reach = grid.width * scales
     rounding = kernel.lag_rounding(x, reach)
     visible = (reach > _VISIBLE * jnp.maximum(rounding, smallest_safe())) | (scales == 1)
@@ -67,7 +69,8 @@ def _probe_layers(kernel: Kernel, grid: PanelGrid) -> tuple[tuple[Array, Array],
     mass, error = (jnp.where(visible[:, None], part, 0) for part in verdict)
     rough_itself = jnp.any(error > jnp.maximum(grid.tol, _NOISE * epsilon()) * mass, axis=1)
     mass = jnp.max(mass, axis=0, keepdims=True)
-    rough, least = jnp.any(error > grid.tol * mass, axis=1), jnp.min(jnp.where(visible, scales, 1))
+    rough = jnp.any(error > grid.tol * mass, axis=1)
+    least = jnp.min(jnp.where(visible, scales, 1))
     below = (jnp.min(jnp.where(flags, scales / _PROBE_RATIO, 1)) for flags in (rough, rough_itself))
     # What is rough at the last visible scale goes on below it, for about 1/(1+γ) in log(lag).
     left = jnp.where((rough & (scales == least))[:, None], error / jnp.where(mass > 0, mass, 1), 0)
@@ -77,7 +80,9 @@ def _probe_layers(kernel: Kernel, grid: PanelGrid) -> tuple[tuple[Array, Array],
 
 def _own_cells(stack: Stack, shared: tuple[Kernel, PanelGrid, Array]) -> tuple[Stack, Array, None]:
     kernel, grid, floor = shared
-    (nodes, weights), reach, gamma = grid.gauss, grid.reach, kernel.exponents(grid.x)
+    nodes, weights = grid.gauss
+    reach = grid.reach
+    gamma = kernel.exponents(grid.x)
     cells, live = adaptive.top_cells(stack, 2)
     near, far = cells[:, 2], cells[:, 3]
     back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
@@ -119,10 +124,8 @@ def local_weights(kernel: Kernel, grid: PanelGrid) -> LocalWeights:
         layer = jax.lax.stop_gradient(jnp.minimum(layer / grid.width, 1))
         return LocalWeights(weights, mass, missed + too_steep, (layer, layer))
     if kernel.smooth is None:
-        rules, to_rows = (
-            kernel.innermost_weights(gamma, grid.reach, len(grid.gauss[0])),
-            grid.nodes.to_rows,
-        )
+        rules = kernel.innermost_weights(gamma, grid.reach, len(grid.gauss[0]))
+        to_rows = grid.nodes.to_rows
         if kernel.family == "log" or callable(kernel.gamma):
             weights = einsum("rqe,rqn->rne", rules, to_rows)
         else:  # the rows differ by a factor only, which makes it one product
@@ -131,7 +134,8 @@ def local_weights(kernel: Kernel, grid: PanelGrid) -> LocalWeights:
         return LocalWeights(weights, np.zeros(1, real_dtype()), too_steep)
     layers, missed = _probe_layers(*jax.lax.stop_gradient((kernel, grid)))
     # Cells shrink toward lag 0 as far as the layer, and the widest is on top.
-    widths, thinnest = shrinking_scales(RATIO), grid.agreed(jnp.nanmin, layers[0], 1)
+    widths = shrinking_scales(RATIO)
+    thinnest = grid.agreed(jnp.nanmin, layers[0], 1)
     count = jnp.minimum(jnp.round(-jnp.log(thinnest) / math.log(RATIO)) + 1, len(widths))
     depth = np.arange(len(widths), dtype=np.int32)
     far = take(widths, count.astype(jnp.int32) - 1 - depth)

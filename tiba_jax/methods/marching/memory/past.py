@@ -120,17 +120,20 @@ def _past_cells(
     cells, live = adaptive.top_cells(
         stack, _CELLS if kernel.smooth is None else _CELLS_OF_A_FUNCTION
     )
-    ends, spans = cells[:, 0].astype(jnp.int32), cells[:, 1].astype(jnp.int32)
+    ends = cells[:, 0].astype(jnp.int32)
+    spans = cells[:, 1].astype(jnp.int32)
     inside, outside = _in_support(cuts, ends, spans)
     live &= ~outside
     near, far, joined = cells[:, 2], cells[:, 3], spans > 1
     left, whole, beyond, unbroken = _place(grid, ends, spans)
-    whole, beyond = jnp.where(live, whole, grid.width), jnp.where(live, beyond, 0)
+    whole = jnp.where(live, whole, grid.width)
+    beyond = jnp.where(live, beyond, 0)
     back = stored(far[:, None] - (far - near)[:, None] * nodes[None, :])
     gap, width = beyond + whole * near, whole * (far - near)
     by_cell = (len(grid.x), *back.shape, -1)
     behind = stored(beyond[:, None] + whole[:, None] * back).reshape(1, -1)
-    lags, measure = behind + grid.reach[:, None], stored(width[:, None] * weights[None, :])
+    lags = behind + grid.reach[:, None]
+    measure = stored(width[:, None] * weights[None, :])
     singular = kernel.singular(kernel.exponents(grid.x), lags)
 
     smooth, verdict, fits = None, None, _fits(kernel, grid, gap, width, joined)

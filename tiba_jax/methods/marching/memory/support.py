@@ -42,7 +42,8 @@ def find_cuts(kernel: Kernel, grid: PanelGrid) -> Cuts:
     ends, margins = kernel.support.ends, 2 * kernel.support.margins
     lags = jnp.stack([ends[1], ends[1] - margins[1], ends[0] + margins[0], ends[0]])
     found = grid.mesh.locate(grid.index, grid.width * to_working(np.array([0, 1, 0, 1])), lags)
-    first, last = jnp.maximum(found[0], 0), jnp.minimum(found[3], grid.index - 1)
+    first = jnp.maximum(found[0], 0)
+    last = jnp.minimum(found[3], grid.index - 1)
     near = jnp.where(ends[0] > 0, jnp.maximum(found[2], found[1] + 1), grid.index)
     return Cuts(jnp.stack([first, jnp.minimum(found[1], last)]), jnp.stack([near, last]))
 
@@ -81,7 +82,9 @@ def _in_margins(kernel: Kernel, grid: PanelGrid, panels: Array) -> tuple[Array, 
     singular = kernel.singular(kernel.exponents(grid.x), lags)[None]
     weights = kernel.combine(singular, mass * (below[0] - below[1]) * jnp.sign(inward)[..., None])
 
-    low, high, least = jnp.min(share, axis=0), jnp.max(share, axis=0), jnp.min(power, axis=3)
+    low = jnp.min(share, axis=0)
+    high = jnp.max(share, axis=0)
+    least = jnp.min(power, axis=3)
     skew = (least / (1 + least) - 0.5) * (high - low) / jnp.where(high > 0, high, 1)
     return weights, exact[0] - inward * jax.lax.stop_gradient(low + (high - low) * (0.5 + skew))
 
@@ -110,7 +113,9 @@ def _cut_cells(
     stack: Stack, kernel: Kernel, grid: PanelGrid, is_own: bool
 ) -> tuple[Stack, Array, Array, Array, Array]:
     """The top cells' panels (C,), which are accepted, weights (C, p, Q+2, E), and positions."""
-    (nodes, weights), mesh, gamma = grid.gauss, grid.mesh, kernel.exponents(grid.x)
+    nodes, weights = grid.gauss
+    mesh = grid.mesh
+    gamma = kernel.exponents(grid.x)
     cells, live = adaptive.top_cells(stack, 4)
     panels = jnp.where(live & (not is_own), cells[:, 0].astype(jnp.int32) - 1, grid.index)
     near, far, single = cells[:, 2:3], cells[:, 3:4], cells[:, 1] == 1

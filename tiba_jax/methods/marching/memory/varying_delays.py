@@ -79,7 +79,8 @@ class OpenHistory:
 
     def between(self, modes: Array | None, t: Array, low: Numeric | float, high: Array) -> Array:
         """(m, d or 1). Outside that piece it goes on as a line."""
-        function, fixed = _held(self.function, modes), jax.lax.stop_gradient(t)
+        function = _held(self.function, modes)
+        fixed = jax.lax.stop_gradient(t)
         for _ in range(self.derivative):
             function = slope_of(function)
         low = jnp.maximum(jnp.maximum(low, self.earliest), jnp.minimum(fixed, high) - abs(high) - 1)
@@ -104,7 +105,8 @@ def piece_of(kinks: Kinks, mode: Array, grid: PanelGrid) -> PieceOfPast:
     segments = jax.lax.stop_gradient(grid.mesh.edges[:, 0])
     is_before = segments[None] < (ends - kinks.first_anchor)[:, None]
     is_before &= (np.arange(len(segments)) <= grid.index)[None]
-    counts, is_history = jnp.sum(is_before, axis=1, dtype=jnp.int32), mode < kinks.first_anchor
+    counts = jnp.sum(is_before, axis=1, dtype=jnp.int32)
+    is_history = mode < kinks.first_anchor
     first, last = jnp.where(is_history, -1, counts - np.arange(2, dtype=np.int32))
     low, high = jax.lax.stop_gradient(kinks.place(ends))
     return PieceOfPast(low, high, first, last)
@@ -183,7 +185,8 @@ def locate(
     weights = jnp.where((panels == grid.index)[:, None], on_nodes, 0)
     basis = einsum("mp,mq->pq", cosines, to_working(gauss_cosines(count)))
 
-    is_history, start = piece.first < 0, jax.lax.stop_gradient(mesh.anchors[0])
+    is_history = piece.first < 0
+    start = jax.lax.stop_gradient(mesh.anchors[0])
     ends = jnp.where(is_history, piece.low, -np.inf), jnp.where(is_history, piece.high, start)
     earlier = history.between(modes, jnp.where(is_history, grid.x - lags, start), *ends)
     known = jnp.where(is_history, earlier, 0)

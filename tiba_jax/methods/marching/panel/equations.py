@@ -170,10 +170,8 @@ class Panel:
 
     def jumps_so_far(self, x: Array) -> Numeric:
         """(m, d): what they add to a fractional y at the points `x` (m,)."""
-        rows, distance = (
-            take(self.equation.held.impulses, self.grid.segment),
-            x - self.equation.anchors[0],
-        )
+        rows = take(self.equation.held.impulses, self.grid.segment)
+        distance = x - self.equation.anchors[0]
         terms = (
             row[None] * distance[:, None] ** k / math.factorial(k) for k, row in enumerate(rows)
         )
@@ -279,7 +277,8 @@ class Panel:
     ) -> Array:
         """The equation at those `rows`, with `changes` (n+1, r, d) to its levels there."""
         actual = self.levels(highest, given.start)
-        panel, levels = self.following(actual), actual[:, rows] + changes
+        panel = self.following(actual)
+        levels = actual[:, rows] + changes
         lumping = _Lumping(rows, weights, panel._terms(actual, given).terms)
         return self._law(levels, panel._terms(levels, given, lumping).terms, rows)
 
@@ -329,7 +328,8 @@ def make_panel(
         grid = replace(grid, sets_cells=equation.sets_cells)
 
     modes = take(equation.held.modes, grid.segment) if equation.points else None
-    kinks, terms = equation.kinks_up_to(grid.segment), zip(equation.terms, blocks)
+    kinks = equation.kinks_up_to(grid.segment)
+    terms = zip(equation.terms, blocks)
     memories = [term.memory(grid, SoFar(modes, kinks, own, 2 * offset)) for term, own in terms]
     return Panel(equation, grid, fine, memories, stiff_limit, own_modes)
 

@@ -66,13 +66,15 @@ def measure(panel: Panel, levels: Array, before: Array, found: Sensitivities) ->
     highest, is_fractional = levels[-1], panel.equation.is_fractional
     at_start = (panel.grid.edge[1] == 0) & (not is_fractional)
     sizes = jnp.max(jnp.abs(jnp.stack([levels[0], levels[max(order - 1, 0)]])), axis=1)
-    cosines, largest = matmul(nodes.to_cosines, highest), jnp.max(jnp.abs(highest), axis=0)
+    cosines = matmul(nodes.to_cosines, highest)
+    largest = jnp.max(jnp.abs(highest), axis=0)
     x_rounding = _from_rounding_of_x(panel, highest)
     noise = ROUNDINGS * epsilon() * largest + found.rounding + found.table_noise + x_rounding
     last, earlier = (jnp.maximum(jnp.abs(cosines[k]), jnp.abs(cosines[k + 1])) for k in (-2, -6))
     # Coefficients that hardly fall mean a singularity, of which the nodes see only a part.
     slowness = jnp.where(last < earlier, last / earlier, 1) ** 2
-    last, weights = jnp.maximum(last - noise, 0), _ONCE_INTEGRATED if order else _AT_ORDER_0
+    last = jnp.maximum(last - noise, 0)
+    weights = _ONCE_INTEGRATED if order else _AT_ORDER_0
     slow = jnp.where(at_start, weights["slow_at_start"], weights["slow"])
     error = last * (weights["fast"] + slow * slowness)
     # A jump before the first node shows only as a gap to the last panel.

@@ -60,7 +60,8 @@ class Mesh:
         if not self.has_breakpoints:  # the usual case, in a tenth of the operations
             shares = second[..., 0] + second[..., 1] - (first[..., 0] + first[..., 1])
             return shares * (self.anchors[1] - self.anchors[0])
-        (low, high), (start, end) = self.segment(first[..., 0]), self.segment(second[..., 0])
+        low, high = self.segment(first[..., 0])
+        start, end = self.segment(second[..., 0])
         across = start - high + (1 - first[..., 1]) * (high - low) + second[..., 1] * (end - start)
         within = (second[..., 1] - first[..., 1]) * (high - low)
         return jnp.where(first[..., 0] == second[..., 0], within, across)
@@ -79,7 +80,8 @@ class Mesh:
         Where the lag leads from one anchor to another, the smallest offsets keep their digits. The
         second result is zero wherever only rounding parts a point from an anchor.
         """
-        (low, high), (start, end) = self.segment(edge[0]), self.segment(other[..., 0])
+        low, high = self.segment(edge[0])
+        start, end = self.segment(other[..., 0])
         lag, offsets, fraction = jnp.broadcast_arrays(lag, offsets, other[..., 1])
         gap = low - start - lag
         meets = jnp.abs(gap) <= slack(self.anchors[0], low)
@@ -89,7 +91,8 @@ class Mesh:
             (edge[1] - fraction) * (high - low),
             edge[1] * (high - low) - fraction * (end - start),
         )
-        distance, x = apart + gap + offsets, low + edge[1] * (high - low) + offsets
+        distance = apart + gap + offsets
+        x = low + edge[1] * (high - low) + offsets
         is_clear = meets | (fraction > 0) | (jnp.abs(distance) > slack(self.anchors[0], x))
         return distance, jnp.where(is_clear, distance, 0)
 
@@ -145,7 +148,8 @@ def cover(count: Array, ends: Array, spans: np.ndarray, suitable: Array) -> Arra
     halves_listed = ends - half > (count & -half) - WINDOW * half
     kept = (spans == 1) | ~halves_listed | (suitable & (ends + spans // 2 <= count))
     ends = stored(to_working(jnp.where(kept & (ends > 0), ends, 0).reshape(-1)))
-    own, other = to_working(spans.reshape(-1, 1)), to_working(spans.reshape(1, -1))
+    own = to_working(spans.reshape(-1, 1))
+    other = to_working(spans.reshape(1, -1))
     beyond = ends[None, :] - ends[:, None]
     is_within = to_working((other > own) & (beyond >= 0) & (beyond < other))
     return (ends > 0) & (matmul(is_within, np.ones(len(ends), ends.dtype)) == 0)

@@ -123,7 +123,8 @@ def iterate(
         (first, last, had_converged), taken = state.progress, _MOST_TURNS - state.left
         correction = solve(panel.residual(state.unknowns, given)[0])
         unknowns = state.unknowns - correction
-        size, scale = jnp.max(jnp.abs(correction)), jnp.max(jnp.abs(unknowns))
+        size = jnp.max(jnp.abs(correction))
+        scale = jnp.max(jnp.abs(unknowns))
         is_settled = (had_converged > 0) | (size <= _AT_ROUNDING * epsilon() * scale)
         # What is left if the corrections go on shrinking like this, and at least the last of them.
         to_come = jnp.where(is_settled, 1, jnp.maximum(size / (last - size), 1)) * correction

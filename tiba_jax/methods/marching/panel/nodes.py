@@ -83,7 +83,8 @@ def integrated_cosines(position: np.ndarray, times: int) -> np.ndarray:
 def _nodes(position: np.ndarray, order: int) -> Nodes:
     size, to_cosines = len(position), integrated_cosines(position, 0)
     gauss = quadrature.gauss(gauss_count(size))[0]
-    taylor, integrals = np.zeros((order, size, order)), np.zeros((order, size, size))
+    taylor = np.zeros((order, size, order))
+    integrals = np.zeros((order, size, size))
     for level in range(order):
         for power in range(order - level):
             taylor[level, :, level + power] = position**power / np.prod(np.arange(power) + 1.0)
@@ -137,8 +138,10 @@ def _by_doubling(first: Array, count: int) -> Array:
     low, high = jnp.ones_like(cosine), cosine  # cos kθ and cos (k+1)θ
     for place in range((count - 1).bit_length())[::-1]:
         is_odd = (np.arange(count) >> place & 1).astype(bool).reshape(-1, *[1] * first.ndim)
-        middle, doubled = 2 * low * high - cosine, 2 * jnp.where(is_odd, high, low) ** 2 - 1
-        low, high = jnp.where(is_odd, middle, doubled), jnp.where(is_odd, doubled, middle)
+        middle = 2 * low * high - cosine
+        doubled = 2 * jnp.where(is_odd, high, low) ** 2 - 1
+        low = jnp.where(is_odd, middle, doubled)
+        high = jnp.where(is_odd, doubled, middle)
     return low
 
 

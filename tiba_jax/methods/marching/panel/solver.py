@@ -58,7 +58,9 @@ def solve_panel(
 
     A block does not wait for a member unless it `counts`.
     """
-    equation, start, panel = panel.equation, pack(guess), panel.sampled()
+    equation = panel.equation
+    start = pack(guess)
+    panel = panel.sampled()
     share = jnp.maximum(_NEWTON_SHARE * tol, ROUNDINGS * epsilon())
     if panel.stiff_limit is not None:
         solve = blend(panel, given, guess)
@@ -130,7 +132,8 @@ def sensitivities(
 ) -> Sensitivities:
     """From the slopes of the residual at the solution."""
     equation, highest = panel.equation, solved.highest
-    zeros, zero = jnp.zeros(highest.shape[1], real_dtype()), jnp.zeros((), real_dtype())
+    zeros = jnp.zeros(highest.shape[1], real_dtype())
+    zero = jnp.zeros((), real_dtype())
     found = Sensitivities(zeros, zeros)
     if equation.reads_tables:
         moved = jax.jvp(

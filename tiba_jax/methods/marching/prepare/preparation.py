@@ -80,7 +80,8 @@ def _of_x(equation: Equation, named: Named, *states: PyTree) -> PointFunction:
 def _history(equation: Equation, term: DelayTerm) -> tuple[Callable[..., Array], Numeric]:
     """As a function of t, and how far back from the start it is read."""
     start, end = equation.edges[0], equation.edges[-1]
-    xp, tables = namespace(start, term.lag), equation.tables.get("history", ())
+    xp = namespace(start, term.lag)
+    tables = equation.tables.get("history", ())
     reach = xp.where(term.lag > 0, term.lag, _NEAR_START * (end - start))
     ends = xp.stack([start - reach.max(), xp.minimum(start, end - reach.min())])
     return function_of_x(term.history, ends, tables=tables), reach
@@ -136,7 +137,8 @@ def _kernel(equation: Equation, term: Term) -> tuple[Kernel, tuple[PointFunction
 
 
 def _varying_delay(equation: Equation, term: VaryingDelayTerm) -> MarchedVaryingDelay:
-    point, factors = delayed_point(equation, term), (_of_x(equation, term.factor),)
+    point = delayed_point(equation, term)
+    factors = (_of_x(equation, term.factor),)
     return MarchedVaryingDelay(term.derivative, factors, point, open_history(equation, term, point))
 
 
@@ -271,7 +273,8 @@ def prepare(
     data = tuple(switches(_of_x(equation, one), one) for one in named)
     marched = [switches.in_term(_term(equation, k), term) for k, term in enumerate(equation.terms)]
     rhs = switches(rhs, Named("rhs", law.rhs)) if isinstance(law, Nonlinear) else rhs
-    terms, history_jumps = switches.in_points(marched, equation.terms), jumps_of_history(equation)
+    terms = switches.in_points(marched, equation.terms)
+    history_jumps = jumps_of_history(equation)
     kinks = len(history_jumps) + count_edges(equation) - 2 + count_doses(equation)
     returning = _RETURNS * kinks if equation.varying_delays else 0
     room = room or USUAL_EVENTS + 2 * len(switches.found) + len(equation.edges) - 2 + returning

@@ -92,7 +92,8 @@ def find_rooms(equation: Equation, events: Events | None, panels: int | None) ->
         return Rooms(capacity, _known_anchors(equation, capacity), schedule_room=0)
     has_echoes = bool(equation.delays) or any(term.kernel.support for term in equation.integrals)
     is_singular = any(term.kernel.family != "plain" for term in equation.integrals)
-    each, jumps = _FOR_A_SINGULAR_STRETCH if is_singular else _FOR_A_STRETCH, count_doses(equation)
+    each = _FOR_A_SINGULAR_STRETCH if is_singular else _FOR_A_STRETCH
+    jumps = count_doses(equation)
     wanted = each * (jumps + len(events.switches) + max(events.room - USUAL_EVENTS, 0))
     wanted += _ECHOES * jumps * has_echoes
     capacity = panels or min(capacity + wanted // _FEWEST_PANELS * _FEWEST_PANELS, MOST_PANELS)
@@ -107,7 +108,8 @@ def fitting_capacity(
 ) -> int:
     """`wanted`, or if it is only the default, as many panels as fit. Else it refuses."""
     memory, count = _SHARE * device_memory(), equation.signature.components
-    each, has = panel_bytes(equation, size), f"{memory / 1e9:.1f} GB can be had"
+    each = panel_bytes(equation, size)
+    has = f"{memory / 1e9:.1f} GB can be had"
     for_band = _DENSE_COPIES * band_entries * to_working(0).itemsize
     if for_band > memory / 2:
         raise RefusedValue(

@@ -101,7 +101,8 @@ def find_roughness(scans: list[Array], origin: Array, length: Numeric, largest: 
     noise = epsilon() * (_VALUE_NOISE + 2 * SCAN_POINTS * largest / length * slopes)
     rough = jnp.any(_differences(columns, 1) > noise, axis=0)
     # No stretch is wide enough to look past this window, which is cheaper than a running minimum.
-    window, firsts = int(2 * _WIDEST * SCAN_POINTS / _NODES) + 2, _places(rough, SCAN_POINTS)
+    window = int(2 * _WIDEST * SCAN_POINTS / _NODES) + 2
+    firsts = _places(rough, SCAN_POINTS)
     firsts = jnp.min(firsts.reshape(-1, _NODES), axis=1, keepdims=True)
     upcoming = jax.lax.reduce_window(
         firsts, np.inf, jax.lax.min, (window, 1), (1, 1), [(0, window - 1), (0, 0)]

@@ -119,7 +119,9 @@ def scan_in_x(equation: MarchedEquation) -> list[WidthLimit]:
 
 
 def _scan_history(equation: MarchedEquation, term: MarchedDelay) -> Roughness | Echoed:
-    start, length, longest = equation.anchors[0], equation.length, jnp.max(term.lag)
+    start = equation.anchors[0]
+    length = equation.length
+    longest = jnp.max(term.lag)
     history, spread = term.history, longest - jnp.min(term.lag)
     if isinstance(history, LinkedHistory):  # as the longest lag reads it
         history = History(history.derivative, history.function, longest, history.start)
@@ -207,9 +209,11 @@ def has_undeclared_jump(equation: MarchedEquation) -> Array | None:
 
 def kernel_depth(equation: MarchedEquation, tol: Array) -> Array:
     """How often the interval must be halved toward the lag 0 until a cell resolves every kernel."""
-    x, nodes = _inner_ends(equation)[1], to_working(gauss(FEWEST_GAUSS_NODES)[0])
+    x = _inner_ends(equation)[1]
+    nodes = to_working(gauss(FEWEST_GAUSS_NODES)[0])
     halvings = to_working(np.arange(_MOST_HALVINGS))
-    widths, depth = equation.length / 2**halvings, jnp.zeros((), real_dtype())
+    widths = equation.length / 2**halvings
+    depth = jnp.zeros((), real_dtype())
     lags = widths[:, None, None] * nodes[None, None]
     for kernel in (term.kernel for term in equation.integrals):
         if kernel.smooth is not None and kernel.support is None:

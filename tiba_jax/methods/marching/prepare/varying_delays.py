@@ -102,7 +102,9 @@ def with_scanned_history(
     history, point = jax.lax.stop_gradient((term.before, term.point))
     if not varies(history.function):
         return term
-    start, length, count = equation.anchors[0], equation.length, equation.order + 1
+    start = equation.anchors[0]
+    length = equation.length
+    count = equation.order + 1
     y = jnp.broadcast_to(equation.first_values[:1], (count, equation.signature.components))
     reach = _longest_reach(point, start, length, y.astype(equation.signature.dtype))
     reach = jnp.minimum(reach * (1 + point.reads_y), jnp.maximum(start - history.earliest, 0))

@@ -60,7 +60,8 @@ def _after_acceptance(
 ) -> Array:
     """Gustafsson's rule, which follows a trend such as the steady growth from a singular start."""
     low, high = grid.mesh.segment(grid.edge[0])
-    leaving_start, power = grid.width > grid.edge[1] * (high - low) / 2, 1 / (len(grid.x) - 3)
+    leaving_start = grid.width > grid.edge[1] * (high - low) / 2
+    power = 1 / (len(grid.x) - 3)
     trend = grid.width / control.kept_width * (control.kept_error / error) ** power
     trend = jnp.clip(trend, _LEAST_TREND, jnp.where(leaving_start, USUAL_GRADING, 1))
     # A panel may double, or triple if its error is within ten times of negligible.

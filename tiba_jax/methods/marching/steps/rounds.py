@@ -164,7 +164,8 @@ def march_in_rounds(
         is_kept = rounds.active & ~rounds.checking
         mode = Mode(rounds.tol, rounds.checking, node_set, rounds.active, is_kept)
         track, state = try_panel(equation, limits, mode, track, state)
-        checked, has_ended = _after_check(equation, rounds, state, tol), state.status != GOING
+        checked = _after_check(equation, rounds, state, tol)
+        has_ended = state.status != GOING
         after = choose(rounds.checking, checked, _after_first_pass(rounds, state))
         if scouts:
             after = jax.lax.cond(

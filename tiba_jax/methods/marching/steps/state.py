@@ -82,7 +82,8 @@ def as_rows(equation: MarchedEquation, flat: Array) -> Row:
 
 def empty_track(equation: MarchedEquation) -> Track:
     """Room for every panel and one more."""
-    zeros, room = partial(jnp.zeros, dtype=equation.signature.dtype), equation.capacity + 1
+    zeros = partial(jnp.zeros, dtype=equation.signature.dtype)
+    room = equation.capacity + 1
     widths = [t.width if t.integrand else equation.signature.components for t in equation.terms]
     blocks = tuple(zeros((4 * room, gauss_count(equation.size), width)) for width in widths)
     rows = zeros((room, sum(like.size for like in jax.tree.leaves(_row_shapes(equation)))))

@@ -144,7 +144,9 @@ def _offset(equation: MarchedEquation, mode: Mode) -> Array:
 
 def _try(equation: MarchedEquation, mode: Mode, track: Track, state: Pass, first: Row) -> _Trial:
     """Solve the next panel. In a check, `first` is what the first pass found on it."""
-    index, offset, node_set = state.panel, _offset(equation, mode), mode.node_set.astype(jnp.int32)
+    index = state.panel
+    offset = _offset(equation, mode)
+    node_set = mode.node_set.astype(jnp.int32)
     tol = quadrature_tolerance(mode.tol)
     panel = make_panel(equation, track.edges, index, node_set, tol, track.blocks, offset)
     pasts, missed = panel.pasts(track.blocks, offset)
@@ -187,7 +189,8 @@ def _decide(trial: _Trial, mode: Mode, state: Pass, narrowest: Array) -> _Decisi
         lockstep = after_a_panel(
             lockstep, error, state.control.rejections, mode.checking, narrowest
         )
-        error, narrowing = lockstep.largest(error), lockstep.least(narrowing)
+        error = lockstep.largest(error)
+        narrowing = lockstep.least(narrowing)
         usable = jnp.isfinite(error)
     is_good = (error <= 1) & ~(narrowing < 1)
     forced = usable & ~is_good & narrowest & ~mode.checking
@@ -224,7 +227,8 @@ def _advance(trial: _Trial, decision: _Decision, state: Pass, first: Row, right:
             may_aim & decision.usable & (aim < 1), aimed(if_rejected, aim), if_rejected
         )
     difference = jnp.abs(y - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
-    size_at, seen = jnp.max(jnp.abs(y), axis=1), jnp.maximum(state.sizes.seen, tails.sizes)
+    size_at = jnp.max(jnp.abs(y), axis=1)
+    seen = jnp.maximum(state.sizes.seen, tails.sizes)
     rises = (size_at[-1] >= jnp.max(seen[0])) & (size_at[-1] > _RISE * size_at[0])
     slope = (highest[-1] - highest[-3]) / (1 - panel.grid.nodes.position[-3])
     pasts = zip(state.pasts, trial.given.pasts)
@@ -280,7 +284,9 @@ def _act_on_events(
     trial: _Trial, decision: _Decision, mode: Mode, track: Track, before: Pass, after: Pass
 ) -> tuple[Track, Pass]:
     """Add the anchors that the panel has shown, and pass the one at which it ends."""
-    panel, seen, is_taken = trial.panel, decision.look, decision.accepted & mode.is_kept
+    panel = trial.panel
+    seen = decision.look
+    is_taken = decision.accepted & mode.is_kept
     assert seen is not None
     schedule, edges, event_state, failure = act(
         panel,
@@ -333,7 +339,8 @@ def try_panel(
     first = as_rows(equation, old_row)
 
     edges, narrowest = _place(equation, limits, mode, track, state)
-    track, right = track._replace(edges=edges), take(edges, state.panel + 1)
+    track = track._replace(edges=edges)
+    right = take(edges, state.panel + 1)
     trial = _try(equation, mode, track, state, first)
     decision = _decide(trial, mode, state, narrowest)
     after = _advance(trial, decision, state, first, right)

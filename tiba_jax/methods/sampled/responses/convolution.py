@@ -45,7 +45,8 @@ def _overlaps(offset: float, terms: int) -> np.ndarray:
     (nodes, to_legendre), sides = gauss(TERMS), []
     for low, high, shift in ((0, offset, 0), (offset, 1, 1)):
         position = low + (high - low) * nodes
-        own, other = legendres(position, terms), legendres(shift + offset - position, TERMS)
+        own = legendres(position, terms)
+        other = legendres(shift + offset - position, TERMS)
         sides.append((high - low) * np.einsum("q,qk,qj->kj", to_legendre[0], own, other))
     return np.stack(sides)
 
@@ -102,7 +103,8 @@ class Convolved:
     def errors(self) -> tuple[Numeric, Numeric, Numeric]:
         """Bounds (d,) on the errors from the signal, the kernel and rounding."""
         cells, signal = self._cells(), self.signal
-        kernel, series = cells.series(), jnp.abs(signal.on_cells(self.step))
+        kernel = cells.series()
+        series = jnp.abs(signal.on_cells(self.step))
         sizes, masses = jnp.sum(series, axis=1), jnp.abs(kernel[:, 0])
         pairs = [(cells.errors(kernel), sizes)]
         if not signal.is_even:  # where a kernel jumps or bends, what a projection loses counts too
@@ -139,7 +141,8 @@ class Convolved:
 
     def _far(self, cells: KernelCells) -> Array:
         """(N, TERMS, d): on each cell, the series of the part that comes from far cells."""
-        series, kernel = self.signal.on_cells(self.step), cells.series()
+        series = self.signal.on_cells(self.step)
+        kernel = cells.series()
         both = jnp.stack([kernel, jnp.pad(kernel[:-1], ((1, 0), (0, 0), (0, 0)))])
         both = jnp.where(self._is_far(cells)[None, :, None, None], both, 0)
         offsets, to_legendre = gauss(TERMS)
@@ -168,7 +171,8 @@ class Convolved:
 
     def anywhere(self, x: Numeric, origin: Numeric) -> Array:
         """(m, d) at points (m,). A slope is that from the left, except at the start."""
-        cells, start = self._cells(), 0 if self.signal.start is None else self.signal.start
+        cells = self._cells()
+        start = 0 if self.signal.start is None else self.signal.start
         slack = jnp.where(x - origin > start, knot_slack(x, jnp.abs(x), self.step), 0)
         x, least = x - origin, epsilon() * cells.ends[0].edges[1]
         x += jax.lax.stop_gradient(jnp.maximum(x, least) - x)

@@ -89,7 +89,8 @@ def drive(equation: Equation, lattice: Lattice) -> Driving:
     """Call the functions of the terms that have signals."""
     terms = [term for term in equation.integrals if term.signal is not None]
     signals = (sample_signal(equation, term.signal, lattice) for term in terms)
-    kernels, step = (lag_kernel(equation, term) for term in terms), to_working(lattice.step)
+    kernels = (lag_kernel(equation, term) for term in terms)
+    step = to_working(lattice.step)
     slack = rounding_level() * max(abs(lattice.start), abs(lattice.end))
     return Driving(
         names=tuple((term.kernel_name, term.signal.name) for term in terms),

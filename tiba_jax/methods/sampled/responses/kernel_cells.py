@@ -65,7 +65,8 @@ class KernelEnd:
         self, kernel: LagKernel, lag: Numeric, inward: int, reach: Numeric, step: Numeric
     ) -> None:
         self.kernel, self.lag, self.inward, self.reach = kernel, lag, inward, reach
-        self.edges, least = step * to_working(_graded_edges()), _graded_edges()[1]
+        self.edges = step * to_working(_graded_edges())
+        least = _graded_edges()[1]
         share = jnp.minimum(epsilon() ** _MARGIN * lag, jnp.minimum(reach, step) / TERMS) / step
         share = 2 ** jnp.floor(jnp.log2(jnp.maximum(jax.lax.stop_gradient(share), 1.5 * least)))
         self.margin = jax.lax.stop_gradient(step * share)
@@ -118,7 +119,8 @@ class KernelEnd:
 
         Whole graded cells are summed beforehand, into a rule from the end to each of their edges.
         """
-        (near, far), edges = self.distances(first, last), jnp.asarray(self.edges)
+        near, far = self.distances(first, last)
+        edges = jnp.asarray(self.edges)
         after, before = (
             jnp.searchsorted(edges, v, "right", method="compare_all") for v in (near, far)
         )
@@ -128,7 +130,8 @@ class KernelEnd:
 
         sums = to_working(_running_rules(count, tuple(_graded_edges())))
         running = einsum("nqcr,cre->nqe", sums, self.masses(edges[:-1], edges[1:])[1])
-        index, spare = jnp.stack([after, before - 1], -1), (None,) * near.ndim
+        index = jnp.stack([after, before - 1], -1)
+        spare = (None,) * near.ndim
         signs = jnp.where((before - 1 > after)[..., None], to_working([-1, 1])[spare], 0)
         nodes = take(edges, index)[..., None] * to_working(gauss(count)[0])[*spare, None]
         nodes = jnp.where(signs[..., None] == 0, near[..., None, None], nodes)

@@ -50,7 +50,8 @@ class LagPanels(NamedTuple):
             weights = np.full(len(shares), 1 / len(shares))
             if panel == 0:
                 deep = shares[0] / _RATIO ** np.arange(1.0, _DEPTH[real_dtype().name])
-                shares, weights = np.append(shares, deep), np.append(weights, 2 * deep)
+                shares = np.append(shares, deep)
+                weights = np.append(weights, 2 * deep)
             numbers = np.full(len(shares), panel, np.int32)
             parts.append(
                 (start + width * shares, width * weights, numbers, lagrange(NODES, shares))

@@ -60,7 +60,8 @@ class LagMatrix:
         kernel, signal = integral.kernel, integral.signal
         at_nodes, series = self._at_nodes(kernel), signal.series[:, :, 0]
         weights = self.widths[:, None] * to_working(gauss(NODES)[1][:1])
-        mass, size = jnp.sum(weights * jnp.abs(at_nodes)), jnp.max(jnp.sum(jnp.abs(series), axis=1))
+        mass = jnp.sum(weights * jnp.abs(at_nodes))
+        size = jnp.max(jnp.sum(jnp.abs(series), axis=1))
 
         of_signal = series.shape[1] * self.signals.misfit(jnp.ravel(series))
         if signal.misfit is not None:
@@ -102,7 +103,8 @@ def lag_matrix(
     if one_lag.shape[-1] > 1 or one_lag.dtype.kind == "c" or span is None or not len(span.rows):
         return None
 
-    edges, step = np.asarray(samples.signal.edges[0], float), float(samples.step[0])
+    edges = np.asarray(samples.signal.edges[0], float)
+    step = float(samples.step[0])
     slack = knot_slack(x, modulus(x) + modulus(origin), step)
     x = _on_knots(edges, x.astype(float) - float(origin), slack)
     behind = x - edges[np.maximum(np.searchsorted(edges, x) - 1, 0)]

@@ -252,12 +252,14 @@ def as_response(equation: Equation, lattice: Lattice) -> ResponseSystem:
     """Call the functions of an equation that `is_explicit`."""
     law, edges, knots = equation.law, equation.edges, None
     assert isinstance(law, Linear)
-    lead, tables = to_working(law.coefficients[0].value), equation.tables.get(law.forcing.name, ())
+    lead = to_working(law.coefficients[0].value)
+    tables = equation.tables.get(law.forcing.name, ())
     with np.errstate(divide="ignore"):
         inverse = jnp.linalg.inv(lead) if lead.ndim == 2 else 1 / lead
     if callable(law.forcing.value):
         fixed = [np.linspace(lattice.start, lattice.end, lattice.count + 1), *(k.x for k in tables)]
-        xp, fixed_knots = namespace(edges), to_working(np.unique(np.concatenate(fixed)))
+        xp = namespace(edges)
+        fixed_knots = to_working(np.unique(np.concatenate(fixed)))
         knots = xp.sort(xp.concatenate([fixed_knots, edges]))
     # Jumps that others have brought would only make a tabulation slow.
     ends = edges[:: len(edges) - 1]

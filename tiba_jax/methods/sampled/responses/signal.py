@@ -69,14 +69,16 @@ class Signal:
 
     def limits(self, piece: Array) -> tuple[Numeric, Numeric]:
         """Of the part of each piece that counts."""
-        left, right = take(self.edges, piece), take(self.edges, piece + 1)
+        left = take(self.edges, piece)
+        right = take(self.edges, piece + 1)
         if self.start is None:
             return left, right
         return at_least(left, self.start), at_least(right, self.start)
 
     def within(self, piece: Array, behind: Array, x: Numeric) -> Array:
         """(..., q, d): the polynomial of each `piece`, at `behind` (..., q) before its x."""
-        left, right = take(self.edges, piece), take(self.edges, piece + 1)
+        left = take(self.edges, piece)
+        right = take(self.edges, piece + 1)
         width = jnp.where(right > left, right - left, 1)
         position = ((x - left)[..., None] - behind) / width[..., None]
         # Rules reach back by under `TERMS` widths, but an empty one has its nodes anywhere.
@@ -91,8 +93,10 @@ class Signal:
         """(N, terms, d): its projection on the polynomials of each cell."""
         if self.is_even:
             return jnp.asarray(self.series)
-        piece, cell = jnp.arange(len(self.series)), self._cell_of_each_piece()
-        (left, right), (nodes, to_legendre) = self.limits(piece), map(to_working, gauss(TERMS))
+        piece = jnp.arange(len(self.series))
+        cell = self._cell_of_each_piece()
+        left, right = self.limits(piece)
+        nodes, to_legendre = map(to_working, gauss(TERMS))
         behind = (right - left)[:, None] * (1 - nodes)[None]
         position = (right[:, None] - behind) / step - cell[:, None]
         basis = (
@@ -137,7 +141,9 @@ def _of_a_table(behind: TableDerivative, edges: np.ndarray) -> tuple[Numeric, No
 
 
 def _of_a_function(named: Named, edges: np.ndarray) -> tuple[Numeric, Numeric]:
-    nodes, left, right = gauss(_TERMS_FOR_A_FUNCTION)[0], edges[:-1, None], edges[1:, None]
+    nodes = gauss(_TERMS_FOR_A_FUNCTION)[0]
+    left = edges[:-1, None]
+    right = edges[1:, None]
     probes = np.clip(_PROBES, ON_THE_GRID, 1 - ON_THE_GRID)
     # Far from 0, float32 has only a few numbers in a piece.
     margin = _ROUNDINGS / 2 * epsilon() * np.maximum(abs(left), abs(right))

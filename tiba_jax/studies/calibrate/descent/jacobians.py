@@ -77,7 +77,8 @@ class FullJacobian:
 
     def marginal(self, residuals: Numeric) -> tuple[Numeric, Numeric]:
         """The squares that a Gauss–Newton step leaves, and log |JᵀJ|, with first derivatives."""
-        xp, found = namespace(self, residuals), directions(frozen(self.matrix))
+        xp = namespace(self, residuals)
+        found = directions(frozen(self.matrix))
         orthonormal = self.matrix @ found.whitening().T
         step = frozen(residuals @ orthonormal)
         ones = xp.where(found.determined, xp.sum(orthonormal**2, axis=0), 1)  # but for their slopes
@@ -169,7 +170,8 @@ class ArrowJacobian:
         )
 
     def with_diagonal(self, entries: Numeric) -> "ArrowJacobian":
-        xp, (shared, own) = namespace(self, entries), self.layout.arrangement.split(entries)
+        xp = namespace(self, entries)
+        shared, own = self.layout.arrangement.split(entries)
         count = own.shape[1]
         diagonals = np.eye(count, dtype=own.dtype)[None] * own[:, None, :]
         return replace(

@@ -160,7 +160,9 @@ class Minimiser:
 
     def _with_a_trial(self, descent: Descent, free: Jacobian, gradient: Numeric) -> Descent:
         """The damped step, from the Jacobian and the gradient in the parameters that are `free`."""
-        xp, params, cost = namespace(descent), descent.best.params, descent.cost
+        xp = namespace(descent)
+        params = descent.best.params
+        cost = descent.cost
         sizes = xp.where(modulus(params) <= 2 * least_margin(), descent.typical, modulus(params))
         typical = xp.where(self.likelihood.layout.is_plain, sizes, xp.max(sizes))
         scale = xp.maximum(descent.scale / 2, free.column_norms())
@@ -179,7 +181,8 @@ class Minimiser:
         descent, is_settled = self._retuned(descent, last)
         params, gradient = descent.best.params, descent.cost.gradient
         held = ((params <= lower) & (gradient >= 0)) | ((params >= upper) & (gradient <= 0))
-        free, gradient = descent.cost.jacobian.without(held), xp.where(held, 0, gradient)
+        free = descent.cost.jacobian.without(held)
+        gradient = xp.where(held, 0, gradient)
         whitening = free.whitening()
         descent = descent._replace(held=held, whitening=whitening, gain=whitening.gain(gradient))
         converged, is_done = self._ends(descent, accepted)

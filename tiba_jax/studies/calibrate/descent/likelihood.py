@@ -84,7 +84,9 @@ class Likelihood:
 
     def weigh_data(self, point: Point, tuning: Numeric) -> tuple[Numeric, Numeric]:
         """The whitened residuals (R,) at `point`, and their slopes, with the shape of its own."""
-        xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
+        xp = namespace(self.rows, point, tuning)
+        rows = self.rows
+        own = self.own(tuning)
         scaled, slopes = self.noise.scaled(rows, point.values, own)
         matrix = -slopes[:, None] * xp.where(rows.measured[:, None], point.jacobian, 0)
         residuals = self.noise.whitened(rows, scaled[:, None], own)[:, 0]
@@ -92,7 +94,9 @@ class Likelihood:
 
     def weigh(self, point: Point, tuning: Numeric) -> Weighted:
         """The problem at `point`."""
-        xp, rows, own = namespace(self.rows, point, tuning), self.rows, self.own(tuning)
+        xp = namespace(self.rows, point, tuning)
+        rows = self.rows
+        own = self.own(tuning)
         data, matrix = self.weigh_data(point, tuning)
         matrices = [matrix, point.penalty_jacobian]
         penalty = point.penalty
@@ -108,7 +112,8 @@ class Likelihood:
 
     def first_tuning(self, point: Point) -> Numeric:
         """Plain noise, and a light smoothing."""
-        xp, own = namespace(self.rows, point), _plain_noise(self.noise, self.rows)
+        xp = namespace(self.rows, point)
+        own = _plain_noise(self.noise, self.rows)
         if not self.layout.functions:
             return own
         modes = np.array(

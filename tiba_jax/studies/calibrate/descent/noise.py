@@ -161,7 +161,8 @@ class Correlated(Noise):
 
     def _shares(self, rows: Rows, own: Numeric) -> tuple[Numeric, Numeric]:
         """(R, m): the correlation with the previous row, and the variance that is then left."""
-        xp, follows = namespace(rows, own), (rows.gap < np.inf)[:, None]
+        xp = namespace(rows, own)
+        follows = (rows.gap < np.inf)[:, None]
         lengths = xp.where(follows, rows.gap[:, None], 1) * xp.exp(-own)[None]
         return xp.where(follows, xp.exp(-lengths), 0), xp.where(follows, -xp.expm1(-2 * lengths), 1)
 
@@ -196,7 +197,8 @@ class Correlated(Noise):
 def _stirling_remainder(count: Numeric) -> Numeric:
     """log n! − n log n + n, whose terms would cancel for a large count n."""
     xp, is_large = namespace(count), count > _LARGE_COUNT
-    large, small = xp.where(is_large, count, _LARGE_COUNT), xp.where(is_large, 1, count)
+    large = xp.where(is_large, count, _LARGE_COUNT)
+    small = xp.where(is_large, 1, count)
     series = (1 / 12 - (1 / 360 - 1 / 1260 / large**2) / large**2) / large
     direct = special(count).gammaln(small + 1) - small * xp.log(xp.where(small > 0, small, 1))
     return xp.where(is_large, xp.log(2 * math.pi * large) / 2 + series, direct + small)
@@ -302,7 +304,8 @@ class NegativeBinomial(Poisson):
 
     def _deviance(self, y: Numeric, means: Numeric, own: Numeric) -> Numeric:
         size = namespace(own).exp(own)
-        growth, excess = (y + size) / (means + size), (y - means) / (means + size)
+        growth = (y + size) / (means + size)
+        excess = (y - means) / (means + size)
         of_count = _times_log(y, y / means / growth, excess / growth * size / means)
         return 2 * (of_count - _times_log(size, growth, excess))
 

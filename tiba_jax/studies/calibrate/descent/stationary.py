@@ -30,11 +30,9 @@ def _stationary(task: tuple, held: Array, found: tuple[Point, Array]) -> tuple[P
 def _conditions(task: tuple, held: Array, params: Array, tuning: Array) -> tuple[Array, Point]:
     """What is zero at the minimum, for each parameter and then each entry of the tuning."""
     objective, minimiser = task
-    point, likelihood, (lower, upper) = (
-        objective.linearise(params),
-        minimiser.likelihood,
-        minimiser.box,
-    )
+    point = objective.linearise(params)
+    likelihood = minimiser.likelihood
+    lower, upper = minimiser.box
     residuals, jacobian, _ = likelihood.weigh(point, tuning)
     bound = jnp.where(jnp.abs(params - lower) < jnp.abs(params - upper), lower, upper)
     own, smoothing = likelihood.own(tuning), tuning[1:]
@@ -62,7 +60,8 @@ def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
     norms = task[1].likelihood.weigh(point, tuning).jacobian.column_norms()
     ones = jnp.ones_like(tuning)  # with these scales, the matrix has a diagonal near 1
-    rows, columns = jnp.append(jnp.where(held, norms, 1 / norms), ones), jnp.append(norms, ones)
+    rows = jnp.append(jnp.where(held, norms, 1 / norms), ones)
+    columns = jnp.append(norms, ones)
     matrix = rows[:, None] * jnp.hstack(slopes) / columns[None, :]
     step, retuning = jnp.split(-jnp.linalg.solve(matrix, rows * direct) / columns, [len(norms)])
     both = (task[0], point.params), moving((tangents[0][0], step))

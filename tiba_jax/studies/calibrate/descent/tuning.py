@@ -36,9 +36,12 @@ def restricted_surprise(
     The parameters are integrated out (REML), since a flexible model takes up the slow part of the
     noise and leaves residuals that look less correlated. Only first derivatives are exact.
     """
-    xp, rows, noise = namespace(likelihood, point, tuning), likelihood.rows, likelihood.noise
+    xp = namespace(likelihood, point, tuning)
+    rows = likelihood.rows
+    noise = likelihood.noise
     assert isinstance(noise, Correlated)
-    count, curved = rows.measured.sum(), np.count_nonzero(likelihood.roughness())
+    count = rows.measured.sum()
+    curved = np.count_nonzero(likelihood.roughness())
     freedom = xp.maximum(count + len(point.penalty) + curved - len(point.params), 1)
 
     def at(length: Numeric) -> Numeric:
@@ -62,17 +65,20 @@ def _surprise(likelihood: Likelihood, point: Point, tuning: Numeric, tried: Nume
 
 def newton_step(likelihood: Likelihood, point: Point, tuning: Numeric, own: Numeric) -> Numeric:
     """The noise's number (1,), nearer to the most likely one than `own`."""
-    xp, width = namespace(likelihood, point, tuning, own), epsilon() ** (1 / 6)
+    xp = namespace(likelihood, point, tuning, own)
+    width = epsilon() ** (1 / 6)
     ends = likelihood.noise.own_range(likelihood.rows)
     before, at, after = _surprise(likelihood, point, tuning, own + width * to_working([-1, 0, 1]))
-    bend, slope = (before - 2 * at + after) / width**2, (after - before) / (2 * width)
+    bend = (before - 2 * at + after) / width**2
+    slope = (after - before) / (2 * width)
     move = xp.clip(-slope / xp.where(bend > 0, bend, np.inf), -1, 1)
     return xp.clip(own + move, xp.minimum(*ends), xp.maximum(*ends))
 
 
 def _most_likely(likelihood: Likelihood, point: Point, tuning: Numeric) -> Numeric:
     """The noise's best number (1,), or the present one if that is all but as good."""
-    xp, own = namespace(likelihood, point, tuning), likelihood.own(tuning)
+    xp = namespace(likelihood, point, tuning)
+    own = likelihood.own(tuning)
     first, last = likelihood.noise.own_range(likelihood.rows)
     tried = xp.concatenate([own, first + (last - first) * to_working(np.linspace(0, 1, _GRID))])
     surprises = _surprise(likelihood, point, tuning, tried)
@@ -86,7 +92,9 @@ def _most_likely(likelihood: Likelihood, point: Point, tuning: Numeric) -> Numer
 
 def retuned(likelihood: Likelihood, point: Point, tuning: Numeric, whitening: Whitening) -> Numeric:
     """A better tuning for `point`, at which the Jacobian has that `whitening`."""
-    xp, own, smoothing = namespace(likelihood, point, tuning), likelihood.own(tuning), tuning[1:]
+    xp = namespace(likelihood, point, tuning)
+    own = likelihood.own(tuning)
+    smoothing = tuning[1:]
     if likelihood.noise.own_number:
         own = _most_likely(likelihood, point, tuning)
         smoothing = smoothing + _smoothing_shift(likelihood, tuning, own)

@@ -51,14 +51,16 @@ def _count_at(
         chances = kind.chance_of_at_most(counts[:, None], mixed, own[:, None])
         return (chances @ weights >= chance * weights.sum()) | (counts >= _LARGEST_COUNT)
 
-    too_few, enough = np.full(len(means), -1.0), np.ceil(np.fmin(means, _LARGEST_COUNT))
+    too_few = np.full(len(means), -1.0)
+    enough = np.ceil(np.fmin(means, _LARGEST_COUNT))
     while not (holds := is_enough(enough)).all():
         too_few = np.where(holds, too_few, enough)
         enough = np.where(holds, enough, np.fmin(2 * enough + 1, _LARGEST_COUNT))
     while (enough - too_few > 1).any():
         middle = np.ceil((too_few + enough) / 2)
         holds = is_enough(middle)
-        too_few, enough = np.where(holds, too_few, middle), np.where(holds, middle, enough)
+        too_few = np.where(holds, too_few, middle)
+        enough = np.where(holds, middle, enough)
     return np.where(enough < _LARGEST_COUNT, enough, np.inf)
 
 
@@ -98,7 +100,8 @@ def _of_real_values(
 def _around(
     details: Details, estimates: dict, prediction: Band, level: float, sigma: np.ndarray | None
 ) -> Band:
-    scatter, multiple = fitted_scatter(details, estimates), quantile(details, level)
+    scatter = fitted_scatter(details, estimates)
+    multiple = quantile(details, level)
     values, errors = map(np.asarray, prediction)
     low, high = _of_real_values(scatter, multiple, (values.real, errors.real), level, sigma)
     if np.iscomplexobj(values):

@@ -70,7 +70,8 @@ class Refitting:
 
     def _remarks(self, profile: Profile) -> Iterable[str]:
         side, end = profile
-        name, which = self.name(side.member, side.entry), "upper" if side.sign > 0 else "lower"
+        name = self.name(side.member, side.entry)
+        which = "upper" if side.sign > 0 else "lower"
         if better := profile.better_fit():
             shown = [side.entry, *(i for i in range(len(better.params)) if i != side.entry)]
             pairs = (

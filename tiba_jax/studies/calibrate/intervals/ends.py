@@ -131,7 +131,8 @@ def _up_to(
 
 def seek_end(ray: Ray, threshold: float) -> Generator[float, float, End]:
     """Zero is approached like a bound, since a rate or a time means nothing past it."""
-    probes, at_the_bound = [Probe(0.0, 0.0)], End(ray.bound, Reason.BOUND)
+    probes = [Probe(0.0, 0.0)]
+    at_the_bound = End(ray.bound, Reason.BOUND)
     if ray.bound <= 0:
         return at_the_bound
     if ray.zero < ray.bound:

@@ -30,7 +30,8 @@ def as_level(level: float) -> float:
 
 def quantile(details: Details, level: float) -> np.ndarray:
     """For each fit: the normal one, or Student's if the level of the noise was estimated."""
-    freedom, chance = np.asarray(details.evidence.freedom, float), (1 + level) / 2
+    freedom = np.asarray(details.evidence.freedom, float)
+    chance = (1 + level) / 2
     if details.noise.knows_level:
         return np.full(freedom.shape, special().ndtri(chance))
     return special().stdtrit(np.maximum(freedom, 1), chance)

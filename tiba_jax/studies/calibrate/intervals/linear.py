@@ -32,7 +32,9 @@ class UnknownEnd:
 
 def linear_ends(details: Details, level: float) -> np.ndarray:
     """(2, data sets, P). A draw from a lognormal population stays positive."""
-    layout, values, errors = details.layout, fitted_vector(details), fitted_errors(details)
+    layout = details.layout
+    values = fitted_vector(details)
+    errors = fitted_errors(details)
     half_width = leading(quantile(details, level), errors) * errors
     is_positive = layout.for_each_entry([leaf.spread == "lognormal" for leaf in layout.leaves])
     positive, plain = (either_side(values, half_width, own) for own in (True, False))

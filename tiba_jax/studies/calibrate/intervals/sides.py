@@ -59,13 +59,11 @@ class Side:
     """The parameter `entry` of the data set `member`, as it falls (`sign` = −1) or rises."""
 
     def __init__(self, optimum: Optimum, member: int, entry: int, sign: int, box: Box) -> None:
-        self.optimum, self.member, self.entry, self.sign, self.box = (
-            optimum,
-            member,
-            entry,
-            sign,
-            box,
-        )
+        self.optimum = optimum
+        self.member = member
+        self.entry = entry
+        self.sign = sign
+        self.box = box
         self.visits = [Visit(0.0, 0.0, optimum.params, FitStatus.OK, 0)]
 
     def value_at(self, distance: float) -> float:
@@ -74,7 +72,8 @@ class Side:
 
     def ray(self, threshold: float, start: Numeric | float) -> Ray:
         """`start` is where the user's search began, which shows the parameter's likely size."""
-        value, guess = self.value_at(0), threshold * float(self.optimum.stderr[self.entry])
+        value = self.value_at(0)
+        guess = threshold * float(self.optimum.stderr[self.entry])
         may_have_run_off = bool(self.optimum.status & FitStatus.NOT_IDENTIFIABLE.value)
         if may_have_run_off or not guess > 0:
             guess = min(guess or np.inf, max(abs(value), modulus(start)) or 1.0)

@@ -119,7 +119,8 @@ def _compiled(
 def block_program(fitter: Fitter, task: Task, devices: tuple) -> BlockProgram:
     """One that suits this batch, and any part of it."""
     rows, rest = task.apart()
-    count, starts = task.planned or len(rows[0]), 1 if task.search else len(fitter.starts)
+    count = task.planned or len(rows[0])
+    starts = 1 if task.search else len(fitter.starts)
     entries = [shape_of(to_working(row[0])) for row in rows]
     leaves, structure = jax.tree.flatten(((fitter, rest, np.False_), entries))
     inputs = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.numpy.result_type(leaf)) for leaf in leaves)

@@ -41,7 +41,8 @@ class Results:
     """The `Fitted` of so many data sets. Any thread may write some, and write them again."""
 
     def __init__(self, count: int) -> None:
-        self._is_written, self._lock = np.zeros(count, bool), threading.Lock()
+        self._is_written = np.zeros(count, bool)
+        self._lock = threading.Lock()
         self._columns: list[_Gathered] = []
         self._structure: Any = None
 

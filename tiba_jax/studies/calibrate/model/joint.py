@@ -62,7 +62,8 @@ class JointObjective(Objective):
             jacobians = sets.jacobian
             directions = (places[0, :, None] == np.arange(len(params))) & ~is_own[:, None]
         else:
-            jacobians, directions = self._in_full(sets.jacobian), np.eye(len(params))
+            jacobians = self._in_full(sets.jacobian)
+            directions = np.eye(len(params))
         point = sets._replace(
             values=sets.values.reshape(-1),
             jacobian=jacobians.reshape(-1, len(directions)),

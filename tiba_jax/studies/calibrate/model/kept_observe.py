@@ -67,7 +67,8 @@ class KeptObserve:
 
     def at(self, solution: Solution, x: Numeric, params: PyTree) -> Traced:
         """What it was, as a function of the solution and the parameters, at the points `x` (n,)."""
-        now, wanted = self._trace(solution, self._x, params), self._trace(solution, x, params)
+        now = self._trace(solution, self._x, params)
+        wanted = self._trace(solution, x, params)
         if now.operations.names() != self._steps or len(now.numbers) != len(self._numbers):
             raise ValueError(_HAS_CHANGED)
         numbers = list(wanted.numbers)

@@ -79,7 +79,9 @@ class Measurements:
 
     def experiment(self) -> Experiment:
         """For one data set."""
-        xp, present, axes = namespace(self), self.present(), self.axes - len(self.shape)
+        xp = namespace(self)
+        present = self.present()
+        axes = self.axes - len(self.shape)
         sigma = xp.broadcast_to(self.sigma, self.y.shape)
         weight = xp.where(present, 1 / xp.where(present & (sigma > 0), sigma, np.nan), 0)
         weight = to_working(weight * (1 + 1j) if np.iscomplexobj(self.y) else weight)
@@ -243,7 +245,9 @@ class Reader:
 
     def read(self, y: NumbersLike, sigma: NumbersLike) -> Measurements:
         """`sigma` may be None, or that of other `Measurements` of this experiment."""
-        y, has_sigma, axes = self._read_y(y), sigma is not None, len(self.shape)
+        y = self._read_y(y)
+        has_sigma = sigma is not None
+        axes = len(self.shape)
         if isinstance(sigma, Measurements):
             sigma = sigma.sigma
         else:
@@ -259,7 +263,8 @@ class Reader:
         return found if is_traced(found) else self._checked(found, has_sigma)
 
     def _checked(self, found: Measurements, has_sigma: bool) -> Measurements:
-        count, size = len(found.y), max(_CHECKED_AT_ONCE // max(math.prod(self.shape), 1), 1)
+        count = len(found.y)
+        size = max(_CHECKED_AT_ONCE // max(math.prod(self.shape), 1), 1)
         has_gaps, doubt = not found.batch, None
         for first in range(0, count, size) if found.batch else [0]:
             part = found.take(slice(first, first + size)) if found.batch else found

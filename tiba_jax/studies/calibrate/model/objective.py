@@ -111,7 +111,8 @@ class Objective:
 
     def _penalised(self, point: Point, params: Array, directions: np.ndarray) -> Point:
         """At these `params`, with the penalty and its slopes along the `directions`."""
-        terms, slopes = to_working(np.zeros(0)), to_working(np.zeros((len(directions), 0)))
+        terms = to_working(np.zeros(0))
+        slopes = to_working(np.zeros((len(directions), 0)))
         if (penalty := self.penalty) is not None:
             leaves = list(self.layout.parts(params))
             terms, slopes, _ = _along(
@@ -158,7 +159,8 @@ class Objective:
         if self.projections is None:
             point = self.linearise(params, estimate=False)
             return point._replace(exposure=None, solutions=None, slopes=None)
-        leaves, directions = list(self.layout.parts(params)), np.eye(len(params))
+        leaves = list(self.layout.parts(params))
+        directions = np.eye(len(params))
         values, slopes, _ = _along(self._in_the_bases, self.layout, leaves, directions)
         point = Point(None, values, slopes.T, None, None, None, None, None)
         return self._penalised(point, params, directions)

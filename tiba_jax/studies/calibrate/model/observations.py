@@ -33,7 +33,8 @@ class Places:
 def places_of(x: Numeric) -> Places:
     """From points (..., n), with NaN for those that are missing."""
     xp = namespace(x)
-    placed, rows = ~xp.isnan(x), xp.broadcast_to(np.arange(x.shape[-1], dtype=np.int32), x.shape)
+    placed = ~xp.isnan(x)
+    rows = xp.broadcast_to(np.arange(x.shape[-1], dtype=np.int32), x.shape)
     if x.size:
         latest = xp.where(placed, rows, placed.argmax(axis=-1, keepdims=True))
         x = xp.take_along_axis(x, _running_maximum(latest, x.ndim - 1), axis=-1)

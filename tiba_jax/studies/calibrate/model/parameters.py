@@ -257,7 +257,8 @@ class Layout:
 
     def flatten(self, arrays: list[Numeric]) -> Numeric:
         """(P,) from an array for each leaf, which is broadcast to its shape."""
-        xp, entries = namespace(arrays), zip(self.leaves, arrays, self.shapes)
+        xp = namespace(arrays)
+        entries = zip(self.leaves, arrays, self.shapes)
         parts = [xp.broadcast_to(a, shape) for leaf, a, shape in entries if not leaf.is_fixed]
         return to_working(xp.concatenate([part.reshape(-1) for part in parts]))
 
@@ -371,7 +372,8 @@ def as_bounds(layout: Layout, bounds: PyTree, starts: Numeric) -> tuple[Numeric,
     if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
         raise ValueError("`bounds` must be a pair (lower, upper), each like `initial`.")
     lower, upper = bounds or (None, None)
-    lower, upper = layout.flatten_bound(lower, -np.inf), layout.flatten_bound(upper, np.inf)
+    lower = layout.flatten_bound(lower, -np.inf)
+    upper = layout.flatten_bound(upper, np.inf)
     is_within = (starts >= lower[None]) & (starts <= upper[None])
     for holds, fault in [
         (lower < upper, "Each lower bound in `bounds` must be below its upper bound."),

@@ -31,7 +31,8 @@ def with_equal_breakpoints(equations: list[Equation], methods: list[Method]) -> 
         most[kind(*pair)] = max(most.get(kind(*pair), 0), len(pair[0].edges) - 1)
 
     def evened(equation: Equation, method: Method) -> Equation:
-        own, wanted = len(equation.edges) - 1, most[kind(equation, method)]
+        own = len(equation.edges) - 1
+        wanted = most[kind(equation, method)]
         if own == wanted or method.free_numbers or not method.takes_breakpoints:
             return equation
         parts = enumerate(np.bincount(np.arange(wanted) % own))
@@ -110,7 +111,8 @@ def solve_together(
     )
     found: dict[int, tuple] = {}
     for kind in _grouped(kinds):
-        systems, rows = [problems[i].system for i in kind], max(len(points[i]) for i in kind)
+        systems = [problems[i].system for i in kind]
+        rows = max(len(points[i]) for i in kind)
         evened, first = [system.evened(systems) for system in systems], problems[kind[0]]
         alike: dict = dict(method=first.method, traits=first.traits)  # on which no solve depends
         tasks = [
@@ -137,7 +139,8 @@ def shapes_of_observed(problems: list[Discrete]) -> list[Solution]:
     """The solutions as `solve_together` pads them, of the problems that have an `observe`."""
 
     def solutions(own: list[Discrete]) -> list[Solution]:
-        tols, points = [problem.tolerance(None) for problem in own], [np.zeros(1)] * len(own)
+        tols = [problem.tolerance(None) for problem in own]
+        points = [np.zeros(1)] * len(own)
         return [found[0] for found in solve_together(own, tols, points, [None] * len(own))]
 
     return jax.eval_shape(solutions, problems)

@@ -53,7 +53,8 @@ def _at_placed_rows(observe: Observe, placed: Numeric, counts: np.ndarray) -> Ob
     def observed(y: Solution, x: Numeric, params: PyTree) -> Array:
         if not is_traced(placed):
             return observe(y, x[placed], params)[np.maximum(np.cumsum(placed) - 1, 0)]
-        first, latest = jnp.argsort(~placed, stable=True), jnp.maximum(jnp.cumsum(placed) - 1, 0)
+        first = jnp.argsort(~placed, stable=True)
+        latest = jnp.maximum(jnp.cumsum(placed) - 1, 0)
 
         def on_so_many(count: int) -> Array:
             return observe(y, x[first[:count]], params)[latest]
@@ -156,7 +157,8 @@ class UserModel:
         observes = self.observes(structure)
         if not any(observes):
             return (None,) * len(observes)
-        one, constants = linear.shapes_of_one(), self.initial.constants()
+        one = linear.shapes_of_one()
+        constants = self.initial.constants()
         params = jax.eval_shape(self.initial.layout.unflatten, one.params, one.known)
 
         def kept(observe: Observe, solution: Solution, timetable: Timetable) -> KeptObserve:

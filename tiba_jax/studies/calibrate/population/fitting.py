@@ -140,13 +140,15 @@ def _summary(
 def fit_population(fitter: Fitter, measured: list[Measurements], progress: Progress) -> Fitted:
     """The fit of one concrete data set, from every start."""
     data = [one.experiment() for one in measured]
-    minimiser, point_at = fitter.minimiser(data), fitter.compiled_model()
+    minimiser = fitter.minimiser(data)
+    point_at = fitter.compiled_model()
     squares = Squares(minimiser.likelihood, fitter.box, point_at)
     search = PopulationSearch(Laplace(squares), fitter.max_steps)
     starts = np.clip(fitter.starts, *fitter.box)
     estimates = [search.from_start(start, progress) for start in starts]
     deviances = np.nan_to_num([one.deviance for one in estimates], nan=np.inf)
-    best, start = estimates[np.argmin(deviances)], starts[np.argmin(deviances)]
+    best = estimates[np.argmin(deviances)]
+    start = starts[np.argmin(deviances)]
     ends = np.array([squares.natural(one.modes.local.values) for one in estimates])
 
     params = ends[np.argmin(deviances)] if np.isfinite(best.deviance) else start

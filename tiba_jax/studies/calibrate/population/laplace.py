@@ -80,7 +80,8 @@ class Laplace:
 
     def inverse(self, common: Common, curvature: Numeric, held: np.ndarray) -> np.ndarray:
         """(K, p, p): that of half the Hessian in z, from the `curvature` of the squares."""
-        identity, is_moving = np.eye(held.shape[1]), ~held[:, :, None] & ~held[:, None, :]
+        identity = np.eye(held.shape[1])
+        is_moving = ~held[:, :, None] & ~held[:, None, :]
         matrix = common.precision * np.outer(common.spreads, common.spreads) * curvature
         matrix = np.nan_to_num(matrix + self._pull * identity) * is_moving
         sizes = np.sqrt(abs(np.einsum("kii->ki", matrix)))
@@ -148,7 +149,8 @@ class Laplace:
     def _of_the_noise(self, common: Common) -> tuple:
         """Its term in the deviance, with a floor for exact data, and the slope of that."""
         likelihood = self.squares.likelihood
-        floor, count = common.precision * likelihood.least_squares(), likelihood.rows.measured.sum()
+        floor = common.precision * likelihood.least_squares()
+        count = likelihood.rows.measured.sum()
         return floor - count * common.log_precision[0], floor - count
 
     def deviance(self, common: Common, modes: Modes) -> float:
@@ -164,7 +166,8 @@ class Laplace:
         and for what the search for the modes has left undone.
         """
         (z, local, held, _), precision = modes, common.precision
-        spreads, hessian = common.spreads * self._pull, bending.hessian if bending else local.normal
+        spreads = common.spreads * self._pull
+        hessian = bending.hessian if bending else local.normal
         inverse = np.linalg.inv(self._information(common, local))
         of_determinant = np.zeros_like(z)  # its slopes in the values
         if bending:
@@ -195,8 +198,10 @@ class Laplace:
 
         Unlike the Hessian in the spreads, it shows which of them the design can tell apart.
         """
-        spreads, normal = common.spreads * self._pull, common.precision * local.normal
-        inverse, count = np.linalg.inv(self._information(common, local)), len(spreads)
+        spreads = common.spreads * self._pull
+        normal = common.precision * local.normal
+        inverse = np.linalg.inv(self._information(common, local))
+        count = len(spreads)
         left = np.linalg.inv(np.eye(count) + normal * spreads**2)
         of_spreads = np.sum((left @ normal) ** 2, axis=0)
         mixed = -np.einsum("kii->i", left @ normal @ transposed(left))

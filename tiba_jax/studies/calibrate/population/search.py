@@ -130,10 +130,12 @@ class PopulationSearch:
         """The step, the fall in the deviance that it promises, and whether this is a valley."""
         bending = self.laplace.squares.bending(estimate.modes.local)
         gradient = self.laplace.gradient(estimate.common, estimate.modes, bending)
-        vector, (lower, upper) = np.concatenate(estimate.common), self._box()
+        vector = np.concatenate(estimate.common)
+        lower, upper = self._box()
         held = ((vector <= lower) & (gradient >= 0)) | ((vector >= upper) & (gradient <= 0))
         is_moving = self.is_estimated() & ~held
-        curvature, gradient = self.curvature(estimate, is_moving), np.where(is_moving, gradient, 0)
+        curvature = self.curvature(estimate, is_moving)
+        gradient = np.where(is_moving, gradient, 0)
         step = -curvature.covariance() @ gradient / 2
         return step, -step @ gradient / 2, bool(curvature.values.min() > -_CONVERGED)
 

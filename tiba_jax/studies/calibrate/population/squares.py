@@ -90,7 +90,8 @@ class Squares:
     def at(self, values: np.ndarray) -> Local:
         """The squares are NaN for a set whose model or slopes fail."""
         residuals, slopes = self._linearised(values)
-        gradient, normal = applied(transposed(slopes), residuals), transposed(slopes) @ slopes
+        gradient = applied(transposed(slopes), residuals)
+        normal = transposed(slopes) @ slopes
         is_sound = np.isfinite(normal).all(axis=(1, 2))
         return Local(
             values, np.where(is_sound, (residuals**2).sum(axis=1), np.nan), gradient, normal

@@ -79,7 +79,8 @@ def _over_weights(linear: _Ridge, curved: int, basis: Numeric) -> tuple[Numeric,
     modes, exists, is_curved, log_determinant = _modes(frozen(design), pulls, curved)
 
     seen = design @ modes.T
-    information, roughness = xp.sum(seen**2, axis=0), xp.sum((pulls[None] * modes) ** 2, axis=1)
+    information = xp.sum(seen**2, axis=0)
+    roughness = xp.sum((pulls[None] * modes) ** 2, axis=1)
     precisions = xp.where(exists[None], information[None] + weights[:, None] * roughness[None], 1)
     # The modes have no derivatives. What they miss is a coupling whose value is zero.
     products = seen.T @ seen * (1 - np.eye(len(modes), dtype=seen.dtype))
@@ -125,7 +126,9 @@ def average(
 
     Of several functions, each is varied with the others at their `tuning`, and the effects add.
     """
-    xp, layout, averages = namespace(weighted, params, tuning), likelihood.layout, []
+    xp = namespace(weighted, params, tuning)
+    layout = likelihood.layout
+    averages = []
     assert isinstance(weighted.jacobian, FullJacobian)
     first_smoothing = len(weighted.residuals) - np.count_nonzero(~layout.is_plain)
     for index, part in enumerate(layout.functions):

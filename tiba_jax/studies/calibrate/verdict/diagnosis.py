@@ -93,9 +93,11 @@ def _is_rare(squares: Numeric, freedom: Numeric) -> Numeric:
 
 def _are_scattered(rows: Rows, means: Numeric, effective: Numeric) -> Numeric:
     """By Pearson's χ², whose spread small counts widen (after Satterthwaite)."""
-    xp, is_few = namespace(rows, means), rows.measured & (means < _FEW_COUNTS)
+    xp = namespace(rows, means)
+    is_few = rows.measured & (means < _FEW_COUNTS)
     y, means = (xp.append(part, xp.sum(xp.where(is_few, part, 0))) for part in (rows.y, means))
-    counts, means = xp.append(rows.measured & ~is_few, is_few.any()), xp.maximum(means, _FEW_COUNTS)
+    counts = xp.append(rows.measured & ~is_few, is_few.any())
+    means = xp.maximum(means, _FEW_COUNTS)
     squares = xp.sum(xp.where(counts, (y - means) ** 2 / means, 0))
     widening = xp.sum(xp.where(counts, 1 + 0.5 / means, 0)) / counts.sum()
     freedom = xp.maximum(counts.sum() - effective, 1)
@@ -139,7 +141,8 @@ def examine(
     The solver's error may add up to `solver_misfit` to their norm.
     """
     (point, rows), noise = (descent.best, likelihood.rows), likelihood.noise
-    xp, residuals = namespace(weighted), weighted.residuals[: len(rows.y)]
+    xp = namespace(weighted)
+    residuals = weighted.residuals[: len(rows.y)]
     squares = xp.sum(residuals**2)
     matters = squares > (_negligible(likelihood, point, descent.tuning) + solver_misfit) ** 2
     patterned = _is_serial(data, rows, residuals) & matters
@@ -166,7 +169,8 @@ def needs_more_terms(layout: Layout, params: Numeric, covariance: Covariance) ->
     for part in layout.functions:
         to_cosines = to_working(smooth_basis(part.stop - part.start).to_cosines)
         last = to_cosines[-min(_LAST_TERMS, len(to_cosines) // 2) :]
-        terms, own = last @ params[part], last @ covariance.whole()[part, part] @ last.T
+        terms = last @ params[part]
+        own = last @ covariance.whole()[part, part] @ last.T
         score = xp.sum(terms**2 / xp.diag(own))
         sizes = abs(to_cosines @ params[part])
         visible = _VISIBLE * sizes[1:].max() + rounding_level() * sizes[0]

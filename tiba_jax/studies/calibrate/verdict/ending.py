@@ -74,7 +74,9 @@ class Ending:
 
         Else the point stays, and its errors grow by its distance from that mean.
         """
-        likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
+        likelihood = self.likelihood
+        point = descent.best
+        xp = namespace(descent)
         rows, (lower, upper) = len(point.values), self.minimiser.box
         weighted, found = summary.weighted, summary.found
         variance = found.variance
@@ -97,7 +99,9 @@ class Ending:
         return choose(moves, moved, point), found.with_matrix(covariance)
 
     def _resolutions(self, descent: Descent, found: Uncertainty) -> list[Resolution]:
-        likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
+        likelihood = self.likelihood
+        point = descent.best
+        xp = namespace(descent)
         own = likelihood.own(descent.tuning)
         slopes = frozen(likelihood.noise.scaled(likelihood.rows, point.values, own)[1])
         exposure = xp.where(slopes != 0, point.exposure, 0)
@@ -125,7 +129,9 @@ class Ending:
     def _faults_of_the_search(
         self, descent: Descent, found: Uncertainty
     ) -> dict[FitStatus, Numeric]:
-        likelihood, point, xp = self.likelihood, descent.best, namespace(descent)
+        likelihood = self.likelihood
+        point = descent.best
+        xp = namespace(descent)
         params, (lower, upper) = point.params, self.minimiser.box
         # Where the cost is a likelihood, its own spread is 1.
         rivals = found._replace(variance=1) if likelihood.noise.own_number else found
@@ -160,7 +166,9 @@ class Ending:
 
     def summary(self, descent: Descent) -> Summary:
         """That of a fit without a population."""
-        likelihood, tuning, xp = self.likelihood, descent.tuning, namespace(descent)
+        likelihood = self.likelihood
+        tuning = descent.tuning
+        xp = namespace(descent)
         point, rows, (lower, upper) = descent.best, likelihood.rows, self.minimiser.box
         weighted = likelihood.weigh(point, tuning)
         start = xp.asarray(self.starts)[xp.argmin(self.minima[1])]
@@ -174,15 +182,19 @@ class Ending:
 
     def fitted(self, descent: Descent, summary: Summary, point_at: Callable[..., Point]) -> Fitted:
         """The fit at the end of that `descent`. `point_at` evaluates the model."""
-        likelihood, tuning, xp = self.likelihood, descent.tuning, namespace(descent)
+        likelihood = self.likelihood
+        tuning = descent.tuning
+        xp = namespace(descent)
         layout, point, (weighted, found, *_) = likelihood.layout, descent.best, summary
         faults = self._faults_of_the_search(descent, found)
-        cost, estimates = xp.sum(weighted.terms), self._estimates(descent, found)
+        cost = xp.sum(weighted.terms)
+        estimates = self._estimates(descent, found)
         count = likelihood.rows.measured.sum().astype(cost.dtype)
         failed = ~xp.isfinite(cost) | (count == 0)
         if layout.functions:
             point, found = self._averaged(descent, summary, point_at)
-            descent, weighted = descent._replace(best=point), likelihood.weigh(point, tuning)
+            descent = descent._replace(best=point)
+            weighted = likelihood.weigh(point, tuning)
 
         solutions, wanted, biases, misfits = zip(*self._resolutions(descent, found))
         statuses = xp.stack([solution.status for solution in solutions])
@@ -203,7 +215,8 @@ class Ending:
         status = sum(np.int32(flag.value) * holds for flag, holds in faults.items())
         status = xp.where(lacks_derivatives, np.int32(FitStatus.JUMP_NOT_LOCATED), status)
         blank = xp.where(failed | lacks_derivatives, np.nan, xp.ones_like(cost))
-        params, covariance = point.params * blank, found.covariance.scaled(widening * blank)
+        params = point.params * blank
+        covariance = found.covariance.scaled(widening * blank)
         structure = self.objective.model.shapes.structure
         details = Details(
             layout=layout,

@@ -126,7 +126,8 @@ def explain_failure(
         is_faulty = (one.present() & ~np.isfinite(values)).reshape(max(layout.sets, 1), -1)
         number = np.int32(is_faulty.any(axis=1).argmax())
         params = user.params(jnp.asarray(layout.of_set(fitter.starts[0], number)), number)
-        equation, of_nan = lower_model(user.model, params)[0][index], _unknown_advice(params)
+        equation = lower_model(user.model, params)[0][index]
+        of_nan = _unknown_advice(params)
         is_observed, x = fit._details.derivatives[index] is None, one.places.x
         if not is_observed:
             ends = equation.edges[0], equation.edges[-1]

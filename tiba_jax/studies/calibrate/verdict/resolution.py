@@ -40,7 +40,9 @@ class Resolution(NamedTuple):
 
 def _range(experiment: Experiment) -> Numeric:
     """The widest of any column."""
-    xp, y, measured = namespace(experiment), experiment.y, experiment.weight != 0
+    xp = namespace(experiment)
+    y = experiment.y
+    measured = experiment.weight != 0
     highest = xp.max(xp.where(measured, y, -np.inf), axis=-2)
     lowest = xp.min(xp.where(measured, y, np.inf), axis=-2)
     return xp.max(highest - lowest, initial=0)
@@ -59,7 +61,8 @@ def resolution(
     """
     experiment, (largest, misfit_per_unit, bias_per_unit) = frozen((experiment, sensitivity))
     xp = namespace(experiment, sensitivity, solution.status)
-    estimate, status = frozen(xp.asarray(solution.error_estimate)), xp.asarray(solution.status)
+    estimate = frozen(xp.asarray(solution.error_estimate))
+    status = xp.asarray(solution.status)
     span = _range(experiment)
     share = xp.where((span > 0) & (largest > 0), span / largest, 1)
 

@@ -153,7 +153,9 @@ def uncertainty(
     likelihood: Likelihood, weighted: Weighted, params: Numeric, start: Numeric, is_free: Numeric
 ) -> Uncertainty:
     """From the problem at the optimum `params`. A profile holds one that is not `is_free` (P,)."""
-    xp, layout, rows = namespace(weighted), likelihood.layout, len(likelihood.rows.y)
+    xp = namespace(weighted)
+    layout = likelihood.layout
+    rows = len(likelihood.rows.y)
     typical = xp.maximum(abs(params), abs(start))
     typical = xp.where((typical > 0) & layout.is_plain, typical, 1)
     # A column of mere rounding noise would look independent once it is normalised.
