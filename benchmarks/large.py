@@ -28,7 +28,7 @@ def _solver(problem, x, tol=None):
 
 
 def _loosest(solve, error_of, target):
-    """The peer at the first tolerance that meets the `target`, and its error."""
+    """A solver at the first tolerance that meets the `target`, and its error."""
     tol = next(tol for tol in _TOLERANCES if error_of(solve(tol)) < target)
     return functools.partial(solve, tol), error_of(solve(tol))
 
@@ -51,10 +51,9 @@ def _line():
 def _delayed_diffusion():
     job = large.DelayedDiffusion()
     error_of = functools.partial(_error, exact=job.by_scipy(1e-12))
-    ours, peer = _solver(job.problem(), np.arange(1.0, 6)), _loosest(job.by_scipy, error_of, 1e-8)
-    yield _row(
-        "diffusion with a delay, 200 points", "Radau by steps", ours, error_of(ours()), *peer
-    )
+    ours = _loosest(lambda tol: _solver(job.problem(), np.arange(1.0, 6), tol)(), error_of, 1e-8)
+    peer = _loosest(job.by_scipy, error_of, 1e-8)
+    yield _row("diffusion with a delay, 200 points", "Radau by steps", *ours, *peer)
 
 
 def _ring():

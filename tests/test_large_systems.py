@@ -42,6 +42,10 @@ def subdiffusion(k, order=0.5):
     return FractionalDE(interval=(0, 1), boundary=initial(MODE), **law)
 
 
+def heat(matrix):
+    return LinearIDE(interval=(0, 1), coefficients=[-matrix, 1], boundary=initial(MODE))
+
+
 def band_of(problem, method=None):
     return discretise(lower(problem), method or Marching()).system.band
 
@@ -227,6 +231,12 @@ def test_a_sparse_matrix_is_never_made_dense():
     assert max(np.size(leaf) for leaf in jax.tree.leaves(system)) == matrix.nnz
 
 
+def test_experiments_with_unequal_sparse_matrices_are_never_padded():
+    systems = [discretise(lower(heat(own)), None) for own in (MATRIX, MATRIX @ MATRIX)]
+    first, second = (jax.tree.structure(own.system.data) for own in systems)
+    assert first != second
+
+
 def test_a_dense_method_takes_a_sparse_matrix():
     mode, rate = large.lowest_mode(3)
     problem = tiba.VIDE(interval=(0, 1), q=-large.laplacian(3), boundary=tiba.dirichlet(0, mode))
@@ -236,6 +246,8 @@ def test_a_dense_method_takes_a_sparse_matrix():
 def test_sparse_matrices_in_the_wrong_place_are_refused_with_a_remedy():
     with pytest.raises(TypeError, match="BCOO.from_scipy_sparse"):
         tiba.solve(ode(lambda u: MATRIX @ u))
+    with pytest.raises(TypeError, match="outside `model`, with .*BCOO"):
+        tiba.sweep(lambda k: heat(k * MATRIX), np.ones(2), at=1.0)
     with pytest.raises(TypeError, match="constant coefficient, kernel or `factor`"):
         tiba.solve(tiba.VIDE(interval=(0, 1), q=lambda x: MATRIX, boundary=initial(MODE, 0)))
     with pytest.raises(ValueError, match="`bandwidth` must be at least 0"):

@@ -20,6 +20,7 @@ class SparseMatrix:
     """Entries at any places, which add up where they repeat."""
 
     shape: tuple[int, int] = static()
+    entries: int = static()  # so that a fit never pads one matrix to the length of another
     rows: Numeric  # (entries,), as are the others
     columns: Numeric
     values: Numeric
@@ -64,12 +65,12 @@ def as_sparse(matrix: "sparray | JAXSparse", name: str) -> SparseMatrix:
         values = listed.data.astype(np.result_type(listed.data, float))
         rows = listed.row.astype(np.int32)
         columns = listed.col.astype(np.int32)
-        return SparseMatrix(shape, rows, columns, values)
+        return SparseMatrix(shape, len(values), rows, columns, values)
     entries = cast("BCOO", matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
     if getattr(entries, "n_sparse", None) != 2:
         raise TypeError(f"`{name}` must be SciPy's, or a BCOO with no batched or dense axis.")
     indices = namespace(entries.indices).asarray(entries.indices)
-    return SparseMatrix(shape, indices[:, 0], indices[:, 1], to_working(entries.data))
+    return SparseMatrix(shape, len(indices), indices[:, 0], indices[:, 1], to_working(entries.data))
 
 
 def times_rows(coefficient: Numeric | SparseMatrix, values: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.tree_util import PyTreeDef
 from ..numerics.arrays import PyTree
 from ..problems.equations import Problem, lower
 from ..problems.lowering.normal import Equation
-from ..tracing.exceptions import ExceptionWatch, SwallowedError
+from ..tracing.exceptions import TRACER_ERRORS, ExceptionWatch, SwallowedError, refuse_scipy_sparse
 
 
 def call_model(model: Callable[..., object], params: PyTree, name: str = "model") -> Any:
@@ -19,6 +19,9 @@ def call_model(model: Callable[..., object], params: PyTree, name: str = "model"
             return model(params)
     except SwallowedError as error:
         raise TypeError(f"`{name}` cannot be traced. {error}") from error.__cause__
+    except TRACER_ERRORS as error:
+        refuse_scipy_sparse(error, name)
+        raise
 
 
 def lower_model(model: Callable[..., object], params: PyTree) -> tuple[list[Equation], PyTreeDef]:

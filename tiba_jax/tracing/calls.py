@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import traceback
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -37,6 +36,7 @@ from .exceptions import (
     RefusedType,
     RefusedValue,
     SwallowedError,
+    refuse_scipy_sparse,
 )
 from .jaxprs import all_steps
 from .traces import Traced, trace, trace_apart
@@ -55,11 +55,6 @@ def calling(name: str) -> Iterator[None]:
         yield
 
 
-def _arose_in_scipy_sparse(error: Exception) -> bool:
-    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-    return any(frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame in frames)
-
-
 @contextlib.contextmanager
 def _naming(name: str) -> Iterator[None]:
     """The same without the watch, which makes every call of a Python function slower."""
@@ -70,11 +65,7 @@ def _naming(name: str) -> Iterator[None]:
     except SwallowedError as error:
         raise NeedsConcretePoint(f"`{name}` cannot be traced. {error}") from error.__cause__
     except TRACER_ERRORS as error:
-        if _arose_in_scipy_sparse(error):
-            raise RefusedType(
-                f"`{name}` applies one of SciPy's sparse matrices to a traced value. Convert it "
-                "first, with jax.experimental.sparse.BCOO.from_scipy_sparse."
-            ) from error
+        refuse_scipy_sparse(error, name)
         raise NeedsConcretePoint(
             f"`{name}` applies NumPy, SciPy, `math` or a Python `if` to a traced value. Write it "
             "with jax.numpy (jnp.where for `if`), or keep what it depends on, the interval "

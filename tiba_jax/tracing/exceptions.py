@@ -6,6 +6,7 @@ result shows that. So exceptions are watched as they pass through the function's
 
 import functools
 import sys
+import traceback
 from collections.abc import Callable
 from types import FrameType
 from typing import Any
@@ -102,3 +103,13 @@ class ExceptionWatch:
             return on_event
 
         return on_event
+
+
+def refuse_scipy_sparse(error: Exception, name: str) -> None:
+    """Raise with a remedy, if that complaint about a traced value arose in SciPy's sparse code."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    if any(frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame in frames):
+        raise RefusedType(
+            f"`{name}` applies one of SciPy's sparse matrices to a traced value. Convert it once, "
+            f"outside `{name}`, with jax.experimental.sparse.BCOO.from_scipy_sparse."
+        ) from error

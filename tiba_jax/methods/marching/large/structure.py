@@ -67,10 +67,15 @@ def _answers(equation: MarchedEquation, y: Array, weights: Array, groups: Array)
     return jax.lax.map(to_one, jnp.arange(GROUPS, dtype=groups.dtype))
 
 
+def _may_choose_entries(leaf: Array) -> bool:
+    """Whether it is an array of indices, or a key."""
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+    return is_key or (leaf.ndim > 0 and jnp.issubdtype(leaf.dtype, jnp.integer))
+
+
 def _with_stand_ins(equation: _Equation, rng: np.random.Generator) -> _Equation | None:
-    """With arbitrary numbers for those that are traced. None if an array of indices is."""
-    leaves = jax.tree.leaves(equation)
-    if any(is_traced(leaf) and leaf.ndim and leaf.dtype.kind in "iu" for leaf in leaves):
+    """With arbitrary numbers for those that are traced. None if the pattern itself may be."""
+    if any(is_traced(leaf) and _may_choose_entries(leaf) for leaf in jax.tree.leaves(equation)):
         return None
 
     def known(leaf: Array) -> Array | np.ndarray:
@@ -86,7 +91,7 @@ def _found_band(equation: MarchedEquation) -> tuple[np.ndarray, int]:
     shape, dtype = (len(_PLACES), count), equation.signature.dtype
     pattern, known = None, _with_stand_ins(equation, rng) if count > _WIDEST_BY_MODES else None
     if known is not None:
-        y = (_SIZES[:, None] * rng.uniform(0.1, 1, shape)).astype(dtype)
+        y = (_SIZES[:, None] * rng.uniform(size=shape)).astype(dtype)
         weights = rng.uniform(1, 2, shape).astype(dtype)
 
         def probe(groups: np.ndarray) -> np.ndarray:
