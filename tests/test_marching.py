@@ -223,7 +223,8 @@ def test_a_complex_equation_that_is_not_holomorphic_from_a_general_matrix():
 def test_a_stiff_system_from_the_method_of_lines(count, linear):
     problem, exact = catalogue.heat_with_memory(count, linear)
     text = str(jax.make_jaxpr(lambda: tiba.solve(problem, Marching()).status)())
-    assert f"{16 * count},{16 * count}]" not in text and f"[{count},{count}]" in text
+    assert f"{16 * count},{16 * count}]" not in text
+    assert (f"[{count},{count}]" in text) == linear  # whose own coefficient is a dense matrix
     assert error(march(problem), exact) < 1e-8
 
 
