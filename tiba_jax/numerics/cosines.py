@@ -34,7 +34,10 @@ def cosine_sum(coefficients: Array, sigma: Numeric) -> Array:
 
 
 def clenshaw(
-    rows: Numeric, cosine: Array, pick: Callable[[Array], Array] = lambda row: row
+    rows: Numeric,
+    cosine: Array,
+    pick: Callable[[Array], Array] = lambda row: row,
+    unroll: int = 4,
 ) -> tuple[Array, Array]:
     """Σ aⱼ cos jθ, and Σ aⱼ sin jθ over sin θ, with aⱼ = pick(rows[j]) and `cosine` = cos θ.
 
@@ -46,5 +49,5 @@ def clenshaw(
 
     rows = jnp.asarray(rows)
     zero = jnp.zeros_like(pick(rows[0]) * cosine)
-    (first, second), _ = jax.lax.scan(step, (zero, zero), rows[1:], reverse=True, unroll=4)
+    (first, second), _ = jax.lax.scan(step, (zero, zero), rows[1:], reverse=True, unroll=unroll)
     return pick(rows[0]) + cosine * first - second, first

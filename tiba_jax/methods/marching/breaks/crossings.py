@@ -74,7 +74,7 @@ def first_watch(count: int) -> Watch:
 
 def _values(cosines: Array, positions: Array) -> Array:
     """The K series (p, K), each at its own `positions` (m, K)."""
-    return clenshaw(cosines[:, None], 1 - 2 * positions)[0]
+    return clenshaw(cosines[:, None], 1 - 2 * positions, unroll=len(cosines))[0]
 
 
 def _samples(cosines: Array) -> tuple[Array, Array]:

@@ -132,6 +132,7 @@ def continued_cosines(points: Array, count: int) -> Array:
     return _by_doubling(stored(1 - 2 * points), count)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _by_doubling(first: Array, count: int) -> Array:
     """From cos θ, along the binary digits of j."""
     cosine = first[None]
@@ -143,6 +144,15 @@ def _by_doubling(first: Array, count: int) -> Array:
         low = jnp.where(is_odd, middle, doubled)
         high = jnp.where(is_odd, doubled, middle)
     return low
+
+
+@_by_doubling.defjvp
+def _by_doubling_jvp(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One product for each direction of a Jacobian, in place of the whole recurrence."""
+    values = _by_doubling(primals[0], count)
+    differentiate = to_working(chebyshev.chebder(np.eye(count)).T)
+    slopes = einsum("mk,k...->m...", differentiate, values[:-1])
+    return values, slopes * tangents[0][None]
 
 
 def basis_at(to_cosines: Numeric, points: Array) -> Array:
