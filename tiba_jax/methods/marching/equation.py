@@ -173,8 +173,8 @@ class MarchedEquation:
         """Those that a varying delay may pass on that segment, once a pass has begun."""
         if not self.points:
             return None
-        smoothness = self.held.smoothness
-        smoothness = jnp.where(smoothness < watched_below(len(self.points)), smoothness, jnp.inf)
+        is_watched = self.held.smoothness < watched_below(len(self.points) + self.count_echoes())
+        smoothness = jnp.where(is_watched, self.held.smoothness, jnp.inf)
         return list_kinks(self.history_jumps, self.anchors, smoothness, segment)
 
     def regions(self, segment: Numeric) -> Regions:

@@ -106,7 +106,7 @@ def _merge(sources: _Sources, room: int, limit: Array, most: Array, is_last: Arr
     )
 
 
-def _worth_following(smoothness: Array, tol: Numeric | float) -> Array:
+def worth_following(smoothness: Array, tol: Numeric | float) -> Array:
     """How many echoes of a kink. Past that, steps that just ignore them are fewer.
 
     A panel's error at such a kink falls as its width to the power of 1 more than the smoothness.
@@ -132,7 +132,7 @@ def find_anchors(
     def attempt(state: tuple[Array, _List, Array]) -> tuple[Array, _List, Array]:
         limit = jnp.maximum(state[0], least)
         is_last = state[0] <= least
-        worth = len(edges) + (len(edges) - 1) * _worth_following(limit, tol)
+        worth = len(edges) + (len(edges) - 1) * worth_following(limit, tol)
         most = jnp.where(is_last | is_neutral, room, jnp.fmin(worth, room))
         listed = _merge(frozen, room, limit, most, is_last)
         return _RETREAT * state[0], listed, listed.is_full & ~is_last

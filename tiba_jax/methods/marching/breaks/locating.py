@@ -27,6 +27,7 @@ from .passing_kinks import smoothness_of_crossing
 from .schedule import Anchors, Schedule, echoes_of, gap_at, insert, unpacked
 
 _SLIDES = 1e-4  # of the interval: a switch that flips back so soon, and never got clear, slides
+_SLIVER = 12  # gaps between anchors, over which rounding leaves a gauge's rate under one digit
 
 
 class EventState(NamedTuple):
@@ -86,7 +87,9 @@ def look(
     )
     left = low + grid.edge[1] * (high - low)
     gap = gap_at(equation.anchors[0], equation.anchors[-1], high)
-    may_look &= ~event_state.is_bound & (high - left > (2 + equation.events.most_parted) * gap)
+    may_look &= ~event_state.is_bound & (
+        high - left > (_SLIVER + equation.events.most_parted) * gap
+    )
     if causes := equation.kinks(grid.x, levels.swapaxes(0, 1), terms):
         cut = up_to_a_kink(grid, causes, seen, tol)
         seen = seen._replace(narrowing=jnp.where(cut < 1, cut, seen.narrowing))
@@ -285,7 +288,9 @@ def act(
         event_state = event_state._replace(before=jnp.where(arrives, last, event_state.before))
     schedule = _past_an_anchor(panel, last, arrives, schedule, is_bound)
     if equation.count_echoes():
-        echoes, are_wanted = echoes_of(equation, schedule.table, grid.segment + 1)
+        echoes, are_wanted = echoes_of(
+            equation, schedule.table, grid.segment + 1, event_state.found, tol
+        )
         rows, wanted = [*rows, echoes], [*wanted, are_wanted & arrives]
     if rows:
         crossings = 0 if found.seen is None else len(rows[0])

@@ -28,6 +28,7 @@ from .schedule import Schedule, following, sources, unpacked
 
 _SETTLED = 0.8  # a power of eps, for the change in a sweep
 _NOISE = 0.5  # likewise, below which a change that has stopped falling is rounding
+_UNSETTLED = 1e-3  # a last change that no rounding explains, even in float32
 _SPARE_SWEEPS = 16  # since the diagonal is known only to the tolerance
 
 
@@ -146,6 +147,8 @@ class Scheduled:
 
 
 def _substitute(most: Array, apply: Callable[[Array], Array], rhs: Array) -> Array:
+    """x with apply(x) = `rhs`, or NaN if the `most` sweeps do not settle it."""
+
     def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         last, last_change, _, count = state
         found = last + (step := rhs - apply(last))
@@ -155,7 +158,8 @@ def _substitute(most: Array, apply: Callable[[Array], Array], rhs: Array) -> Arr
         return found, change, (change > epsilon() ** _SETTLED * size) & ~is_noise, count + 1
 
     first = rhs, jnp.full((), jnp.inf, rhs.dtype), jnp.asarray(True), jnp.int32(0)
-    return jax.lax.while_loop(lambda state: state[2] & (state[3] < most), sweep, first)[0]
+    found, change, *_ = jax.lax.while_loop(lambda state: state[2] & (state[3] < most), sweep, first)
+    return jnp.where(change <= _UNSETTLED * jnp.max(jnp.abs(found)), found, jnp.nan)
 
 
 def _change_in_unknowns(scheduled: Scheduled, root: tuple, tangents: dict[int, Array]) -> tuple:

@@ -8,7 +8,8 @@ from ....tracing.analysis.switching import LISTED
 from ..panel.equations import Panel
 from .crossings import Crossings
 from .events import Events
-from .schedule import SHARP, gap_at
+from .schedule import gap_at
+from .thinning import smoothest_followed
 
 # Of a panel that is aimed at a kink: enough to show the crossing, and what a point that depends on
 # y may need beside that, for each square of the share of its last panel that was past the kink.
@@ -17,7 +18,6 @@ _LEAST_AIM = 1e-3  # a crossing that is nearer to the left edge is known too rou
 _VANISHED = 16  # gaps between anchors, for a lag
 # Of the interval: a lag whose kinks, if they get smoother, would only crowd on the first.
 _NEGLIGIBLE = 1e-6
-_SHARE_OF_ROOM = 1 / 4  # for crossings, after which only the sharp ones are watched in their turn
 
 
 def aim_at_a_kink(events: Events, seen: Crossings) -> Array:
@@ -44,6 +44,7 @@ def smoothness_of_crossing(
     gap = gap_at(equation.anchors[0], equation.anchors[-1], place)
     least_lag = _VANISHED * gap + jnp.where(gain > 0, _NEGLIGIBLE * equation.length, 0)
     is_spent = seen.has_jumped[gauge] | (place - kinks.place(passed) <= least_lag)
-    is_spent |= (found > _SHARE_OF_ROOM * equation.events.room) & (smoothness > SHARP)
+    listed = equation.anchors, equation.held.smoothness
+    is_spent |= smoothness > smoothest_followed(equation, *listed, found)
     is_point = take(equation.events.kinds, gauge) == LISTED
     return jnp.where(is_point, jnp.where(is_spent, jnp.inf, smoothness), 0)

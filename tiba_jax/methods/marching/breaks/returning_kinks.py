@@ -13,14 +13,14 @@ from jax import Array
 from ....numerics.arrays import Numeric, real_dtype, record, static, take, to_working
 from ....tracing.analysis.switching import FLOOR, LISTED, bounds_of, natural_modes
 
-# The smoothness, in derivatives, below which a kink is watched: for one point, two, and more. The
-# kinks multiply with the points, and past these it is cheaper to leave them to the steps' control.
+# The smoothness, in derivatives, below which a kink is watched: with one lag, two, and more. The
+# kinks multiply with the lags, and past these it is cheaper to leave them to the steps' control.
 _WATCHED = (8.0, 5.0, 4.0)
 
 
-def watched_below(points: int) -> float:
-    """That smoothness, for so many distinct points."""
-    return _WATCHED[min(points, len(_WATCHED)) - 1]
+def watched_below(lags: int) -> float:
+    """That smoothness, for so many distinct points and constant lags together."""
+    return _WATCHED[min(lags, len(_WATCHED)) - 1]
 
 
 @record

@@ -22,11 +22,11 @@ from ..panel.mesh import slack
 from .anchors import SMOOTH_ENOUGH
 from .events import Held
 from .returning_kinks import list_kinks
+from .thinning import ROUGHER_THAN_A_KINK, are_worth_listing, smoothest_followed
 
 _GAP = 3  # times the `slack`, between two anchors that must not be taken for one
 _STAGGER = 8  # gaps over which jumps are spread, so that the echo of one does not meet the next
 _MOVES_EXACTLY = 2.0  # derivatives: how a smoother kink moves changes no second derivative
-SHARP = 3.0  # derivatives: the smoothness up to which echoes are kept when room runs short
 
 
 class Anchors(NamedTuple):
@@ -117,7 +117,7 @@ def first_schedule(equation: MarchedEquation) -> Schedule:
     x = strictly_inside(equation.anchors[:1], equation.anchors[0], equation.anchors[-1], steps=3)
     found = [own.modes_at(*given) for own, given in equation.switching_at(x, levels, terms)]
     if equation.points and equation.count_echoes():  # no panel arrives at the start
-        table = insert(table, *echoes_of(equation, table, jnp.int32(0)))[0]
+        table = insert(table, *echoes_of(equation, table, jnp.int32(0), 0, epsilon()))[0]
     for point in equation.points:
         kinks = list_kinks(equation.history_jumps, table[:, 0], table[:, 2], 0)
         found.append(kinks.piece_of((x - point.lags(None, x, levels))[0]).reshape(1, 1))
@@ -135,18 +135,37 @@ def following(equation: MarchedEquation, schedule: Schedule) -> MarchedEquation:
     return replace(equation, anchors=schedule.table[:, 0], held=held)
 
 
-def echoes_of(equation: MarchedEquation, table: Array, anchor: Array) -> tuple[Array, Array]:
+def echoes_of(
+    equation: MarchedEquation,
+    table: Array,
+    anchor: Array,
+    crossings: Numeric | int,
+    tol: Numeric | float,
+) -> tuple[Array, Array]:
     """The rows (shifts, ...) that echo that anchor, and which of them are wanted."""
-    own, places = unpacked(take(table, anchor)), table[:, 0]
+    own, listed = unpacked(take(table, anchor)), unpacked(table)
+    start, end = listed.place[0], listed.place[-1]
     shifts, gains = equation.echoes()
     smoothness = own.smoothness + jnp.fmax(gains, SMOOTH_ENOUGH / len(table))
-    limit = jnp.where(places[len(places) * 3 // 4] < places[-1], SHARP, SMOOTH_ENOUGH)
+    limit = smoothest_followed(equation, listed.place, listed.smoothness, crossings)
+    is_followed = smoothness <= limit
+    is_followed &= are_worth_listing(equation, listed.smoothness, smoothness, tol)
+    is_wanted = is_followed | (own.smoothness <= ROUGHER_THAN_A_KINK)
+
     place = own.place + shifts
-    least = gap_at(places[0], places[-1], places[-1])
-    counts = own.counts[None] + to_working(np.eye(len(shifts)))
     none = -jnp.ones_like(place)
-    rows = Anchors(place, own.source, smoothness, none, none, none, 0 * place, counts).packed()
-    return rows, (smoothness <= limit) & (shifts > least) & (place < places[-1] - least)
+    echoes = Anchors(
+        place=place,
+        source=own.source,
+        smoothness=jnp.where(is_followed | (smoothness <= ROUGHER_THAN_A_KINK), smoothness, np.inf),
+        jump=none,
+        gauge=none,
+        rate=none,
+        behind=0 * place,
+        counts=own.counts[None] + to_working(np.eye(len(shifts))),
+    )
+    least = gap_at(start, end, end)
+    return echoes.packed(), is_wanted & (shifts > least) & (place < end - least)
 
 
 def insert(table: Array, rows: Array, wanted: Array, crossings: int = 0) -> tuple[Array, Array]:

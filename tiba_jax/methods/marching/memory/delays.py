@@ -81,9 +81,11 @@ class Delayed:
         return jnp.zeros_like(own)
 
 
-def look_back(grid: PanelGrid, reach: Array, lag: Numeric) -> tuple[Array, Array]:
-    """For points at `reach` (m,) on this panel, less `lag`: their panels, and where in those."""
-    mesh, panels = grid.mesh, grid.mesh.locate(grid.index, reach, lag)
+def look_back(grid: PanelGrid, lags: Numeric) -> tuple[Array, Array]:
+    """For each node less each of the `lags` (K,), flat: its panel, and where in that."""
+    mesh, lag = grid.mesh, jnp.tile(lags, len(grid.x))
+    panels = mesh.locate(grid.index, jnp.repeat(grid.reach_to_locate, len(lags)), lag)
+    reach = jnp.repeat(grid.reach, len(lags))
     left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
     position = mesh.behind(grid.edge, reach, lag, left)[0] / mesh.distance(left, right)
     return panels, jnp.where(panels < 0, 0, position)
@@ -92,7 +94,7 @@ def look_back(grid: PanelGrid, reach: Array, lag: Numeric) -> tuple[Array, Array
 @jax.jit  # so that the derivatives reuse its trace
 def delayed(lag: Numeric, grid: PanelGrid) -> Delayed:
     """Find where each row looks back to."""
-    panels, position = look_back(grid, grid.reach, lag)
+    panels, position = look_back(grid, lag[None])
     weights = jnp.where(
         (panels == grid.index)[:, None], basis_at(grid.nodes.to_cosines, position), 0
     )

@@ -74,9 +74,7 @@ class Linked:
 def linked(lags: Numeric, component: Numeric, grid: PanelGrid) -> Linked:
     """Find where each row looks back to, on each link."""
     shape = (len(grid.x), len(lags))
-    reach = jnp.broadcast_to(grid.reach[:, None], shape).reshape(-1)
-    panels, position = look_back(grid, reach, jnp.broadcast_to(lags[None], shape).reshape(-1))
-    panels, position = panels.reshape(shape), position.reshape(shape)
+    panels, position = (part.reshape(shape) for part in look_back(grid, lags))
     on_blocks = basis_at(to_working(gauss_cosines(len(grid.gauss[0]))), position)
     on_nodes = basis_at(grid.nodes.to_cosines, position)
     on_nodes = jnp.where((panels == grid.index)[..., None], on_nodes, 0)

@@ -156,10 +156,14 @@ class Located:
             (jnp.any(self.lags < -allowed), Status.READS_AHEAD),
         )
 
-    def narrowing(self) -> Array:
-        """A factor on the panel if its nodes could step over a feature of the past, or 1."""
+    def narrowing(self, features: Array | None) -> Array:
+        """A factor on the panel if its nodes could step over a feature of the past, or 1.
+
+        `features` counts the panels with one before each edge. Without it, all have one.
+        """
         position, points = self.grid.nodes.position, self.grid.x - self.lags
-        skips = abs(jnp.diff(self.panels)) > _MOST_SKIPPED
+        passed = self.panels if features is None else take(features, self.panels)
+        skips = abs(jnp.diff(passed)) > _MOST_SKIPPED
         factor = jnp.min(jnp.where(skips, jnp.clip(position[:-1], *_NARROWING), 1))
         if self.history.roughness is None:
             return factor
@@ -174,7 +178,7 @@ def locate(
 ) -> Located:
     """Find where each row looks back to."""
     mesh = grid.mesh
-    panels = jnp.clip(mesh.locate(grid.index, grid.reach, lags), piece.first, piece.last)
+    panels = jnp.clip(mesh.locate(grid.index, grid.reach_to_locate, lags), piece.first, piece.last)
     left, right = mesh.edge(jnp.maximum(panels, 0)[None] + np.arange(2, dtype=np.int32)[:, None])
     position = mesh.behind(grid.edge, grid.reach, lags, left)[0] / mesh.distance(left, right)
     position = jnp.where(panels < 0, 0, jnp.clip(position, -_CONTINUED, 1 + _CONTINUED))

@@ -9,14 +9,18 @@ from jax import Array
 
 from ....cpu.fusion import read_rows
 from ....numerics import quadrature
-from ....numerics.arrays import Numeric, PyTree, record, static, take, to_working
+from ....numerics.arrays import Numeric, PyTree, epsilon, record, static, take, to_working
 from ....numerics.loops import while_loop
 from ....numerics.transforms.accumulate import accumulate, accumulate_values
 from ....numerics.transforms.members import over_members
 from ..memory.cells import SLACK, Stack, has_cells
 from ..memory.kernel import Kernel
-from .mesh import Mesh
+from .mesh import Mesh, slack
 from .nodes import Nodes, gauss_count
+
+# How far the last node draws back: times the `slack`, past the slivers of some eighty anchors that
+# meet, but by no more of the width than this power of eps.
+_SLIVERS, _MOST_DRAWN_BACK = 256, 0.4
 
 
 def loop_for(shares_panels: bool) -> Callable:
@@ -50,6 +54,17 @@ class PanelGrid:
     def reach(self) -> Array:
         """(p,): from the left edge to each node."""
         return self.width * self.nodes.position
+
+    @property
+    def reach_to_locate(self) -> Array:
+        """The same, for finding the panels that the nodes look back at.
+
+        The last node often looks at an anchor, and must not read a sliver beside it: the slope of
+        a series that is a few roundings wide is noise, which would spoil derivatives.
+        """
+        slivers = _SLIVERS * slack(self.mesh.anchors[0], self.x[-1])
+        hair = jnp.minimum(slivers, epsilon() ** _MOST_DRAWN_BACK * self.width)
+        return self.reach.at[-1].add(-hair)
 
     @property
     def gauss(self) -> tuple[np.ndarray, np.ndarray]:

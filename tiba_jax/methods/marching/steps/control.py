@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import Numeric, epsilon, smallest_safe
+from ....numerics.arrays import Numeric, epsilon, smallest_safe, take
 from ..equation import MarchedEquation
 from ..panel.grid import PanelGrid
 from ..panel.mesh import Mesh
@@ -120,7 +120,7 @@ def aimed(rejected: StepControl, factor: Array) -> StepControl:
     return rejected._replace(width=factor * rejected.last_width, last_error=jnp.nan * factor)
 
 
-def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
+def _widest_echo(mesh: Mesh, features: Array | None, index: Array, shifts: Array) -> Array:
     """A panel could step over the echo of a feature, if it looked back at much narrower ones."""
     sources = mesh.locate(index, jnp.zeros_like(shifts), shifts)[:, None]
     sources += np.arange(_ECHOED + 1, dtype=np.int32)[None]
@@ -130,8 +130,10 @@ def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
     ratios = jnp.where(edges[:, :-1, 1] == 0, _ECHOED**2, _ECHOED)
     widths = jnp.maximum(ahead[:, :-1], ratios * mesh.distance(edges[:, :-1], edges[:, 1:]))
     # A panel from one anchor to the next is narrow for no feature of its own.
-    is_whole = (edges[:, :-1, 1] == 0) & (edges[:, 1:, 1] == 0)
-    widths = jnp.where((ahead[:, 1:] > 0) & ~is_whole, widths, jnp.inf)
+    is_featureless = (edges[:, :-1, 1] == 0) & (edges[:, 1:, 1] == 0)
+    if features is not None:
+        is_featureless |= jnp.diff(take(features, sources), axis=1) == 0
+    widths = jnp.where((ahead[:, 1:] > 0) & ~is_featureless, widths, jnp.inf)
     widths = jnp.concatenate([widths, ahead[:, -1:]], axis=1)
     return jnp.min(jnp.where((sources >= 0) & (sources < index), widths, jnp.inf))
 
@@ -139,19 +141,23 @@ def _widest_echo(mesh: Mesh, index: Array, shifts: Array) -> Array:
 def next_edge(
     equation: MarchedEquation,
     mesh: Mesh,
+    features: Array | None,
     index: Array,
     width: Numeric,
     limits: list[WidthLimit],
     lockstep: Lockstep | None,
 ) -> tuple[Array, Array]:
-    """The edge about `width` after number `index`, and whether no narrower panel can be had."""
+    """The edge about `width` after number `index`, and whether no narrower panel can be had.
+
+    `features` are those of the `Track`.
+    """
     edge = mesh.edge(index)
     (low, high), left = mesh.segment(edge[0]), 1 - edge[1]
     widths = [limit.widest(low + edge[1] * (high - low)) for limit in limits]
     widest = jnp.min(jnp.stack(widths))
     widest = widest if lockstep is None else lockstep.least(widest)
     if equation.count_echoes():
-        widest = jnp.minimum(widest, _widest_echo(mesh, index, equation.echoes().shifts))
+        widest = jnp.minimum(widest, _widest_echo(mesh, features, index, equation.echoes().shifts))
     least = jnp.maximum(
         _NARROWEST * epsilon() * edge[1],
         _NARROWEST_IN_X * smallest_safe() / jnp.minimum(high - low, 1),

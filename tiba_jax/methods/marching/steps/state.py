@@ -21,6 +21,7 @@ from .control import StepControl, first_control
 from .lockstep import Lockstep
 
 GOING = -1  # in place of a status
+_FEW_LAGS = 2  # as of one support: narrow panels then widen from echo to echo before they multiply
 
 
 class Pass(NamedTuple):
@@ -61,6 +62,8 @@ class Track(NamedTuple):
     rows: Array  # each a flat `Row`, since XLA copies an array that is read in several places
     blocks: tuple[Array, ...]  # with a second half for the check
     schedule: Any  # if there are events
+    # For each edge, how many panels before it have a feature, if narrow ones could multiply.
+    features: Array | None
 
 
 def _row_shapes(equation: MarchedEquation) -> Row:
@@ -88,7 +91,10 @@ def empty_track(equation: MarchedEquation) -> Track:
     blocks = tuple(zeros((4 * room, gauss_count(equation.size), width)) for width in widths)
     rows = zeros((room, sum(like.size for like in jax.tree.leaves(_row_shapes(equation)))))
     edges = to_working(jnp.minimum(jnp.arange(room + 1), 1)[:, None] * np.array([[1, 0]]))
-    return Track(edges, rows, blocks, equation.events and first_schedule(equation))
+    # A point counts double, since its narrow panels come back no wider.
+    has_many_lags = equation.count_echoes() + 2 * len(equation.points) > _FEW_LAGS
+    features = jnp.zeros(room + 1, real_dtype()) if has_many_lags else None
+    return Track(edges, rows, blocks, equation.events and first_schedule(equation), features)
 
 
 def first_pass(equation: MarchedEquation) -> Pass:

@@ -35,6 +35,7 @@ _X_ROUNDINGS = 32  # by which the two passes may differ, as their nodes round di
 _RISE, _RISING_PANELS = 1.001, 3  # a failure is a blow-up after so many panels that rose so much
 _POINT_SLACK = 25  # times the tolerance of a panel, which in the first round makes the user's
 _MOST_AIMS = 3  # rejections in a row, after which a panel is narrowed for its error alone
+_FEATURELESS = 1e-6  # an error so small that its panel could have been three times as wide
 _HUGE = 0.8  # a power of the largest number, from which any failure is a blow-up
 
 
@@ -129,7 +130,7 @@ def _place(
     """The edges with the next one chosen, and whether no narrower panel can be had."""
     mesh = Mesh(equation.anchors, track.edges)
     edge, narrowest = next_edge(
-        equation, mesh, state.panel, state.control.width, limits, state.lockstep
+        equation, mesh, track.features, state.panel, state.control.width, limits, state.lockstep
     )
     # Without the barrier, a GPU's compiler copies the edges twice in each step.
     chosen = jax.lax.optimization_barrier(stored(jnp.append(edge, narrowest)))
@@ -161,10 +162,10 @@ def _try(equation: MarchedEquation, mode: Mode, track: Track, state: Pass, first
     narrowing = first_width_factor(panel, slopes, mode.tol)
     quadrature_error = jnp.maximum(missed, state.quadrature_error)
     trial = _Trial(panel, given, solved, result, levels, tails, narrowing, quadrature_error)
-    return _with_points_checked(trial, mode)
+    return _with_points_checked(trial, mode, track.features)
 
 
-def _with_points_checked(trial: _Trial, mode: Mode) -> _Trial:
+def _with_points_checked(trial: _Trial, mode: Mode, features: Array | None) -> _Trial:
     """A panel is unusable if a varying delay reads y where that is not known."""
     panel, solved, narrowing = trial.panel, trial.solved, trial.narrowing
     for memory in panel.following(trial.levels).memories:
@@ -173,7 +174,7 @@ def _with_points_checked(trial: _Trial, mode: Mode) -> _Trial:
             is_faulty = solved.converged & (fault != Status.OK.value) & ~mode.checking
             failure = jnp.where(is_faulty, fault, solved.failure)
             solved = solved._replace(converged=solved.converged & ~is_faulty, failure=failure)
-            narrowing = jnp.minimum(narrowing, memory.narrowing())
+            narrowing = jnp.minimum(narrowing, memory.narrowing(features))
     return trial._replace(solved=solved, narrowing=narrowing)
 
 
@@ -312,7 +313,7 @@ def _act_on_events(
     return track._replace(edges=edges, schedule=schedule), after
 
 
-def _store(trial: _Trial, mode: Mode, track: Track, old_row: Array) -> Track:
+def _store(trial: _Trial, error: Array, mode: Mode, track: Track, old_row: Array) -> Track:
     """Write the panel in its place. What a rejected one leaves there, the next overwrites."""
     equation, index = trial.panel.equation, trial.panel.grid.index
     spare = equation.capacity
@@ -324,8 +325,12 @@ def _store(trial: _Trial, mode: Mode, track: Track, old_row: Array) -> Track:
     row = Row(trial.solved.highest, trial.given.start, trial.result.end, trial.given.pasts, states)
     flat = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(row)])
     flat = jnp.where(mode.is_kept, flat, old_row)
-    rows = put_row(track.rows, jnp.where(mode.is_kept, index, spare), flat)
-    return track._replace(rows=rows, blocks=blocks)
+    kept_at = jnp.where(mode.is_kept, index, spare)
+    track = track._replace(rows=put_row(track.rows, kept_at, flat), blocks=blocks)
+    if track.features is None:
+        return track
+    features = stored(take(track.features, index) + (error > _FEATURELESS))
+    return track._replace(features=put_row(track.features, kept_at + 1, features))
 
 
 def try_panel(
@@ -347,4 +352,4 @@ def try_panel(
     after = _with_status(trial, decision, mode, state, after, right)
     if track.schedule is not None:
         track, after = _act_on_events(trial, decision, mode, track, state, after)
-    return _store(trial, mode, track, old_row), after
+    return _store(trial, decision.error, mode, track, old_row), after
