@@ -1,5 +1,6 @@
 """Kinks and narrow panels that multiply through several lags, beside doses and varying lags."""
 
+import bisect
 import itertools
 import math
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.polynomial import Polynomial
 
 import tiba_jax as tiba
 from benchmarks.references import large
@@ -59,6 +61,38 @@ def test_derivatives_in_the_lags_where_their_kinks_meet(lags):
     steps = 1e-6 * np.eye(len(lags))
     rises = [after_an_impulse(END, lags + h) - after_an_impulse(END, lags - h) for h in steps]
     np.testing.assert_allclose(gradient_at_the_end(lags), np.array(rises) / 2e-6, atol=1e-7)
+
+
+STEPS = np.array([3.0, 2, 2, 1, 1, 3, 2, 2])  # of a lag, each held for a unit of x
+
+
+def under_a_lag_in_steps(scale, end):
+    """y' = −RATE (y(x − scale·step) + y(x − 1)) after a past of 1, one polynomial at a time."""
+    starts, pieces, x, value = [-9.0], [Polynomial([1.0])], 0.0, 1.0
+    while x < end - 1e-12:
+        starts.append(x)
+        slope, until = 0, min(int(x + 1e-12) + 1, end)
+        for lag in (scale * STEPS[int(x + 1e-12)], 1):
+            read = bisect.bisect(starts, x - lag + 1e-12) - 1
+            slope -= RATE * pieces[read](Polynomial([x - lag - starts[read], 1]))
+            until = min(until, starts[read + 1] + lag)
+        pieces.append(slope.integ(k=value))
+        x, value = until, pieces[-1](until - x)
+    return value
+
+
+def test_a_lag_in_steps_that_jumps_from_kink_to_kink():
+    steps = tiba.Table(np.arange(8), STEPS, kind="step")
+
+    def at_the_end(scale):
+        terms = Delay(lambda x: scale * steps(x), factor=RATE), Delay(1, factor=RATE)
+        options = dict(interval=(0, 7), coefficients=[0, 1], boundary=initial(1))
+        return tiba.solve(tiba.LinearIDE(integrals=terms, **options))(6.9)
+
+    found = jax.jit(lambda scale: jax.jvp(at_the_end, (scale,), (1.0,)))(1.0)
+    rise = under_a_lag_in_steps(1 + 1e-7, 6.9) - under_a_lag_in_steps(1 - 1e-7, 6.9)
+    np.testing.assert_allclose(found[0], under_a_lag_in_steps(1, 6.9), atol=1e-9)
+    np.testing.assert_allclose(found[1], rise / 2e-7, atol=1e-6)
 
 
 def test_a_jump_in_a_network_costs_panels_only_for_its_sharp_echoes():

@@ -22,6 +22,8 @@ from ..arrays import PyTree, Tree
 def moving(tangents: PyTree) -> dict[int, Array]:
     """The leaves of `tangents` that are not known to be zero, by their places."""
     leaves = jax.tree.leaves(tangents, is_leaf=lambda leaf: isinstance(leaf, ad.Zero))
+    # `jvp` hands on a Python number as it was given.
+    leaves = [jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf for leaf in leaves]
     return {
         place: tangent
         for place, tangent in enumerate(leaves)

@@ -166,7 +166,9 @@ def sight(
         jnp.minimum(past, 1),
         jnp.any(past <= 1),
     )
-    has_jumped = (margin[0] < -_NEAR_A_BOUND * noise) & (grid.edge[1] == 0) & (past <= 1)
+    # A gauge of x alone may have passed its bound on slivers, where no crossing can be placed.
+    travel = ~events.reads_y * spread / grid.width * grid.slivers
+    has_jumped = (margin[0] < -_NEAR_A_BOUND * noise - travel) & (grid.edge[1] == 0) & (past <= 1)
     roots = jnp.where(has_jumped, 0, roots)
     after = regions.natural(beyond)
     after = jnp.where(has_jumped, after, regions.next_toward(after, modes))

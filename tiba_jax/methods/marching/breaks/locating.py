@@ -21,13 +21,12 @@ from ...status import Status, last_that_holds
 from ..equation import MarchedEquation
 from ..panel.equations import Panel
 from ..panel.mesh import put_row
-from .crossings import Watch, first_watch, sight, up_to_a_kink
+from .crossings import Crossings, Watch, first_watch, sight, up_to_a_kink
 from .events import Held, about_the_start
 from .passing_kinks import smoothness_of_crossing
 from .schedule import Anchors, Schedule, echoes_of, gap_at, insert, unpacked
 
 _SLIDES = 1e-4  # of the interval: a switch that flips back so soon, and never got clear, slides
-_SLIVER = 12  # gaps between anchors, over which rounding leaves a gauge's rate under one digit
 
 
 class EventState(NamedTuple):
@@ -66,6 +65,19 @@ class Detection(NamedTuple):
         return self.flips | self.crosses
 
 
+def _on_a_sliver(seen: Crossings, modes: Array, switches: int) -> Crossings:
+    """It has no room for an anchor, so a switch that has jumped takes its new mode on all of it.
+
+    That matters to derivatives, in which the two ends of a sliver may move apart.
+    """
+    is_carried = seen.has_jumped & (np.arange(len(modes)) < switches)
+    return seen._replace(
+        modes=jnp.where(is_carried, seen.next_modes, modes),
+        narrowing=jnp.ones_like(seen.narrowing),
+        sinks=jnp.asarray(False),
+    )
+
+
 def look(
     panel: Panel,
     levels: Array,
@@ -87,16 +99,17 @@ def look(
     )
     left = low + grid.edge[1] * (high - low)
     gap = gap_at(equation.anchors[0], equation.anchors[-1], high)
-    may_look &= ~event_state.is_bound & (
-        high - left > (_SLIVER + equation.events.most_parted) * gap
-    )
+    is_sliver = high - left <= (2 + equation.events.most_parted) * gap
     if causes := equation.kinks(grid.x, levels.swapaxes(0, 1), terms):
         cut = up_to_a_kink(grid, causes, seen, tol)
         seen = seen._replace(narrowing=jnp.where(cut < 1, cut, seen.narrowing))
+    seen = choose(is_sliver, _on_a_sliver(seen, modes, len(equation.events.switches)), seen)
+    is_guess_wrong = jnp.any((seen.modes != modes)[: len(equation.events.switches)])
+    may_look &= ~event_state.is_bound & (~is_sliver | is_guess_wrong)
     narrowing = jnp.where(may_look & ~narrowest, seen.narrowing, 1)
     counts = may_look & (narrowing >= 1)
     narrowing = jnp.where(counts & seen.sinks, 0, narrowing)  # so that the march fails before it
-    flips = counts & jnp.any((seen.modes != modes)[: len(equation.events.switches)])
+    flips = counts & is_guess_wrong
     return Detection(seen, counts, narrowing, flips, counts & ~flips & jnp.any(seen.roots <= 1))
 
 

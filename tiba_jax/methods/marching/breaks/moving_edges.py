@@ -9,13 +9,24 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import Numeric, epsilon, from_real, real_dtype, record, take, to_real
+from ....numerics.arrays import (
+    Numeric,
+    PyTree,
+    epsilon,
+    from_real,
+    real_dtype,
+    record,
+    take,
+    to_real,
+    unequal_weights,
+)
 from ....numerics.loops import only_if
 from ....numerics.transforms.derivatives import directional, implicit_root
 from ....tracing.analysis.switching import LISTED
@@ -30,6 +41,45 @@ _SETTLED = 0.8  # a power of eps, for the change in a sweep
 _NOISE = 0.5  # likewise, below which a change that has stopped falling is rounding
 _UNSETTLED = 1e-3  # a last change that no rounding explains, even in float32
 _SPARE_SWEEPS = 16  # since the diagonal is known only to the tolerance
+
+
+class _Crossing(NamedTuple):
+    """Where a gauge has met its bound."""
+
+    gauge: Array  # its number
+    modes: Array  # before that
+    point: tuple[Array, Array, list[Array]]  # x, the levels (n+1, d) and the terms
+
+
+def _gauge(equation: MarchedEquation, crossing: _Crossing) -> Array:
+    point = jax.tree.map(lambda part: part[None], crossing.point)
+    return take(equation.gauges(crossing.modes, *point)[0], crossing.gauge)
+
+
+def _guarded_gauge(equation: MarchedEquation, crossing: _Crossing, is_used: Array) -> Array:
+    return _gauge(*only_if(is_used, (equation, crossing)))
+
+
+def _rate(equation: MarchedEquation, crossing: _Crossing, measured: Array) -> Array:
+    """Of the gauge along the solution. That which a panel `measured` is noise if it was narrow.
+
+    So it serves only for a gauge that reads the highest level or a term, whose slopes are not kept.
+    """
+    equation, crossing = jax.lax.stop_gradient((equation, crossing))
+    x, levels, terms = crossing.point
+
+    def change(*tangents: PyTree) -> Array:
+        def at(*point: PyTree) -> Array:
+            return _gauge(equation, crossing._replace(point=point))
+
+        return jax.jvp(at, crossing.point, tangents)[1]
+
+    no_slopes = jnp.zeros_like(levels)
+    exact = change(x * 0 + 1, no_slopes.at[:-1].set(levels[1:]), [0 * term for term in terms])
+    of_highest = no_slopes.at[-1].set(unequal_weights(levels.shape[1]))
+    of_terms = [unequal_weights(term.size).astype(term.dtype) for term in terms]
+    is_known = (change(x * 0, of_highest, of_terms) == 0) & jnp.isfinite(exact / measured)
+    return jnp.where(is_known & (exact != 0), exact, measured)
 
 
 @record
@@ -126,10 +176,6 @@ class Scheduled:
         if not len(events.kinds):
             return moves, changes
 
-        def gauge(crosses: Array, which: Array, modes: Array, point: tuple) -> Array:
-            functions, point = only_if(crosses, (equation, point))
-            return take(functions.gauges(modes, *jax.tree.map(lambda v: v[None], point))[0], which)
-
         # Only the crossings are looked at, which come first in this order.
         crosses = (
             (own.gauge >= 0) & (own.rate != 0) & (own.source == len(moves) + np.arange(len(moves)))
@@ -140,9 +186,11 @@ class Scheduled:
         point = jax.tree.map(lambda part: take(part, firsts), (anchors, levels, terms))
         modes = take(self.schedule.held.modes, rows - 1)
         is_used = rows < len(moves)
-        gauges = jax.vmap(gauge)(is_used, take(own.gauge, rows).astype(jnp.int32), modes, point)
+        crossings = _Crossing(take(own.gauge, rows).astype(jnp.int32), modes, point)
+        gauges = jax.vmap(_guarded_gauge, (None, 0, 0))(equation, crossings, is_used)
         gauges -= self._kinks_passed(anchors, rows)
-        gauges = jnp.where(is_used, gauges, 0) / jnp.where(is_used, take(own.rate, rows), 1)
+        rates = jax.vmap(_rate, (None, 0, 0))(equation, crossings, take(own.rate, rows))
+        gauges = jnp.where(is_used, gauges, 0) / jnp.where(is_used, rates, 1)
         return moves.at[rows].set(gauges + apart, mode="drop"), changes
 
 

@@ -18,9 +18,8 @@ from ..memory.kernel import Kernel
 from .mesh import Mesh, slack
 from .nodes import Nodes, gauss_count
 
-# How far the last node draws back: times the `slack`, past the slivers of some eighty anchors that
-# meet, but by no more of the width than this power of eps.
-_SLIVERS, _MOST_DRAWN_BACK = 256, 0.4
+_SLIVERS = 256  # times the `slack`: some eighty anchors that meet, each kept a gap from the last
+_MOST_DRAWN_BACK = 0.4  # a power of eps, of the width: far above rounding, and hardly ever hit
 
 
 def loop_for(shares_panels: bool) -> Callable:
@@ -56,14 +55,18 @@ class PanelGrid:
         return self.width * self.nodes.position
 
     @property
+    def slivers(self) -> Array:
+        """The length that those between anchors which meet may take up, near this panel."""
+        return _SLIVERS * slack(self.mesh.anchors[0], self.x[-1])
+
+    @property
     def reach_to_locate(self) -> Array:
         """The same, for finding the panels that the nodes look back at.
 
         The last node often looks at an anchor, and must not read a sliver beside it: the slope of
         a series that is a few roundings wide is noise, which would spoil derivatives.
         """
-        slivers = _SLIVERS * slack(self.mesh.anchors[0], self.x[-1])
-        hair = jnp.minimum(slivers, epsilon() ** _MOST_DRAWN_BACK * self.width)
+        hair = jnp.minimum(self.slivers, epsilon() ** _MOST_DRAWN_BACK * self.width)
         return self.reach.at[-1].add(-hair)
 
     @property
