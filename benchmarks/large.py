@@ -59,13 +59,13 @@ def _delayed_diffusion():
 def _ring():
     ring = large.ring()
     error_of = functools.partial(_error, exact=ring.by_scipy(1e-13))
-    ours = _solver(ring.problem(), ring.end, 1e-6)
+    ours = _loosest(lambda tol: _solver(ring.problem(), ring.end, tol)(), error_of, 1e-6)
     for name, solve in [
         ("DOP853, with a call for each lag", ring.by_scipy_in_a_loop),
         ("DOP853, with all lags in one array", ring.by_scipy),
     ]:
         peer = _loosest(solve, error_of, 1e-6)
-        yield _row("a ring of 12 with 36 lags", name, ours, error_of(ours()), *peer)
+        yield _row("a ring of 12 with 36 lags", name, *ours, *peer)
 
 
 def _heston():

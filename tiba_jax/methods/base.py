@@ -39,6 +39,10 @@ class Series(ABC):
         """Of each entry of `events`."""
         return ()
 
+    def count_steps(self) -> int:
+        """How many were taken, on concrete values."""
+        return 0
+
     def steps_by_stretch(self, stretches: int) -> Array:
         """How many steps begin in each of so many equal parts of the interval."""
         return jnp.zeros(stretches, jnp.int32)

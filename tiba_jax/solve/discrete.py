@@ -100,7 +100,7 @@ class Discrete:
         is_concrete = not (is_traced((self, tol)) or is_under_jit())
         for room in self.system.rooms_to_try() if is_concrete else ():
             solution = replace(self, system=self.system.with_room(room, False)).solve(tol)
-            needed = _SPARE_ROOM * int(solution._series.steps_by_stretch(1)[0])
+            needed = _SPARE_ROOM * solution._series.count_steps()
             # Tighter steps that would have met `tol` may not have fitted.
             if solution.ok or (needed <= room and solution.status != Status.OUT_OF_PANELS):
                 roomy = min(1 << max(needed - 1, room - 1).bit_length(), self.system.room)

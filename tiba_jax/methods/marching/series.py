@@ -46,6 +46,9 @@ class MarchedSeries(Series):
     def last_point(self) -> Numeric:
         return self.mesh.anchors[..., -1]
 
+    def count_steps(self) -> int:
+        return int(self.last_edge)
+
     def steps_by_stretch(self, stretches: int) -> Array:
         segment, fraction = self.mesh.edges.T
         low, high = self.mesh.segment(segment)

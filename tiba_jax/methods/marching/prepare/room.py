@@ -26,6 +26,7 @@ _LEAST_ORDER = 1 / 8  # that room for echoes allows for, since a fractional orde
 _FIRST_PANELS = 48  # of a first try: diffusion with memory takes 30 to 40
 _FIRST_BYTES = 2**24  # which take about as long to clear as a few panels take to solve
 _MORE_PANELS = 8  # from one try to the next, each of which compiles
+_LEAST_SAVING = 3  # a factor on the room, for a try to be worth the risk of compiling again
 _WORKING_PANELS = 16  # the arrays of one step, measured in stored panels
 _DENSE_COPIES = 6  # of the band, that a step holds while it factorises
 _SHARE = 0.8  # of the device's memory
@@ -136,7 +137,7 @@ def lesser_rooms(equation: Equation, size: int, capacity: int, anchors: int) -> 
     stretches = anchors + count_doses(equation)
     room = max(_FIRST_BYTES // panel_bytes(equation, size), _FIRST_PANELS, 2 * stretches)
     rooms: list[int] = []
-    while 4 * room <= capacity or (not rooms and room == _FIRST_PANELS < capacity):
+    while _LEAST_SAVING * room <= capacity or (not rooms and room == _FIRST_PANELS < capacity):
         rooms.append(room)
         room *= _MORE_PANELS
     return tuple(rooms)
