@@ -20,6 +20,7 @@ def fit(y, model=decay, initial=0.5, x=X):
     return tiba.calibrate(model, initial, x, y, method=METHOD)
 
 
+@pytest.mark.slow
 def test_masks_inside_lists():
     spoiled = np.ma.masked_greater(np.where(X == 0.5, 99, np.exp(-X)), 9)
     np.testing.assert_allclose(fit([spoiled, spoiled]).params, 1, rtol=1e-8)

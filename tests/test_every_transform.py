@@ -193,6 +193,7 @@ def test_the_table_lists_every_method_that_takes_a_kind(kind):
             tiba.solve(KINDS[kind].model(RATE, 1.0), METHODS[name])
 
 
+@pytest.mark.slow
 def test_the_loss_of_a_mini_batch():
     function, _ = transformed("fractional", "marching", "grad_of_vmap")
     assert jax.jit(function)(RATE) == pytest.approx(-0.8196360443516957, abs=1e-8)

@@ -83,5 +83,6 @@ def test_an_endless_support_in_float32_under_vmap(float32):
     assert ok.all() and np.allclose(values, special.gammainc(40, [8, 0.8]), atol=3e-4)
 
 
+@pytest.mark.slow
 def test_an_integral_that_diverges_is_not_ok():
     assert not jax.jit(tiba.solve)(remembering(lambda u: 1 / (1 + u))).ok

@@ -28,6 +28,7 @@ def flagged_value(problem, method=METHOD):
     return solution(1.0), solution.ok
 
 
+@pytest.mark.slow
 def test_a_sum_over_a_list_beside_a_traced_parameter():
     def model(a):
         return integral_of(lambda x: a * x + np.sum([np.sin(k * x) / k for k in (1, 2, 3)]))
@@ -118,6 +119,7 @@ def test_a_kernel_of_one_argument_is_refused(kernel):
             make(kernel)
 
 
+@pytest.mark.slow
 def test_a_numpy_kernel_with_a_traced_factor_is_called_on_arrays_and_checked():
     calls = []
 

@@ -71,6 +71,7 @@ def test_a_family_is_within_its_tolerance_and_has_its_gradients(name):
     assert len(errors) == 3 and errors[:, 0].max() <= 1 and errors[:, 1].max() < 1e-6
 
 
+@SLOW
 def test_reading_ahead_or_beyond_the_history_stops_the_solve():
     history = Table([-2, -1, 0], [1, 1, 1])
     with pytest.raises(tiba.SolveError, match=r"x = 2\.0000.*read the future") as stop:

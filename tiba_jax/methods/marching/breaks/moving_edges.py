@@ -69,8 +69,8 @@ def _rate(equation: MarchedEquation, crossing: _Crossing, measured: Array) -> Ar
     x, levels, terms = crossing.point
 
     def change(*tangents: PyTree) -> Array:
-        def at(*point: PyTree) -> Array:
-            return _gauge(equation, crossing._replace(point=point))
+        def at(x: Array, levels: Array, terms: list[Array]) -> Array:
+            return _gauge(equation, crossing._replace(point=(x, levels, terms)))
 
         return jax.jvp(at, crossing.point, tangents)[1]
 
