@@ -56,12 +56,12 @@ class PanelGrid:
 
     @property
     def slivers(self) -> Array:
-        """The length that those between anchors which meet may take up, near this panel."""
+        """The length that the segments between anchors which meet may take up, near here."""
         return _SLIVERS * slack(self.mesh.anchors[0], self.x[-1])
 
     @property
     def reach_to_locate(self) -> Array:
-        """The same, for finding the panels that the nodes look back at.
+        """As `reach`, for finding the panels that the nodes look back at.
 
         The last node often looks at an anchor, and must not read a sliver beside it: the slope of
         a series that is a few roundings wide is noise, which would spoil derivatives.
