@@ -12,6 +12,9 @@ from benchmarks import lag_families, trust
 from benchmarks.references import delays
 from benchmarks.references import varying_lags as public
 from tiba_jax import Delay, Status, Table, initial
+from tiba_jax.methods.marching.steps.scouting import needs_scouting
+from tiba_jax.problems.equations import lower
+from tiba_jax.solve.discrete import discretise
 
 SLOW = pytest.mark.slow
 QUICK = ("the pantograph", "B2", "F2")
@@ -37,6 +40,12 @@ def test_pauls_kinks_are_located():
     y = tiba.solve(public.paul())
     assert y.ok and abs(y(5.5) - 4.241412295056518) < 1e-10
     np.testing.assert_allclose(y._series.anchors[1:3], [4, 4 + 2 * math.log(2)], rtol=1e-10)
+
+
+@pytest.mark.parametrize("before", [0.5, 1.0])
+def test_the_places_of_kinks_get_a_pass_of_their_own_if_the_history_jumps(before):
+    system = discretise(lower(public.paul(before)), tiba.Marching()).system
+    assert bool(needs_scouting(system)) == (before != 1)
 
 
 @SLOW

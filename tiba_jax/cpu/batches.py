@@ -20,8 +20,9 @@ from ..numerics.factorisation import (
 from ..numerics.transforms.derivatives import directional, moving
 from ..numerics.transforms.primitives import shape_of
 from .elimination import LARGEST_IN_FULL, invert_all, solve_all
+from .exchange import Exchanged, exchange
 from .lanes import block_of_lanes, in_blocks_of_lanes
-from .switch import among_many, is_tuned, on_a_cpu, on_each_core
+from .switch import among_many, in_one_kernel, is_tuned, on_a_cpu, on_each_core
 
 _FEW = 8  # members, up to which elimination costs more than it saves
 _LARGE_VMAP = 1024  # members, from which a `vmap` repays the compilation of lanes
@@ -52,8 +53,10 @@ def factorise(matrix: Array) -> Factors:
     return factorise_by_lapack(matrix)
 
 
-def factorise_in_a_loop(matrix: Array) -> Factors | HalfInverse:
+def factorise_in_a_loop(matrix: Array) -> Factors | HalfInverse | Exchanged:
     """The same, where a loop does it many times."""
+    if in_one_kernel.value:
+        return exchange(matrix)
     if among_many.value:
         return factorise(matrix)
     return half_invert(matrix) if len(matrix) < LARGE else factorise_by_lapack(matrix)

@@ -1,6 +1,7 @@
 """Steering which operations XLA joins into one kernel."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import cast
 
@@ -12,7 +13,7 @@ from jax import Array
 from ..numerics.arrays import Numeric, real_dtype, take
 from ..numerics.loops import MOST_JOINED
 from ..numerics.transforms.primitives import compile_as, new_identity
-from .switch import is_tuned, on_a_cpu
+from .switch import in_one_kernel, is_tuned, on_a_cpu
 
 _GROUP = 4  # rows, which for two components fill the 128 lanes of a TPU
 _WIDE = 128  # entries on the last axis, from which a plain gather is the fastest, and pads little
@@ -28,6 +29,18 @@ def stored(values: Numeric) -> jax.Array:
     ignore `optimization_barrier`. None repeats a division.
     """
     return _stored.bind(values) if is_tuned() else cast(Array, values)
+
+
+def slopes_at(function: Callable[[Array], Array], at: Array) -> Callable[[Array], Array]:
+    """The linearisation of `function`, whose factors are computed once for all directions.
+
+    XLA takes a cosine for cheap, and would work it out again for each.
+    """
+
+    def kept(factor: Array) -> Array:
+        return stored(factor) if jnp.issubdtype(jnp.result_type(factor), jnp.inexact) else factor
+
+    return jax.tree.map(kept, jax.linearize(function, at)[1])
 
 
 @jax.custom_batching.custom_vmap
@@ -59,7 +72,7 @@ def read_rows(array: Array, rows: Numeric) -> Array:
 
     XLA would split a gather from so large an array over threads, at ten times the cost.
     """
-    if array.shape[-1] >= _WIDE:
+    if array.shape[-1] >= _WIDE or in_one_kernel.value:
         return take(array, rows)
     like = jax.ShapeDtypeStruct((len(rows), *array.shape[1:]), array.dtype)
     return on_a_cpu(_by_slices, _by_groups, array, rows, like=like)

@@ -29,7 +29,7 @@ _CACHE_BYTES = 2**17
 _ELEMENTWISE = str.split(
     "abs add add_any and atan2 complex conj convert_element_type cos div eq exp expm1 ge gt imag "
     "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real "
-    "rsqrt select_n sign sin sqrt square stop_gradient sub tanh tiba_stored"
+    "rsqrt select_n sign sin sqrt square stop_gradient sub tanh tiba_log tiba_stored"
 )
 _EXTREMES = {
     "reduce_and": jax.lax.bitwise_and,

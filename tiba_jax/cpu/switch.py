@@ -15,12 +15,14 @@ from jax.tree_util import PyTreeDef
 from ..numerics.arrays import PyTree, is_traced, is_under_jit
 from ..numerics.transforms.primitives import compile_as, new_primitive, shape_of
 
-# As contexts of JAX's, these two are part of the key of every `jit` inside.
+# As contexts of JAX's, these are part of the key of every `jit` inside.
 # True while tracing a batch that suits elimination, is large enough to repay its compilation, and
 # is never differentiated.
 among_many = jax.make_user_context(False)
 # True while tracing a program that every core runs a copy of.
 on_each_core = jax.make_user_context(False)
+# True while tracing a loop that becomes one kernel, and so cannot call LAPACK.
+in_one_kernel = jax.make_user_context(False)
 
 
 def is_tuned(platform: str = "cpu") -> bool:

@@ -19,6 +19,9 @@ KEPT_PROGRAMS = 32
 _REPAID = 5
 _SMALL_ARRAY = 4096  # entries, whose copy in each of twenty calls costs one `device_put`
 
+# True while tracing a program whose compilation counts for more than its speed.
+is_compiled_hastily = jax.make_user_context(False)
+
 
 def drop_unknown_option(options: CompilerOptions, error: Exception) -> None:
     """Take from `options` the one that XLA no longer knows. If `error` names none, raise it."""
@@ -84,7 +87,8 @@ def run_quickly_at_first(
     if account.later_calls > _REPAID * account.first_call:
         return _jitted(function, tuple(fast.items()), inputs)(*arguments)
     started = time.perf_counter()
-    result = jax.block_until_ready(_jitted(function, tuple(quick.items()), inputs)(*arguments))
+    with is_compiled_hastily(True):
+        result = jax.block_until_ready(_jitted(function, tuple(quick.items()), inputs)(*arguments))
     if account.first_call:
         account.later_calls += time.perf_counter() - started
     else:

@@ -31,6 +31,8 @@ from .prepare.cancellation import uncancelled
 from .prepare.projection import Fine, Projected
 from .prepare.roughness import scan_fractions
 
+_TINY_STEP = 48  # unknowns, up to which an inverse by exchanges costs no more than LAPACK's LU
+
 
 class Echoes(NamedTuple):
     """The K lags and ends of supports, at which a kink comes round again."""
@@ -190,6 +192,12 @@ class MarchedEquation:
     def unknowns(self) -> int:
         """The real ones, on a panel."""
         return self.size * self.signature.components * (1 + (self.signature.dtype.kind == "c"))
+
+    @property
+    def has_tiny_steps(self) -> bool:
+        """Whether launching the operations of a step takes longer than their arithmetic."""
+        has_cells = any(not term.kernel.is_constant for term in self.integrals)
+        return self.unknowns <= _TINY_STEP and not (has_cells or self.shares_panels)
 
     @property
     def length(self) -> Numeric:

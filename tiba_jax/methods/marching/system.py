@@ -15,7 +15,6 @@ from ...numerics.arrays import (
     static,
     take,
 )
-from ...numerics.transforms.derivatives import same_traces
 from ...tracing.functions import Vmapped
 from ..base import Found, States, System, first_non_finite
 from ..status import Status, input_failures, judge
@@ -171,10 +170,9 @@ class MarchingSystem(MarchedEquation, System):
         if self.shares_panels:
             depth = kernel_depth(jax.lax.stop_gradient(equation), first_tol)
             equation = replace(equation, sets_cells=sets_cells(is_valid, depth))
-        with same_traces():
-            track, rounds, lockstep = march_in_rounds(
-                jax.lax.stop_gradient(equation), limits, tol, cast(Array, is_valid)
-            )
+        track, rounds, lockstep = march_in_rounds(
+            jax.lax.stop_gradient(equation), limits, tol, cast(Array, is_valid)
+        )
 
         # For a member that failed, one panel is enough to make its gradients NaN.
         count = jnp.maximum(jnp.where(rounds.status == Status.OK.value, rounds.panels, 1), 1)

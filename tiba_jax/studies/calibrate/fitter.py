@@ -18,7 +18,7 @@ from ...numerics.arrays import Numeric, in_full_precision, namespace, record, st
 from ...numerics.loops import choose, map_in_equal_blocks
 from ...numerics.transforms.members import over_members
 from ...solve.progress import Progress
-from ...tracing.programs import for_many_calls
+from ...tracing.programs import for_many_calls, is_compiled_hastily
 from .descent.least_squares import Descent, Minimiser
 from .descent.likelihood import Point, likelihood_of
 from .descent.noise import Noise
@@ -118,7 +118,8 @@ class Fitter:
         compiled = for_many_calls(linearise, options, objective, self.starts[0])
 
         def point_at(params: np.ndarray) -> Point:
-            *numbers, solutions, slopes = compiled(params)
+            with is_compiled_hastily(True):  # a search calls it only a dozen times
+                *numbers, solutions, slopes = compiled(params)
             return Point(*map(np.asarray, numbers), solutions, slopes)  # type: ignore[call-arg]
 
         return point_at

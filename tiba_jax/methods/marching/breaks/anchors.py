@@ -135,7 +135,9 @@ def find_anchors(
         worth = len(edges) + (len(edges) - 1) * worth_following(limit, tol)
         most = jnp.where(is_last | is_neutral, room, jnp.fmin(worth, room))
         listed = _merge(frozen, room, limit, most, is_last)
-        return _RETREAT * state[0], listed, listed.is_full & ~is_last
+        # Any limit above the smoothest that it has reached would list the same echoes.
+        lower = jnp.minimum(_RETREAT * state[0], jnp.max(listed.smoothness))
+        return lower, listed, listed.is_full & ~is_last
 
     like = jax.eval_shape(lambda: _merge(frozen, room, least, least, is_neutral))
     empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), like)

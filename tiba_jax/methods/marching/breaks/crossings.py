@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....cpu.switch import in_one_kernel
 from ....numerics.arrays import matmul, real_dtype, rounding_level, to_working
 from ....numerics.cosines import clenshaw
 from ....numerics.transforms.members import any_member
@@ -26,6 +27,7 @@ _SAMPLES = np.concatenate(
     [[0], np.geomspace(1e-11, 1e-3, 9), np.sin(np.linspace(0, np.pi / 2, 41)[1:]) ** 2]
 )
 _PARTS = 64  # of a bracket: they cost about as much as two, since launching a kernel dominates
+_PARTS_IN_ONE_KERNEL = 5  # where nothing is launched, and four points fill a vector
 _TAIL_SAFETY = 10  # on the last coefficients, for the error of a series between its nodes
 _STEEPEST = 256  # the slope of that error at an edge, which is the square of the degree
 _CLEAR = 100  # times the noise in a gauge: a change that is surely no noise
@@ -104,7 +106,8 @@ def _first_of(flags: Array, positions: Array, values: Array) -> tuple[Array, Arr
 
 def _first_root(margin: Callable[[Array], Array], low: Array, high: Array, wanted: Array) -> Array:
     """(K,): where each `margin` turns negative. A turn cuts its bracket into many parts at once."""
-    shares = to_working(np.arange(1, _PARTS) / _PARTS)[:, None]
+    parts = _PARTS_IN_ONE_KERNEL if in_one_kernel.value else _PARTS
+    shares = to_working(np.arange(1, parts) / parts)[:, None]
 
     def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, turns = state
@@ -112,7 +115,7 @@ def _first_root(margin: Callable[[Array], Array], low: Array, high: Array, wante
         high = jnp.min(jnp.where(margin(inner) < 0, inner, high[None]), axis=0)
         return jnp.max(jnp.where(inner < high[None], inner, low[None]), axis=0), high, turns - 1
 
-    needed = math.ceil(np.finfo(real_dtype()).nmant / math.log2(_PARTS))
+    needed = math.ceil(np.finfo(real_dtype()).nmant / math.log2(parts))
     turns = jnp.where(any_member(wanted), np.int32(needed), 0)
     return jax.lax.while_loop(lambda state: state[2] > 0, narrow, (low, high, turns))[1]
 

@@ -327,5 +327,7 @@ def act(
 def times_of(schedule: Schedule, places: Numeric, acts: Array, room: int) -> Array:
     """(room,): the `places` of the anchors at which something `acts`, padded with NaN."""
     is_reached = jnp.append(False, schedule.table[:-1, 0] < schedule.table[-1, 0])
-    (rows,) = jnp.nonzero((acts & is_reached)[:-1], size=room, fill_value=len(places))
-    return jnp.where(rows < len(places), take(places, rows), jnp.nan)
+    so_far = jnp.cumsum((acts & is_reached)[:-1], dtype=jnp.int32)
+    numbers = np.arange(1, room + 1, dtype=np.int32)
+    rows = jnp.searchsorted(so_far, numbers)
+    return jnp.where(numbers <= so_far[-1], take(places, rows), jnp.nan)

@@ -3,7 +3,6 @@
 They take and give rows (p, d) of real numbers, in which a complex component takes two.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....cpu.fusion import slopes_at
 from ....numerics.arrays import Numeric, einsum, from_real, matmul, real_dtype, to_real
 from ..panel.equations import Given, Panel, pack, unpack
 from .band import Band
@@ -37,10 +37,6 @@ class Preconditioner(Protocol):
         """A linear function of rows."""
 
 
-def _slopes(function: Callable[[Array], Array], zero: Array) -> Operator:
-    return jax.linearize(function, zero)[1]
-
-
 class ByModes(NamedTuple):
     """One complex matrix for each of the `modes`. GMRES then takes one to six steps."""
 
@@ -61,7 +57,7 @@ class ByModes(NamedTuple):
 
             return jax.vmap(along, out_axes=1)(self.modes.profiles)
 
-        slopes = _slopes(along_modes, jnp.zeros(self.band.size, real_dtype()))
+        slopes = slopes_at(along_modes, jnp.zeros(self.band.size, real_dtype()))
         matrices = self.band.matrices(lambda direction: jax.lax.complex(*slopes(direction)))
         return Factors(at, reduce(matrices)), jnp.isnan(matrices.diagonal)
 
@@ -96,7 +92,7 @@ class Blended(NamedTuple):
             change = from_real(direction, self.like[:1])
             return to_real(self.panel.lumped(highest, self.given, change))
 
-        slopes = _slopes(last_row, jnp.zeros(size, real_dtype()))
+        slopes = slopes_at(last_row, jnp.zeros(size, real_dtype()))
         matrices = self.band.matrices(lambda direction: slopes(direction)[None])
         # A rough direction is a stiff one, along which the Jacobian is W/γ.
         rough = jnp.asarray(np.random.default_rng(0).normal(size=size), real_dtype())
@@ -120,7 +116,7 @@ class Blended(NamedTuple):
             solved = solve_reduced(factors.reduced, columns)[0]
             return self.band.from_blocks(jnp.moveaxis(solved, -1, 0))
 
-        lead = _slopes(with_lead, jnp.zeros_like(factors.at))
+        lead = jax.linearize(with_lead, jnp.zeros_like(factors.at))[1]
 
         def solve(rows: Array) -> Array:
             if_stiff = matmul(stiff_inverse, rows)

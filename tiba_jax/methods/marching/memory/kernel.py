@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
+from ....cpu.logarithm import log_of_many
 from ....numerics import quadrature
 from ....numerics.arrays import (
     GOLDEN,
@@ -104,7 +105,7 @@ class Kernel:
         """The singular factor (..., p, n, d or 1) at positive `lags` (..., p, n)."""
         if self.family == "plain":
             return jnp.ones((1,) * (lags.ndim + 1), lags.dtype)
-        logarithm = jnp.log(lags)[..., None]
+        logarithm = log_of_many(lags)[..., None]
         if self.family == "log":
             return logarithm
         gamma = gamma[(None,) * (lags.ndim - 2) + (slice(None), None)]

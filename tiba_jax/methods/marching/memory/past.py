@@ -36,6 +36,7 @@ from .local_weights import LocalWeights
 from .support import Cuts, cut_cells, find_cuts, first_cut_cells
 
 _NEAR_CELLS = 6  # into which the last panel is cut at once: the first node is 4⁻⁴ of a panel away
+_CELLS_BEFORE_A_JUMP = 32  # the same for a start like √x, whose first panel is about 4⁻³² wide
 # How many cells a turn takes, so that one turn covers a past of a hundred panels. A kernel that is
 # a function costs more for each.
 _CELLS, _CELLS_OF_A_FUNCTION = 24, 16
@@ -70,9 +71,39 @@ def _in_support(cuts: Cuts | None, ends: Array, spans: Numeric) -> tuple[Array, 
     return inside, (ends <= first) | (ends - spans >= beyond) | (beyond <= first)
 
 
+def _closest(grid: PanelGrid, end: Array) -> Array:
+    """By how many of its own widths the panel that ends at that edge lies before the first node."""
+    _, width, gap, _ = _place(grid, end, np.ones((), np.int32))
+    return (gap + grid.reach[0]) / jnp.where(end > 0, width, 1)
+
+
+def _graded(grid: PanelGrid, end: Array, is_wanted: Array, count: int) -> tuple[Array, Array]:
+    """That panel in `count` cells which widen with the lag, and which of them are wanted."""
+    steps = to_working(RATIO ** np.arange(count + 1) - 1)
+    at = jnp.where(np.arange(count + 1) < count, jnp.minimum(steps * _closest(grid, end), 1), 1)
+    near, far = at[:-1], at[1:]
+    cells = jnp.stack([jnp.full_like(near, end), jnp.ones_like(near), near, far], axis=1)
+    return cells, is_wanted & (near < 1)
+
+
+def _before_a_jump(kernel: Kernel, grid: PanelGrid) -> Array | None:
+    """The edge at which this segment starts, if the panel before needs many cells, or else 0.
+
+    The tiny panels after a singular start look back at a wide one, which halving would take five
+    turns to cut.
+    """
+    if kernel.family == "plain" or kernel.support is not None or not grid.mesh.has_breakpoints:
+        return None
+    grid = jax.lax.stop_gradient(grid)
+    (end,) = grid.mesh.count_before(grid.edge[:1], grid.index)
+    return jnp.where((end < grid.index) & (_closest(grid, end) < RATIO**-2), end, 0)
+
+
 @jax.jit  # here and below, so that each is traced once
-def _first_cells(kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts | None) -> Stack:
-    """The largest blocks that may serve, with the last panel cut into cells."""
+def _first_cells(
+    mass: Array, kernel: Kernel, grid: PanelGrid, cuts: Cuts | None, before_a_jump: Array | None
+) -> Stack:
+    """The largest blocks that may serve, with the nearest panels cut into cells."""
     kernel, grid = jax.lax.stop_gradient((kernel, grid))
     count = grid.index
     ends, spans = candidates(count, grid.mesh.capacity)
@@ -82,12 +113,10 @@ def _first_cells(kernel: Kernel, grid: PanelGrid, mass: Array, cuts: Cuts | None
     wanted = cover(count, ends, spans, (suitable & inside) | outside) & ~jnp.ravel(outside)
     whole = jnp.stack([ends, spans, jnp.zeros_like(ends), jnp.ones_like(ends)], axis=-1)
     cells = whole.reshape(-1, 4).astype(real_dtype())
-    steps = to_working(RATIO ** np.arange(_NEAR_CELLS + 1) - 1)
-    at = jnp.minimum(steps * grid.reach[0] / jnp.where(count > 0, width[0, 0], 1), 1)
-    at = jnp.where(np.arange(len(steps)) < _NEAR_CELLS, at, 1)
-    last = jnp.hstack([jnp.tile(cells[:1, :2], (_NEAR_CELLS, 1)), at[:-1, None], at[1:, None]])
-    cells = jnp.concatenate([last, cells[1:]])
-    wanted = jnp.concatenate([wanted[0] & (at[:-1] < 1), wanted[1:]])
+    parts = [_graded(grid, count, wanted[0], _NEAR_CELLS), (cells[1:], wanted[1:])]
+    if before_a_jump is not None:
+        parts.append(_graded(grid, before_a_jump, before_a_jump > 0, _CELLS_BEFORE_A_JUMP))
+    cells, wanted = map(jnp.concatenate, zip(*parts))
     return adaptive.start_stack(cells, wanted, MOST_TURNS // 4 + count + kernel.knots, mass)
 
 
@@ -113,7 +142,7 @@ def _integrate(
 
 @jax.jit
 def _past_cells(
-    stack: Stack, kernel: Kernel, grid: PanelGrid, cuts: Cuts | None
+    stack: Stack, kernel: Kernel, grid: PanelGrid, cuts: Cuts | None, before_a_jump: Array | None
 ) -> tuple[Stack, Numeric, Callable[[Array], Array]]:
     """The slots (C,) of the top cells' blocks, and the map from those blocks to the integral."""
     nodes, weights = grid.gauss
@@ -125,6 +154,10 @@ def _past_cells(
     inside, outside = _in_support(cuts, ends, spans)
     live &= ~outside
     near, far, joined = cells[:, 2], cells[:, 3], spans > 1
+    holds_graded = jnp.zeros_like(live)
+    if before_a_jump is not None:  # whose cells are on the stack already
+        holds_graded = (ends - spans < before_a_jump) & (before_a_jump <= ends) & (far - near == 1)
+        live &= joined | ~holds_graded
     left, whole, beyond, unbroken = _place(grid, ends, spans)
     whole = jnp.where(live, whole, grid.width)
     beyond = jnp.where(live, beyond, 0)
@@ -136,7 +169,8 @@ def _past_cells(
     measure = stored(width[:, None] * weights[None, :])
     singular = kernel.singular(kernel.exponents(grid.x), lags)
 
-    smooth, verdict, fits = None, None, _fits(kernel, grid, gap, width, joined)
+    fits = _fits(kernel, grid, gap, width, joined) & ~holds_graded
+    smooth, verdict = None, None
     if kernel.smooth is not None:
         t = stored(grid.mesh.points(left[:, None], whole[:, None] * (1 - back)))
         smooth = kernel.smooth_at(grid.x[:, None], lags, t.reshape(1, -1))
@@ -191,7 +225,8 @@ class Remembered:
         """The routines that cover the past between them, with their first cells and arguments."""
         given = kernel, grid = self.kernel, self.grid
         cuts = None if kernel.support is None else find_cuts(kernel, grid)
-        whole = (_past_cells, _first_cells(*given, self.local.mass, cuts), (*given, cuts))
+        for_blocks = (*given, cuts, _before_a_jump(kernel, grid))
+        whole = (_past_cells, _first_cells(self.local.mass, *for_blocks), for_blocks)
         if cuts is None:
             return [whole]
         return [whole, (cut_cells, first_cut_cells(*given, self.local.mass, cuts), given)]

@@ -102,10 +102,7 @@ class PieceOfPast(NamedTuple):
 def piece_of(kinks: Kinks, mode: Array, grid: PanelGrid) -> PieceOfPast:
     """The one that begins at the kink `mode`."""
     ends = jnp.stack([mode, kinks.after(mode)])
-    segments = jax.lax.stop_gradient(grid.mesh.edges[:, 0])
-    is_before = segments[None] < (ends - kinks.first_anchor)[:, None]
-    is_before &= (np.arange(len(segments)) <= grid.index)[None]
-    counts = jnp.sum(is_before, axis=1, dtype=jnp.int32)
+    counts = grid.mesh.count_before(ends - kinks.first_anchor, grid.index)
     is_history = mode < kinks.first_anchor
     first, last = jnp.where(is_history, -1, counts - np.arange(2, dtype=np.int32))
     low, high = jax.lax.stop_gradient(kinks.place(ends))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from ....cpu.fusion import stored
+from ....cpu.switch import in_one_kernel
 from ....numerics.arrays import Numeric, epsilon, matmul, record, take, to_working
 from ....numerics.quadrature import strictly_inside
 
@@ -96,6 +97,26 @@ class Mesh:
         is_clear = meets | (fraction > 0) | (jnp.abs(distance) > slack(self.anchors[0], x))
         return distance, jnp.where(is_clear, distance, 0)
 
+    def _count_edges(self, index: Array, is_passed: Callable[[Array], Array], points: int) -> Array:
+        """For each of k `points`, how many of the edges up to number `index` it has passed.
+
+        `is_passed` takes edges (k, m, 2).
+        """
+        fan = _FAN if points <= _FEW_POINTS and not in_one_kernel.value else 2
+
+        def narrow(count: Array, stride: Numeric) -> tuple[Array, None]:
+            others = count[:, None] + (np.arange(1, fan, dtype=np.int32) * stride - 1)[None]
+            passed = (others <= index) & is_passed(self.edge(others))
+            return count + jnp.sum(passed, axis=1, dtype=jnp.int32) * stride, None
+
+        strides = fan ** np.arange(math.ceil(math.log(self.capacity + 1, fan)), dtype=np.int32)
+        return jax.lax.scan(narrow, jnp.zeros(points, jnp.int32), strides[::-1])[0]
+
+    def count_before(self, segments: Array, index: Array) -> Array:
+        """(k,): how many of the panels up to number `index` lie before each of these `segments`."""
+        segments = jax.lax.stop_gradient(segments)[:, None]
+        return self._count_edges(index, lambda edges: edges[..., 0] < segments, len(segments))
+
     def locate(self, index: Array, offsets: Array, lag: Numeric) -> Array:
         """The panels (k,) of points at `offsets` on panel `index`, less `lag`, or −1 before all.
 
@@ -103,16 +124,12 @@ class Mesh:
         """
         mesh = jax.lax.stop_gradient(self)
         offsets, lag = jax.lax.stop_gradient(jnp.broadcast_arrays(offsets, lag))
-        fan = _FAN if len(offsets) <= _FEW_POINTS else 2
+        points = mesh.edge(index), offsets[:, None], lag[:, None]
 
-        def narrow(count: Array, stride: Numeric) -> tuple[Array, None]:
-            others = count[:, None] + (np.arange(1, fan, dtype=np.int32) * stride - 1)[None]
-            given = (mesh.edge(index), offsets[:, None], lag[:, None], mesh.edge(others))
-            passed = (others <= index) & (mesh.behind(*given)[1] > 0)
-            return count + jnp.sum(passed, axis=1, dtype=jnp.int32) * stride, None
+        def is_passed(edges: Array) -> Array:
+            return mesh.behind(*points, edges)[1] > 0
 
-        strides = fan ** np.arange(math.ceil(math.log(self.capacity + 1, fan)), dtype=np.int32)
-        return jax.lax.scan(narrow, jnp.zeros(len(offsets), jnp.int32), strides[::-1])[0] - 1
+        return self._count_edges(index, is_passed, len(offsets)) - 1
 
 
 def slack(start: Numeric, x: Numeric) -> Array:

@@ -1,21 +1,24 @@
 """Rounds of a pass and its check, tightened until the error is within `tol`."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ....cpu.one_kernel import as_one_kernel
 from ....numerics.arrays import Numeric, epsilon, norm_or_one, real_dtype, smallest_safe
 from ....numerics.loops import Shared, choose
+from ....numerics.transforms.derivatives import same_traces
 from ....numerics.transforms.members import any_member
 from ...status import NO_DIGITS, Errors, Status
-from ..breaks.locating import times_of
-from ..breaks.schedule import Schedule
+from ..breaks.schedule import Schedule, first_schedule
 from ..equation import MarchedEquation
 from ..panel.grid import loop_for
 from .lockstep import Lockstep, new_lockstep
+from .scouting import Findings, drift_between, findings_of, needs_scouting
 from .state import GOING, Pass, Track, empty_track, first_pass
 from .stepping import Mode, try_panel
 
@@ -27,12 +30,17 @@ _MOST_ROUNDS = 4
 _TIGHTENING = (1e-6, 0.1)  # its range from round to round. It aims at the second times `tol`
 
 
-class Rounds(NamedTuple):
-    """A round is a first pass and its check.
+class Scouting(NamedTuple):
+    """Of the pass that comes before the first, where events depend on y."""
 
-    The check keeps the anchors and the jumps. So where those depend on y, the round begins with a
-    pass on the other nodes that finds its own.
-    """
+    is_needed: Array
+    is_under_way: Array
+    findings: Findings
+    drift: Array  # of the first pass from it, in the units of y
+
+
+class Rounds(NamedTuple):
+    """A round is a first pass and its check."""
 
     active: Shared
     checking: Shared
@@ -44,9 +52,7 @@ class Rounds(NamedTuple):
     tol: Shared  # for each panel
     last_tol: Shared  # of the round before
     errors: Errors
-    scouting: Any  # where events depend on y, whether this is the pass that comes before the first
-    scouted: Any  # what that has found
-    drift: Any  # of the first pass from it, in the units of y
+    scouting: Scouting | None
 
 
 def _tolerance(tol: Numeric) -> Array:
@@ -58,29 +64,23 @@ def first_tolerance(tol: Numeric) -> Array:
     return _tolerance(_FIRST_SHARE * tol)
 
 
-def _findings(equation: MarchedEquation, state: Pass, schedule: Schedule) -> tuple[Array, Array]:
-    """The last and the mean y, and the times of all that fired, padded with the end."""
-    last = state.start[0] if equation.order else state.last_highest
-    places = schedule.table[:, 0]
-    times = times_of(schedule, places, schedule.fired.any(axis=1), equation.events.room)
-    mean = state.event_state.area / (places[-1] - places[0])
-    return jnp.stack([last, mean]), jnp.where(jnp.isnan(times), places[-1], times)
-
-
 def _with_scouting(
     equation: MarchedEquation, rounds: Rounds, after: Rounds, state: Pass, schedule: Schedule
 ) -> Rounds:
     """`after`, which follows a pass, as it must be in rounds of three."""
-    values, times = findings = _findings(equation, state, schedule)
+    scouting = rounds.scouting
+    assert scouting is not None
+    findings = findings_of(equation, state, schedule)
     speed = state.event_state.speed + after.norm / equation.length
-    shift = jnp.max(jnp.abs(times - rounds.scouted[1]), initial=0) * speed
-    drift = jnp.max(jnp.abs(values - rounds.scouted[0])) + shift
-    after = after._replace(
-        scouting=~after.checking, drift=jnp.where(after.checking, drift, after.drift)
+    drift = drift_between(findings, scouting.findings, speed)
+    if_other = scouting._replace(
+        is_under_way=scouting.is_needed & ~after.checking,
+        drift=jnp.where(scouting.is_needed & after.checking, drift, scouting.drift),
     )
-    has_scouted = rounds.scouting & (state.status == Status.OK.value)
+    if_scouted = scouting._replace(is_under_way=jnp.asarray(False), findings=findings)
+    has_scouted = scouting.is_under_way & (state.status == Status.OK.value)
     return choose(
-        has_scouted, rounds._replace(scouting=jnp.asarray(False), scouted=findings), after
+        has_scouted, rounds._replace(scouting=if_scouted), after._replace(scouting=if_other)
     )
 
 
@@ -102,7 +102,7 @@ def _after_first_pass(rounds: Rounds, state: Pass) -> Rounds:
 
 def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Numeric) -> Rounds:
     difference = jnp.where(state.status == Status.OK.value, state.difference, jnp.inf)
-    difference = difference if rounds.drift is None else difference + rounds.drift
+    difference = difference if rounds.scouting is None else difference + rounds.scouting.drift
     # An unknown that underflows is lost to y over the whole interval.
     underflow = smallest_safe() * jnp.maximum(equation.length, 1) ** equation.order / rounds.norm
     solution = (_SAFETY * difference + rounds.local_error) / rounds.norm
@@ -128,8 +128,7 @@ def _after_check(equation: MarchedEquation, rounds: Rounds, state: Pass, tol: Nu
     )
 
 
-def _first_round(valid: Array, tol: Array, findings: tuple[Array, Array] | None) -> Rounds:
-    """It begins with a scouting pass if it is given `findings`, which stand for that pass's."""
+def _first_round(valid: Array, tol: Array, scouting: Scouting | None) -> Rounds:
     zero, none = jnp.zeros((), real_dtype()), jnp.int32(0)
     return Rounds(
         active=valid,
@@ -142,56 +141,90 @@ def _first_round(valid: Array, tol: Array, findings: tuple[Array, Array] | None)
         tol=tol,
         last_tol=tol,
         errors=Errors(zero, zero, zero),
-        scouting=findings and jnp.asarray(True),
-        scouted=findings,
-        drift=findings and zero,
+        scouting=scouting,
     )
+
+
+class _Carry(NamedTuple):
+    """The state of the one loop that serves every pass, so that a panel is compiled once."""
+
+    state: Pass
+    rounds: Rounds
+    track: Track
+
+
+def _before_any_panel(
+    equation: MarchedEquation, schedule: Schedule | None, tol: Numeric, valid: Array
+) -> _Carry:
+    state, scouting = first_pass(equation), None
+    if equation.shares_panels:
+        state = state._replace(lockstep=new_lockstep(equation.sets_cells))
+        valid = any_member(valid)
+    if schedule is not None and equation.events.depends_on_y:
+        is_needed = needs_scouting(equation)
+        blank = findings_of(equation, state, schedule)
+        scouting = Scouting(is_needed, is_needed, blank, drift=jnp.zeros((), real_dtype()))
+    rounds = _first_round(valid, first_tolerance(tol), scouting)
+    return _Carry(state, rounds, empty_track(equation, schedule))
+
+
+def _mode(rounds: Rounds) -> Mode:
+    node_set = rounds.checking
+    if rounds.scouting is not None:
+        node_set |= rounds.scouting.is_under_way
+    is_kept = rounds.active & ~rounds.checking
+    return Mode(rounds.tol, rounds.checking, node_set, rounds.active, is_kept)
+
+
+def _turn(
+    equation: MarchedEquation, limits: list, tol: Numeric, first: _Carry, carry: _Carry
+) -> _Carry:
+    """Try a panel. If that ends a pass, begin the next as it was at `first`."""
+    state, rounds, track = carry
+    track, state = try_panel(equation, limits, _mode(rounds), track, state)
+    has_ended = state.status != GOING
+    checked = _after_check(equation, rounds, state, tol)
+    after = choose(rounds.checking, checked, _after_first_pass(rounds, state))
+    if rounds.scouting is not None:
+        after = jax.lax.cond(
+            any_member(has_ended),
+            partial(_with_scouting, equation),
+            lambda _, own, *__: own,
+            rounds,
+            after,
+            state,
+            track.schedule,
+        )
+    if track.schedule is not None:
+        anew = has_ended & rounds.active & after.active & ~after.checking
+        tables = first.track.schedule.table, track.schedule.table
+        table = jax.lax.cond(
+            any_member(anew), partial(jnp.where, anew), lambda _, own: own, *tables
+        )
+        track = track._replace(schedule=track.schedule._replace(table=table))
+    fresh = first.state._replace(lockstep=state.lockstep)
+    state = choose(has_ended | ~rounds.active, fresh, state)
+    return _Carry(state, choose(has_ended & rounds.active, after, rounds), track)
+
+
+def _to_the_end(
+    equation: MarchedEquation, schedule: Schedule | None, limits: list, tol: Numeric, valid: Array
+) -> _Carry:
+    first = _before_any_panel(equation, schedule, tol, valid)
+    turn = partial(_turn, equation, limits, tol, first)
+    loop = loop_for(equation.shares_panels)
+    with same_traces():
+        return loop(lambda carry: any_member(carry.rounds.active), turn, first)
 
 
 def march_in_rounds(
     equation: MarchedEquation, limits: list, tol: Numeric, valid: Array
 ) -> tuple[Track, Rounds, Lockstep | None]:
-    """One loop serves every pass, so that a panel is compiled once.
-
-    The last result is this member's `Lockstep`, if the panels are shared.
-    """
-    fresh, empty = first_pass(equation), empty_track(equation)
-    scouts = equation.events is not None and equation.events.depends_on_y
-
-    def turn(carry: tuple[Pass, Rounds, Track]) -> tuple[Pass, Rounds, Track]:
-        state, rounds, track = carry
-        node_set = rounds.checking | rounds.scouting if scouts else rounds.checking
-        is_kept = rounds.active & ~rounds.checking
-        mode = Mode(rounds.tol, rounds.checking, node_set, rounds.active, is_kept)
-        track, state = try_panel(equation, limits, mode, track, state)
-        checked = _after_check(equation, rounds, state, tol)
-        has_ended = state.status != GOING
-        after = choose(rounds.checking, checked, _after_first_pass(rounds, state))
-        if scouts:
-            after = jax.lax.cond(
-                any_member(has_ended),
-                partial(_with_scouting, equation),
-                lambda _, own, *__: own,
-                rounds,
-                after,
-                state,
-                track.schedule,
-            )
-        if track.schedule is not None:
-            anew = has_ended & rounds.active & after.active & ~after.checking
-            tables = empty.schedule.table, track.schedule.table
-            table = jax.lax.cond(
-                any_member(anew), partial(jnp.where, anew), lambda _, own: own, *tables
-            )
-            track = track._replace(schedule=track.schedule._replace(table=table))
-        state = choose(has_ended | ~rounds.active, fresh._replace(lockstep=state.lockstep), state)
-        return state, choose(has_ended & rounds.active, after, rounds), track
-
-    if equation.shares_panels:
-        fresh = fresh._replace(lockstep=new_lockstep(equation.sets_cells))
-        valid = any_member(valid)
-    findings = _findings(equation, fresh, empty.schedule) if scouts else None
-    rounds = _first_round(valid, first_tolerance(tol), findings)
-    loop = loop_for(equation.shares_panels)
-    state, rounds, track = loop(lambda c: any_member(c[1].active), turn, (fresh, rounds, empty))
+    """The last result is this member's `Lockstep`, if the panels are shared."""
+    schedule = equation.events and first_schedule(equation)
+    march: Callable[..., _Carry] = _to_the_end
+    if equation.has_tiny_steps:
+        like = jax.eval_shape(_before_any_panel, equation, schedule, tol, valid)
+        march = partial(as_one_kernel, march, like=like)
+    state, rounds, track = march(equation, schedule, limits, tol, valid)
     return track, rounds, state.lockstep

@@ -13,7 +13,7 @@ from jax.tree_util import PyTreeDef
 from ....numerics.arrays import real_dtype, to_working
 from ....numerics.loops import SHARED, Shared
 from ..breaks.locating import first_event_state
-from ..breaks.schedule import first_schedule
+from ..breaks.schedule import Schedule
 from ..equation import MarchedEquation
 from ..panel.estimate import Sizes
 from ..panel.nodes import gauss_count
@@ -83,7 +83,7 @@ def as_rows(equation: MarchedEquation, flat: Array) -> Row:
     return structure.unflatten(a.reshape(flat.shape[:-1] + b.shape) for a, b in zip(parts, likes))
 
 
-def empty_track(equation: MarchedEquation) -> Track:
+def empty_track(equation: MarchedEquation, schedule: Schedule | None) -> Track:
     """Room for every panel and one more."""
     zeros = partial(jnp.zeros, dtype=equation.signature.dtype)
     room = equation.capacity + 1
@@ -94,7 +94,7 @@ def empty_track(equation: MarchedEquation) -> Track:
     # A point counts double, since its narrow panels come back no wider.
     has_many_lags = equation.count_echoes() + 2 * len(equation.points) > _FEW_LAGS
     features = jnp.zeros(room + 1, real_dtype()) if has_many_lags else None
-    return Track(edges, rows, blocks, equation.events and first_schedule(equation), features)
+    return Track(edges, rows, blocks, schedule, features)
 
 
 def first_pass(equation: MarchedEquation) -> Pass:

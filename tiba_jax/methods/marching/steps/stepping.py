@@ -35,6 +35,7 @@ _X_ROUNDINGS = 32  # by which the two passes may differ, as their nodes round di
 _RISE, _RISING_PANELS = 1.001, 3  # a failure is a blow-up after so many panels that rose so much
 _POINT_SLACK = 25  # times the tolerance of a panel, which in the first round makes the user's
 _MOST_AIMS = 3  # rejections in a row, after which a panel is narrowed for its error alone
+_LATEST_AIM = 0.97  # of a panel: so little beyond a kink is not what has made its error
 _FEATURELESS = 1e-6  # an error so small that its panel could have been three times as wide
 _HUGE = 0.8  # a power of the largest number, from which any failure is a blow-up
 
@@ -225,7 +226,7 @@ def _advance(trial: _Trial, decision: _Decision, state: Pass, first: Row, right:
         aim = aim_at_a_kink(panel.equation.events, decision.look.seen)
         may_aim = ~state.event_state.is_bound & (state.control.rejections < _MOST_AIMS)
         if_rejected = choose(
-            may_aim & decision.usable & (aim < 1), aimed(if_rejected, aim), if_rejected
+            may_aim & decision.usable & (aim < _LATEST_AIM), aimed(if_rejected, aim), if_rejected
         )
     difference = jnp.abs(y - _first_values_at(panel, first)) - _X_ROUNDINGS * tails.x_rounding[None]
     size_at = jnp.max(jnp.abs(y), axis=1)
