@@ -107,12 +107,12 @@ def test_newton_steps_are_eliminated(eliminations):
 
 
 @pytest.mark.slow
-def test_marching_panels_are_eliminated(eliminations):
+def test_shared_panels_are_eliminated(eliminations):
     def model(rate):
         decay, start = lambda x, y: -rate * y, tiba.initial(1)
         return tiba.FractionalDE(interval=(0, 4), order=0.5, rhs=decay, boundary=start)
 
-    rates = np.linspace(0.1, 30, 20)
+    rates = np.linspace(0.1, 30, 40)
     result = tiba.sweep(model, rates, at=4, method=tiba.Marching(panels=64))
     assert eliminations
     np.testing.assert_allclose(result.values, erfcx(2 * rates), atol=1e-8)

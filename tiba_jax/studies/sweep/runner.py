@@ -94,10 +94,12 @@ def _compiled(
     layout: Callable = blocks_for_a_core
     if plan.shares:
         layout = functools.partial(blocks_that_share_steps, most=plan.block)
-    if plan.is_pilot and is_tuned(platform):
+    marches_apart = load.takes_steps and not (plan.shares or chunk_size)
+    goes_alone = is_tuned(platform) and (plan.is_pilot or marches_apart)
+    if goes_alone:
         layout, chunk_size, eliminates = one_at_a_time, None, False
     with among_many(eliminates), on_each_core(is_tuned(platform)):
-        options = compiler_options(platform, load, is_batch=not plan.is_pilot)
+        options = compiler_options(platform, load, is_batch=not goes_alone)
         has_lanes = eliminates and load.suits_lanes
         return Chunked(member, rows, shared, devices, chunk_size, options, has_lanes, layout)
 
@@ -181,8 +183,9 @@ class Runner:
             for leaf in leaves
         )
         # So that a small sweep's program serves a large one, unless it would differ.
-        is_large = self.is_large and group.traced.shapes.problem.system.workload().suits_elimination
-        is_large &= plan == Plan() and is_tuned(self.devices[0].platform)
+        load = group.traced.shapes.problem.system.workload()
+        is_large = self.is_large and load.suits_elimination and not load.takes_steps
+        is_large &= is_tuned(self.devices[0].platform)
         settings = self.derivative, plan, self.devices, self.chunk_size, is_large
         return _compiled(inputs, structure, *settings, repr(jax.config.values))
 
