@@ -109,8 +109,8 @@ def test_newton_steps_are_eliminated(eliminations):
 @pytest.mark.slow
 def test_shared_panels_are_eliminated(eliminations):
     def model(rate):
-        decay, start = lambda x, y: -rate * y, tiba.initial(1)
-        return tiba.FractionalDE(interval=(0, 4), order=0.5, rhs=decay, boundary=start)
+        terms = dict(coefficients=[rate, 0], integrals=[tiba.caputo(0.5)])
+        return tiba.LinearIDE(interval=(0, 4), boundary=tiba.initial(1), **terms)
 
     rates = np.linspace(0.1, 30, 40)
     result = tiba.sweep(model, rates, at=4, method=tiba.Marching(panels=64))
