@@ -19,7 +19,7 @@ def decay(rate, start=1.0):
     return tiba.LinearIDE(interval=(0, 4), coefficients=[rate, 1], boundary=tiba.initial(start))
 
 
-HOURS = np.arange(2000) / 10
+HOURS = np.arange(2000) / 2
 AIR = 10 + 8 * np.sin(HOURS / 4) + np.random.default_rng(1).normal(size=2000)
 ROOM = signal.lsim(([-0.3], [0.3], [1], [0]), AIR, HOURS, 20)[1] + 1e-3 * NOISE
 
@@ -75,6 +75,15 @@ def test_a_positive_unknown_is_the_same_in_any_unit(unit):
         abs(scaled.params(X) / unit - plain.params(X)) < plain.stderr(X) / 5
     )
     assert np.all(abs(plain.params(X) - 2 - np.sin(2 * X)) < 4 * plain.stderr(X))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_a_positive_unknown_with_too_few_terms_is_flagged_in_any_unit(unit):
+    y = 2 * X + 1.5 * (1 - np.cos(4 * X)) / 4 + 1e-3 * NOISE[:60]
+    with pytest.warns(tiba.AccuracyWarning):
+        fit = tiba.calibrate(_forced, tiba.Unknown((0, 4), positive=True), X, y * unit)
+    assert fit.status == FitStatus.BASIS_TOO_SMALL
 
 
 @pytest.mark.slow
