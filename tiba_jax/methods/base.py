@@ -226,7 +226,7 @@ class Method(ABC):
 def only_for_marching(equation: Equation) -> str | None:
     """The refusal of any other method, if `equation` has what none of them takes."""
     has = {
-        "a Delay": equation.delays or equation.varying_delays,
+        "a Delay": len(equation.terms) > len(equation.integrals),
         "`from_history`": equation.looking_back,
         "`events`": equation.events,
     }

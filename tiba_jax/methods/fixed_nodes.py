@@ -18,7 +18,8 @@ from ..numerics.arrays import (
 )
 from ..numerics.knots import Knots
 from ..numerics.quadrature import composite_points, gauss, strictly_inside
-from ..problems.lowering.normal import Equation, Term
+from ..problems.lowering.normal import Equation
+from ..problems.lowering.terms import Term
 from ..tracing.exceptions import RefusedType
 from ..tracing.sampling import KernelValues, sample_kernel
 

@@ -22,18 +22,10 @@ from .functions.tables import check_covers
 from .integrals import Delay, Fredholm, Integral
 from .intervals import as_breakpoints, as_interval, as_list, with_jumps_of_tables
 from .kernels import as_kernel, check_sees_the_past, split
-from .lowering.normal import (
-    AnyTerm,
-    DelayTerm,
-    Equation,
-    EventTerm,
-    Linear,
-    Nonlinear,
-    Term,
-    VaryingDelayTerm,
-)
+from .lowering.normal import Equation, EventTerm, Linear, Nonlinear
 from .lowering.shapes import functions_of_x, survey
 from .lowering.shifted_tables import with_shifted_tables
+from .lowering.terms import AnyTerm, Term
 from .pytrees import Part, as_data, as_function
 
 
@@ -159,12 +151,12 @@ def lower(problem: object, name: str = "`problem`") -> Equation:
         equation = equation._replace(known_ends=(float(start), float(end)))
     for name, data in functions_of_x(equation):
         check_covers(data, name, start, end, "Shorten `interval`, or extend the table.")
-    for term, lag in equation.looking_back:
-        if isinstance(term, VaryingDelayTerm):  # whose points are checked as they are read
+    for term in equation.terms:
+        lags = term.lags_read
+        if lags is None or lags.shortest is None:  # a point that moves is checked as it is read
             continue
-        shortest = term.lag.min() if isinstance(term, DelayTerm) else term.reach[0]
-        earliest = start - lag
-        latest = namespace(start, end, shortest).minimum(start, end - shortest)
+        earliest = start - lags.longest
+        latest = namespace(start, end, lags).minimum(start, end - lags.shortest)
         remedy = "It must reach back from the start by the longest lag."
         check_covers(term.history.value, "history", earliest, latest, remedy)
     return with_jumps_of_tables(with_shifted_tables(survey(equation)))

@@ -24,7 +24,8 @@ from .equations import Problem, as_integrals
 from .events import Event, Jump
 from .integrals import Delay, Integral
 from .kernels import SplitKernel
-from .lowering.normal import AnyTerm, Equation, Fractional, Term, VaryingDelayTerm
+from .lowering.normal import Equation, Fractional
+from .lowering.terms import AnyTerm, Term, VaryingDelayTerm
 from .pytrees import as_function
 
 

@@ -23,7 +23,7 @@ from .kernels import (
     split,
 )
 from .links import as_links, checked_lags, flat_factor
-from .lowering.normal import DelayTerm, Term, VaryingDelayTerm
+from .lowering.terms import DelayTerm, Term, VaryingDelayTerm
 from .pytrees import Part, as_data, as_function
 
 

@@ -5,7 +5,8 @@ from ..tracing.sampling import Data, Named
 from .equations import Problem
 from .functions.signals import as_signal
 from .kernels import as_kernel, check_sees_the_past, split
-from .lowering.normal import AnyTerm, Linear, Term
+from .lowering.normal import Linear
+from .lowering.terms import AnyTerm, Term
 from .pytrees import Part, as_data
 
 

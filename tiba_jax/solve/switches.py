@@ -35,9 +35,10 @@ from ..numerics.arrays import (
 from ..numerics.quadrature import strictly_inside
 from ..numerics.transforms.derivatives import leaves_at, moving, with_leaves
 from ..problems.functions.tables import Table
-from ..problems.lowering.normal import Equation, Linear, Nonlinear, VaryingDelayTerm
+from ..problems.lowering.normal import Equation, Linear, Nonlinear
 from ..problems.lowering.shapes import functions_of_x
 from ..problems.lowering.signature import Signature
+from ..problems.lowering.terms import VaryingDelayTerm
 from ..tracing.analysis.jumps import find_jumps, may_jump, may_move_a_jump, nudged
 from ..tracing.calls import make_program, trace_everywhere, unless_it_needs_points
 from ..tracing.functions import Vmapped, function_of_x

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...numerics.arrays import ENABLE_X64, Numeric, concrete, epsilon, real_dtype
 from ...numerics.conversion import as_count
-from ...problems.lowering.normal import Equation, Linear, Term
+from ...problems.lowering.normal import Equation, Linear
+from ...problems.lowering.terms import Term
 from ...tracing.exceptions import RefusedValue
 from ..base import Method, System, only_for_marching
 from ..settings import MAX_GRADING, MAX_UNKNOWNS, as_grading, as_setting, as_size

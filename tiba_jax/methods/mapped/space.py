@@ -11,7 +11,8 @@ from ...cpu.compiler import Workload
 from ...cpu.elimination import LARGEST_ELIMINATED
 from ...numerics.arrays import Numeric, concrete, einsum, namespace, record, static
 from ...problems.kernels import is_admissible
-from ...problems.lowering.normal import Equation, Term
+from ...problems.lowering.normal import Equation
+from ...problems.lowering.terms import Term
 from ...tracing.sampling import Named, sample, sample_kernel
 from ..fixed_nodes import knots_in
 from ..status import Soundness

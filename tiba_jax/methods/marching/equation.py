@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import Numeric, PointFunction, record, static, take, to_working
-from ...problems.kernels import is_admissible
+from ...numerics.arrays import Numeric, PointFunction, record, static, to_working
 from ...problems.lowering.signature import Signature
 from ...tracing.analysis.kinks import Cause, causes_of_kinks
 from ...tracing.analysis.switching import Switching
@@ -18,18 +17,14 @@ from .breaks.anchors import find_anchors, with_jumps
 from .breaks.returning_kinks import Kinks, Regions, list_kinks, watched_below
 from .large.band import Band
 from .large.modes import PanelModes
-from .memory.delays import delayed
-from .memory.kernel import Kernel
-from .memory.links import linked
-from .memory.local_weights import local_weights
-from .memory.past import Remembered, Summed
-from .memory.protocol import Memory, SoFar
-from .memory.varying_delays import DelayedPoint, OpenHistory, Wandering, locate, piece_of
-from .panel.grid import PanelGrid
+from .memory.varying_delays import DelayedPoint
 from .panel.nodes import Nodes
 from .prepare.cancellation import uncancelled
 from .prepare.projection import Fine, Projected
 from .prepare.roughness import scan_fractions
+from .terms.delays import MarchedDelay
+from .terms.integrals import MarchedIntegral
+from .terms.varying_delays import MarchedVaryingDelay
 
 _TINY_STEP = 48  # unknowns, up to which an inverse by exchanges costs no more than LAPACK's LU
 
@@ -39,85 +34,6 @@ class Echoes(NamedTuple):
 
     shifts: Array
     gains: Array  # the derivatives by which it is smoother there
-
-
-class MarchedTerm:
-    """What most terms have in common."""
-
-    def picked(self, values: Array) -> Array:
-        """The columns of a level (m, d) that it reads."""
-        return values
-
-
-@record
-class MarchedIntegral(MarchedTerm):
-    """Each of `factors` in turn times ∫ kernel · (a level of y, or `integrand`)."""
-
-    level: int = static()
-    width: int = static()  # of the integrand: d or 1
-    reads_memory: bool = static()
-    factors: tuple[PointFunction, ...]
-    kernel: Kernel
-    integrand: PointFunction | None
-    history: Any  # its `EarlierPart`, if it has one
-
-    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
-        kind = Summed if self.kernel.is_constant else Remembered
-        return kind(self.kernel, grid, local_weights(self.kernel, grid))
-
-
-@record
-class MarchedDelay(MarchedTerm):
-    """The one of `factors` times a level of y at x − lag."""
-
-    level: int = static()
-    factors: tuple[PointFunction, ...]
-    lag: Numeric
-    history: PointFunction
-    integrand = None
-
-    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
-        return delayed(self.lag, grid)
-
-
-@record
-class MarchedLinks(MarchedDelay):
-    """The same for K lags, each of which reads one component."""
-
-    component: Numeric
-
-    def picked(self, values: Array) -> Array:
-        return take(values.T, self.component).T
-
-    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
-        return linked(self.lag, self.component, grid)
-
-
-@record
-class MarchedVaryingDelay(MarchedTerm):
-    """The one of `factors` times a level of y at a point that moves."""
-
-    level: int = static()
-    factors: tuple[PointFunction, ...]
-    point: DelayedPoint
-    before: OpenHistory
-    integrand = history = None  # its memory reads the history itself
-
-    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
-        modes, kinks, blocks, offset = so_far
-        assert modes is not None and kinks is not None
-        piece = piece_of(kinks, modes[self.point.gauge], grid)
-        if self.point.reads_y:
-            return Wandering(self.point, grid, self.before, piece, modes, blocks, offset)
-        return locate(grid, self.before, piece, modes, self.point.lags(modes, grid.x, None))
-
-    def switching_at(self, x: Array, levels: Array) -> list[tuple]:
-        """As that of the equation. Past the start, the history is not read, and its gauges rest."""
-        calls = [(self.point.function, self.point.arguments(x, levels))]
-        if not isinstance(self.before.function, Switching):
-            return calls
-        read_at = jnp.minimum(x - self.point.lags(None, x, levels), self.before.latest)
-        return [*calls, (self.before.function, (read_at,))]
 
 
 @record
@@ -231,11 +147,7 @@ class MarchedEquation:
         signature, y = self.signature, self.signature.as_y(levels)
         calls: list[tuple] = [(function, (x,)) for function in self.data]
         for index, term in enumerate(self.terms):
-            calls += [(factor, (x,)) for factor in term.factors]
-            calls += term.switching_at(x, levels) if isinstance(term, MarchedVaryingDelay) else []
-            if isinstance(term.integrand, Switching):
-                earlier = [signature.as_memory(terms[:index])] if term.reads_memory else []
-                calls.append((term.integrand, (x, y, *earlier)))
+            calls += term.switching_at(x, levels, terms[:index], signature)
         if isinstance(self.rhs, Switching):
             calls.append((self.rhs, (x, y, signature.as_memory(terms))))
         by_first = {call[0].first: call for call in calls if isinstance(call[0], Switching)}
@@ -283,29 +195,15 @@ class MarchedEquation:
 
     def soundness(self) -> Soundness:
         valid = jnp.all(jnp.isfinite(self.anchors)) & jnp.all(self.anchors[1:] > self.anchors[:-1])
-        for delay in self.delays:
-            valid &= jnp.all((delay.lag >= 0) & (delay.lag < jnp.inf))
-            if isinstance(delay, MarchedLinks):
-                valid &= jnp.all(
-                    (delay.component >= 0) & (delay.component < self.signature.components)
-                )
-        for kernel in (term.kernel for term in self.integrals):
-            valid &= jnp.all(is_admissible(kernel.family, kernel.exponents(self.scan_points())))
-            if kernel.support is not None:
-                first, last = kernel.support.ends
-                valid &= (first >= 0) & (last < jnp.inf) & (last > first)
+        for term in self.terms:
+            valid &= term.is_valid(self.scan_points(), self.signature.components)
         for entry in self.events.jumps if self.events else ():
             valid &= ~jnp.any(jnp.isnan(entry.at) | (entry.at < self.anchors[0]))
         return Soundness(valid & self.at_start, True)
 
     def functions(self) -> list[object]:
         """All that stand for the user's, with None or numbers where there is no function."""
-        functions = [*self.data, self.rhs, *(term.history for term in self.terms)]
-        for delay in self.varying_delays:
-            functions += [delay.point.function, delay.before]
-        for term in self.integrals:
-            functions += [term.kernel.smooth, term.kernel.gamma, term.integrand]
-        return functions + [factor for term in self.terms for factor in term.factors]
+        return [*self.data, self.rhs, *(own for term in self.terms for own in term.functions())]
 
     def _lowest_order(self) -> Numeric | float:
         return 1 + jnp.min(self.terms[-1].kernel.gamma) if self.is_fractional else self.order
@@ -314,21 +212,17 @@ class MarchedEquation:
         """(K,): the derivatives that a kink gains when a gauge that is a point passes it."""
         gains = jnp.full(len(self.events.kinds), jnp.inf, self.anchors.dtype)
         for term in self.varying_delays:
-            gains = gains.at[term.point.gauge].min(self._lowest_order() - term.level)
+            gains = gains.at[term.point.gauge].min(term.gain(self._lowest_order()))
         return gains
 
-    @property
-    def _windows(self) -> list[MarchedIntegral]:
-        return [term for term in self.integrals if term.kernel.support is not None]
-
     def count_echoes(self) -> int:
-        return sum(np.size(term.lag) for term in self.delays) + 2 * len(self._windows)
+        return sum(np.size(term.shifts) for term in self.terms if term.shifts is not None)
 
     def echoes(self) -> Echoes:
         """If `count_echoes` finds any."""
         order = self._lowest_order()
-        sources = [(jnp.ravel(term.lag), order - term.level) for term in self.delays]
-        sources += [(term.kernel.support.ends, order - term.level + 1) for term in self._windows]
+        echoing = [term for term in self.terms if term.shifts is not None]
+        sources = [(jnp.ravel(term.shifts), term.gain(order)) for term in echoing]
         return Echoes(
             shifts=to_working(jnp.concatenate([shifts for shifts, _ in sources])),
             gains=to_working(jnp.concatenate([jnp.full(len(own), gain) for own, gain in sources])),

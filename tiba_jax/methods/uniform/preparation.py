@@ -10,7 +10,8 @@ from ...numerics import quadrature
 from ...numerics.arrays import Numeric, namespace, to_working
 from ...numerics.quadrature import composite_points
 from ...problems.functions.signals import table_behind
-from ...problems.lowering.normal import Equation, Linear, Term
+from ...problems.lowering.normal import Equation, Linear
+from ...problems.lowering.terms import Term
 from ...tracing.sampling import Data, KernelValues, Named, sample_kernel
 from ..fixed_nodes import knots_in, sample_lags, unseen_mass
 from ..layers import layer_probes

@@ -1,6 +1,7 @@
 """The one form of an equation that every method reads."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,97 +20,7 @@ from ...numerics.knots import Knots
 from ...numerics.sparse import SparseMatrix
 from ...tracing.sampling import Data, Named
 from ..boundary import Conditions
-from ..kernels import SplitKernel
-
-
-class Term(NamedTuple):
-    """factor(x) ∫ kernel · (a derivative of y, or `integrand`) dt."""
-
-    kernel_name: str
-    kernel: SplitKernel
-    factor: Named
-    derivative: int = 0
-    integrand: Named | None = None
-    whole_interval: bool = False  # else the integral ends at x
-    reads_memory: bool = False  # whether it is integrand(t, y, the terms before this one)
-    signal: Any = None  # a function of x that it acts on, as its `integrand` then does
-    # If it reads the `history` before the start: that, and the first and the last lag.
-    history: Any = None
-    reach: Any = None
-
-    def acting_on(self, signal: Named) -> "Term":
-        """This term, with `signal` in place of y."""
-        integrand = Named(signal.name, lambda t, _y: signal.value(t))
-        return self._replace(signal=signal, integrand=integrand)
-
-    @property
-    def smooth(self) -> Named:
-        """The smooth factor of the kernel."""
-        return Named(self.kernel_name, self.kernel.smooth)
-
-    @property
-    def exponent(self) -> Named:
-        """The γ of the kernel."""
-        return Named(f"{self.kernel_name}.gamma", self.kernel.gamma)
-
-    @property
-    def weights(self) -> tuple[Named, ...]:
-        """All that multiplies the integrand."""
-        return self.smooth, self.exponent, self.factor
-
-
-class DelayTerm(NamedTuple):
-    """factor(x) times a derivative of y at x − lag."""
-
-    lag: Numeric
-    factor: Named
-    derivative: int
-    history: Any  # the `Named` y before the start, once the equation has given it
-    component: Numeric | None = None  # of y, that each of an array of lags reads
-
-    @property
-    def integrand(self) -> None:
-        """It has none, as it reads y itself."""
-
-    @property
-    def signal(self) -> None:
-        """Likewise."""
-
-    @property
-    def weights(self) -> tuple[Named, ...]:
-        """All that multiplies y."""
-        return (self.factor,)
-
-
-class VaryingDelayTerm(NamedTuple):
-    """factor(x) times a derivative of y at a point that moves."""
-
-    point: Named  # the lag as a function of x, or else the point as one of x and y
-    is_lag: bool
-    factor: Named
-    derivative: int
-    history: Any  # as in a `DelayTerm`
-
-    @property
-    def history_name(self) -> str:
-        """For the history as this term reads it."""
-        return f"{self.point.name}.history"
-
-    @property
-    def integrand(self) -> None:
-        """It has none, as it reads y itself."""
-
-    @property
-    def signal(self) -> None:
-        """Likewise."""
-
-    @property
-    def weights(self) -> tuple[Named, ...]:
-        """All that multiplies y."""
-        return (self.factor,)
-
-
-AnyTerm = Term | DelayTerm | VaryingDelayTerm
+from .terms import AnyTerm, DelayTerm, Term, VaryingDelayTerm, changed
 
 
 class EventTerm(NamedTuple):
@@ -187,9 +98,7 @@ class Equation(NamedTuple):
     @property
     def looking_back(self) -> list[tuple[AnyTerm, Numeric]]:
         """Each term that reads the history, with its longest lag, or infinity."""
-        windows = [(term, term.reach[1]) for term in self.integrals if term.reach is not None]
-        varying = [(term, to_working(np.inf)) for term in self.varying_delays]
-        return [*((term, term.lag.max()) for term in self.delays), *windows, *varying]
+        return [(term, lags.longest) for term in self.terms if (lags := term.lags_read)]
 
     @property
     def signals(self) -> list[Named]:
@@ -233,24 +142,8 @@ class Equation(NamedTuple):
 
 def with_functions_changed(equation: Equation, change: Callable) -> Equation:
     """`equation` with change(data) in place of each function or constant that a user gave."""
-
-    def named(one: Named | None) -> Any:
-        return one and one._replace(value=change(one.value))
-
-    def of_term(term: AnyTerm) -> AnyTerm:
-        term = term._replace(factor=named(term.factor), history=named(term.history))
-        if isinstance(term, DelayTerm):
-            return term
-        if isinstance(term, VaryingDelayTerm):
-            return term._replace(point=named(term.point))
-        kernel = term.kernel._replace(
-            gamma=change(term.kernel.gamma), smooth=change(term.kernel.smooth)
-        )
-        term = term._replace(kernel=kernel)
-        if term.signal is not None:
-            term = term.acting_on(named(term.signal))
-        return term._replace(integrand=named(term.integrand))
-
+    named = partial(changed, change=change)
+    terms = [term.with_functions_changed(change) for term in equation.terms]
     law = equation.law
     if isinstance(law, Linear):
         law = law._replace(
@@ -261,9 +154,7 @@ def with_functions_changed(equation: Equation, change: Callable) -> Equation:
     events = (
         one._replace(by=named(one.by), condition=named(one.condition)) for one in equation.events
     )
-    return equation._replace(
-        terms=list(map(of_term, equation.terms)), law=law, events=tuple(events)
-    )
+    return equation._replace(terms=terms, law=law, events=tuple(events))
 
 
 def with_dense_matrices(equation: Equation) -> Equation:

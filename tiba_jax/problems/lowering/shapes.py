@@ -18,8 +18,9 @@ from ...tracing.calls import (
 )
 from ...tracing.sampling import ArrayFunction, Data, Named, sample_kernel
 from ..functions.tables import Limited, Table
-from .normal import DelayTerm, Equation, Linear, Term, with_functions_changed
+from .normal import Equation, Linear, with_functions_changed
 from .signature import Signature, check_point, find_signature, trace_points
+from .terms import DelayTerm, Term
 
 # Of the interval. A function may call a table on one branch only, so one point is not enough.
 _FRACTIONS = np.array([1e-3, 0.127, 0.309, 0.503, 0.691, 0.873, 0.997])
@@ -32,11 +33,7 @@ def functions_of_x(equation: Equation) -> Iterator[Named]:
     if isinstance(equation.law, Linear):
         yield from (*equation.law.coefficients, equation.law.forcing)
     for term in equation.terms:
-        yield term.factor
-    for term in equation.integrals:
-        yield term.exponent
-    yield from equation.signals
-    yield from (term.point for term in equation.varying_delays if term.is_lag)
+        yield from term.functions_of_x
 
 
 def _kernel_points(term: Term, edges: Numeric, fractions: np.ndarray) -> tuple[Numeric, ...]:

@@ -12,7 +12,8 @@ from ...numerics.arrays import Numeric, real_dtype
 from ...tracing.analysis.jumps import may_jump
 from ...tracing.calls import make_program
 from ...tracing.exceptions import OutOfRange
-from .normal import DelayTerm, Equation, Fractional, Linear, Nonlinear, Term
+from .normal import Equation, Fractional, Linear, Nonlinear
+from .terms import DelayTerm, Term
 
 _LARGEST_GUESSED_SYSTEM = 16
 

@@ -28,7 +28,8 @@ from ....numerics.arrays import (
     to_working,
 )
 from ....numerics.quadrature import Family
-from ....problems.lowering.normal import Equation, Term
+from ....problems.lowering.normal import Equation
+from ....problems.lowering.terms import Term
 from ....tracing.sampling import sample, sample_kernel
 from ...fixed_nodes import sample_lags, unseen_mass
 from ...layers import layer_shares, with_layers

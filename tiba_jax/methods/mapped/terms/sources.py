@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ....numerics.arrays import Numeric, record, times
-from ....problems.lowering.normal import Term
+from ....problems.lowering.terms import Term
 from ....tracing.sampling import sample_kernel
 from ..estimate import missed_mass
 from ..space import Sampler, Samples, Space

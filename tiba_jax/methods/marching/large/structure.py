@@ -12,7 +12,8 @@ from jax import Array
 from ....numerics.arrays import concrete, is_traced, real_dtype, to_working
 from ....numerics.sparse import times_rows
 from ....tracing.programs import run_compiled
-from ..equation import MarchedEquation, MarchedIntegral
+from ..equation import MarchedEquation
+from ..terms.integrals import MarchedIntegral
 from .band import Band, band_in_order
 from .modes import PanelModes, both_sets_of_modes
 from .pattern import GROUPS, find_pattern, narrowest_order

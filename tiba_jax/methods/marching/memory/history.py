@@ -22,8 +22,9 @@ from ....numerics.arrays import (
     to_working,
 )
 from ....numerics.quadrature import strictly_inside
-from ....problems.lowering.normal import Equation, Term
+from ....problems.lowering.normal import Equation
 from ....problems.lowering.signature import Signature
+from ....problems.lowering.terms import Term
 from ....tracing.calls import trace_everywhere, unless_it_needs_points
 from ....tracing.exceptions import RefusedType
 from ....tracing.functions import function_of_x, varies

@@ -24,7 +24,8 @@ from ....numerics.arrays import (
     to_working,
 )
 from ....numerics.transforms.members import any_member
-from ..equation import MarchedEquation, MarchedIntegral
+from ..equation import MarchedEquation
+from ..terms.integrals import MarchedIntegral
 from .equations import AtNodes, Given, Panel
 
 _MOST_TURNS = 48  # it takes about 13, and on a stiff panel gains a digit in three at worst

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -22,7 +23,7 @@ from ....numerics.quadrature import gauss, strictly_inside
 from ....tracing.analysis.jumps import find_jumps, may_jump
 from ....tracing.functions import varies
 from ....tracing.tabulation import Tabulated
-from ..equation import MarchedDelay, MarchedEquation, MarchedIntegral, MarchedVaryingDelay
+from ..equation import MarchedEquation
 from ..memory.cells import judge_cells
 from ..memory.delays import History
 from ..memory.kernel import Kernel, Support
@@ -30,6 +31,9 @@ from ..memory.links import LinkedHistory
 from ..memory.local_weights import shrinking_scales
 from ..memory.support import find_margins
 from ..panel.nodes import FEWEST_GAUSS_NODES
+from ..terms.delays import MarchedDelay
+from ..terms.integrals import MarchedIntegral
+from ..terms.varying_delays import MarchedVaryingDelay, longest_reach
 from .projection import Projected
 from .roughness import (
     SCAN_POINTS,
@@ -41,7 +45,6 @@ from .roughness import (
     scan_fractions,
     signature_in_parts,
 )
-from .varying_delays import with_scanned_history
 
 # Shares of the lags between which a jump is sought. Nearer to 0, a singularity would dwarf it.
 _JUMP_SCAN = np.append(np.geomspace(1e-5, 1e-2, 32), np.linspace(0.011, 0.9999, 1024))
@@ -94,18 +97,12 @@ def scan_in_x(equation: MarchedEquation) -> list[WidthLimit]:
     calls: list[tuple] = [(function,) for function in equation.data]
     if equation.rhs is not None and not equation.is_fractional:  # whose rhs is a polynomial in x
         calls.append((equation.rhs, y, memory(None)))
-    scans = []
     for index, term in enumerate(equation.terms):
-        calls += [(factor,) for factor in term.factors]
-        if isinstance(term, MarchedVaryingDelay):
-            calls.append((term.point.function, *[y] * (not term.point.is_lag)))
-        if not isinstance(term, MarchedIntegral):
-            continue
-        calls += [(term.kernel.gamma,)] if callable(term.kernel.gamma) else []
-        if term.integrand is not None:
-            calls.append((term.integrand, y, *([memory(index)] if term.reads_memory else [])))
-        if term.kernel.smooth is not None and not term.kernel.lagged:
-            scans.append(term.kernel.smooth_at(x, x, (_inner_ends(equation)[0] + x) / 2))
+        calls += term.calls_to_scan(y, partial(memory, index))
+    scans = []
+    for kernel in (term.kernel for term in equation.integrals):
+        if kernel.smooth is not None and not kernel.lagged:
+            scans.append(kernel.smooth_at(x, x, (_inner_ends(equation)[0] + x) / 2))
     scans += [
         _scan(equation, function, x, *states)
         for function, *states in calls
@@ -177,6 +174,24 @@ def _scanned(kernel: Kernel, equation: MarchedEquation, tol: Array) -> dict[str,
     return dict(roughness=roughness, support=_scan_ends(kernel, scan, reach, tol))
 
 
+def _with_scanned_history(
+    term: MarchedVaryingDelay, equation: MarchedEquation
+) -> MarchedVaryingDelay:
+    """`term`, with the narrow features of its history found. `equation` has no derivatives."""
+    history, point = jax.lax.stop_gradient((term.before, term.point))
+    if not varies(history.function):
+        return term
+    start = equation.anchors[0]
+    length = equation.length
+    count = equation.order + 1
+    y = jnp.broadcast_to(equation.first_values[:1], (count, equation.signature.components))
+    reach = longest_reach(point, start, length, y.astype(equation.signature.dtype))
+    reach = jnp.minimum(reach * (1 + point.reads_y), jnp.maximum(start - history.earliest, 0))
+    scan = history.function(start - reach + reach * scan_fractions())
+    roughness = find_roughness([scan], start - reach, reach, abs(start) + reach)
+    return replace(term, before=replace(term.before, roughness=roughness))
+
+
 def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquation:
     """`equation`, with each kernel's narrow features in the lag found, down to `tol`."""
     frozen, terms = jax.lax.stop_gradient(equation), []
@@ -190,7 +205,7 @@ def with_scanned_kernels(equation: MarchedEquation, tol: Array) -> MarchedEquati
         if isinstance(term, MarchedIntegral) and term.history is not None:
             term = replace(term, history=term.history.with_cuts())
         if isinstance(term, MarchedVaryingDelay):
-            term = with_scanned_history(term, frozen)
+            term = _with_scanned_history(term, frozen)
         terms.append(term)
     return replace(equation, terms=tuple(terms))
 

@@ -23,7 +23,8 @@ from ....numerics.arrays import (
 from ....numerics.quadrature import Family
 from ....problems.functions.tables import Limited
 from ....problems.kernels import is_admissible
-from ....problems.lowering.normal import Equation, Term
+from ....problems.lowering.normal import Equation
+from ....problems.lowering.terms import Term
 from ....tracing.functions import kernel_function
 
 

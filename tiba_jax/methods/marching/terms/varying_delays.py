@@ -1,34 +1,82 @@
-"""Making the delays whose points move ready for marching."""
+"""Delays whose points move."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....numerics.arrays import Numeric, is_traced, to_working
+from ....numerics.arrays import (
+    Numeric,
+    PointFunction,
+    PyTree,
+    is_traced,
+    record,
+    static,
+    to_working,
+)
 from ....problems.functions.tables import Limited, Table
-from ....problems.lowering.normal import Equation, Linear, VaryingDelayTerm
+from ....problems.lowering.normal import Equation, Linear
+from ....problems.lowering.signature import Signature
+from ....problems.lowering.terms import VaryingDelayTerm
 from ....tracing.analysis.dependence import varying_leaves
+from ....tracing.analysis.switching import Switching
 from ....tracing.calls import trace_everywhere, unless_it_needs_points
 from ....tracing.exceptions import RefusedType, RefusedValue
 from ....tracing.functions import function_of_x, varies
-from ..equation import MarchedEquation, MarchedVaryingDelay
-from ..memory.varying_delays import DelayedPoint, OpenHistory
-from .roughness import SCAN_POINTS, find_roughness, scan_fractions
+from ..memory.protocol import Memory, SoFar
+from ..memory.varying_delays import DelayedPoint, OpenHistory, Wandering, locate, piece_of
+from ..panel.grid import PanelGrid
+from ..prepare.roughness import SCAN_POINTS, scan_fractions
+from .base import MarchedTerm, on_panels
 
 _BEYOND_THE_SCAN = 1.01  # times the longest reach that a scan of a lag finds
 _LEAST_REACH = 1e-3  # of the interval, for a history that is hardly read
+
+
+@record
+class MarchedVaryingDelay(MarchedTerm):
+    """The one of `factors` times a level of y at a point that moves."""
+
+    level: int = static()
+    factors: tuple[PointFunction, ...]
+    point: DelayedPoint
+    before: OpenHistory
+    integrand = history = None  # its memory reads the history itself
+
+    def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
+        modes, kinks, blocks, offset = so_far
+        assert modes is not None and kinks is not None
+        piece = piece_of(kinks, modes[self.point.gauge], grid)
+        if self.point.reads_y:
+            return Wandering(self.point, grid, self.before, piece, modes, blocks, offset)
+        return locate(grid, self.before, piece, modes, self.point.lags(modes, grid.x, None))
+
+    def functions(self) -> list[object]:
+        return [*self.factors, self.point.function, self.before]
+
+    def calls_to_scan(self, y: PyTree, earlier: Callable[[], PyTree]) -> list[tuple]:
+        states = [] if self.point.is_lag else [y]
+        return [*super().calls_to_scan(y, earlier), (self.point.function, *states)]
+
+    def switching_at(
+        self, x: Array, levels: Array, earlier: list[Array], signature: Signature
+    ) -> list[tuple]:
+        """Past the start, the history is not read, and its gauges rest."""
+        calls = super().switching_at(x, levels, earlier, signature)
+        calls.append((self.point.function, self.point.arguments(x, levels)))
+        if not isinstance(self.before.function, Switching):
+            return calls
+        read_at = jnp.minimum(x - self.point.lags(None, x, levels), self.before.latest)
+        return [*calls, (self.before.function, (read_at,))]
 
 
 def _depends_on_y(function: Callable[..., Array], y: np.ndarray) -> bool:
     return bool(varying_leaves(function, to_working(np.ones(1)), y[None])[0])
 
 
-def delayed_point(equation: Equation, term: VaryingDelayTerm) -> DelayedPoint:
-    """It has no gauge yet."""
+def _delayed_point(equation: Equation, term: VaryingDelayTerm) -> DelayedPoint:
     name, signature = term.point.name, equation.signature
     states = () if term.is_lag else (signature.example_y(),)
     tables = equation.tables.get(name, ())
@@ -42,9 +90,7 @@ def delayed_point(equation: Equation, term: VaryingDelayTerm) -> DelayedPoint:
     return DelayedPoint(term.is_lag, reads_y, signature, -1, function)
 
 
-def _longest_reach(
-    point: DelayedPoint, start: Numeric, length: Numeric, y: Numeric | None
-) -> Array:
+def longest_reach(point: DelayedPoint, start: Numeric, length: Numeric, y: Numeric | None) -> Array:
     """How far before the start the point goes, while the levels stay at `y` (n+1, d)."""
     x = start + length * scan_fractions()
     levels = (
@@ -54,7 +100,7 @@ def _longest_reach(
     return jnp.maximum(_BEYOND_THE_SCAN * jnp.max(reaches), 0) + _LEAST_REACH * length
 
 
-def open_history(equation: Equation, term: VaryingDelayTerm, point: DelayedPoint) -> OpenHistory:
+def _open_history(equation: Equation, term: VaryingDelayTerm, point: DelayedPoint) -> OpenHistory:
     """One that needs concrete points is tabulated, as far back as the lag goes."""
     (name, data), edges, earliest = term.history, equation.edges, -np.inf
     if isinstance(data, Limited):
@@ -69,10 +115,21 @@ def open_history(equation: Equation, term: VaryingDelayTerm, point: DelayedPoint
                 "jax.numpy, or as a Table."
             )
         with jax.ensure_compile_time_eval():
-            earliest = float(edges[0] - _longest_reach(point, edges[0], equation.length, None))
+            earliest = float(edges[0] - longest_reach(point, edges[0], equation.length, None))
         edges = to_working([earliest, edges[0]])
     function = function_of_x(term.history, edges, tables=equation.tables.get(name, ()))
     return OpenHistory(term.derivative, function, to_working(earliest), equation.edges[0])
+
+
+def marched_varying_delay(
+    equation: Equation, term: VaryingDelayTerm, _index: int
+) -> MarchedVaryingDelay:
+    """Its point has no gauge yet."""
+    point = _delayed_point(equation, term)
+    factors = (on_panels(equation, term.factor),)
+    return MarchedVaryingDelay(
+        term.derivative, factors, point, _open_history(equation, term, point)
+    )
 
 
 def jumps_of_history(equation: Equation) -> np.ndarray:
@@ -93,24 +150,6 @@ def is_same_point(first: DelayedPoint, second: DelayedPoint) -> bool:
         one is other or (not is_traced((one, other)) and np.array_equal(one, other))
         for one, other in zip(numbers, others)
     )
-
-
-def with_scanned_history(
-    term: MarchedVaryingDelay, equation: MarchedEquation
-) -> MarchedVaryingDelay:
-    """`term`, with the narrow features of its history found. `equation` has no derivatives."""
-    history, point = jax.lax.stop_gradient((term.before, term.point))
-    if not varies(history.function):
-        return term
-    start = equation.anchors[0]
-    length = equation.length
-    count = equation.order + 1
-    y = jnp.broadcast_to(equation.first_values[:1], (count, equation.signature.components))
-    reach = _longest_reach(point, start, length, y.astype(equation.signature.dtype))
-    reach = jnp.minimum(reach * (1 + point.reads_y), jnp.maximum(start - history.earliest, 0))
-    scan = history.function(start - reach + reach * scan_fractions())
-    roughness = find_roughness([scan], start - reach, reach, abs(start) + reach)
-    return replace(term, before=replace(term.before, roughness=roughness))
 
 
 def neutral_guess(terms: tuple, equation: Equation) -> Array | None:
