@@ -156,7 +156,8 @@ def _past_cells(
     near, far, joined = cells[:, 2], cells[:, 3], spans > 1
     holds_graded = jnp.zeros_like(live)
     if before_a_jump is not None:  # whose cells are on the stack already
-        holds_graded = (ends - spans < before_a_jump) & (before_a_jump <= ends) & (far - near == 1)
+        is_whole = (near == 0) & (far == 1)
+        holds_graded = is_whole & (ends - spans < before_a_jump) & (before_a_jump <= ends)
         live &= joined | ~holds_graded
     left, whole, beyond, unbroken = _place(grid, ends, spans)
     whole = jnp.where(live, whole, grid.width)
