@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....cpu.switch import in_one_kernel
 from ....numerics.arrays import Numeric, PointFunction, namespace, record, static, take
 from ....problems.functions.tables import Table
 from ....problems.lowering.normal import Equation
@@ -30,7 +31,8 @@ class MarchedDelay(MarchedTerm):
     integrand = None
 
     def memory(self, grid: PanelGrid, so_far: SoFar) -> Memory:
-        return delayed(self.lag, grid)
+        with in_one_kernel(False):  # so that the derivatives share its trace
+            return delayed(self.lag, grid)
 
     def functions(self) -> list[object]:
         return [*self.factors, self.history]
