@@ -131,3 +131,26 @@ def test_series_with_their_labels_in_different_orders():
     ]:
         with pytest.warns(UserWarning, match="same labels in different orders"):
             use()
+
+
+@pytest.mark.slow
+def test_sets_and_points_with_their_labels_in_different_orders():
+    doses = pd.Series({"a": 1.0, "b": 1.5, "c": 2.0})
+    x = pd.Series(X, index=X)
+    y = pd.DataFrame(np.outer(doses, np.exp(-X)), index=doses.index, columns=X)
+
+    def joint(doses, y, x=x):
+        return fit(y, lambda p: decay(**p), dict(rate=0.5, start=tiba.Fixed(tiba.Each(doses))), x)
+
+    found = joint(doses, y)
+    assert found.params["rate"] == pytest.approx(1)
+    for name, use in [
+        ("start", lambda: joint(doses[::-1], y)),
+        ("start", lambda: found.refit(y[::-1])),
+        ("`x`", lambda: joint(doses, y, x[::-1])),
+        ("`x`", lambda: found.refit(y.iloc[:, ::-1])),
+    ]:
+        with pytest.warns(UserWarning) as caught:
+            use()
+        assert name in str(caught[0].message)
+        assert "same labels in different orders" in str(caught[0].message)

@@ -5,7 +5,8 @@ import itertools
 import numbers
 import re
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -124,20 +125,39 @@ def as_column(values: object, name: str, may_be_infinite: bool = False) -> Any:
     return array
 
 
-def warn_of_reordered_labels(columns: dict[str, Any]) -> None:
+class Labels(NamedTuple):
+    """Those along each axis of a pandas object. Anything else has no axes here."""
+
+    axes: tuple = ()
+
+    @classmethod
+    def of(cls, value: object) -> "Labels":
+        """Those of `value`, which may be `Labels` already."""
+        has_axes = isinstance(value, Labels) or hasattr(value, "iloc")
+        return cls(tuple(getattr(value, "axes", ()))) if has_axes else cls()
+
+    def is_reordered_in(self, other: "Labels") -> bool:
+        """Whether an axis has the same labels in another order. A Series may lie along either."""
+        if len(self.axes) == len(other.axes):
+            pairs = list(zip(self.axes, other.axes))
+        else:
+            pairs = list(itertools.product(self.axes, other.axes))
+        return any(len(a) == len(b) and not a.equals(b) and set(a) == set(b) for a, b in pairs)
+
+
+def warn_of_reordered_labels(columns: Mapping[str, object]) -> None:
     """Warn if two pandas objects among the named `columns` order the same labels differently."""
-    labelled = [(name, value.axes) for name, value in columns.items() if hasattr(value, "iloc")]
-    for (name, axes), (other_name, other_axes) in itertools.combinations(labelled, 2):
-        for labels, others in zip(axes, other_axes):
-            is_reordered = len(labels) == len(others) and not labels.equals(others)
-            if is_reordered and set(labels) == set(others):
-                warnings.warn(
-                    f"`{name}` and `{other_name}` have the same labels in different orders, and "
-                    "are paired by position. To pair them by label, use `.reindex_like`. If "
-                    "position is right, pass `.to_numpy()`.",
-                    stacklevel=3,
-                )
-                return
+    found = {name: Labels.of(value) for name, value in columns.items()}
+    labelled = [name for name, labels in found.items() if labels.axes]
+    for name, other in itertools.combinations(labelled, 2):
+        if found[name].is_reordered_in(found[other]):
+            warnings.warn(
+                f"`{name}` and `{other}` have the same labels in different orders, and are paired "
+                "by position. To pair them by label, use `.reindex`. If position is right, pass "
+                "`.to_numpy()`.",
+                stacklevel=3,
+            )
+            return
 
 
 def as_flat_column(values: Numeric) -> Numeric:

@@ -10,7 +10,7 @@ from ...cpu.switch import is_tuned, platform_of
 from ...methods.base import Method
 from ...methods.choice import check_method
 from ...numerics.arrays import NumbersLike, PyTree, is_traced, is_under_jit, namespace, to_working
-from ...numerics.conversion import as_count
+from ...numerics.conversion import Labels, as_count
 from ...solve.progress import Progress
 from ...solve.reporting import as_tolerance
 from ...tracing.traces import Traced
@@ -26,7 +26,7 @@ from .many.tasks import Task
 from .model.joint import JointObjective
 from .model.measurements import Reader, count_sets, for_each, read_all
 from .model.objective import Objective, Prepared
-from .model.parameters import as_bounds, just_inside, read_initial
+from .model.parameters import as_bounds, just_inside, read_initial, set_labels_in
 from .model.tracing_models import UserModel
 from .population.fitting import check_population
 from .refining import Refining
@@ -57,14 +57,21 @@ def _derivatives(prepared: Prepared, derivative: PyTree) -> tuple[int | None, ..
 
 
 def _readers(
-    user: UserModel, prepared: Prepared, noise: Noise, first_y: NumbersLike
+    user: UserModel,
+    prepared: Prepared,
+    noise: Noise,
+    first_y: NumbersLike,
+    set_labels: dict[str, Labels],
 ) -> list[Reader]:
     likes = _measurement_shapes(prepared)
     timetables = user.timetables(prepared.structure)
     sets = 0
     if user.initial.is_joint:
         sets = count_sets(user.initial.counts_of_sets(), timetables, first_y, len(likes[0].shape))
-    return [Reader(noise, timetable, like, sets) for timetable, like in zip(timetables, likes)]
+    return [
+        Reader(noise, timetable, like, sets, set_labels)
+        for timetable, like in zip(timetables, likes)
+    ]
 
 
 def calibrate(
@@ -142,17 +149,15 @@ def calibrate(
         methods = with_less_room(user, traced, limit) if may_search and method is None else {}
         traced = trace_model(user, method, methods, may_search) if methods else traced
         prepared = traced.shapes
-        points, values, sigmas = (
-            for_each(prepared.structure, given, name, shareable=name != "y")
-            for name, given in [("x", x), ("y", y), ("sigma", sigma)]
-        )
-        readers = _readers(user, prepared, kind, values[0])
+        values = for_each(prepared.structure, y, "y", shareable=False)
+        sigmas = for_each(prepared.structure, sigma, "sigma", shareable=True)
+        readers = _readers(user, prepared, kind, values[0], set_labels_in(initial))
         layout = replace(user.initial.layout, sets=readers[0].sets)
         first = layout.flatten(user.initial.values)
         rows = [first[None]] + ([] if starts is None else [layout.flatten_starts(starts, first)])
         all_starts = namespace(rows).concatenate(rows)
         ends = as_bounds(layout, bounds, all_starts)
-        measured = read_all(readers, points, values, sigmas)
+        measured = read_all(readers, values, sigmas)
         joint = partial(JointObjective, is_on_a_cpu=is_tuned(platform_of(measured)))
         objective = (joint if layout.sets else Objective)(
             layout=layout,

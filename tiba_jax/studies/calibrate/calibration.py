@@ -81,7 +81,7 @@ class Calibration:
                 raise ValueError("The first fit had no `sigma`. To give one, call `calibrate`.")
             sigmas = for_each(self.structure, sigma, "sigma", shareable=True)
         values = for_each(self.structure, y, "y", shareable=False)
-        measured = read_all(self.readers, [None] * len(values), values, sigmas)
+        measured = read_all(self.readers, values, sigmas)
         if [one.dtype for one in measured] != [one.dtype for one in self.measured]:
             raise ValueError(
                 "`y` must be complex where that of the first fit was, and real where it was real."

@@ -25,6 +25,7 @@ from .results import Results
 from .tasks import Task
 
 _MANY_FITS = 1024  # from which an optimised program repays its compilation, and fills a GPU
+_SETS_AS_ONE_FIT = 8  # a larger joint fit counts as several, which bounds a block's memory
 
 # A fitter, a task without what differs between its data sets, and `may_leave`.
 Shared = tuple[Fitter, Task, Numeric | np.bool_]
@@ -127,7 +128,7 @@ def block_program(fitter: Fitter, task: Task, devices: tuple) -> BlockProgram:
     is_large, most = count > _MANY_FITS, _MANY_FITS
     if is_tuned(devices[0].platform):
         count = math.ceil(count / threads_for(len(devices)))
-        most = max(FITS_AT_ONCE // starts // max(fitter.layout.sets // 8, 1), 1)
+        most = max(FITS_AT_ONCE // starts // max(fitter.layout.sets // _SETS_AS_ONE_FIT, 1), 1)
     if not fitter.objective.is_cut_short:  # else a block costs next to nothing
         most = min(most, 1 << (math.ceil(count / len(devices)) - 1).bit_length())
     is_large &= not (fitter.objective.is_cut_short and is_tuned(devices[0].platform))

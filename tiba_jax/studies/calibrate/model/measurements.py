@@ -22,7 +22,13 @@ from ....numerics.arrays import (
     static,
     to_working,
 )
-from ....numerics.conversion import as_array, as_column, as_flat_column, warn_of_reordered_labels
+from ....numerics.conversion import (
+    Labels,
+    as_array,
+    as_column,
+    as_flat_column,
+    warn_of_reordered_labels,
+)
 from ....solve.reporting import AccuracyWarning
 from ..descent.noise import Noise, Readings
 from .observations import Experiment, Places, as_columns, places_of
@@ -139,6 +145,7 @@ class Timetable:
 
     places: Places
     lengths: list[int] | None  # of each set, if those differ
+    labels: Labels
 
     @property
     def is_shared(self) -> bool:
@@ -148,7 +155,7 @@ class Timetable:
 
 def read_points(x: Any, is_joint: bool = False) -> Timetable:
     """`x` has shape (n,). In a joint fit it may also be (sets, n), or a list."""
-    lengths = None
+    lengths, labels = None, Labels.of(x)
     if is_joint and is_by_set(x):
         entries = [as_flat_column(as_measurements(entry, "x")) for entry in x]
         if any(entry.ndim != 1 for entry in entries):
@@ -161,7 +168,7 @@ def read_points(x: Any, is_joint: bool = False) -> Timetable:
         shapes = "(n,) or (sets, n)" if is_joint else "(n,)"
         remedy = "" if is_joint else " For sets with points of their own, put `Each` in `initial`."
         raise ValueError(f"`x` must have shape {shapes}, not {x.shape}.{remedy}")
-    return Timetable(places_of(x), lengths if len(set(lengths or ())) > 1 else None)
+    return Timetable(places_of(x), lengths if len(set(lengths or ())) > 1 else None, labels)
 
 
 def _as_values(values: NumbersLike, name: str) -> Numeric:
@@ -178,6 +185,7 @@ class Reader:
     timetable: Timetable
     like: jax.ShapeDtypeStruct  # of one measurement
     sets: int  # of a joint fit, or 0
+    set_labels: dict[str, Labels]  # by the leaves of `initial` that have them
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -219,7 +227,8 @@ class Reader:
         if len(shape) == 1 and x.size > 1 and y.shape[:1] == x.shape:  # else a 1 has a meaning
             y = as_flat_column(y)
         if y.shape[-len(shape) :] != shape or y.ndim > len(shape) + 1:
-            wanted = ("sets",) * bool(self.sets) + ("n", *self.like.shape)
+            axes = ("sets",) * bool(self.sets) + ("n", *self.like.shape)
+            wanted = str(axes).replace("'", "")
             raise ValueError(
                 f"`x` must have shape (n,){' or (sets, n),' * bool(self.sets)} and `y` shape "
                 f"{wanted}, after an optional axis of data sets. They have {x.shape} and "
@@ -245,6 +254,8 @@ class Reader:
 
     def read(self, y: NumbersLike, sigma: NumbersLike) -> Measurements:
         """`sigma` may be None, or that of other `Measurements` of this experiment."""
+        given = {"x": self.timetable.labels, "y": y, "sigma": sigma}
+        warn_of_reordered_labels({**self.set_labels, **given})
         y = self._read_y(y)
         has_sigma = sigma is not None
         axes = len(self.shape)
@@ -329,12 +340,8 @@ def count_sets(counts: dict[str, int], timetables: list[Timetable], y: Any, axes
     return np.shape(y)[-axes - 2]
 
 
-def read_all(
-    readers: list[Reader], x: list, y: list[NumbersLike], sigma: list
-) -> list[Measurements]:
-    """Those of every experiment, from an entry of each argument. `x` is only checked."""
-    for entries in zip(x, y, sigma):
-        warn_of_reordered_labels(dict(zip(("x", "y", "sigma"), entries)))
+def read_all(readers: list[Reader], y: list[NumbersLike], sigma: list) -> list[Measurements]:
+    """Those of every experiment, from an entry of each argument."""
     found = [reader.read(*pair) for reader, *pair in zip(readers, y, sigma)]
     if len({one.batch for one in found}) > 1:
         raise ValueError("Every experiment in `y` must have the same number of data sets.")

@@ -21,10 +21,10 @@ from ....numerics.arrays import (
     take,
     to_working,
 )
-from ....numerics.conversion import as_numbers
+from ....numerics.conversion import Labels, as_numbers
 from ....problems.functions.unknown import Unknown, UnknownError
 from ...labels import Labelled, in_the_order_of, labels_of
-from .roles import Each, Fixed, Slot, filled, is_for_each, value_of
+from .roles import Each, Fixed, Slot, filled, is_for_each, labels_of_sets, value_of
 
 _LIKE_INITIAL = "`starts` must be like `initial`, with one more leading axis"
 
@@ -365,6 +365,16 @@ def read_initial(initial: PyTree) -> InitialValues:
             raise ValueError("`initial` must be finite.")
     leaves, values = zip(*pairs)
     return InitialValues(Layout(structure, leaves), list(values))
+
+
+def set_labels_in(initial: PyTree) -> dict[str, Labels]:
+    """The labels that each leaf gives to the sets, by its name."""
+    found = jax.tree.leaves_with_path(initial, is_leaf=lambda leaf: isinstance(leaf, Each | Fixed))
+    return {
+        f"initial{jax.tree_util.keystr(path)}": labels_of_sets(leaf)
+        for path, leaf in found
+        if is_for_each(leaf)
+    }
 
 
 def as_bounds(layout: Layout, bounds: PyTree, starts: Numeric) -> tuple[Numeric, Numeric]:

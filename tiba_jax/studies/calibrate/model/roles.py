@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ....numerics.arrays import Numeric, Tree, is_traced
-from ....numerics.conversion import as_array, as_numbers
+from ....numerics.conversion import Labels, as_array, as_numbers
 from ....problems.pytrees import Part
 
 _SPREADS = ("normal", "lognormal")
@@ -30,6 +30,7 @@ class Each(Part):
 
     _fields = ("guess",)
     _static = ("spread",)
+    _labels = Labels()  # only for a warning, so they are no part of the pytree
 
     def __init__(self, guess: ArrayLike, *, spread: str | None = None) -> None:
         if not (spread is None or (isinstance(spread, str) and spread in _SPREADS)):
@@ -38,6 +39,7 @@ class Each(Part):
                 "estimated from the data."
             )
         self.spread = spread
+        self._labels = Labels.of(guess)
         if callable(guess) or isinstance(guess, Part):
             raise TypeError(
                 f"`Each` takes numbers, not {guess!r}. An Unknown is shared by all sets, and "
@@ -95,6 +97,12 @@ def filled(params: Tree, held: dict[int, Numeric]) -> Tree:
 def is_for_each(leaf: object) -> bool:
     """Whether that leaf of `initial` has a value for each set."""
     return isinstance(leaf.value if isinstance(leaf, Fixed) else leaf, Each)
+
+
+def labels_of_sets(leaf: Each | Fixed) -> Labels:
+    """Those of the pandas object that was given to an `Each`."""
+    each = leaf.value if isinstance(leaf, Fixed) else leaf
+    return Labels(each._labels.axes[:1]) if isinstance(each, Each) else Labels()
 
 
 def value_of(leaf: Each | Fixed) -> Numeric | complex:

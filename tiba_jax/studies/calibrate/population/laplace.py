@@ -22,6 +22,7 @@ _RIDGE = 1e-12  # on a unit diagonal, for an own parameter that its set's data l
 _SETTLED, _NOISY = 1e-6, 1e-2
 _MOST_STEPS = 40  # toward the modes, for one population
 _LEAST_SHARE = 1e-3  # of a step, below which a set has stalled
+_MOST_SHRINKING, _MOST_GROWTH = 10, 4  # of that share in one step, as is usual in line searches
 LARGEST_LOG_STEP = 1.5  # in a logarithm, beyond which no linearisation holds
 
 
@@ -57,7 +58,7 @@ def next_share(share: np.ndarray, promised: np.ndarray, fall: np.ndarray) -> np.
     """The best share of a Newton step, by a parabola through the `fall` that the last one gave."""
     bend = 2 * promised * share - fall
     best = np.where(bend <= 0, 1, promised * share**2 / bend)
-    return np.fmin(np.fmax(best, share / 10), np.minimum(4 * share, 1))
+    return np.fmin(np.fmax(best, share / _MOST_SHRINKING), np.minimum(_MOST_GROWTH * share, 1))
 
 
 @dataclass
