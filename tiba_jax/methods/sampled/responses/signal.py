@@ -104,7 +104,9 @@ class Signal:
             * to_working(2 * np.arange(TERMS) + 1)[None, None]
         )
         weights = (right - left)[:, None] * to_legendre[:1] / step
-        parts = einsum("mq,mqk,mqd->mkd", weights, basis, self.within(piece, behind, right))
+        # Not one einsum of three: JAX 0.12 warns if two are real and the signal is complex.
+        weighted = weights[:, :, None] * basis
+        parts = einsum("mqk,mqd->mkd", weighted, self.within(piece, behind, right))
         return jax.ops.segment_sum(parts, cell, len(self.first) - 1, indices_are_sorted=True)
 
     def misfit_on_cells(self) -> Array:
