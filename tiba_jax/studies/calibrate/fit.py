@@ -124,7 +124,8 @@ class Fit:
         Each has shape x.shape and that of one measurement, after any axis of data sets. The error
         leaves out the noise of a new measurement. With several experiments each is in their
         structure, and so is `x` unless they share it. The sets of a joint fit share `x`, unless it
-        is a list or has shape (sets, n).
+        is a list or has shape (sets, n). Sets may differ in their intervals, so with many sets a
+        point outside one gives NaN for that set, and no error.
         """
         solutions, structure = solutions_of(self)
         points = enumerate(for_each(structure, x, "x", shareable=True))
