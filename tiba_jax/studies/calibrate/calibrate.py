@@ -23,10 +23,11 @@ from .fitting import Fitting, trace_model, with_less_room
 from .intervals.refits import Refits
 from .many.runs import Runs
 from .many.tasks import Task
+from .model.bounds import as_bounds, just_inside
+from .model.initial_values import read_initial, set_labels_in
 from .model.joint import JointObjective
-from .model.measurements import Reader, count_sets, for_each, read_all
 from .model.objective import Objective, Prepared
-from .model.parameters import as_bounds, just_inside, read_initial, set_labels_in
+from .model.reading import Reader, count_sets, for_each, read_all
 from .model.tracing_models import UserModel
 from .population.fitting import check_population
 from .refining import Refining

@@ -14,7 +14,8 @@ from .intervals.by_refitting import Refitting
 from .intervals.refits import Refits
 from .many.tasks import Task
 from .model.kept_observe import KeptObserve
-from .model.measurements import Measurements, Reader, for_each, is_by_set, read_all, read_points
+from .model.measurements import Measurements
+from .model.reading import Reader, for_each, is_by_set, read_all, read_points
 from .verdict.explaining import warn_of_faults
 
 

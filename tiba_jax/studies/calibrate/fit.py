@@ -15,7 +15,7 @@ from . import report
 from .intervals.bands import bands, given_sigma, shaped_sigma
 from .intervals.levels import Curve, as_level
 from .intervals.linear import entries_named, like_params, linear_ends
-from .model.measurements import for_each
+from .model.reading import for_each
 from .prediction import Details, predict
 from .verdict.covariance import Covariance
 from .verdict.flags import FitStatus

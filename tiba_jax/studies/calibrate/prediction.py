@@ -27,8 +27,8 @@ from ...tracing.programs import run_compiled
 from ...tracing.traces import Traced, trace
 from .descent.noise import Noise
 from .model.kept_observe import KeptObserve
-from .model.measurements import is_by_set, padded
 from .model.parameters import Layout
+from .model.reading import is_by_set, padded
 
 _AT_ONCE = 256  # fits of a batch, which bounds the memory
 

@@ -13,8 +13,8 @@ from ...numerics.arrays import NumbersLike, Numeric
 from ...problems.equations import Problem
 from ..calibrate.fit import Fit, sigma_of, solutions_of
 from ..calibrate.intervals.bands import bands, fitted_scatter, scaled_residuals
-from ..calibrate.model.measurements import as_measurements, is_by_set
 from ..calibrate.model.parameters import is_unknown
+from ..calibrate.model.reading import as_measurements, is_by_set
 from ..calibrate.prediction import predict
 from ..calibrate.verdict.flags import FitStatus
 from .figures import DENSE, label_of, real_curves, small_panels, subplots

@@ -11,7 +11,7 @@ import numpy as np
 
 from ....numerics.arrays import Numeric, epsilon, modulus, namespace, record, rounding_level, static
 from ....numerics.loops import choose
-from ..model.parameters import least_margin
+from ..model.bounds import least_margin
 from .jacobians import Jacobian, Whitening
 from .likelihood import Likelihood, Point, Weighted
 from .tuning import retuned

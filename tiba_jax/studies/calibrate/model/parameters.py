@@ -9,22 +9,18 @@ from typing import Any, NamedTuple, TypeGuard
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jax.typing import ArrayLike
 
 from ....numerics.arrays import (
     Numeric,
     PyTree,
     concrete,
-    epsilon,
     namespace,
-    real_dtype,
-    take,
     to_working,
 )
-from ....numerics.conversion import Labels, as_numbers
+from ....numerics.conversion import as_numbers
 from ....problems.functions.unknown import Unknown, UnknownError
-from ...labels import Labelled, in_the_order_of, labels_of
-from .roles import Each, Fixed, Slot, filled, is_for_each, labels_of_sets, value_of
+from ...labels import Labelled, in_the_order_of
+from .roles import Each, Slot, filled
 
 _LIKE_INITIAL = "`starts` must be like `initial`, with one more leading axis"
 
@@ -280,135 +276,6 @@ class Layout:
             return self.flatten(arrays)
         except ValueError as error:
             raise ValueError("`bounds` must have the same shapes as `initial`.") from error
-
-
-@dataclass
-class InitialValues:
-    """The user's `initial`, before it is known how many sets there are."""
-
-    layout: Layout  # of one set
-    values: list[Numeric]  # of each leaf, where those of an `Each` may lead with the sets
-
-    @property
-    def is_joint(self) -> bool:
-        """Whether any leaf has a value for each set."""
-        return any(leaf.is_for_each for leaf in self.layout.leaves)
-
-    def counts_of_sets(self) -> dict[str, int]:
-        """By the names of the leaves that say how many there are."""
-        entries = zip(self.layout.names, self.layout.leaves, self.values)
-        return {f"`{n}`": len(v) for n, leaf, v in entries if leaf.is_for_each and np.ndim(v)}
-
-    def constants(self) -> dict[int, Numeric]:
-        """The `Fixed` values that all sets share, by their leaves."""
-        entries = enumerate(zip(self.layout.leaves, self.values))
-        return {i: value for i, (leaf, value) in entries if leaf.is_fixed and not leaf.is_for_each}
-
-    def of_a_set(self, number: ArrayLike) -> dict[int, Numeric]:
-        """All the `Fixed` values of the set with that `number`, which may be traced."""
-        held = self.constants()
-        for index, (leaf, value) in enumerate(zip(self.layout.leaves, self.values)):
-            if leaf.is_fixed and leaf.is_for_each:
-                held[index] = take(_as_held(value), number) if np.ndim(value) else value
-        return held
-
-    def known(self, sets: int) -> dict[int, Numeric]:
-        """Those that differ, each with so many `sets` on its first axis."""
-        return {
-            index: _as_held(namespace(value).broadcast_to(value, (sets, *leaf.shape)))
-            for index, (leaf, value) in enumerate(zip(self.layout.leaves, self.values))
-            if leaf.is_fixed and leaf.is_for_each
-        }
-
-    def held(self, sets: int) -> dict[int, Numeric]:
-        """Both, as arrays."""
-        return {i: _as_held(value) for i, value in self.constants().items()} | self.known(sets)
-
-
-def _as_held(value: Numeric) -> Numeric:
-    """An array of its own kind, in the working precision."""
-    array = namespace(value).asarray(value)
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-def _read_leaf(given: PyTree) -> tuple:
-    unknown = jax.tree.structure(given) if is_unknown(given) else None
-    if isinstance(given, Each | Fixed):
-        value = value_of(given)
-    else:
-        value = as_numbers(given.coefficients if is_unknown(given) else given, "initial")
-    shape = np.shape(value)[1:] if is_for_each(given) else np.shape(value)
-    leaf = Leaf(
-        shape=shape,
-        unknown=unknown,
-        labels=labels_of(given),
-        is_fixed=isinstance(given, Fixed),
-        is_for_each=is_for_each(given),
-        spread=given.spread if isinstance(given, Each) else None,
-    )
-    return leaf, value
-
-
-def read_initial(initial: PyTree) -> InitialValues:
-    """Take it apart, and check it."""
-    given, structure = jax.tree.flatten(
-        initial, is_leaf=lambda leaf: isinstance(leaf, Unknown | Each | Fixed)
-    )
-    pairs = list(map(_read_leaf, given))
-    fitted = [value for leaf, value in pairs if not leaf.is_fixed]
-    if pairs and not fitted:
-        raise ValueError("Every leaf of `initial` is Fixed, so there is nothing to fit.")
-    if not fitted or any(map(np.iscomplexobj, fitted)):
-        raise TypeError("`initial` must hold real numbers. Fit a complex one as two parts.")
-    for value in map(concrete, map(to_working, fitted)):
-        if value is not None and not np.isfinite(value).all():
-            raise ValueError("`initial` must be finite.")
-    leaves, values = zip(*pairs)
-    return InitialValues(Layout(structure, leaves), list(values))
-
-
-def set_labels_in(initial: PyTree) -> dict[str, Labels]:
-    """The labels that each leaf gives to the sets, by its name."""
-    found = jax.tree.leaves_with_path(initial, is_leaf=lambda leaf: isinstance(leaf, Each | Fixed))
-    return {
-        f"initial{jax.tree_util.keystr(path)}": labels_of_sets(leaf)
-        for path, leaf in found
-        if is_for_each(leaf)
-    }
-
-
-def as_bounds(layout: Layout, bounds: PyTree, starts: Numeric) -> tuple[Numeric, Numeric]:
-    """The lower and the upper ones (P,)."""
-    if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
-        raise ValueError("`bounds` must be a pair (lower, upper), each like `initial`.")
-    lower, upper = bounds or (None, None)
-    lower = layout.flatten_bound(lower, -np.inf)
-    upper = layout.flatten_bound(upper, np.inf)
-    is_within = (starts >= lower[None]) & (starts <= upper[None])
-    for holds, fault in [
-        (lower < upper, "Each lower bound in `bounds` must be below its upper bound."),
-        (is_within[0], "`initial` must lie within `bounds`."),
-        (is_within[1:], "Each of the `starts` must lie within `bounds`."),
-    ]:
-        known = concrete(holds)
-        if known is not None and not known.all():
-            raise ValueError(fault)
-    return lower, upper
-
-
-def least_margin() -> float:
-    """How far a parameter stays from a bound of 0: its square does not underflow."""
-    return float(np.finfo(real_dtype()).tiny) ** 0.5
-
-
-def just_inside(lower: Numeric, upper: Numeric) -> tuple[Numeric, Numeric]:
-    """The box of a search, in which the model never meets a bound."""
-    xp = namespace(lower, upper)
-
-    def margin(bound: Numeric) -> Numeric:
-        return 4 * epsilon() * xp.where(xp.isfinite(bound), abs(bound), 0) + least_margin()
-
-    return lower + margin(lower), upper - margin(upper)
 
 
 def named_parameters(params: PyTree) -> list[tuple[str, PyTree]]:

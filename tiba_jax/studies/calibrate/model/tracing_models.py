@@ -23,11 +23,12 @@ from ....tracing.traces import Traced, trace
 from ...models import call_model, lower_model
 from ...observables import Observer, call_observe, check_observe, trace_observer
 from ..prediction import Linearisation
+from .initial_values import InitialValues
 from .kept_observe import KeptObserve
-from .measurements import Timetable, for_each, read_points
 from .objective import Prepared
 from .observations import Places
-from .parameters import InitialValues, Layout
+from .parameters import Layout
+from .reading import Timetable, for_each, read_points
 from .roles import filled
 from .sharing import shapes_of_observed, with_equal_breakpoints
 
