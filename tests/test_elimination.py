@@ -59,6 +59,7 @@ def what_a_model_may_do(rows, shared):
         jnp.where(vector > scalar, jnp.inf, vector).sum(),
         (vector @ shared, shared.T @ vector, vector @ vector, matrix @ matrix.T, matrix.max(0)),
         jnp.einsum("ij,ik,jl->lk", matrix + 1j, matrix * 1j, shared[:3]),
+        jnp.einsum("il,ik->lk", matrix @ shared[:3], matrix * 1j),
         jnp.einsum("ab,abc->ca", matrix, shared[:12].reshape(4, 3, 2)),
         (jnp.concatenate([vector, shared[0], scalar[None]]), jnp.stack([count, 2])),
         (jnp.sort(vector), vector[count], jnp.cumsum(vector), vector.at[count].set(0)),
